@@ -1,0 +1,1 @@
+"""The test suite, with the independent oracles that the benchmarks also use."""

@@ -1,0 +1,84 @@
+"""Optimal power and time sharing in wireless powered communication networks.
+
+Start with `Problem` and `solve`. Names load on first use, so that importing the package, and
+`wpcn --help`, do not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wpcn_jax import channels as channels
+    from wpcn_jax import io as io
+    from wpcn_jax import plot as plot
+    from wpcn_jax import torch as torch
+    from wpcn_jax.model.allocation import Allocation as Allocation
+    from wpcn_jax.model.objective import average_power as average_power
+    from wpcn_jax.model.objective import jain_index as jain_index
+    from wpcn_jax.model.objective import node_throughput as node_throughput
+    from wpcn_jax.model.objective import throughput as throughput
+    from wpcn_jax.model.problem import Problem as Problem
+    from wpcn_jax.model.solution import Solution as Solution
+    from wpcn_jax.model.solution import Status as Status
+    from wpcn_jax.schemes import baselines as baselines
+    from wpcn_jax.schemes import causal as causal
+    from wpcn_jax.schemes.causal import online as online
+    from wpcn_jax.schemes.certificate import Certificate as Certificate
+    from wpcn_jax.schemes.certificate import certify as certify
+    from wpcn_jax.schemes.fair import solve_fair as solve_fair
+    from wpcn_jax.solvers.ascent import GradientAscent as GradientAscent
+    from wpcn_jax.solvers.conic import solve_conic as solve_conic
+    from wpcn_jax.solvers.kkt import Bisection as Bisection
+    from wpcn_jax.solvers.kkt import Newton as Newton
+    from wpcn_jax.solvers.solve import allocate as allocate
+    from wpcn_jax.solvers.solve import solve as solve
+    from wpcn_jax.studies.study import Study as Study
+    from wpcn_jax.studies.sweep import sweep as sweep
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "baselines": "schemes.baselines",
+    "causal": "schemes.causal",
+    "channels": "channels",
+    "io": "io",
+    "plot": "plot",
+    "torch": "torch",
+}
+_HOMES = {
+    "Allocation": "model.allocation",
+    "Bisection": "solvers.kkt",
+    "Certificate": "schemes.certificate",
+    "GradientAscent": "solvers.ascent",
+    "Newton": "solvers.kkt",
+    "Problem": "model.problem",
+    "Solution": "model.solution",
+    "Status": "model.solution",
+    "Study": "studies.study",
+    "allocate": "solvers.solve",
+    "average_power": "model.objective",
+    "certify": "schemes.certificate",
+    "jain_index": "model.objective",
+    "node_throughput": "model.objective",
+    "online": "schemes.causal",
+    "solve": "solvers.solve",
+    "solve_conic": "solvers.conic",
+    "solve_fair": "schemes.fair",
+    "sweep": "studies.sweep",
+    "throughput": "model.objective",
+}
+# A star import must neither need PyTorch nor shadow the standard library's `io`.
+__all__ = [*_HOMES, "baselines", "causal", "channels"]
+
+
+def __getattr__(name: str) -> Any:
+    home = _HOMES.get(name) or _MODULES.get(name)
+    if home is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{home}")
+    globals()[name] = module if name in _MODULES else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "io", "plot"])

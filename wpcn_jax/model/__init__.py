@@ -1,0 +1,1 @@
+"""What the problem is. Nothing here knows a solver."""

@@ -1,0 +1,116 @@
+"""The problem without units, as the formulas of docs/model.md see it."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from wpcn_jax.model.arrays import (
+    PerEpoch,
+    PerLink,
+    PerNode,
+    Scalar,
+    quotient,
+    quotient_or_zero,
+    sum_nodes,
+)
+from wpcn_jax.model.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
+    """Energy counts in units of `p_max`, and worth in units of the largest node weight.
+
+    Attributes:
+        gain: a * p_max, a node's SNR if it transmits for as long as it was charged.
+        cost: c, the SNR that its circuit takes away.
+        node_weights: w, scaled so that the largest is 1.
+        probabilities: The epoch weights with sum 1, or None for equal ones.
+        budget: p_avg / p_max.
+        has_cost: False if `cost` is known to be 0 before run time.
+    """
+
+    gain: PerLink
+    cost: PerLink
+    node_weights: PerNode
+    probabilities: PerEpoch | None
+    budget: Scalar
+    has_cost: bool = dataclasses.field(default=True, metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        uplink = problem.gains if problem.uplink_gains is None else problem.uplink_gains
+        # Dividing by the noise first keeps every product within the range of float32.
+        snr_per_watt = uplink * quotient(jnp.ones_like(problem.noise), problem.noise)
+        harvest = problem.gains * _by_node(problem.efficiency * problem.p_max)
+        weights = problem.epoch_weights
+        return cls(
+            gain=(harvest * snr_per_watt).T,
+            cost=(_by_node(problem.circuit_power) * snr_per_watt).T,
+            node_weights=node_weights(problem) / weight_unit(problem),
+            probabilities=None if weights is None else _with_sum_one(weights),
+            budget=quotient(problem.p_avg, problem.p_max),
+        )
+
+    @property
+    def weights(self) -> Float[Array, "nodes 1"]:
+        """`node_weights`, shaped to multiply a value of every link."""
+        return self.node_weights[:, None]
+
+    def mean(self, values: Float[Array, "*rows epochs"]) -> Float[Array, "*rows"]:
+        if self.probabilities is None:
+            return values.mean(axis=-1)
+        # Not a dot product, which a GPU would round to TF32.
+        return (jnp.broadcast_to(self.probabilities, values.shape) * values).sum(axis=-1)
+
+    def merged(self) -> Self:
+        """The equivalent single node, for equal weights and no circuit power."""
+        gain = sum_nodes(self.gain)[None]
+        return dataclasses.replace(
+            self,
+            gain=gain,
+            cost=jnp.zeros_like(gain),
+            node_weights=self.node_weights[:1],
+            has_cost=False,
+        )
+
+    def split(self, airtime: PerEpoch) -> PerLink:
+        """Divide time in proportion to the gains, or equally where they are all 0."""
+        total = sum_nodes(self.gain)
+        equal = jnp.where(total > 0, 0, airtime / len(self.gain))
+        # Formed epochs first, as the user will read it, so that no transposed copy is made.
+        return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal[:, None]).T
+
+
+def node_weights(problem: Problem) -> PerNode:
+    if problem.node_weights is None:
+        return jnp.ones(problem.nodes, problem.gains.dtype)
+    return problem.node_weights
+
+
+def weight_unit(problem: Problem) -> Scalar:
+    # Any unit gives the same answer, so no derivative passes through the choice.
+    largest = jax.lax.stop_gradient(node_weights(problem)).max()
+    return jnp.where(largest > 0, largest, 1)
+
+
+def price_of(problem: Problem, multiplier: ArrayLike) -> Scalar:
+    """The multiplier, which is in nats per watt, in the units of `Coefficients`."""
+    return jnp.asarray(multiplier, problem.gains.dtype) * problem.p_max / weight_unit(problem)
+
+
+def multiplier_of(problem: Problem, price: Scalar) -> Scalar:
+    return quotient(price * weight_unit(problem), problem.p_max)
+
+
+def _by_node(value: Float[Array, "*nodes"]) -> Float[Array, "1 #nodes"]:
+    return jnp.reshape(value, (1, -1))
+
+
+def _with_sum_one(weights: PerEpoch) -> PerEpoch:
+    scaled = weights / jax.lax.stop_gradient(weights).max()
+    return quotient(scaled, scaled.sum())

@@ -1,0 +1,88 @@
+"""The rates and the throughput of any allocation."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool
+
+from wpcn_jax.model.allocation import Allocation, Shares, fitted
+from wpcn_jax.model.arrays import PerEpoch, PerLink, PerNode, Scalar, Values, quotient, quotient_or_zero, sum_nodes
+from wpcn_jax.model.coefficients import Coefficients, weight_unit
+from wpcn_jax.model.problem import Problem, require_single
+
+BITS_PER_NAT = 1 / math.log(2)
+
+
+def carries(tau: PerLink) -> Bool[Array, "nodes epochs"]:
+    """Whether a share is long enough to count. A shorter one would overflow its SNR."""
+    return ~(tau < float(jnp.finfo(tau.dtype).tiny) ** 0.6)
+
+
+def net_snr(model: Coefficients, energy: PerEpoch, tau: PerLink) -> PerLink:
+    """Each node's SNR. It is negative where the harvest does not cover the circuit."""
+    harvest = jnp.where(carries(tau), model.gain * energy[None], 0)
+    return quotient(harvest, jnp.where(carries(tau), tau, 1)) - model.cost
+
+
+def achieved_snr(model: Coefficients, shares: Shares) -> PerLink:
+    snr = net_snr(model, shares.energy, shares.tau)
+    return jnp.where(snr < 0, 0, snr)
+
+
+def rates(model: Coefficients, shares: Shares) -> PerLink:
+    """Each node's rate in each epoch, in nats per symbol."""
+    return shares.tau * jnp.log1p(achieved_snr(model, shares))
+
+
+def worth(model: Coefficients, rates: PerLink) -> PerEpoch:
+    return sum_nodes(model.weights * rates)
+
+
+def in_bits(problem: Problem, value: Values) -> Values:
+    """A weighted throughput in the units of `Coefficients`, as bit/symbol."""
+    return value * weight_unit(problem) * BITS_PER_NAT
+
+
+def shares_of(problem: Problem, allocation: Allocation) -> Shares:
+    require_single(problem)
+    allocation = fitted(problem, allocation)
+    return Shares(quotient(allocation.power, problem.p_max), allocation.tau0, allocation.tau.T)
+
+
+def throughput(problem: Problem, allocation: Allocation) -> Scalar:
+    """The weighted sum of the nodes' mean rates, in bit/symbol.
+
+    It is differentiable in both arguments. It does not check the constraints: `certify` does.
+    """
+    return _throughput(problem, shares_of(problem, allocation))
+
+
+def node_throughput(problem: Problem, allocation: Allocation) -> PerNode:
+    """Each node's own mean rate in bit/symbol, without its weight, `(nodes,)`."""
+    return _node_throughput(problem, shares_of(problem, allocation))
+
+
+def average_power(problem: Problem, allocation: Allocation) -> Scalar:
+    """The base station's mean radiated power, in watts."""
+    return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
+
+
+def jain_index(throughputs: ArrayLike) -> Scalar:
+    """Jain's index of the nodes' throughputs: 1 if all are equal, 1 / nodes if one takes all."""
+    values = jnp.asarray(throughputs)
+    relative = jnp.where(values.max() > 0, quotient_or_zero(values, values.max()), 1)
+    return jnp.square(relative.mean()) / jnp.square(relative).mean()
+
+
+@jax.jit
+def _throughput(problem: Problem, shares: Shares) -> Scalar:
+    model = Coefficients.of(problem)
+    return in_bits(problem, model.mean(worth(model, rates(model, shares))))
+
+
+@jax.jit
+def _node_throughput(problem: Problem, shares: Shares) -> PerNode:
+    model = Coefficients.of(problem)
+    return model.mean(rates(model, shares)) * BITS_PER_NAT

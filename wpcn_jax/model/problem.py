@@ -1,0 +1,149 @@
+"""The problem, in the user's units."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from wpcn_jax.model import validation
+from wpcn_jax.model.arrays import Flag, PerEpoch, PerNode, Scalar, Table
+
+Numbers = ArrayLike | Sequence[Any]
+
+_OPTIONAL = ("uplink_gains", "node_weights", "epoch_weights")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """A base station that charges its nodes by radio, over a set of fading epochs.
+
+    Args:
+        gains: Linear downlink power gains, `(epochs, nodes)`. They set the precision.
+        p_avg: The limit on the base station's average power, in watts.
+        p_max: The limit on its peak power, in watts.
+        noise: The noise power at the base station, in watts.
+        circuit_power: What a node draws while it transmits, in watts. Scalar or `(nodes,)`.
+        efficiency: The share of received energy that a node stores. Scalar or `(nodes,)`.
+        uplink_gains: Linear uplink power gains, where they differ from `gains`.
+        node_weights: The worth of each node's rate in the objective, `(nodes,)`.
+        epoch_weights: Each epoch's probability up to scale, `(epochs,)`.
+
+    Raises:
+        ValueError: For a wrong shape or a bad concrete value. A bad traced value makes `solve`
+            report `Status.INVALID_INPUT` instead.
+    """
+
+    gains: Table
+    p_avg: Scalar
+    p_max: Scalar
+    noise: Scalar
+    circuit_power: Float[Array, "*nodes"]
+    efficiency: Float[Array, "*nodes"]
+    uplink_gains: Table | None
+    node_weights: PerNode | None
+    epoch_weights: PerEpoch | None
+
+    def __init__(
+        self,
+        gains: Numbers,
+        *,
+        p_avg: Numbers,
+        p_max: Numbers,
+        noise: Numbers,
+        circuit_power: Numbers = 0,
+        efficiency: Numbers = 1,
+        uplink_gains: Numbers | None = None,
+        node_weights: Numbers | None = None,
+        epoch_weights: Numbers | None = None,
+    ) -> None:
+        given = (gains, p_avg, p_max, noise, circuit_power, efficiency)
+        optional = (uplink_gains, node_weights, epoch_weights)
+        fields = {
+            name: validation.as_real_array(name, value)
+            for name, value in zip(validation.RULES, given + optional, strict=True)
+            if value is not None or name not in _OPTIONAL
+        }
+        validation.check_shapes(fields)
+        dtype = _precision_of(fields["gains"])
+        self._fill(
+            _checked(name, fields[name], dtype) if name in fields else None
+            for name in validation.RULES
+        )
+
+    @property
+    def epochs(self) -> int:
+        return self.gains.shape[-2]
+
+    @property
+    def nodes(self) -> int:
+        return self.gains.shape[-1]
+
+    def replace(self, **changes: Numbers | None) -> Self:
+        """A copy with some fields changed, validated like any new problem."""
+        return type(self)(**(_present_fields(self) | changes))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_brief(value)}" for name, value in _present_fields(self).items())
+        return f"Problem({', '.join(shown)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        key = jax.tree_util.GetAttrKey
+        return [(key(name), getattr(self, name)) for name in validation.RULES], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> Self:
+        # No validation: a gradient, a batch or a set of `in_axes` is a Problem too.
+        problem = object.__new__(cls)
+        problem._fill(leaves)
+        return problem
+
+    def _fill(self, values: Iterable[Any]) -> None:
+        vars(self).update(zip(validation.RULES, values, strict=True))
+
+
+def is_valid(problem: Problem) -> Flag:
+    return validation.holds_valid_values(_present_fields(problem))
+
+
+def require_single(problem: Problem) -> None:
+    """Refuse what the pytree machinery lets through: another type, or a stacked batch."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected a Problem, not {type(problem).__name__}. "
+            "Build one with Problem(gains, p_avg=..., p_max=..., noise=...)."
+        )
+    validation.check_shapes(_present_fields(problem))
+
+
+def _present_fields(problem: Problem) -> dict[str, Any]:
+    return {name: value for name, value in vars(problem).items() if value is not None}
+
+
+def _precision_of(gains: Any) -> np.dtype:
+    narrow = jnp.issubdtype(gains.dtype, jnp.floating) and gains.dtype.itemsize <= 4
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+def _checked(name: str, value: Any, dtype: np.dtype) -> Array:
+    if validation.is_traced(value):
+        return value.astype(dtype)
+    # Constants stay concrete inside `jit`, so that `solve` can choose its path from them.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        if value.dtype != dtype or getattr(value, "weak_type", True):
+            value = value.astype(dtype)
+        validation.check_values(name, value)
+        return value if isinstance(value, jax.Array) else jax.device_put(value)
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if validation.is_traced(value) or value.ndim > 1 or value.size > 8:
+        return f"{value.dtype}{list(value.shape)}"
+    return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})

@@ -1,0 +1,100 @@
+"""What a solver returns, and how its status is earned."""
+
+import dataclasses
+import enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.arrays import Count, Flag, PerEpoch, Table, Scalar, resolution
+
+
+class Status(enum.IntEnum):
+    """The verdict on a solution. `message` says what to try next."""
+
+    OPTIMAL = 0
+    INACCURATE = 1
+    MAX_STEPS = 2
+    INVALID_INPUT = 3
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "The allocation is feasible, and its measured gap is within the tolerance.",
+    Status.INACCURATE: "The search ended, but the gap or a constraint misses the tolerance. "
+    "Use float64, or accept the gap with a larger `tolerance`.",
+    Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps`, or use Newton().",
+    Status.INVALID_INPUT: "A traced value is negative, infinite, NaN or out of range. "
+    "Build this Problem outside jit and vmap to see which.",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """An allocation, with the evidence for how good it is.
+
+    Attributes:
+        allocation: The power and time shares. `power`, `tau0` and `tau` read them directly.
+        rates: Each node's rate in each epoch in bit/symbol, unweighted, `(epochs, nodes)`.
+        throughput: The weighted sum of the mean rates, in bit/symbol.
+        multiplier: The price of the average power limit, in nats per watt.
+        gap: The relative distance of the throughput below a true upper bound.
+        status: A `Status`, as an integer array.
+        steps: The solver's passes over the epochs.
+    """
+
+    allocation: Allocation
+    rates: Table
+    throughput: Scalar
+    multiplier: Scalar
+    gap: Scalar
+    status: Count
+    steps: Count
+
+    @property
+    def power(self) -> PerEpoch:
+        return self.allocation.power
+
+    @property
+    def tau0(self) -> PerEpoch:
+        return self.allocation.tau0
+
+    @property
+    def tau(self) -> Table:
+        return self.allocation.tau
+
+    def __repr__(self) -> str:
+        try:
+            *batch, epochs, nodes = self.rates.shape
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            statuses = [Status(code) for code in codes]
+        except (AttributeError, TypeError, ValueError):  # Tracers, tangents or bare shapes.
+            return f"Solution(throughput={self.throughput!r}, ...)"
+        size = f"{epochs} epochs x {nodes} nodes"
+        if batch:
+            tally = ", ".join(f"{n} {s.name}" for s, n in zip(statuses, counts, strict=True))
+            return f"Solution(batch {tuple(batch)} of {size}: {tally})"
+        advice = "" if statuses[0] is Status.OPTIMAL else f"\n{statuses[0].message}"
+        return (
+            f"Solution({statuses[0].name}, {size}, throughput={self.throughput:.6g} bit/symbol, "
+            f"multiplier={self.multiplier:.6g}, gap={self.gap:.1e}, steps={self.steps}){advice}"
+        )
+
+
+def default_tolerance(like: Scalar) -> float:
+    return 1e-9 if like.dtype == jnp.float64 else 1e-4
+
+
+def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: float) -> Count:
+    """OPTIMAL from the measurements alone. How the loop ended only names a failure."""
+    # A gap well below 0 means that the bound itself was lost to rounding.
+    closed = (gap <= tolerance) & (gap >= -max(tolerance, resolution(gap)))
+    failure = jnp.where(ended, Status.INACCURATE.value, Status.MAX_STEPS.value)
+    feasible = violation <= default_tolerance(gap)
+    return jnp.where(closed & feasible, Status.OPTIMAL.value, failure).astype(jnp.int32)

@@ -1,0 +1,124 @@
+"""Which values a problem may hold: errors for concrete ones, a flag for traced ones."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from wpcn_jax.model.arrays import Flag
+
+
+class _Rule(NamedTuple):
+    axes: tuple[str, ...]
+    remedy: str
+    may_be_scalar: bool = False
+    may_be_zero: bool = True
+    most: float = math.inf
+
+    def accepts(self, value: Any) -> Any:
+        high_enough = value >= 0 if self.may_be_zero else value > 0
+        return high_enough & (value < math.inf if self.most == math.inf else value <= self.most)
+
+
+_GAINS = _Rule(
+    ("epochs", "nodes"),
+    "Gains are finite linear power gains of 0 or more. Convert dB with 10 ** (dB / 10), "
+    "and drop epochs with missing values.",
+)
+_WATTS = "Give a finite power in watts, {}. Convert dBm with 10 ** (dBm / 10 - 3)."
+_WEIGHTS = "Weights are finite and 0 or more."
+RULES = {
+    "gains": _GAINS,
+    "p_avg": _Rule((), _WATTS.format("0 or more")),
+    "p_max": _Rule(
+        (), _WATTS.format("above 0 (a large one stands for no peak limit)"), may_be_zero=False
+    ),
+    "noise": _Rule((), _WATTS.format("above 0"), may_be_zero=False),
+    "circuit_power": _Rule(("nodes",), _WATTS.format("0 or more"), may_be_scalar=True),
+    "efficiency": _Rule(
+        ("nodes",), "Give a fraction from 0 to 1: 70% is 0.7.", may_be_scalar=True, most=1
+    ),
+    "uplink_gains": _GAINS,
+    "node_weights": _Rule(("nodes",), _WEIGHTS),
+    "epoch_weights": _Rule(("epochs",), _WEIGHTS),
+}
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_real_array(name: str, value: Any) -> Any:
+    """A JAX array as it is, and anything else as a NumPy array, if it holds real numbers."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them, or drop their epochs.")
+    if not isinstance(value, jax.Array):
+        try:
+            value = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} has rows of different lengths. Make them equal.") from None
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
+    if not jnp.issubdtype(value.dtype, jnp.number) and value.dtype != bool:
+        shown = repr(value.item()) if value.ndim == 0 else f"an array of {value.dtype}"
+        raise ValueError(f"{name} is {shown}, not numbers. {RULES[name].remedy}")
+    return value
+
+
+def check_shapes(fields: Mapping[str, Array]) -> None:
+    shape = fields["gains"].shape
+    if len(shape) != 2:
+        raise ValueError(
+            f"gains has shape {shape}, but must be (epochs, nodes). Use gains[:, None] for one "
+            "node, gains[None, :] for one epoch, and jax.vmap for a batch of problems."
+        )
+    if 0 in shape:
+        raise ValueError(f"gains is empty, with shape {shape}. Give at least one epoch and node.")
+    sizes = dict(zip(_GAINS.axes, shape, strict=True))
+    for name, value in fields.items():
+        rule = RULES[name]
+        expected = tuple(sizes[axis] for axis in rule.axes)
+        if value.shape == expected or (rule.may_be_scalar and value.ndim == 0):
+            continue
+        if not rule.axes:
+            remedy = "Give one number, and use jax.vmap to solve for several."
+        else:
+            remedy = f"Give shape {expected}, which is ({', '.join(rule.axes)}) of the gains"
+            remedy += ", or one number." if rule.may_be_scalar else "."
+        raise ValueError(f"{name} has shape {value.shape}. {remedy}")
+
+
+def check_values(name: str, value: Any) -> None:
+    """Raise on the first bad entry of a concrete array."""
+    rule = RULES[name]
+    if isinstance(value, jax.Array) and all(d.platform == "cpu" for d in value.devices()):
+        value = np.asarray(value) if value.is_fully_addressable else value
+    least, greatest = float(value.min()), float(value.max())
+    if not (rule.accepts(least) and rule.accepts(greatest)):
+        entries = np.asarray(value)
+        index = np.unravel_index(np.argmin(rule.accepts(entries)), entries.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} is {entries[index]:g} in {entries.dtype}. {rule.remedy}")
+    if name == "epoch_weights" and greatest == 0:
+        raise ValueError("epoch_weights are all 0. Give at least one epoch a positive weight.")
+
+
+def holds_valid_values(fields: Mapping[str, Array]) -> Flag:
+    """`check_values` as a flag, for values that are known only at run time."""
+    # A vectorised minimum may drop NaN, and a sum never does. Both beat an elementwise test.
+    flags = [
+        RULES[name].accepts(value).all()
+        if RULES[name] is not _GAINS
+        else (value.min() >= 0) & jnp.isfinite(value.sum())
+        for name, value in fields.items()
+    ]
+    if "epoch_weights" in fields:
+        flags.append(fields["epoch_weights"].max() > 0)
+    return functools.reduce(jnp.logical_and, flags)

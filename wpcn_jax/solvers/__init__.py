@@ -1,0 +1,1 @@
+"""How the optimum is found and differentiated."""

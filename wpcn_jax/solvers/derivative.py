@@ -1,0 +1,114 @@
+"""Derivatives of the optimum, from its optimality conditions and never from the search.
+
+With u = log(1 + SNR), the price of time mu, and `load` = gain exp(-u) / steepness:
+
+    w time_value(u, cost) = mu                 in each node
+    sum(w gain exp(-u)) = price + mu           in each epoch that radiates
+    tau = load energy, and energy + sum(tau) = 1 (active) or mu = 0 (marginal)
+    mean(energy) = budget (tight) or price = 0 (slack)
+
+Their linearisation is solved epoch by epoch, around the one change of price that couples the
+epochs. The rule is written in terms of its own outputs, so it holds to any order.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wpcn_jax.model.allocation import Shares
+from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, quotient_or_zero, sum_nodes
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.duality import Level
+from wpcn_jax.model.objective import worth
+from wpcn_jax.solvers.optimum import Optimum
+
+
+class _Change(NamedTuple):
+    """How an epoch moves. `energy` is for an epoch that stays at full power."""
+
+    u: PerLink
+    tau_at_fixed_energy: PerLink
+    energy: PerEpoch
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(
+    find: Callable[[Coefficients, Scalar | None], Optimum],
+    model: Coefficients,
+    price: Scalar | None,
+) -> Optimum:
+    """`find(model, price)`, with exact derivatives. With no price, the budget sets it."""
+    return find(model, price)
+
+
+@differentiable.defjvp
+def _jvp(
+    find: Callable[[Coefficients, Scalar | None], Optimum],
+    primals: tuple[Coefficients, Scalar | None],
+    tangents: tuple[Coefficients, Scalar | None],
+) -> tuple[Optimum, Optimum]:
+    (model, _), (d_model, d_price) = primals, tangents
+    best = differentiable(find, *primals)
+    drive, tau0, tau = best.shares
+    energy, marginal = best.shares.energy, best.marginal
+    radiates = energy > 0
+    level = Level(best.u, jnp.expm1(best.u))
+    # Zero wherever a node takes no part, which spares every formula below its own guard.
+    taking_part = radiates[None] & (model.weights > 0)
+    steepness = jnp.where(taking_part, level.steepness(model.cost), 0)
+
+    def reweighted(values: PerEpoch) -> Scalar:
+        change = d_model.probabilities
+        return jnp.zeros_like(best.price) if change is None else (change * values).sum()
+
+    def move(d_time_price: PerEpoch, d: Coefficients) -> _Change:
+        pull = d_time_price[None] - level.time_value(model.cost) * d.weights
+        d_u = quotient_or_zero(quotient_or_zero(pull, model.weights) + level.decay * d.cost, steepness)
+        d_harvest = energy[None] * d.gain - tau * d.cost
+        d_tau = quotient_or_zero(level.decay * d_harvest - tau * d_u, steepness)
+        return _Change(d_u, d_tau, -energy * sum_nodes(d_tau))
+
+    # What each epoch gains if its allocation stays put. By the envelope theorem, that is all.
+    d_harvest = energy[None] * d_model.gain - tau * d_model.cost
+    direct = jnp.where(taking_part, level.decay * d_harvest, 0)
+    d_worth = worth(model, direct) + worth(d_model, best.rates)
+    time_price = worth(model, best.rates) - best.price * energy
+    d_value = model.mean(d_worth) + reweighted(time_price) + best.price * d_model.budget
+
+    d_budget = d_model.budget - reweighted(energy)
+    marginal_energy = model.mean(jnp.where(marginal, energy, 0))
+    if d_price is None:
+        # A marginal epoch pins the price to its threshold. Otherwise the budget does.
+        pinned = quotient_or_zero(model.mean(jnp.where(marginal, d_worth, 0)), marginal_energy)
+        at_fixed_price = model.mean(move(d_worth, d_model).energy)
+        slope = model.mean(move(-energy, jax.tree.map(jnp.zeros_like, model)).energy)
+        tight = quotient_or_zero(d_budget - at_fixed_price, jnp.where(best.price > 0, slope, 0))
+        d_price = jnp.where(marginal_energy > 0, pinned, tight)
+
+    change = move(jnp.where(marginal, 0, d_worth - energy * d_price), d_model)
+    # Marginal epochs take what the others leave of the budget, in proportion to their energy.
+    left = d_budget - model.mean(jnp.where(marginal, 0, change.energy))
+    growth = jnp.where(
+        marginal, quotient_or_zero(left, marginal_energy), -sum_nodes(change.tau_at_fixed_energy)
+    )
+    d_tau = change.tau_at_fixed_energy + tau * growth[None]
+    d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), energy * growth)
+    d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
+    d_drive = jnp.where(marginal, drive * (growth - quotient_or_zero(d_tau0, tau0)), 0)
+    return best, jax.tree.map(_no_change, best)._replace(
+        shares=Shares(d_drive, d_tau0, jnp.where(radiates[None], d_tau, d_idle)),
+        price=d_price,
+        u=change.u,
+        rates=d_tau * best.u + tau * change.u,
+        value=d_value,
+    )
+
+
+def _no_change(value: jax.Array) -> jax.Array | np.ndarray:
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)

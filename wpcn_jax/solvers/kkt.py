@@ -1,0 +1,100 @@
+"""The solvers of the optimality conditions: one loop for the roots and the price together."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.model.arrays import Count, Flag, PerLink
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.duality import Level
+from wpcn_jax.solvers.epochs import Epochs, Tangent
+from wpcn_jax.solvers.guess import first_price
+from wpcn_jax.solvers.optimum import Candidate, Solver
+from wpcn_jax.solvers.search import Proposal, Search, bisection, newton
+
+
+
+class _Bracket(NamedTuple):
+    """The search, with the SNRs at its two ends."""
+
+    search: Search
+    snr_low: PerLink
+    snr_high: PerLink
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _KKTSolver(Solver):
+    _propose: ClassVar[Proposal]
+
+    def _find(self, model: Coefficients) -> Candidate:
+        epochs = Epochs.of(model)
+        (end, snr_low, snr_high), passes = self._search(epochs)
+        shares = epochs.shares(
+            epochs.usage(snr_low, end.low.price),
+            epochs.usage(snr_high, end.high.price),
+            end.fraction,
+        )
+        marginal = (shares.drive > 0) & (shares.drive < 1)
+        idle_snr = jnp.where(epochs.is_active(end.high.price)[None], snr_high, epochs.rest.snr)
+        return Candidate(shares, end.high.price, idle_snr, marginal, passes, end.done)
+
+    def _search(self, epochs: Epochs) -> tuple[_Bracket, Count]:
+        propose = type(self)._propose
+
+        def unfinished(state: tuple[_Bracket, Level, Count]) -> Flag:
+            return ~state[0].search.done & (state[2] < self.max_steps)
+
+        def advance(state: tuple[_Bracket, Level, Count]) -> tuple[_Bracket, Level, Count]:
+            # One step on the roots per pass: they carry over, and converge as the price does.
+            (search, snr_low, snr_high), level, passes = state
+            level, error = epochs.improve(level, search.trial)
+            tangent = epochs.tangent(level.snr, search.trial, error)
+            if epochs.model.has_cost:
+                narrowed = _follow_tangent(epochs, tangent, search, propose)
+            else:
+                narrowed = search.observe(epochs.demand(tangent), propose)
+            snr_low = jnp.where(narrowed.low.step > search.steps, level.snr, snr_low)
+            snr_high = jnp.where(narrowed.high.step > search.steps, level.snr, snr_high)
+            return _Bracket(narrowed, snr_low, snr_high), level, passes + 1
+
+        start = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
+        bracket = _Bracket(start, epochs.rest.snr, epochs.rest.snr)
+        state = (bracket, epochs.first_guess(start.trial), jnp.int32(0))
+        bracket, _, passes = jax.lax.while_loop(unfinished, advance, state)
+        return bracket, passes
+
+
+def _follow_tangent(epochs: Epochs, tangent: Tangent, search: Search, propose: Proposal) -> Search:
+    """Search on the tangent for as long as it is accurate enough.
+
+    Finding one jump among thousands takes many probes, and these cost no exponential.
+    """
+
+    def probe(state: tuple[Search, Flag]) -> tuple[Search, Flag]:
+        before, _ = state
+        after = before.observe(epochs.demand(epochs.extrapolate(tangent, before.trial)), propose)
+        return after, (after.steps > before.steps) & ~after.done & (after.steps < search.steps + 32)
+
+    return jax.lax.while_loop(lambda state: state[1], probe, (search, ~search.done))[0]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Newton(_KKTSolver):
+    """The KKT solution, with a bracketed Newton search for the multiplier. The fastest choice.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal. None is 1e-9 in float64 and 1e-4 in
+            float32. The search always runs to full precision.
+        max_steps: The cap on passes over the epochs.
+    """
+
+    _propose = newton
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Bisection(_KKTSolver):
+    """The KKT solution, with the paper's bisection for the multiplier. Settings as `Newton`."""
+
+    _propose = bisection

@@ -1,0 +1,94 @@
+"""What every solver hands over, and the measurements that judge it."""
+
+import abc
+import dataclasses
+import math
+import numbers
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from wpcn_jax.model import duality, objective
+from wpcn_jax.model.allocation import Shares, violations
+from wpcn_jax.model.arrays import Count, Flag, PerLink, Scalar
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.solution import default_tolerance, earned_status
+from wpcn_jax.solvers.search import MOST_STEPS
+
+
+class Candidate(NamedTuple):
+    """An allocation, and the price that should prove it optimal.
+
+    `idle_snr` is the SNR that each node would choose. It is read only where a node does not
+    transmit, since the bound and the derivative need an SNR there too.
+    """
+
+    shares: Shares
+    price: Scalar
+    idle_snr: PerLink
+    marginal: Bool[Array, " epochs"]
+    steps: Count
+    ended: Flag
+
+
+class Optimum(NamedTuple):
+    """A measured candidate, in the units of `Coefficients`."""
+
+    shares: Shares
+    price: Scalar
+    u: PerLink
+    marginal: Bool[Array, " epochs"]
+    rates: PerLink
+    value: Scalar
+    gap: Scalar
+    status: Count
+    steps: Count
+
+    @classmethod
+    def measure(cls, model: Coefficients, found: Candidate, tolerance: float) -> Self:
+        shares = found.shares
+        sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
+        # One logarithm serves the rates and the bound. It is the dearest step on a CPU.
+        snr = jnp.where(sends, objective.achieved_snr(model, shares), found.idle_snr)
+        level = duality.Level(jnp.log1p(snr), snr)
+        rates = jnp.where(sends, shares.tau * level.u, 0)
+        value = model.mean(objective.worth(model, rates))
+        gap = duality.relative_gap(duality.upper_bound(model, found.price, level), value)
+        violation = violations(model, found.shares).worst()
+        return cls(
+            shares=found.shares,
+            price=duality.raised(found.price),
+            u=level.u,
+            marginal=found.marginal,
+            rates=rates,
+            value=value,
+            gap=gap,
+            status=earned_status(gap, violation, found.ended, tolerance),
+            steps=found.steps,
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """The settings that all solvers share.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal. None chooses it by the precision.
+        max_steps: The cap on passes over the epochs.
+    """
+
+    tolerance: float | None = None
+    max_steps: int = MOST_STEPS
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
+            raise ValueError(f"tolerance is {self.tolerance}. Give a relative gap, such as 1e-6.")
+        if not isinstance(self.max_steps, numbers.Integral) or not 0 < self.max_steps < 2**31:
+            raise ValueError(f"max_steps is {self.max_steps!r}. Give a whole number above 0.")
+
+    def _tolerance(self, like: Scalar) -> float:
+        return default_tolerance(like) if self.tolerance is None else self.tolerance
+
+    @abc.abstractmethod
+    def _find(self, model: Coefficients) -> Candidate: ...

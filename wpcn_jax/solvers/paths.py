@@ -1,0 +1,68 @@
+"""The choice between the general path and the one for nodes that share one SNR."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wpcn_jax.model.arrays import Flag, sum_nodes
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.validation import is_traced
+from wpcn_jax.solvers.optimum import Optimum
+
+
+class Path(NamedTuple):
+    """What is known before compiling. `merged` is None if only run time can tell."""
+
+    merged: bool | None
+    has_cost: bool
+
+
+def path_for(problem: Problem) -> Path:
+    cost = problem.circuit_power
+    weights = problem.node_weights if problem.nodes > 1 else None
+    has_cost = is_traced(cost) or bool(np.asarray(cost).any())
+    unequal = weights is not None and not is_traced(weights) and np.ptp(np.asarray(weights)) != 0
+    if unequal or (has_cost and (problem.nodes == 1 or not is_traced(cost))):
+        return Path(False, has_cost)
+    return Path(None if has_cost or is_traced(weights) else True, has_cost)
+
+
+def follow(path: Path, find: Callable[[Coefficients], Optimum], model: Coefficients) -> Optimum:
+    """`find(model)`, on a single merged node where that is equivalent."""
+
+    def merged() -> Optimum:
+        return _split(model, find(model.merged()))
+
+    def general() -> Optimum:
+        return find(dataclasses.replace(model, has_cost=path.has_cost))
+
+    if path.merged is not None:
+        return merged() if path.merged else general()
+    equal_weights = model.node_weights.min() == model.node_weights.max()
+    shared = equal_weights & (sum_nodes(model.cost).max() == 0)
+    return jax.lax.cond(_in_every_instance(shared), merged, general)
+
+
+def _split(model: Coefficients, merged: Optimum) -> Optimum:
+    tau = model.split(merged.shares.tau[0])
+    return merged._replace(
+        shares=merged.shares._replace(tau=tau),
+        u=jnp.broadcast_to(merged.u, tau.shape),
+        rates=model.split(merged.rates[0]),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_every_instance(flag: Flag) -> Flag:
+    """One flag for a whole batch: on a batched flag, `cond` would run both of its sides."""
+    return flag
+
+
+@_in_every_instance.def_vmap
+def _in_every_instance_of_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return _in_every_instance(flags.all()), False

@@ -1,0 +1,114 @@
+"""The entry points: from a problem to its solution, or to the allocation at a multiplier."""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.arrays import Flag, Scalar, Tree
+from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
+from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
+from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.solution import Solution, Status
+from wpcn_jax.model.validation import is_traced
+from wpcn_jax.solvers.derivative import differentiable
+from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers.kkt import Newton
+from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
+from wpcn_jax.solvers.paths import Path, follow, path_for
+
+
+def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
+    """Find the power and the time shares that maximise the throughput.
+
+    With x = uplink_gains / noise, node j's rate in an epoch is, in bit/symbol,
+
+        tau_j log2(1 + x_j (efficiency_j gains_j power tau0 / tau_j - circuit_power_j))
+
+    The mean over the epochs of the rates' weighted sum is maximised, subject to
+
+        mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) = 1,   shares >= 0
+
+    The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a traced
+    value: read `status`.
+
+    >>> import wpcn_jax as wpcn
+    >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+    >>> print(f"{wpcn.solve(problem).throughput:.3f}")
+    1.961
+    """
+    require_single(problem)
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
+    return _solve(problem, solver, path_for(problem))
+
+
+def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
+    """The best allocation when energy costs `multiplier` nats per watt. `p_avg` is not used.
+
+    Each epoch depends on its own gains alone, so a base station can apply this rule as epochs
+    arrive. An epoch exactly at its threshold stays silent.
+    """
+    require_single(problem)
+    if jnp.ndim(multiplier) != 0:
+        raise ValueError("multiplier must be one number. Use jax.vmap for several.")
+    if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
+        raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
+    return _allocate(problem, jnp.asarray(multiplier, problem.gains.dtype), path_for(problem))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _solve(problem: Problem, solver: Solver, path: Path) -> Solution:
+    def find(model: Coefficients) -> Optimum:
+        return Optimum.measure(model, solver._find(model), solver._tolerance(model.budget))
+
+    valid = is_valid(problem)
+    model = Coefficients.of(problem)
+    # With no budget the search ends at once, and does not hold up the rest of a batch.
+    model = dataclasses.replace(model, budget=jnp.where(valid, model.budget, 0))
+    best = differentiable(lambda model, _: follow(path, find, model), model, None)
+    return solution_of(problem, best, valid)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _allocate(problem: Problem, multiplier: Scalar, path: Path) -> Allocation:
+    model = Coefficients.of(problem)
+    shares = respond(model, price_of(problem, multiplier), path).shares
+    valid = is_valid(problem) & (multiplier >= 0)
+    return nan_unless(valid, shares.in_watts(problem))
+
+
+def respond(model: Coefficients, price: Scalar, path: Path) -> Optimum:
+    """Every epoch's best answer to a price, with exact derivatives of its shares and rates."""
+
+    def find(model: Coefficients, price: Scalar) -> Optimum:
+        epochs = Epochs.of(model)
+        level = epochs.settle(price)
+        shares = epochs.shares_at(level, price)
+        none = jnp.zeros_like(shares.tau0, bool)
+        found = Candidate(shares, price, level.snr, none, jnp.int32(0), jnp.asarray(True))
+        return Optimum.measure(model, found, 0.0)
+
+    return differentiable(
+        lambda model, price: follow(path, functools.partial(find, price=price), model), model, price
+    )
+
+
+def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
+    measured = (
+        best.shares.in_watts(problem),
+        best.rates.T * BITS_PER_NAT,
+        in_bits(problem, best.value),
+        multiplier_of(problem, best.price),
+        best.gap,
+    )
+    status = jnp.where(valid, best.status, Status.INVALID_INPUT.value)
+    return Solution(*nan_unless(valid, measured), status, best.steps)
+
+
+def nan_unless(valid: Flag, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), tree)
