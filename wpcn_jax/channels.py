@@ -124,7 +124,9 @@ def _draw(
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:
     array = jnp.asarray(value, dtype)
     if array.shape not in ((), (nodes,)):
-        raise ValueError(f"{name} has shape {array.shape}. Give one number, or {nodes}: one a node.")
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one number, or {nodes}: one a node."
+        )
     if not any(map(is_traced, jax.tree.leaves(value))):
         given = np.asarray(value)
         if not np.all((given >= _LEAST[name]) & (given < math.inf)):

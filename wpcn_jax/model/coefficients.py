@@ -13,6 +13,7 @@ from wpcn_jax.model.arrays import (
     PerLink,
     PerNode,
     Scalar,
+    Values,
     quotient,
     quotient_or_zero,
     sum_nodes,
@@ -67,6 +68,10 @@ class Coefficients:
         # Not a dot product, which a GPU would round to TF32.
         return (jnp.broadcast_to(self.probabilities, values.shape) * values).sum(axis=-1)
 
+    def affordable(self, spent: Scalar) -> Scalar:
+        """The factor, at most 1, that brings a mean energy within the budget."""
+        return jnp.where(spent > self.budget, self.budget / spent, 1)
+
     def merged(self) -> Self:
         """The equivalent single node, for equal weights and no circuit power."""
         gain = sum_nodes(self.gain)[None]
@@ -103,7 +108,7 @@ def price_of(problem: Problem, multiplier: ArrayLike) -> Scalar:
     return jnp.asarray(multiplier, problem.gains.dtype) * problem.p_max / weight_unit(problem)
 
 
-def multiplier_of(problem: Problem, price: Scalar) -> Scalar:
+def multiplier_of(problem: Problem, price: Values) -> Values:
     return quotient(price * weight_unit(problem), problem.p_max)
 
 

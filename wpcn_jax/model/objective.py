@@ -8,7 +8,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import Allocation, Shares, fitted
-from wpcn_jax.model.arrays import PerEpoch, PerLink, PerNode, Scalar, Values, quotient, quotient_or_zero, sum_nodes
+from wpcn_jax.model.arrays import (
+    PerEpoch,
+    PerLink,
+    PerNode,
+    Scalar,
+    Values,
+    quotient,
+    quotient_or_zero,
+    sum_nodes,
+)
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem, require_single
 
@@ -69,6 +78,7 @@ def average_power(problem: Problem, allocation: Allocation) -> Scalar:
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
 
 
+@jax.jit
 def jain_index(throughputs: ArrayLike) -> Scalar:
     """Jain's index of the nodes' throughputs: 1 if all are equal, 1 / nodes if one takes all."""
     values = jnp.asarray(throughputs)

@@ -84,7 +84,7 @@ class Problem:
     def nodes(self) -> int:
         return self.gains.shape[-1]
 
-    def replace(self, **changes: Numbers | None) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, validated like any new problem."""
         return type(self)(**(_present_fields(self) | changes))
 

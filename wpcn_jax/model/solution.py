@@ -2,13 +2,14 @@
 
 import dataclasses
 import enum
+from typing import SupportsInt
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Count, Flag, PerEpoch, Table, Scalar, resolution
+from wpcn_jax.model.arrays import Count, Flag, PerEpoch, Scalar, Table, resolution
 
 
 class Status(enum.IntEnum):
@@ -22,6 +23,14 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+
+CAUSAL = "causal"
+"""Stands for the status in reports of the online scheme, which makes no claim to be optimal."""
+
+
+def status_name(status: SupportsInt) -> str:
+    return Status(int(status)).name.lower()
 
 
 _MESSAGES = {

@@ -67,7 +67,9 @@ def _jvp(
 
     def move(d_time_price: PerEpoch, d: Coefficients) -> _Change:
         pull = d_time_price[None] - level.time_value(model.cost) * d.weights
-        d_u = quotient_or_zero(quotient_or_zero(pull, model.weights) + level.decay * d.cost, steepness)
+        d_u = quotient_or_zero(
+            quotient_or_zero(pull, model.weights) + level.decay * d.cost, steepness
+        )
         d_harvest = energy[None] * d.gain - tau * d.cost
         d_tau = quotient_or_zero(level.decay * d_harvest - tau * d_u, steepness)
         return _Change(d_u, d_tau, -energy * sum_nodes(d_tau))

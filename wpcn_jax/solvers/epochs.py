@@ -121,10 +121,6 @@ class Epochs(NamedTuple):
         active = self.is_active(price)
         return Usage(jnp.where(active, energy, 0), jnp.where(active[None], tau, 0))
 
-    def shares_at(self, level: Level, price: Scalar) -> Shares:
-        usage = self.usage(level.snr, price)
-        return self.shares(usage, usage, jnp.zeros_like(price))
-
     def tangent(self, snr: PerLink, price: Scalar, error: Scalar) -> Tangent:
         energy, tau = self._usage_if_active(snr)
         drift = energy[None] * self.flatness(snr)

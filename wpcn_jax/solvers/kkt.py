@@ -15,7 +15,6 @@ from wpcn_jax.solvers.optimum import Candidate, Solver
 from wpcn_jax.solvers.search import Proposal, Search, bisection, newton
 
 
-
 class _Bracket(NamedTuple):
     """The search, with the SNRs at its two ends."""
 

@@ -14,6 +14,7 @@ from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.arrays import Count, Flag, PerLink, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.solution import default_tolerance, earned_status
+from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.search import MOST_STEPS
 
 
@@ -41,6 +42,7 @@ class Optimum(NamedTuple):
     marginal: Bool[Array, " epochs"]
     rates: PerLink
     value: Scalar
+    bound: Scalar
     gap: Scalar
     status: Count
     steps: Count
@@ -54,7 +56,8 @@ class Optimum(NamedTuple):
         level = duality.Level(jnp.log1p(snr), snr)
         rates = jnp.where(sends, shares.tau * level.u, 0)
         value = model.mean(objective.worth(model, rates))
-        gap = duality.relative_gap(duality.upper_bound(model, found.price, level), value)
+        bound = duality.upper_bound(model, found.price, level)
+        gap = duality.relative_gap(bound, value)
         violation = violations(model, found.shares).worst()
         return cls(
             shares=found.shares,
@@ -63,10 +66,20 @@ class Optimum(NamedTuple):
             marginal=found.marginal,
             rates=rates,
             value=value,
+            bound=bound,
             gap=gap,
             status=earned_status(gap, violation, found.ended, tolerance),
             steps=found.steps,
         )
+
+    @classmethod
+    def at_price(cls, epochs: Epochs, level: duality.Level, price: Scalar) -> Self:
+        """The epochs' settled answer to a price. No epoch is marginal, and no budget is kept."""
+        usage = epochs.usage(level.snr, price)
+        shares = epochs.shares(usage, usage, jnp.zeros_like(price))
+        none = jnp.zeros_like(shares.tau0, bool)
+        found = Candidate(shares, price, level.snr, none, jnp.int32(0), jnp.asarray(True))
+        return cls.measure(epochs.model, found, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

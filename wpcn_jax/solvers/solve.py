@@ -18,7 +18,7 @@ from wpcn_jax.model.validation import is_traced
 from wpcn_jax.solvers.derivative import differentiable
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.kkt import Newton
-from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
+from wpcn_jax.solvers.optimum import Optimum, Solver
 from wpcn_jax.solvers.paths import Path, follow, path_for
 
 
@@ -87,11 +87,7 @@ def respond(model: Coefficients, price: Scalar, path: Path) -> Optimum:
 
     def find(model: Coefficients, price: Scalar) -> Optimum:
         epochs = Epochs.of(model)
-        level = epochs.settle(price)
-        shares = epochs.shares_at(level, price)
-        none = jnp.zeros_like(shares.tau0, bool)
-        found = Candidate(shares, price, level.snr, none, jnp.int32(0), jnp.asarray(True))
-        return Optimum.measure(model, found, 0.0)
+        return Optimum.at_price(epochs, epochs.settle(price), price)
 
     return differentiable(
         lambda model, price: follow(path, functools.partial(find, price=price), model), model, price

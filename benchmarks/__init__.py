@@ -1,0 +1,1 @@
+"""Speed, memory and robustness, each measured beside its peers in one run."""

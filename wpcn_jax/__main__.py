@@ -1,0 +1,3 @@
+from wpcn_jax.cli.app import main
+
+main()

@@ -1,0 +1,155 @@
+"""`wpcn check`."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import wpcn_jax as wpcn
+from wpcn_jax.cli import output, runtime
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.solution import Solution, default_tolerance, status_name
+from wpcn_jax.solvers.paths import path_for
+
+_MOST_CONES = 150_000
+"""Clarabel takes about half a minute for these."""
+_ASCENT_WORK = 2 * 10**8
+"""Steps times links: about a minute on a CPU."""
+_WORST_EPOCHS = 3
+_CONSTRAINTS = {
+    "average_power": "mean(power * tau0) <= p_avg",
+    "peak_power": "power <= p_max",
+    "time_sum": "tau0 + sum(tau) = 1",
+    "negativity": "power, tau0, tau >= 0",
+}
+
+
+def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bool) -> int:
+    if not 0 <= tolerance < math.inf:
+        raise ValueError(f"--tolerance is {tolerance}. Give a relative figure, such as 1e-5.")
+    tolerance = max(
+        tolerance, 0 if problem.gains.dtype == np.float64 else default_tolerance(problem.p_avg)
+    )
+    runtime.announce_device()
+    report: dict[str, Any] = {
+        "epochs": problem.epochs,
+        "nodes": problem.nodes,
+        "tolerance": tolerance,
+    }
+    if allocation is None:
+        report |= _compare(problem, tolerance)
+    else:
+        report |= _judge(problem, allocation, tolerance)
+    show = _print_comparison if allocation is None else _print_verdict
+    (output.print_json if as_json else show)(report)
+    return 0 if report["passed"] else 1
+
+
+def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
+    links = problem.epochs * (1 if path_for(problem).merged else problem.nodes)
+    steps = min(max(_ASCENT_WORK // links, 300), wpcn.GradientAscent().max_steps)
+    solvers = {
+        "newton": wpcn.Newton(),
+        "bisection": wpcn.Bisection(),
+        "gradient-ascent": wpcn.GradientAscent(max_steps=steps),
+    }
+    rows = {}
+    for name, solver in solvers.items():
+        solve = functools.partial(wpcn.solve, solver=solver)
+        # A problem with no budget ends at once, so this only compiles.
+        jax.block_until_ready(solve(problem.replace(p_avg=0)))
+        rows[name] = _row(problem, solve)
+    skipped = {}
+    try:
+        if links > _MOST_CONES:
+            raise RuntimeError(f"It would take minutes for {links:,} cones.")
+        rows["conic"] = _row(problem, wpcn.solve_conic)
+    except (ImportError, RuntimeError) as error:
+        skipped["conic"] = str(error)
+        output.note(f"The conic solver is left out. {error}")
+    best = rows["newton"]["throughput"]
+    for row in rows.values():
+        row["distance"] = abs(row["throughput"] - best) / (best or 1)
+    agree = all(
+        row["distance"] <= tolerance and row["violation"] <= tolerance for row in rows.values()
+    )
+    return {
+        "solvers": rows,
+        "skipped": skipped,
+        "passed": agree and rows["newton"]["status"] == "optimal",
+    }
+
+
+def _row(problem: Problem, solve: Callable[[Problem], Solution]) -> dict[str, Any]:
+    began = time.perf_counter()
+    solution = jax.block_until_ready(solve(problem))
+    seconds = time.perf_counter() - began
+    return {
+        "throughput": float(solution.throughput),
+        "multiplier": float(solution.multiplier),
+        "gap": float(solution.gap),
+        "violation": float(wpcn.certify(problem, solution.allocation).violation),
+        "seconds": seconds,
+        "status": status_name(solution.status),
+    }
+
+
+def _print_comparison(report: dict[str, Any]) -> None:
+    formats = {"throughput": ".10g", "multiplier": ".7g", "gap": ".1e", "violation": ".1e"}
+    formats |= {"seconds": ".3g", "status": ""}
+    rows = [
+        (name, *(format(row[k], f) for k, f in formats.items()))
+        for name, row in report["solvers"].items()
+    ]
+    output.print_table([("solver", *formats), *rows])
+    verdict = (
+        "PASSED: the solvers agree"
+        if report["passed"]
+        else "FAILED: they do not agree on an optimum"
+    )
+    print(f"{verdict} within {report['tolerance']:g}.")
+
+
+def _judge(problem: Problem, path: Path, tolerance: float) -> dict[str, Any]:
+    certificate = wpcn.certify(problem, wpcn.io.read_allocation(path), tolerance)
+    constraints = {}
+    for name in _CONSTRAINTS:
+        figures = np.asarray(getattr(certificate, name))
+        badness = np.nan_to_num(np.atleast_1d(figures), nan=np.inf)
+        order = np.argsort(-badness, kind="stable")[: _WORST_EPOCHS * figures.ndim]
+        constraints[name] = {
+            "violation": float(figures.max()),
+            "holds": bool(badness.max() <= tolerance),
+            "worst_epochs": [int(i) + 1 for i in order if badness[i] > tolerance],
+        }
+    scalars = ("throughput", "upper_bound", "gap", "violation")
+    feasible = bool(certificate.feasible)
+    return {name: float(getattr(certificate, name)) for name in scalars} | {
+        "feasible": feasible,
+        "constraints": constraints,
+        "passed": feasible and bool(certificate.gap <= tolerance),
+    }
+
+
+def _print_verdict(report: dict[str, Any]) -> None:
+    rows = [("constraint", "", "violation", "")]
+    for name, found in report["constraints"].items():
+        where = ", ".join(map(str, found["worst_epochs"]))
+        verdict = "holds" if found["holds"] else "VIOLATED"
+        verdict += f", worst in epochs {where} (counted from 1)" if where else ""
+        rows.append(
+            (name.replace("_", " "), _CONSTRAINTS[name], f"{found['violation']:.1e}", verdict)
+        )
+    output.print_table(rows)
+    print(
+        f"Throughput {report['throughput']:.8g} of at most {report['upper_bound']:.8g} bit/symbol: "
+        f"gap {report['gap']:.1e}."
+    )
+    failure = "FAILED: feasible, but not optimal" if report["feasible"] else "FAILED: infeasible"
+    verdict = "PASSED: feasible and optimal" if report["passed"] else failure
+    print(f"{verdict}, at a tolerance of {report['tolerance']:g}.")

@@ -1,0 +1,68 @@
+"""Results to stdout, and notes and progress to stderr. No text is taken for markup."""
+
+import contextlib
+import datetime
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from wpcn_jax.io.files import printable
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(content: dict[str, Any]) -> None:
+    """Strict JSON: a value that is not finite becomes null."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2))
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Aligned columns that never wrap or lose digits, however narrow the terminal."""
+    full = [row for row in rows if len(row) == len(rows[0])]
+    widths = [max(map(len, column)) for column in zip(*full, strict=True)]
+    encoding = sys.stdout.encoding or "utf-8"
+    for row in rows:
+        line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False))
+        print(printable(line.rstrip()).encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[float, int], None]]:
+    """A bar on a terminal, and a plain line now and then anywhere else."""
+    began, first, last_line = time.monotonic(), math.nan, -math.inf
+    columns = (BarColumn(), TextColumn("{task.description}"))
+    bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+    task, on_terminal = bar.add_task(""), sys.stderr.isatty()
+
+    def report(done: float, total: int) -> None:
+        nonlocal first, last_line
+        now = time.monotonic()
+        if math.isnan(first):
+            first = done
+            note(f"{total} points: {int(done)} stored, {total - int(done)} to compute.")
+            if on_terminal and done < total:
+                bar.start()
+        if done == first:
+            return
+        left = datetime.timedelta(seconds=round((now - began) * (total - done) / (done - first)))
+        text = f"{done / total:.0%} of {total} points, about {left} remaining"
+        bar.update(task, completed=done, total=total, description=text)
+        if not on_terminal and (now - last_line > _SECONDS_BETWEEN_LINES or done == total):
+            last_line = now
+            note(text)
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,15 @@
+"""Files and typed quantities. docs/files.md lists the formats and the limits."""
+
+from wpcn_jax.io.allocations import read_allocation, write_allocation
+from wpcn_jax.io.gains import ChannelFile, read_channel_file, read_gains, read_weights
+from wpcn_jax.io.units import parse_power
+
+__all__ = [
+    "ChannelFile",
+    "parse_power",
+    "read_allocation",
+    "read_channel_file",
+    "read_gains",
+    "read_weights",
+    "write_allocation",
+]

@@ -1,0 +1,168 @@
+"""Text tables: their comments, their separator and their decimal mark."""
+
+import csv
+import functools
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from wpcn_jax.io.cells import SPREADSHEET_ERROR, is_number, trimmed
+from wpcn_jax.io.grid import Grid, sample, sheet_of_grid
+from wpcn_jax.io.sheet import Matrix, Sheet
+
+Decimal = Literal["point", "comma"]
+
+_SPACE = " "
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", _SPACE: "spaces"}
+_FILLER = ' \t,;|"'
+_COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})[#%]')
+_TRAILING_COMMENT = re.compile(rf"\s+(?!{SPREADSHEET_ERROR})[#%][^\"]*$")
+_LOOK_ALIKES = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
+_ONE_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+# No program writes 05 or 53E-06 as a number of its own, so this comma is a decimal mark.
+_TORN_NUMBER = re.compile(r"(?:^|,)[-+]?\d+,(?:0\d|\d\d+[eE]|0[eE])")
+
+
+def read_text(text: str, header: bool | None, decimal: Decimal | None) -> Sheet:
+    if not text.isascii():
+        for odd, plain in _LOOK_ALIKES.items():
+            text = text.replace(odd, plain)
+    if "# name:" in text[:4096] and (text.count("# name:") > 1 or "# ndims:" in text):
+        raise ValueError("it is Octave text with more than one table. Save it with `save -v7`.")
+    rows, lines, comment, skipped = _content(text)
+    if not rows:
+        raise ValueError("it is empty apart from blank lines and comments. Save it again.")
+    separator = _separator(rows, decimal)
+    split = functools.partial(_split, separator=separator)
+    parse = functools.partial(_parse, separator=separator)
+    grid = Grid(rows, lines, split, split(comment), separator == _SPACE, parse)
+    sheet = sheet_of_grid(grid, header)
+    if sheet.width > 1:
+        sheet.notes.insert(0, f"separated by {_SEPARATORS[separator]}")
+    if separator != "," and "," in rows[-1]:
+        sheet.notes.append("commas in numbers are decimal marks")
+    if skipped:
+        sheet.notes.append(f"skipped {skipped} blank or comment line{'s' * (skipped > 1)}")
+    if not text.endswith("\n"):
+        _refuse_cut_number([split(row) for row in rows[-20:]], lines[-1])
+    return sheet
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def _content(text: str) -> tuple[list[str], list[int], str, int]:
+    """The lines that matter, their numbers, the comment just above them, and how many went."""
+    everything = text.removesuffix("\n").split("\n")
+    rows: list[str] = []
+    lines, comment = [], ""
+    for number, line in enumerate(everything, start=1):
+        if "#" in line or "%" in line:
+            if marker := _COMMENT.match(line):
+                comment = comment if rows else line[marker.end() :].strip(" ")
+                continue
+            line = _TRAILING_COMMENT.sub("", line)
+        # A lone pair of quotes is how pandas writes a missing value in a single column.
+        if line.strip(_FILLER) or line == '""':
+            rows.append(line)
+            lines.append(number)
+    return rows, lines, comment, len(everything) - len(rows)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACE:
+        line = line.replace("\t", " ").strip()
+    if '"' not in line:
+        return trimmed(line.split(None if separator == _SPACE else separator))
+    try:
+        return trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
+    except csv.Error:
+        return [line]
+
+
+def _separator(rows: Sequence[str], decimal: Decimal | None) -> str:
+    """The separator that leaves the largest share of the text in cells that are numbers."""
+    lines = [line[:10_000] for line in sample(rows)]
+
+    def score(separator: str) -> float:
+        split = [[cell for cell in _split(line, separator) if cell] for line in lines]
+        shares = [sum(map(is_number, cells)) / len(cells) for cells in split if cells]
+        # The later rows are data for certain.
+        return sum(shares[len(shares) // 2 :])
+
+    present = [s for s in _SEPARATORS if any(s in line for line in lines[len(lines) // 2 :])]
+    if decimal == "comma" and '"' not in lines[-1]:
+        present = [s for s in present if s != ","]
+    # A tab or semicolon in every data row is no accident, whatever else the cells hold.
+    certain = [s for s in present if s in "\t;" and all(s in x for x in lines[len(lines) // 2 :])]
+    best = max(present, key=score, default=";")
+    if certain and best not in certain and score(certain[0]) > 0:
+        best = certain[0]
+    if best == "," and decimal is None and _commas_are_decimal(rows):
+        return ";"
+    return best
+
+
+def _commas_are_decimal(rows: Sequence[str]) -> bool:
+    """Tell one column with decimal commas from two columns of integers, or refuse to guess."""
+    data = [line.strip() for line in sample(rows) if re.match(r"\s*[-+]?\d", line)]
+    if not data or any("." in line or '"' in line for line in data):
+        return False
+    torn = next((line for line in data if _TORN_NUMBER.search(line)), None)
+    if not all(map(_ONE_COMMA.fullmatch, data)):
+        if torn:
+            raise ValueError(
+                f"in {torn[:40]!r}, commas seem to be both separators and decimal marks. "
+                "Save it with semicolons, or give --decimal point if they only separate."
+            )
+        return False
+    above = [line for line in rows[:50] if not re.match(r"\s*[-+]?\d", line)]
+    if torn:
+        return True
+    if above and above[-1].startswith(","):  # pandas' index
+        return False
+    has_exponents = all("e" in line.lower() for line in data)
+    has_two_names = bool(above) and above[-1].count(",") == 1 and ", " not in above[-1]
+    if has_exponents != has_two_names:
+        return has_exponents
+    raise ValueError(
+        f"{data[-1]!r} may be one number with a decimal comma, or two columns. "
+        "Give --decimal comma for one, or --decimal point for two."
+    )
+
+
+def _parse(
+    rows: Sequence[str], columns: Sequence[int], width: int, separator: str
+) -> Matrix | None:
+    """NumPy's reader, for tables with nothing wrong. Faults are left to the careful reader."""
+    whole = list(columns) == list(range(width))
+    delimiter = None if separator == _SPACE else separator
+    if not whole and any(len(row.split(delimiter)) != width for row in rows):
+        return None
+    if separator != "," and any("," in row for row in rows):
+        if any("." in row for row in rows):
+            return None
+        rows = [row.replace(",", ".") for row in rows]
+    try:
+        usecols = None if whole else columns
+        values = np.loadtxt(
+            rows, delimiter=delimiter, comments=None, quotechar='"', usecols=usecols, ndmin=2
+        )
+    except ValueError:
+        return None
+    return values if values.shape == (len(rows), len(columns)) else None
+
+
+def _refuse_cut_number(rows: list[list[str]], line: int) -> None:
+    """A copy that stops inside 1.5e-06 leaves 1.5, which is a number too."""
+    *earlier, last = (cells[-1].lower() if cells else "" for cells in rows)
+    exponents = [re.search(r"e-(\d\d+)$", cell) for cell in earlier if is_number(cell)]
+    tiny = len(exponents) >= 3 and all(match and int(match[1]) > 3 for match in exponents)
+    if tiny and re.fullmatch(r"[1-9](?:[.,]\d*)?(?:e-0)?", last):
+        raise ValueError(
+            f"it seems truncated: line {line} stops at {last!r}, where the other rows have an "
+            "exponent. Copy it again, or end that line with a line break if it is right."
+        )

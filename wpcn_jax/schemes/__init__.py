@@ -1,0 +1,1 @@
+"""What is built on a solve: baselines, certification, fairness and online operation."""

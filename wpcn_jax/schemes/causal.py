@@ -1,0 +1,138 @@
+"""A base station that learns its multiplier as the epochs arrive.
+
+It applies `allocate` at its present multiplier, and then steps the multiplier's logarithm by the
+energy that it wanted beyond the budget. The steps shrink with the time that has passed, counted
+in peak-power epochs that the budget has paid for, so no channel scale needs tuning.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.arrays import Scalar, select
+from wpcn_jax.model.coefficients import Coefficients, multiplier_of
+from wpcn_jax.model.problem import Numbers, Problem, is_valid, require_single
+from wpcn_jax.model.validation import is_traced
+from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers.guess import typical_price
+from wpcn_jax.solvers.paths import Path, path_for
+from wpcn_jax.solvers.solve import nan_unless, respond
+
+__all__ = ["OnlineState", "init", "online", "step"]
+
+_OVERDRAFT = 0.004
+_STEP_DECAY = 0.7
+_LEAST_PRICE = 1e-3
+"""Relative to a typical price. Under a slack budget the price would otherwise sink for ever."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class OnlineState:
+    """What the base station remembers. Make one with `init`, and read it by its properties."""
+
+    _network: Problem
+    _memory: Scalar
+    _price: Scalar
+    _debt: Scalar
+    _elapsed: Scalar
+    _longest: Scalar
+    _path: Path = dataclasses.field(metadata={"static": True})
+
+    @property
+    def multiplier(self) -> Scalar:
+        """The multiplier for the next epoch, in nats per watt. 0 until a node has been heard."""
+        return multiplier_of(self._network, self._price)
+
+    @property
+    def overspent(self) -> Scalar:
+        """The energy spent beyond the budget so far, in watts times epochs. Below 0 if saved."""
+        return self._debt * self._network.p_max
+
+
+def online(problem: Problem, memory: float = math.inf) -> Allocation:
+    """A causal allocation: epoch i uses only the epochs up to i.
+
+    At every moment it has spent at most 0.4% more than the budget so far, plus one epoch at
+    `p_max`. An epoch that would pass that limit stays silent. Epoch weights count as durations.
+
+    Args:
+        problem: The epochs, in the order in which they arrive.
+        memory: For a drifting channel, about how many epochs to remember.
+    """
+    uplink = problem.gains if problem.uplink_gains is None else problem.uplink_gains
+    weights = (
+        jnp.ones_like(uplink[:, 0]) if problem.epoch_weights is None else problem.epoch_weights
+    )
+    return _run(init(problem, memory), (problem.gains, uplink, weights))
+
+
+def init(problem: Problem, memory: float = math.inf) -> OnlineState:
+    """The state before the first epoch. It takes the settings of `problem`, and no gains."""
+    require_single(problem)
+    if not is_traced(memory) and not memory >= 1:
+        raise ValueError(f"memory is {memory}. Give a number of epochs, 1 or more.")
+    blank = jnp.zeros_like(problem.gains[:1])
+    network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
+    zero = jnp.zeros_like(problem.p_avg)
+    return OnlineState(network, zero + memory, zero, zero, zero, zero, path_for(problem))
+
+
+def step(
+    state: OnlineState, gains: Numbers, uplink_gains: Numbers | None = None, weight: Numbers = 1.0
+) -> tuple[OnlineState, Allocation]:
+    """Decide one epoch from its gains, `(nodes,)`. The signature suits `lax.scan`.
+
+    The allocation has no epoch axis. Bad traced values give NaN, and leave the state as it was.
+    """
+    nodes = state._network.nodes
+    rows = [None if g is None else jnp.asarray(g)[None] for g in (gains, uplink_gains)]
+    if rows[0] is None or rows[0].shape != (1, nodes):
+        raise ValueError(f"gains has shape {jnp.shape(jnp.asarray(gains))}. Give ({nodes},).")
+    if not is_traced(weight) and not 0 <= weight < math.inf:  # type: ignore[operator]
+        raise ValueError(f"weight is {weight}. Give a finite duration of 0 or more.")
+    dtype = state._price.dtype
+    if jnp.iscomplexobj(rows[0]):
+        raise ValueError("gains is complex. Give real values: a power gain is abs(h) ** 2.")
+    epoch = state._network.replace(gains=rows[0].astype(dtype), uplink_gains=rows[1])
+    return _step(state, epoch, jnp.asarray(weight, dtype))
+
+
+@jax.jit
+def _run(state: OnlineState, epochs: tuple[jax.Array, ...]) -> Allocation:
+    return jax.lax.scan(lambda state, epoch: step(state, *epoch), state, epochs)[1]
+
+
+@jax.jit
+def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineState, Allocation]:
+    model = dataclasses.replace(Coefficients.of(epoch), has_cost=state._path.has_cost)
+    typical = typical_price(Epochs.of(model))
+    price = jnp.where(state._price > 0, state._price, typical)
+    shares = respond(model, price, state._path).shares
+    wanted, budget = shares.energy[0], model.budget
+
+    elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
+    limit = jnp.where(budget > 0, longest + _OVERDRAFT * budget * elapsed, 0)
+    allowed = (state._debt + weight * (wanted - budget) <= limit) & (budget > 0)
+    silent = shares._replace(
+        drive=0 * shares.drive, tau0=0 * shares.tau0, tau=model.split(jnp.ones_like(shares.tau0))
+    )
+    shares = select(allowed, shares, silent)
+    debt = state._debt + weight * (shares.energy[0] - budget)
+
+    # The debt is paid back over a time like the one remembered. Savings from long ago would
+    # swamp the step, so at most half of the budget's worth of them counts.
+    unit = jnp.where(longest > 0, longest, 1)
+    horizon = jnp.clip(elapsed / unit, 1, state._memory)
+    repayment = jnp.maximum(2 * debt / (unit * horizon), -budget / 2)
+    rate = (weight / unit) * (1 + horizon * budget) ** -_STEP_DECAY
+    moved = price * jnp.exp(rate * (wanted - budget + repayment))
+    price = jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical))
+
+    after = dataclasses.replace(state, _price=price, _debt=debt, _elapsed=elapsed, _longest=longest)
+    valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
+    decision = jax.tree.map(lambda values: values[0], shares.in_watts(epoch))
+    return select(valid, after, state), nan_unless(valid, decision)

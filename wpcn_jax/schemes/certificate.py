@@ -1,0 +1,80 @@
+"""Judging anyone's allocation against the constraints and a true upper bound."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.model.allocation import Allocation, Shares, Violations, violations
+from wpcn_jax.model.arrays import Flag, PerEpoch, Scalar
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.objective import shares_of, throughput
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.solution import default_tolerance
+from wpcn_jax.model.validation import is_traced
+from wpcn_jax.solvers.solve import solve
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """How good an allocation is. A constraint's figure is 0 where it holds, and NaN fails.
+
+    Attributes:
+        throughput: The allocation's own, in bit/symbol.
+        upper_bound: No feasible allocation exceeds this, by weak duality.
+        gap: (upper_bound - throughput) / upper_bound. Below 0 only if a constraint is broken.
+        violation: The worst of the four figures below.
+        feasible: Whether `violation` is within the tolerance.
+        average_power: The mean power's excess over `p_avg`, relative to it.
+        peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`.
+        time_sum: The distance of each epoch's shares from a sum of 1, `(epochs,)`.
+        negativity: The size of each epoch's most negative share, or power over `p_max`.
+    """
+
+    throughput: Scalar
+    upper_bound: Scalar
+    gap: Scalar
+    violation: Scalar
+    feasible: Flag
+    average_power: Scalar
+    peak_power: PerEpoch
+    time_sum: PerEpoch
+    negativity: PerEpoch
+
+    def __repr__(self) -> str:
+        if is_traced(self.gap) or jnp.ndim(self.gap) > 0:
+            return f"Certificate(gap={self.gap!r}, feasible={self.feasible!r}, ...)"
+        return (
+            f"Certificate({'feasible' if self.feasible else 'infeasible'}, "
+            f"throughput={self.throughput:.6g} of at most {self.upper_bound:.6g} bit/symbol, "
+            f"gap={self.gap:.1e}, violation={self.violation:.1e})"
+        )
+
+
+def certify(
+    problem: Problem, allocation: Allocation, tolerance: float | None = None
+) -> Certificate:
+    """Measure an allocation's feasibility, and its distance below the optimum.
+
+    `tolerance` is the relative violation that still counts as feasible. None is 1e-9 in float64
+    and 1e-4 in float32. Our solver only chooses where the bound is taken: if it were wrong, the
+    bound would be loose, but still true.
+    """
+    if tolerance is not None and not 0 <= tolerance < math.inf:
+        raise ValueError(f"tolerance is {tolerance}. Give a relative violation, such as 1e-6.")
+    shares = shares_of(problem, allocation)
+    figures, violation = _measure(problem, shares)
+    best = solve(problem)
+    bound = jnp.where(best.gap == 1, jnp.inf, best.throughput / (1 - best.gap))
+    value = throughput(problem, allocation)
+    feasible = violation <= (default_tolerance(value) if tolerance is None else tolerance)
+    return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
+
+
+@jax.jit
+def _measure(problem: Problem, shares: Shares) -> tuple[Violations, Scalar]:
+    figures = violations(Coefficients.of(problem), shares)
+    return figures, figures.worst()

@@ -1,0 +1,176 @@
+"""Alpha-fair allocations: Newton's method on the node weights of the weighted problem."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from wpcn_jax.model import objective
+from wpcn_jax.model.allocation import Shares, violations
+from wpcn_jax.model.arrays import Count, Flag, Scalar, quotient_or_zero, select
+from wpcn_jax.model.coefficients import Coefficients, weight_unit
+from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
+from wpcn_jax.model.validation import is_traced
+from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
+from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers.guess import typical_price
+from wpcn_jax.solvers.kkt import Newton
+from wpcn_jax.solvers.optimum import Optimum
+from wpcn_jax.solvers.paths import path_for
+from wpcn_jax.solvers.solve import solution_of, solve
+
+_MOST_STEPS = 600
+_FIRST_SOFTNESS = 1.0
+_SHARPENING = 0.1
+_LONGEST_RISE = 10.0
+_LONGEST_FALL = 0.92
+
+
+def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
+    """The allocation that is alpha-fair in the nodes' long-run throughputs R.
+
+    It maximises sum(node_weights R^(1 - alpha)) / (1 - alpha). Alpha 0 is `solve`, 1 is
+    proportional fairness, and `math.inf` is max-min, where the weights have no effect. A node
+    with weight 0, or with no gain in any epoch, gets nothing and is left out of the objective.
+
+    In the result, `throughput` is still the weighted sum. `gap` and `multiplier` belong to the
+    fair objective, written as a weighted power mean of R. The status is optimal for a gap of
+    1e-7 in float64 and 1e-3 in float32. It works under `jit` and `vmap`, but not `grad`.
+    """
+    require_single(problem)
+    if jnp.ndim(alpha) != 0 or not (is_traced(alpha) or alpha >= 0):  # type: ignore[operator]
+        raise ValueError(f"alpha is {alpha}. Give one number from 0 to math.inf.")
+    if not is_traced(alpha) and alpha == 0:
+        return solve(problem)
+    return _solve_fair(problem, jnp.asarray(alpha, problem.gains.dtype), path_for(problem).has_cost)
+
+
+class _Descent(NamedTuple):
+    """The last accepted point, and the move from it that is being tried."""
+
+    point: Point
+    move: Prices
+    length: Scalar
+    softness: Scalar
+    steps: Count
+    done: Flag
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(jax.jit, static_argnums=2)
+def _solve_fair(problem: Problem, alpha: Scalar, has_cost: bool) -> Solution:
+    valid = is_valid(problem) & (alpha >= 0)
+    model = dataclasses.replace(Coefficients.of(problem), has_cost=has_cost)
+    fairness, base = Fairness.of(model, alpha), Epochs.of(model)
+    worthwhile = valid & (alpha > 0) & (model.budget > 0) & fairness.counted.any()
+    end = _descend(base, fairness, worthwhile)
+
+    # The weighted solver has the last word: its bound at these weights is the proof, and its own
+    # allocation is the answer where no fairer mix of marginal epochs exists.
+    weights = jnp.where(worthwhile, end.point.prices[:-1], model.node_weights)
+    at_weights = weighted(base, jnp.append(weights, 0))[0].model
+    at_weights = dataclasses.replace(at_weights, budget=jnp.where(valid, model.budget, 0))
+    best = Optimum.measure(at_weights, Newton()._find(at_weights), default_tolerance(alpha))
+    scale = jnp.where(worthwhile, weights.max() / jnp.exp(fairness.log_dual(weights)), 1)
+
+    def fair_value(shares: Shares) -> Scalar:
+        return jnp.exp(fairness.log_value(model.mean(objective.rates(model, shares))))
+
+    mixed = _shares(base, end)
+    shares = select(worthwhile & (fair_value(mixed) > fair_value(best.shares)), mixed, best.shares)
+    rates = objective.rates(model, shares)
+    gap = jnp.where(worthwhile, relative_gap(scale * best.bound, fair_value(shares)), best.gap)
+    tolerance = 1e-7 if gap.dtype == jnp.float64 else 1e-3
+    best = best._replace(
+        shares=shares,
+        price=best.price * jnp.where(worthwhile, scale / weight_unit(problem), 1),
+        rates=rates,
+        value=model.mean(objective.worth(model, rates)),
+        gap=gap,
+        status=earned_status(gap, violations(model, shares).worst(), end.done, tolerance),
+        steps=end.steps + best.steps,
+    )
+    return solution_of(problem, best, valid)
+
+
+@_solve_fair.defjvp
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "solve_fair has no derivative. Differentiate solve() at fixed node_weights instead."
+    )
+
+
+def _descend(base: Epochs, fairness: Fairness, worthwhile: Flag) -> _Descent:
+    prices = _first_prices(base, fairness)
+    eps = float(jnp.finfo(prices.dtype).eps)
+    # Below this, rounding in the price of time blurs the fractions more than the softness does.
+    least_softness = 0.1 * eps**0.5
+
+    def advance(state: _Descent) -> _Descent:
+        before, change = state.point, state.length * state.move
+        prices = before.prices * (1 + change)
+        point = evaluate(base, fairness, prices, state.softness, before.level)
+        expected = 0.05 * (before.gradient * change).sum() + 16 * eps * (1 + jnp.abs(before.value))
+        sharper = state.softness != before.softness
+        accepted = (sharper | (point.value <= before.value + expected)) & jnp.isfinite(point.value)
+
+        newton = -_solve_scaled(point.hessian, point.gradient)
+        finest = (point.softness < 2 * least_softness) | (
+            (point.gap < 1e5 * eps) & (point.softness < 1e3 * least_softness)
+        )
+        centred = jnp.abs(point.gradient).max() <= point.softness * jnp.where(finest, 1e-3, 0.3)
+        # What no move of the prices can resolve, `_shares` corrects in the fractions.
+        centred |= (jnp.abs(newton).max() < 64 * eps) | (state.length < eps**0.5)
+        # Follow the path's tangent to the next softness: marginal epochs then keep their mix.
+        tangent = (1 - _SHARPENING) * _solve_scaled(point.hessian, point.drift)
+        move = newton + jnp.where(centred & ~finest, tangent, 0)
+        length = 1 / jnp.maximum(jnp.maximum(move / _LONGEST_RISE, -move / _LONGEST_FALL).max(), 1)
+        softness = jnp.where(centred & ~finest, _SHARPENING * point.softness, point.softness)
+        onward = _Descent(point, move, length, softness, state.steps + 1, centred & finest)
+        return select(accepted, onward, state._replace(length=state.length / 3, steps=onward.steps))
+
+    epochs, price = weighted(base, prices)
+    level, softness = epochs.first_guess(price), jnp.full_like(price, _FIRST_SOFTNESS)
+    # A blank point, so that the first evaluation happens in the loop and is compiled once.
+    shapes = jax.eval_shape(evaluate, base, fairness, prices, softness, level)
+    blank = jax.tree.map(jnp.zeros_like, shapes)._replace(prices=prices, level=level)
+    start = _Descent(blank, 0 * prices, jnp.ones_like(price), softness, jnp.int32(0), ~worthwhile)
+    return jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, start)
+
+
+def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
+    """Weights that offset what each node would reach alone, scaled so that the dual is near 1."""
+    model = base.model
+    spend = jnp.minimum(model.budget, 0.5)
+    alone = model.mean(jnp.log1p(base.gain * base.rest.decay * spend))
+    alone = jnp.where(fairness.counted, alone, 1)
+    lean = jnp.minimum(fairness.alpha, 1)
+    weights = jnp.where(fairness.counted, fairness.importance ** (1 / (1 + fairness.alpha / 2)), 0)
+    weights *= (alone / alone.max()) ** -lean
+    weights /= (weights * alone).sum()
+    epochs, _ = weighted(base, jnp.append(weights, 0))
+    return jnp.append(weights, typical_price(epochs) * weights.max() / 2)
+
+
+def _solve_scaled(hessian: jax.Array, pull: Prices) -> Prices:
+    scale = jax.lax.rsqrt(jnp.diag(hessian))
+    ridge = 8 * jnp.finfo(pull.dtype).eps * jnp.eye(len(pull), dtype=pull.dtype)
+    return scale * jnp.linalg.solve(hessian * jnp.outer(scale, scale) + ridge, scale * pull)
+
+
+def _shares(base: Epochs, end: _Descent) -> Shares:
+    """The time that an epoch leaves unused goes to the base station, which lowers its power."""
+    epochs, price = weighted(base, end.point.prices)
+    full = epochs.usage(end.point.level.snr, price)
+    tiny = jnp.abs(end.move).max() < end.point.softness
+    fraction = fractions_after(epochs, end.point, full, jnp.where(tiny, end.move, 0))
+    energy, tau = fraction * full.energy, fraction[None] * full.tau
+    radiates = energy > 0
+    tau0 = jnp.where(radiates, energy + (1 - fraction), 0)
+    tau = jnp.where(radiates[None], tau, base.model.split(jnp.ones_like(energy)))
+    return Shares(jnp.where(radiates, quotient_or_zero(energy, tau0), 0), tau0, tau)

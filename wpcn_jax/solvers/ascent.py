@@ -1,0 +1,212 @@
+"""The direct optimum, by gradient ascent on the convex form of the problem.
+
+It is a cross-check, so it uses no threshold, no root and no start from the KKT solver.
+
+An epoch is a point on a simplex: the energy e / p_max, the rest of tau0, and the nodes' shares.
+The ascent is entropic: it steps in their logarithms. The objective is a cone with its tip at a
+silent epoch, where a Euclidean step would bounce. A multiplicative one only slides along a ray.
+"""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wpcn_jax.model import objective
+from wpcn_jax.model.allocation import Shares
+from wpcn_jax.model.arrays import Count, Flag, Scalar, max_nodes, quotient_or_zero, sum_nodes
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
+from wpcn_jax.solvers.paths import path_for
+
+if TYPE_CHECKING:
+    import optax
+
+Simplex = Float[Array, "parts epochs"]
+"""Row 0 is the energy, row 1 the idle part of tau0, and the others are the nodes' shares."""
+
+_DEPTH = 30.0
+"""A part stays within exp(-30) of the others, so that it can still come back."""
+
+
+class History(NamedTuple):
+    """The throughput in bit/symbol and the gap before each step."""
+
+    throughput: Float[Array, " steps"]
+    gap: Float[Array, " steps"]
+
+
+class _State(NamedTuple):
+    logits: Simplex
+    optimizer: Any
+    price: Scalar
+    gap: Scalar
+    steps: Count
+    history: History
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GradientAscent(Solver):
+    """The direct optimum of the convex reformulation, by `jax.grad` and optax.
+
+    Attributes:
+        tolerance: The measured gap at which it stops, and counts as optimal. None is 1e-6 in
+            float64 and 1e-4 in float32.
+        max_steps: The cap on gradient steps.
+        optimizer: Any optax optimiser that needs only gradients. They arrive projected on the
+            constraints and scaled by the curvature, so a learning rate near 1 suits. None is
+            Nesterov momentum.
+    """
+
+    max_steps: int = 20_000
+    optimizer: "optax.GradientTransformation | None" = None
+
+    def history(self, problem: Problem) -> History:
+        """Run the ascent that `solve` runs, and return its course for a convergence plot."""
+        require_single(problem)
+        steps, history = _history(problem, self, bool(path_for(problem).merged))
+        return History(*(values[: int(steps)] for values in history))
+
+    def _tolerance(self, like: Scalar) -> float:
+        if self.tolerance is not None:
+            return self.tolerance
+        return 1e-6 if like.dtype == jnp.float64 else 1e-4
+
+    def _find(self, model: Coefficients) -> Candidate:
+        end = self._climb(model)
+        return _candidate(model, end.logits, end.price, end.steps, end.steps < self.max_steps)
+
+    def _climb(self, model: Coefficients) -> _State:
+        import optax
+
+        optimizer = self.optimizer or optax.sgd(0.5, momentum=0.95, nesterov=True)
+
+        def unfinished(state: _State) -> Flag:
+            return (state.gap > self._tolerance(state.gap)) & (state.steps < self.max_steps)
+
+        def step(state: _State) -> _State:
+            slope = _Slope.at(model, state.logits)
+            direction, price = slope.projected(model)
+            found = _candidate(model, state.logits, price, state.steps, jnp.asarray(False))
+            now = Optimum.measure(model, found, 0.0)
+            updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
+            logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
+            logits = _within_budget(model, logits, slope, price)
+            values, gaps = (
+                state.history.throughput.at[state.steps],
+                state.history.gap.at[state.steps],
+            )
+            history = History(values.set(now.value), gaps.set(now.gap))
+            # The point that was just measured is the answer, so it must not move on.
+            last = (now.gap <= self._tolerance(price)) | (state.steps + 1 == self.max_steps)
+            logits = jnp.where(last, state.logits, logits)
+            return _State(logits, memory, price, now.gap, state.steps + 1, history)
+
+        nodes, epochs = model.gain.shape
+        zero = jnp.zeros_like(model.budget)
+        energy = jnp.log(jnp.clip(model.budget, jnp.finfo(zero.dtype).tiny, 0.5) * nodes)
+        logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
+        blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)
+        # With no budget there is nothing to choose.
+        gap = jnp.where(model.budget > 0, 1, zero)
+        price = sum_nodes(model.weights * model.gain).max()
+        start = _State(
+            logits, optimizer.init(logits), price, gap, jnp.int32(0), History(blank, blank)
+        )
+        return jax.lax.while_loop(unfinished, step, start)
+
+
+class _Slope(NamedTuple):
+    """The objective's gradient, and a step length for each part of each epoch."""
+
+    parts: Simplex
+    gradient: Simplex
+    length: Simplex
+
+    @classmethod
+    def at(cls, model: Coefficients, logits: Simplex) -> Self:
+        parts = _normalised(logits)
+        # The gradient is the same all along a ray, and here no part underflows.
+        ray = jnp.exp(logits - jnp.maximum(logits[0], max_nodes(logits[2:]))[None])
+        gradient = jax.grad(_total_worth, argnums=1)(model, ray)
+        # The objective is homogeneous, so the pull of the energy on each gradient is also that
+        # part's own curvature, in the logarithms.
+        _, pull = jax.jvp(
+            jax.grad(functools.partial(_total_worth, model)),
+            (ray,),
+            (jnp.zeros_like(ray).at[0].set(ray[0]),),
+        )
+        scale = jnp.abs(pull) + 0.3 * jnp.abs(gradient)
+        floor = 0.3 * parts[0] * gradient[0] + 0.1 * sum_nodes(parts * scale)
+        return cls(parts, gradient, quotient_or_zero(jnp.ones_like(scale), scale + floor[None]))
+
+    def along_simplex(self, gradient: Simplex) -> Simplex:
+        """The step for a gradient, projected so that each epoch's parts keep their sum."""
+        metric = self.parts * self.length
+        level = quotient_or_zero(sum_nodes(metric * gradient), sum_nodes(metric))
+        return self.length * (gradient - level[None])
+
+    @property
+    def spending(self) -> Simplex:
+        """The step that a gradient of 1 on the energy would cause."""
+        return self.along_simplex(jnp.zeros_like(self.parts).at[0].set(1))
+
+    def projected(self, model: Coefficients) -> tuple[Simplex, Scalar]:
+        """The step that also keeps the budget, and the price that this takes."""
+        free, energy = self.along_simplex(self.gradient), self.parts[0]
+        excess = model.mean(energy * (1 + free[0])) - model.budget
+        price = jnp.maximum(quotient_or_zero(excess, model.mean(energy * self.spending[0])), 0)
+        step = free - price * self.spending
+        return step / jnp.maximum(max_nodes(jnp.abs(step)), 1)[None], price
+
+
+def _total_worth(model: Coefficients, parts: Simplex) -> Scalar:
+    tau = parts[2:]
+    snr = objective.net_snr(model, parts[0], tau)
+    # Continued by its tangent below SNR 0. That keeps it concave, and leaves the optimum alone.
+    nats = jnp.where(snr < 0, snr, jnp.log1p(jnp.maximum(snr, 0)))
+    return objective.worth(model, tau * nats).sum()
+
+
+def _normalised(logits: Simplex) -> Simplex:
+    parts = jnp.exp(logits - max_nodes(logits)[None])
+    return parts / sum_nodes(parts)[None]
+
+
+def _bounded(model: Coefficients, logits: Simplex) -> Simplex:
+    logits -= jnp.maximum(logits[0], max_nodes(logits[2:]))[None]
+    depth = _DEPTH - jnp.log(jnp.clip(model.budget, 1e-6, 1))
+    return jnp.clip(logits, -depth, depth)
+
+
+def _within_budget(model: Coefficients, logits: Simplex, slope: _Slope, price: Scalar) -> Simplex:
+    """Undo what momentum and curvature spent beyond the budget, or short of a priced one."""
+    energy, spending = _normalised(logits)[0], slope.spending
+    excess = model.mean(energy) - model.budget
+    shift = jnp.maximum(quotient_or_zero(excess, model.mean(energy * spending[0])), -price)
+    return logits - jnp.clip(shift * spending, -1, 1)
+
+
+def _candidate(
+    model: Coefficients, logits: Simplex, price: Scalar, steps: Count, ended: Flag
+) -> Candidate:
+    """The iterate as a feasible allocation: any last excess is taken off every epoch alike."""
+    parts = _normalised(logits)
+    spent = model.mean(parts[0])
+    keep = model.affordable(spent)
+    tau0 = parts[0] * keep + parts[1] + (1 - keep) * (1 - parts[1])
+    shares = Shares(parts[0] * keep / tau0, tau0, parts[2:] * keep)
+    # No share is ever exactly 0 or 1 here, so a marginal epoch is one that is clearly neither.
+    marginal = (shares.drive > 1e-3) & (shares.drive < 1 - 1e-3) & (shares.energy > 1e-3 * spent)
+    return Candidate(shares, price, jnp.zeros_like(shares.tau), marginal, steps, ended)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _history(problem: Problem, solver: GradientAscent, merged: bool) -> tuple[Count, History]:
+    model = Coefficients.of(problem)
+    end = solver._climb(model.merged() if merged else model)
+    return end.steps, History(objective.in_bits(problem, end.history.throughput), end.history.gap)

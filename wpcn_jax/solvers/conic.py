@@ -1,0 +1,113 @@
+"""An independent reference: the convex problem handed to CVXPY and Clarabel."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wpcn_jax.model import objective
+from wpcn_jax.model.allocation import Shares, violations
+from wpcn_jax.model.arrays import Count, PerEpoch, PerLink, Scalar
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
+from wpcn_jax.solvers.paths import Path, path_for
+from wpcn_jax.solvers.solve import respond, solution_of
+
+_TOLERANCE = 1e-6
+
+
+def solve_conic(problem: Problem) -> Solution:
+    """Solve the exponential-cone program with Clarabel. It needs the `conic` extra.
+
+    Its answer is made exactly feasible and then measured. The status is optimal if the raw
+    residuals and the gap are within 1e-6, whatever Clarabel reported. It is not compiled.
+
+    Raises:
+        ImportError: Without CVXPY.
+        RuntimeError: If Clarabel returns no point at all.
+    """
+    require_single(problem)
+    model, path = Coefficients.of(problem), path_for(problem)
+    energy, tau, price, steps = _clarabel(model.merged() if path.merged else model)
+    return _measured(problem, path, energy, tau, price, steps)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _measured(
+    problem: Problem, path: Path, energy: PerEpoch, tau: PerLink, price: Scalar, steps: Count
+) -> Solution:
+    model, dtype = Coefficients.of(problem), problem.gains.dtype
+    energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
+    tau = model.split(tau[0]) if path.merged else tau
+    residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())
+    residual = jnp.maximum(residual, 1 - model.affordable(model.mean(energy) - _TOLERANCE**2))
+
+    shares = _repaired(model, energy, tau)
+    rates = objective.rates(model, shares)
+    value = model.mean(objective.worth(model, rates))
+    # The bound is taken at Clarabel's own multiplier, so the gap judges that too.
+    at_price = respond(model, jnp.maximum(price, 0).astype(dtype), path)
+    gap = relative_gap(at_price.bound, value)
+    tolerance = max(_TOLERANCE, default_tolerance(gap))
+    violation = jnp.where(residual <= tolerance, violations(model, shares).worst(), jnp.inf)
+    status = earned_status(gap, violation, jnp.asarray(True), tolerance)
+    best = at_price._replace(
+        shares=shares, rates=rates, value=value, gap=gap, status=status, steps=jnp.int32(steps)
+    )
+    return solution_of(problem, best, is_valid(problem))
+
+
+def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, float, int]:
+    cvxpy = _import_cvxpy()
+    gain, cost, weights = (np.asarray(a, float) for a in (model.gain, model.cost, model.weights))
+    nodes, count = gain.shape
+    chances = np.ones(count)
+    if model.probabilities is not None:
+        chances = np.asarray(model.probabilities, float) * count
+    energy, tau = cvxpy.Variable(count, nonneg=True), cvxpy.Variable((nodes, count), nonneg=True)
+
+    # tau log(1 + SNR), with each cone scaled to entries near 1. A negative SNR is allowed,
+    # since it is never better than silence.
+    scale = 1 + gain + cost
+    harvest = cvxpy.multiply(gain / scale, cvxpy.vstack([energy] * nodes))
+    rates = cvxpy.multiply(np.log(scale), tau)
+    rates -= cvxpy.rel_entr(tau, harvest + cvxpy.multiply((1 - cost) / scale, tau))
+    budget = chances @ energy <= count * float(model.budget)
+    program = cvxpy.Problem(
+        cvxpy.Maximize(cvxpy.sum(cvxpy.multiply(weights * chances, rates))),
+        [budget, energy + cvxpy.sum(tau, axis=0) <= 1],
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # We judge the accuracy ourselves.
+            program.solve(solver=cvxpy.CLARABEL, accept_unknown=True)
+    except cvxpy.SolverError as error:
+        raise RuntimeError(f"Clarabel failed on this problem: {error}") from None
+    if energy.value is None:
+        raise RuntimeError(f"Clarabel returned no point, with status {program.status}.")
+    return energy.value, tau.value, float(budget.dual_value), program.solver_stats.num_iters
+
+
+def _repaired(model: Coefficients, energy: PerEpoch, tau: PerLink) -> Shares:
+    """Shrink a nearly feasible point into the feasible set. That keeps its SNRs."""
+    energy, tau = jnp.maximum(energy, 0), jnp.maximum(tau, 0)
+    shrink = 1 / jnp.maximum(energy + tau.sum(0), 1)
+    shrink *= model.affordable(model.mean(energy * shrink))
+    energy, tau = energy * shrink, tau * shrink[None]
+    tau0 = jnp.maximum(1 - tau.sum(0), energy)
+    return Shares(jnp.where(energy > 0, energy / tau0, 0), tau0, tau)
+
+
+def _import_cvxpy() -> Any:
+    try:
+        import cvxpy
+    except ImportError:
+        raise ImportError(
+            "The conic reference needs CVXPY. In a checkout of wpcn-jax, run: "
+            "pip install '.[conic]'"
+        ) from None
+    return cvxpy

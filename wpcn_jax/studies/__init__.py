@@ -1,0 +1,1 @@
+"""Monte-Carlo studies: their files, their streamed solution and their results."""

@@ -1,0 +1,91 @@
+"""The paper's Fig. 2, with five nodes and circuit power added."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+
+from wpcn_jax import plot
+from wpcn_jax.io.units import format_power
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.solvers.solve import solve
+from wpcn_jax.studies import store
+from wpcn_jax.studies.draws import problem_of
+from wpcn_jax.studies.in_memory import dual_error, result_of
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result, write_table
+from wpcn_jax.studies.study import Study
+
+MOST_EPOCHS = 10**7
+_AVERAGE_POWERS = [0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5]
+_SCHEMES = ["joint", "constant-power"]
+_CIRCUIT_POWER = 10e-6
+
+
+def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
+    if epochs > MOST_EPOCHS:
+        raise ValueError(f"The figure takes at most {MOST_EPOCHS:,} epochs. Use `wpcn sweep`.")
+    if not 1 <= peak_ratio < math.inf:
+        raise ValueError(f"--peak-ratio is {peak_ratio}. Give p_max / p_avg, 1 or more.")
+    grid = {
+        "nodes": [5, 1],
+        "circuit_power": [0, _CIRCUIT_POWER],
+        "scheme": _SCHEMES,
+        "p_avg": _AVERAGE_POWERS,
+    }
+    network = {"noise": 1e-12, "peak_ratio": peak_ratio}
+    tables = {"channel": {"path_loss_db": 60}, "network": network, "grid": grid}
+    return Study.from_dict({"seed": seed, "epochs": epochs, **tables})
+
+
+def solve_study(study: Study) -> list[Result]:
+    """In memory, which at this size is quicker than a stream."""
+    points, size = study.points, len(_SCHEMES) * len(_AVERAGE_POWERS)
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def network_results(first: int) -> list[Result]:
+        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
+            problem = problem_of(points[first])
+            return [_solved(point, problem) for point in points[first : first + size]]
+
+    # Compiling takes longer than solving, and two networks can compile at once.
+    with ThreadPoolExecutor(2) as pool:
+        networks = pool.map(network_results, range(0, len(points), size))
+        return [result for results in networks for result in results]
+
+
+def check_folder(folder: Path) -> None:
+    if (folder / store.MANIFEST).exists():
+        raise ValueError(f"{folder} holds a sweep, whose results would be lost. Use another --out.")
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder. Use another --out.")
+
+
+def write_figure(results: list[Result], folder: Path) -> None:
+    first = results[0].point
+    figure = plot.curves([result.curve_point() for result in results], label=_label)
+    figure.axes[0].set_title(
+        f"Rayleigh fading, 60 dB path loss, noise \N{MINUS SIGN}90 dBm, {first.epochs:,} epochs\n"
+        "Our assumption, which the paper does not state: "
+        f"$P_{{max}}$ = {first.peak_ratio:g} $P_{{avg}}$",
+        fontsize="medium",
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    write_table(folder / store.TABLE, results)
+    plot.save(figure, folder / "figure.png")
+    plot.save(figure, folder / "figure.pdf")
+
+
+def _solved(point: Point, network: Problem) -> Result:
+    # With the peak at p_avg the budget is slack, and the optimum is the constant-power scheme.
+    peak = point.peak_power if point.scheme == "joint" else point.p_avg
+    problem = network.replace(p_avg=point.p_avg, p_max=peak)
+    solution = solve(problem)
+    return result_of(point, solution, dual_error(problem, solution))
+
+
+def _label(settings: dict) -> str:
+    nodes, circuit_power = settings["nodes"], settings["circuit_power"]
+    beyond = "\n(beyond the paper)" if nodes > 1 and circuit_power else ""
+    return f"K = {nodes}, $p_c$ = {format_power(circuit_power)}{beyond}"

@@ -1,0 +1,134 @@
+"""A result folder: its manifest, a file for each finished point, and one writer at a time."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+import wpcn_jax
+from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result
+from wpcn_jax.studies.study import Study
+
+FORMAT_VERSION = 1
+MANIFEST, TABLE, PLOT = "manifest.json", "results.csv", "results.png"
+_POINTS, _LOCK = "points", ".lock"
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def load(self, point: Point) -> Result | None:
+        """A finished point. One that is missing or damaged is simply computed again."""
+        try:
+            measured = json.loads(self._file(point).read_bytes())["result"]
+            return Result(
+                point, **measured | {"node_throughput": tuple(measured["node_throughput"])}
+            )
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+
+    def save(self, result: Result) -> None:
+        record = {"point": result.point.settings(), "result": result.measurements()}
+        _write_json(self._file(result.point), record)
+
+    def _file(self, point: Point) -> Path:
+        return self.folder / _POINTS / f"{point.name}.json"
+
+
+@contextlib.contextmanager
+def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
+    """Claim a folder for a study, or refuse without touching it."""
+    _check_match(folder, study, precision)
+    folder.mkdir(parents=True, exist_ok=True)
+    # The operating system holds this lock, and drops it however the process ends.
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another run is writing to {folder}. Wait, or use another --out."
+        ) from None
+    try:
+        earlier = _check_match(folder, study, precision)
+        versions = earlier.get("versions", [])
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "seed": study.points[0].seed,
+            "precision": precision,
+            "study": _without_infinity(study.source),
+            "versions": versions if _versions() in versions else [*versions, _versions()],
+        }
+        _write_json(folder / MANIFEST, manifest)
+        (folder / _POINTS).mkdir(exist_ok=True)
+        for place in (folder, folder / _POINTS):
+            for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
+                leftover.unlink()
+        yield Store(folder)
+    finally:
+        lock.release()
+
+
+def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
+    """The folder's manifest, if this study is the stored one or extends its grid."""
+    remedy = "Use another --out."
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder. {remedy}")
+    if not (folder / MANIFEST).exists():
+        for name in (TABLE, PLOT, _POINTS):
+            if (folder / name).exists():
+                raise ValueError(f"{folder} holds {name}, which no sweep is known to own. {remedy}")
+        return {}
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        is_newer = manifest["format_version"] > FORMAT_VERSION
+        stored = None if is_newer else Study.from_dict(manifest["study"])
+        stored_precision = None if is_newer else manifest["precision"]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
+    if stored is None:
+        raise ValueError(f"A newer wpcn-jax wrote {folder}. Upgrade to resume it.")
+    if stored_precision != precision:
+        raise ValueError(f"{folder} holds {stored_precision} results, not {precision}. {remedy}")
+    wanted = set(study.points)
+    if lost := next((point for point in stored.points if point not in wanted), None):
+        raise ValueError(
+            f"{folder} holds a different study: {_difference(lost, study)}. "
+            f"A grid may gain values, and nothing else may change. {remedy}"
+        )
+    return manifest
+
+
+def _difference(lost: Point, study: Study) -> str:
+    for name, value in lost:
+        if all(getattr(point, name) != value for point in study.points):
+            shown = (
+                (value[0] if len(value) == 1 else list(value))
+                if isinstance(value, tuple)
+                else value
+            )
+            return f"it has {name} = {shown}, and this one does not"
+    return "it has points that this one lacks"
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"wpcn-jax": wpcn_jax.__version__, **libraries}
+
+
+def _without_infinity(source: Any) -> Any:
+    """JSON has no infinity, and a study reads the word as well."""
+    text = json.dumps(source, default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=lambda _: "inf")
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(content, indent=2).encode() + b"\n")

@@ -1,0 +1,109 @@
+"""Running a study: what is left to do, who writes it, and how far it has come."""
+
+import contextlib
+import functools
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from wpcn_jax import plot
+from wpcn_jax.io.files import PathLike
+from wpcn_jax.studies import store, stream
+from wpcn_jax.studies.draws import working_precision
+from wpcn_jax.studies.in_memory import solve_unstreamed
+from wpcn_jax.studies.point import UNSTREAMED_SCHEMES, Point
+from wpcn_jax.studies.result import Result, write_table
+from wpcn_jax.studies.study import Study
+
+Progress = Callable[[float, int], None]
+
+
+def sweep(
+    study: Study | Mapping[str, Any] | PathLike,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """Solve every point of a study, streaming its epochs over all of JAX's devices.
+
+    Args:
+        study: A `Study`, a dictionary like a study file, or the path of one.
+        out: A folder for the results. Running again resumes it. None stores nothing.
+        progress: Called with the points finished so far, in fractions, and their total. The
+            first call counts those that were already stored.
+
+    Returns:
+        A result for each point. With several processes, each must make the same call. Process 0
+        alone touches the folder, so the others return only the points that they helped compute.
+    """
+    if not isinstance(study, Study):
+        study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
+    points = study.points
+    with _claimed(study, out) as (folder, results, finished):
+
+        def report(share: float = 0, count: int = 0) -> None:
+            if progress is not None:
+                progress(len(finished) + share * count, len(points))
+
+        report()
+        for batch in _batches([point for point in points if point not in finished]):
+            if batch[0].scheme in UNSTREAMED_SCHEMES:
+                solved = [solve_unstreamed(batch[0])]
+            else:
+                solved = stream.solve_batch(batch, functools.partial(report, count=len(batch)))
+            for result in solved:
+                if folder is not None:
+                    folder.save(result)
+                results[result.point] = result
+            finished.update(batch)
+            report()
+        ordered = [results[point] for point in points if point in results]
+        if folder is not None:
+            write_table(folder.folder / store.TABLE, ordered)
+            plot.save(
+                plot.curves(list(map(Result.curve_point, ordered))), folder.folder / store.PLOT
+            )
+    return ordered
+
+
+def _batches(points: Sequence[Point]) -> Iterator[list[Point]]:
+    yield from stream.batches(p for p in points if p.scheme not in UNSTREAMED_SCHEMES)
+    yield from ([p] for p in points if p.scheme in UNSTREAMED_SCHEMES)
+
+
+@contextlib.contextmanager
+def _claimed(
+    study: Study, out: PathLike | None
+) -> Iterator[tuple[store.Store | None, dict[Point, Result], set[Point]]]:
+    """The folder and its results on the process that writes, and the finished points on all."""
+    precision = working_precision().name
+    folder, results, refusal = None, {}, None
+    with contextlib.ExitStack() as stack:
+        if out is not None and jax.process_index() == 0:
+            try:
+                folder = stack.enter_context(store.opened(Path(out).expanduser(), study, precision))
+                results = {p: result for p in study.points if (result := folder.load(p))}
+            except (ValueError, OSError) as error:
+                refusal = error
+        stored = np.array([point in results for point in study.points])
+        if jax.process_count() > 1:
+            stored = _agree(study, precision, stored, refusal)
+        if refusal is not None:
+            raise refusal
+        yield folder, results, {p for p, done in zip(study.points, stored, strict=True) if done}
+
+
+def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception | None) -> Any:
+    checksum = zlib.crc32("".join([precision, *(point.name for point in study.points)]).encode())
+    everyone = multihost_utils.process_allgather(
+        np.array([checksum, refusal is not None], np.uint32)
+    )
+    if (everyone[:, 0] != checksum).any():
+        raise ValueError("The processes were given different studies. Give each the same one.")
+    if everyone[0, 1]:
+        raise refusal or ValueError("Process 0 could not use the result folder. See its message.")
+    return multihost_utils.broadcast_one_to_all(stored)
