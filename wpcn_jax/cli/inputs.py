@@ -95,7 +95,8 @@ def _list(text: str, parse: Callable[[str], float]) -> list[float]:
     items = units.split_list(text)
     values = list(map(parse, items))
     bare = [bool(re.search(r"[\d.]$", item)) for item in items]
-    if not all(bare) and any(value and plain for value, plain in zip(values, bare, strict=True)):
+    in_watts = any(value and plain for value, plain in zip(values, bare, strict=True))
+    if parse is units.parse_power and in_watts and not all(bare):
         raise ValueError(f"in {text!r}, give every value its unit, and use a decimal point.")
     return values
 

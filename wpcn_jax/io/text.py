@@ -22,7 +22,7 @@ _TRAILING_COMMENT = re.compile(rf"\s+(?!{SPREADSHEET_ERROR})[#%][^\"]*$")
 _LOOK_ALIKES = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
 _ONE_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 # No program writes 05 or 53E-06 as a number of its own, so this comma is a decimal mark.
-_TORN_NUMBER = re.compile(r"(?:^|,)[-+]?\d+,(?:0\d|\d\d+[eE]|0[eE])")
+_TORN_NUMBER = re.compile(r"(?:^|, ?)[-+]?\d+,(?:0\d|\d\d+[eE]|0[eE])")
 
 
 def read_text(text: str, header: bool | None, decimal: Decimal | None) -> Sheet:

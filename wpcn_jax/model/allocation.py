@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, Table, max_nodes, sum_nodes
+from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, Table, constant, max_nodes, sum_nodes
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
 
@@ -57,8 +57,8 @@ class Violations(NamedTuple):
 
 def greatest(values: PerEpoch) -> Scalar:
     """The maximum, or NaN if there is one: a vectorised reduction may drop it."""
-    worst = jnp.where(jnp.isnan(values), jnp.inf, values).max()
-    return jnp.where(jnp.isinf(worst), jnp.nan, worst)
+    worst = jnp.where(jnp.isnan(values), constant(jnp.inf, values), values).max()
+    return jnp.where(jnp.isinf(worst), constant(jnp.nan, worst), worst)
 
 
 def violations(model: Coefficients, shares: Shares) -> Violations:

@@ -23,14 +23,36 @@ Tree = TypeVar("Tree")
 _MOST_UNROLLED_NODES = 16
 
 
+def epsilon(like: Values) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiniest(like: Values) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
+
+
 def resolution(like: Values) -> float:
     """The relative difference below which a long sum's rounding hides the truth."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.8
+    return epsilon(like) ** 0.8
+
+
+def constant(value: float, like: Values) -> Scalar:
+    """`jnp.where` would put a bare Python float into a float32 program as a float64."""
+    return jnp.asarray(value, like.dtype)
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on every leaf of a pytree."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def computed_once(values: Values) -> Values:
+    """The same values, rounded once for all their readers.
+
+    XLA repeats cheap arithmetic in each kernel that reads it, and may round it differently in
+    each. A barrier stops that on a GPU. On a CPU only a costly step does, such as a division.
+    """
+    return jax.lax.optimization_barrier(values / jnp.where(values == 0, 2, jnp.ones_like(values)))
 
 
 def _fold_nodes(combine: Callable[[Array, Array], Array], values: Values) -> Values:
@@ -43,6 +65,13 @@ def _fold_nodes(combine: Callable[[Array, Array], Array], values: Values) -> Val
 
 def sum_nodes(values: PerLink) -> PerEpoch:
     return _fold_nodes(jnp.add, values)
+
+
+def sum_columns(values: Table) -> PerEpoch:
+    """`sum_nodes` in the user's layout. XLA would store a table before it transposed it."""
+    if values.shape[1] > _MOST_UNROLLED_NODES:
+        return values.sum(axis=1)
+    return functools.reduce(jnp.add, (values[:, node] for node in range(values.shape[1])))
 
 
 def max_nodes(values: PerLink) -> PerEpoch:

@@ -16,7 +16,7 @@ from wpcn_jax.model.arrays import (
     Values,
     quotient,
     quotient_or_zero,
-    sum_nodes,
+    sum_columns,
 )
 from wpcn_jax.model.problem import Problem
 
@@ -74,7 +74,7 @@ class Coefficients:
 
     def merged(self) -> Self:
         """The equivalent single node, for equal weights and no circuit power."""
-        gain = sum_nodes(self.gain)[None]
+        gain = sum_columns(self.gain.T)[None]
         return dataclasses.replace(
             self,
             gain=gain,
@@ -85,7 +85,9 @@ class Coefficients:
 
     def split(self, airtime: PerEpoch) -> PerLink:
         """Divide time in proportion to the gains, or equally where they are all 0."""
-        total = sum_nodes(self.gain)
+        if len(self.gain) == 1:
+            return airtime[None]
+        total = sum_columns(self.gain.T)
         equal = jnp.where(total > 0, 0, airtime / len(self.gain))
         # Formed epochs first, as the user will read it, so that no transposed copy is made.
         return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal[:, None]).T

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from wpcn_jax.model.arrays import (
     Scalar,
     Values,
+    epsilon,
     max_nodes,
     quotient_or_zero,
     resolution,
@@ -62,7 +63,7 @@ def upper_bound(model: Coefficients, price: Scalar, level: Level) -> Scalar:
     """A bound on the optimum by weak duality. It holds for any price >= 0 and any SNRs >= 0."""
     # Both terms cancel at the optimum, and their maximum would keep the rounding noise. A
     # slightly lower u and a slightly higher price push that noise below the true value.
-    drop = resolution(price) * jnp.minimum(level.u, 1) + 4 * jnp.finfo(price.dtype).eps
+    drop = resolution(price) * jnp.minimum(level.u, 1) + 4 * epsilon(price)
     drop = jnp.minimum(drop, level.u)
     level = Level(level.u - drop, level.snr - drop * (1 + level.snr))
     price = raised(price)

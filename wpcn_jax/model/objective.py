@@ -17,6 +17,7 @@ from wpcn_jax.model.arrays import (
     quotient,
     quotient_or_zero,
     sum_nodes,
+    tiniest,
 )
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem, require_single
@@ -26,7 +27,7 @@ BITS_PER_NAT = 1 / math.log(2)
 
 def carries(tau: PerLink) -> Bool[Array, "nodes epochs"]:
     """Whether a share is long enough to count. A shorter one would overflow its SNR."""
-    return ~(tau < float(jnp.finfo(tau.dtype).tiny) ** 0.6)
+    return ~(tau < tiniest(tau) ** 0.6)
 
 
 def net_snr(model: Coefficients, energy: PerEpoch, tau: PerLink) -> PerLink:

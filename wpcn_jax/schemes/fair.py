@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
-from wpcn_jax.model.arrays import Count, Flag, Scalar, quotient_or_zero, select
+from wpcn_jax.model.arrays import Count, Flag, Scalar, epsilon, quotient_or_zero, select
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem, is_valid, require_single
@@ -107,7 +107,7 @@ def _refuse_derivative(*_: Any) -> NoReturn:
 
 def _descend(base: Epochs, fairness: Fairness, worthwhile: Flag) -> _Descent:
     prices = _first_prices(base, fairness)
-    eps = float(jnp.finfo(prices.dtype).eps)
+    eps = epsilon(prices)
     # Below this, rounding in the price of time blurs the fractions more than the softness does.
     least_softness = 0.1 * eps**0.5
 
@@ -159,7 +159,7 @@ def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
 
 def _solve_scaled(hessian: jax.Array, pull: Prices) -> Prices:
     scale = jax.lax.rsqrt(jnp.diag(hessian))
-    ridge = 8 * jnp.finfo(pull.dtype).eps * jnp.eye(len(pull), dtype=pull.dtype)
+    ridge = 8 * epsilon(pull) * jnp.eye(len(pull), dtype=pull.dtype)
     return scale * jnp.linalg.solve(hessian * jnp.outer(scale, scale) + ridge, scale * pull)
 
 

@@ -18,7 +18,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.model import duality
-from wpcn_jax.model.arrays import PerEpoch, PerNode, Scalar, quotient_or_zero, sum_nodes
+from wpcn_jax.model.arrays import (
+    PerEpoch,
+    PerNode,
+    Scalar,
+    computed_once,
+    quotient_or_zero,
+    sum_nodes,
+    tiniest,
+)
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
 from wpcn_jax.solvers.epochs import Epochs, Usage
@@ -44,7 +52,7 @@ class Fairness(NamedTuple):
         return cls(alpha, quotient_or_zero(importance, importance.sum()), counted)
 
     def log_value(self, throughputs: PerNode) -> Scalar:
-        tiny = jnp.finfo(throughputs.dtype).tiny
+        tiny = tiniest(throughputs)
         logs = jnp.log(jnp.where(self.counted, jnp.maximum(throughputs, tiny), 1))
         least = jnp.where(self.counted, logs, jnp.inf).min()
         return jnp.where(jnp.isinf(self.alpha), least, self._log_mean(logs, 1 - self.alpha))
@@ -69,6 +77,7 @@ class Point(NamedTuple):
     """The softened dual at some prices. Its derivatives are by their relative changes.
 
     Attributes:
+        ratio: Each epoch's price of time over the width of the rounded kink.
         drift: The gradient's derivative by the logarithm of the softness.
         gap: The softened allocation's gap in the fair objective.
     """
@@ -76,6 +85,7 @@ class Point(NamedTuple):
     prices: Prices
     softness: Scalar
     level: Level
+    ratio: PerEpoch
     value: Scalar
     gradient: Prices
     hessian: Float[Array, "nodes_and_one nodes_and_one"]
@@ -97,7 +107,8 @@ def evaluate(
     model, unit = epochs.model, prices[:-1].max()
     level = epochs.settle(price, start)
     usage = epochs.usage(level.snr, price)
-    terms, width, ratio = _terms(model, usage, level, prices, softness)
+    terms, width = _terms(usage, level, prices), _width(model, softness)
+    ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
     unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)
 
     free = jnp.append(fairness.counted, True)
@@ -124,6 +135,7 @@ def evaluate(
         prices=prices,
         softness=softness,
         level=level,
+        ratio=ratio,
         value=value + width * model.mean(ratio - fraction),
         gradient=gradient + totals,
         hessian=hessian,
@@ -137,19 +149,19 @@ def fractions_after(epochs: Epochs, point: Point, usage: Usage, move: Prices) ->
 
     The move is too small to show in the prices themselves, but a marginal epoch feels it.
     """
-    terms, width, ratio = _terms(epochs.model, usage, point.level, point.prices, point.softness)
-    fraction = -jnp.expm1(-jnp.maximum(ratio + sum_nodes(terms * move[:, None]) / width, 0))
+    shift = sum_nodes(_terms(usage, point.level, point.prices) * move[:, None])
+    ratio = point.ratio + shift / _width(epochs.model, point.softness)
+    fraction = -jnp.expm1(-jnp.maximum(ratio, 0))
     return fraction * epochs.model.affordable(epochs.model.mean(fraction * usage.energy))
 
 
-def _terms(
-    model: Coefficients, usage: Usage, level: Level, prices: Prices, softness: Scalar
-) -> tuple[Float[Array, "nodes_and_one epochs"], Scalar, PerEpoch]:
-    """Each epoch's gradient, the width of its rounded kink, and its time price in widths."""
-    terms = jnp.concatenate([usage.tau * level.u, -usage.energy[None]]) * prices[:, None]
-    width = softness / jnp.minimum(model.budget, 1)
-    # By homogeneity the terms add up to the price of time.
-    return terms, width, jnp.maximum(sum_nodes(terms), 0) / width
+def _terms(usage: Usage, level: Level, prices: Prices) -> Float[Array, "nodes_and_one epochs"]:
+    """Each epoch's gradient. By homogeneity its entries add up to the epoch's price of time."""
+    return jnp.concatenate([usage.tau * level.u, -usage.energy[None]]) * prices[:, None]
+
+
+def _width(model: Coefficients, softness: Scalar) -> Scalar:
+    return softness / jnp.minimum(model.budget, 1)
 
 
 def _curvature(

@@ -17,7 +17,15 @@ from jaxtyping import Array, Float
 
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
-from wpcn_jax.model.arrays import Count, Flag, Scalar, max_nodes, quotient_or_zero, sum_nodes
+from wpcn_jax.model.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    max_nodes,
+    quotient_or_zero,
+    sum_nodes,
+    tiniest,
+)
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, require_single
 from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
@@ -108,7 +116,7 @@ class GradientAscent(Solver):
 
         nodes, epochs = model.gain.shape
         zero = jnp.zeros_like(model.budget)
-        energy = jnp.log(jnp.clip(model.budget, jnp.finfo(zero.dtype).tiny, 0.5) * nodes)
+        energy = jnp.log(jnp.clip(model.budget, tiniest(zero), 0.5) * nodes)
         logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
         blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)
         # With no budget there is nothing to choose.

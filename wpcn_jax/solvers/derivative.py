@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, quotient_or_zero, sum_nodes
@@ -101,16 +100,10 @@ def _jvp(
     d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), energy * growth)
     d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
     d_drive = jnp.where(marginal, drive * (growth - quotient_or_zero(d_tau0, tau0)), 0)
-    return best, jax.tree.map(_no_change, best)._replace(
+    return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(
         shares=Shares(d_drive, d_tau0, jnp.where(radiates[None], d_tau, d_idle)),
         price=d_price,
         u=change.u,
         rates=d_tau * best.u + tau * change.u,
         value=d_value,
     )
-
-
-def _no_change(value: jax.Array) -> jax.Array | np.ndarray:
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)

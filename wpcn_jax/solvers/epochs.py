@@ -13,10 +13,14 @@ from wpcn_jax.model.arrays import (
     PerEpoch,
     PerLink,
     Scalar,
+    computed_once,
+    constant,
+    epsilon,
     max_nodes,
     quotient_or_zero,
     resolution,
     sum_nodes,
+    tiniest,
 )
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
@@ -70,7 +74,8 @@ class Epochs(NamedTuple):
         weights = jnp.where(valued, model.weights, 1)
         value = gain * rest.decay
         sag = sum_nodes(jnp.sqrt(weights) * value), 1 + sum_nodes(value)
-        return cls(model, gain, weights, rest, sum_nodes(weights * value), sag)
+        # The search tries prices equal to a threshold, so its last bit decides an epoch's state.
+        return cls(model, gain, weights, rest, computed_once(sum_nodes(weights * value)), sag)
 
     def every(self, stride: int) -> Self:
         """An evenly spaced sample of the epochs."""
@@ -138,7 +143,7 @@ class Epochs(NamedTuple):
             return smooth
         return smooth._replace(
             jump_below=jnp.where(active, 0, self.threshold).max(),
-            jump_above=jnp.where(active, self.threshold, jnp.inf).min(),
+            jump_above=jnp.where(active, self.threshold, constant(jnp.inf, self.threshold)).min(),
         )
 
     def extrapolate(self, tangent: Tangent, price: Scalar) -> Tangent:
@@ -148,8 +153,12 @@ class Epochs(NamedTuple):
         bending = jnp.abs(change) / (tangent.energy * (1 - tangent.energy) + resolution(price))
         worst = jnp.where(self.is_active(price), bending, 0).max()
         # The SNRs stay behind, so only the very next price is as exact as the tangent's own.
-        is_next = jnp.abs(price - tangent.price) <= 2 * jnp.finfo(price.dtype).eps * price
-        error = tangent.error + 4 * worst * worst + jnp.where(is_next, 0, resolution(price))
+        is_next = jnp.abs(price - tangent.price) <= 2 * epsilon(price) * price
+        error = (
+            tangent.error
+            + 4 * worst * worst
+            + jnp.where(is_next, 0, constant(resolution(price), price))
+        )
         energy = tangent.energy + jnp.where(is_next, 0, change)
         error = jnp.where(is_next & (worst > resolution(price)), 1, error)
         return Tangent(price, energy, tangent.slope, error)
@@ -167,7 +176,12 @@ class Epochs(NamedTuple):
         # station takes it and lowers its power: the epoch is marginal.
         takers = jnp.where(self.model.cost > 0, 0, self.gain)
         taken = sum_nodes(takers)
-        tau += takers * quotient_or_zero(spare, taken)[None]
+        parts = (
+            takers > 0
+            if self._is_lone
+            else takers * quotient_or_zero(jnp.ones_like(taken), taken)[None]
+        )
+        tau += parts.astype(tau.dtype) * spare[None]
         tau0 = jnp.where(radiates & (taken == 0), energy + spare, energy)
         drive = jnp.where(tau0 > energy, energy / tau0, radiates.astype(energy.dtype))
         # A silent epoch's time is worthless. The paper divides it by the gains, and so do we.
@@ -185,13 +199,16 @@ class Epochs(NamedTuple):
     @property
     def _highest_u(self) -> float:
         # A node of tiny weight gets a huge SNR and no time, and exp(u) must stay a number.
-        return -0.55 * math.log(jnp.finfo(self.gain.dtype).tiny)
+        return -0.55 * math.log(tiniest(self.gain))
 
     def _draw(self, snr: PerLink) -> PerLink:
         """A node's power as an SNR. At exactly 0 it would ask for endless time."""
-        return jnp.maximum(snr + self.model.cost, float(jnp.finfo(snr.dtype).eps) ** 2)
+        return jnp.maximum(snr + self.model.cost, epsilon(snr) ** 2)
 
     def _usage_if_active(self, snr: PerLink) -> Usage:
+        if self._is_lone:  # The same, with one division instead of two.
+            scale = 1 / (self._draw(snr) + self.gain)
+            return Usage((self._draw(snr) * scale)[0], self.gain * scale)
         load = self.gain / self._draw(snr)
         energy = 1 / (1 + sum_nodes(load))
         return Usage(energy, load * energy[None])
@@ -213,7 +230,7 @@ class Epochs(NamedTuple):
         moved = jnp.abs(u - level.u)
         flatness = self.flatness(level.snr)
         blur = (time_price + energy * price)[None] / self.weights * flatness
-        noise = 8 * jnp.finfo(u.dtype).eps * (1 + u + blur / (1 + moved * flatness))
+        noise = 8 * epsilon(u) * (1 + u + blur / (1 + moved * flatness))
         moved = jnp.maximum(moved - noise, 0)
         # A node's relative error reaches the energy in proportion to its share of the time.
         return u, max_nodes(moved * moved * (1 + tau * flatness * flatness))

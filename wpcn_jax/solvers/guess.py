@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Count, Scalar
+from wpcn_jax.model.arrays import Count, Scalar, constant
 from wpcn_jax.solvers.epochs import Epochs
 
 _SAMPLE_SIZE = 4096
@@ -23,7 +23,9 @@ def first_price(epochs: Epochs) -> Scalar:
         price, moved, missed = state
         energy = sample.model.mean(sample.usage(sample.first_guess(price).snr, price).energy)
         miss = jnp.clip(jnp.log(energy / sample.model.budget), -2, 2)
-        elasticity = jnp.clip(jnp.nan_to_num((missed - miss) / moved, nan=0.8), 0.4, 8)
+        elasticity = (missed - miss) / moved
+        elasticity = jnp.where(jnp.isnan(elasticity), constant(0.8, miss), elasticity)
+        elasticity = jnp.minimum(jnp.maximum(elasticity, 0.4), 8)
         return price * jnp.exp(miss / elasticity), miss / elasticity, miss
 
     start = typical_price(sample)

@@ -10,12 +10,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Count, Scalar, Values
+from wpcn_jax.model.arrays import Count, Scalar, Values, epsilon, tiniest
 from wpcn_jax.model.duality import SERIES_BELOW, Level
 
 Step = Callable[[Level], tuple[Level, Scalar]]
 
 _MOST_STEPS = 100
+_WITHIN_FLOAT32 = 1e37
 
 
 def first_guess(gain: Values, cost: Values, price: Scalar) -> Values:
@@ -26,7 +27,7 @@ def first_guess(gain: Values, cost: Values, price: Scalar) -> Values:
     scale = 1 / (3 + 2 * price)
     middle = (surplus - 3 * price) * scale
     snr = middle + jnp.sqrt(middle * middle + 6 * surplus * scale)
-    snr = jnp.minimum(snr, jnp.finfo(jnp.float32).max / 8)
+    snr = jnp.minimum(snr, _WITHIN_FLOAT32)
     # The bound is loose for a large SNR, which one Newton step in s repairs.
     u = _rough_log1p(snr)
     return jnp.where(snr < 0.05, snr, _rough_log1p((surplus + snr - u) / (u + price)))
@@ -47,20 +48,21 @@ def step(level: Level, gain: Values, cost: Values, price: Values) -> Values:
     )
     slope = level.steepness(reach)
     radius = jnp.sqrt(jnp.maximum(slope * slope - 2 * residual * (1 - slope), 0))
-    tiny = jnp.finfo(slope.dtype).tiny
+    tiny = tiniest(slope)
     return jnp.maximum(level.u - 2 * residual / (slope + radius + tiny), 0)
 
 
 def step_error(before: Level, after: Values, reach: Values) -> Values:
     """The relative error that is left after a cubic step."""
     moved = jnp.abs(after - before.u)
-    scale = jnp.minimum(before.steepness(reach), 1) + jnp.finfo(moved.dtype).eps
-    return moved * moved * moved / (6 * scale * scale)
+    # Within a factor of 2 of the slope where that is small, and it needs no division.
+    scale = jnp.minimum(before.snr + reach, 1) + epsilon(moved)
+    return moved * moved * moved / (2 * scale * scale)
 
 
 def is_settled(error: Scalar) -> jax.Array:
     """Whether another step would only move rounding noise. NaN never improves, so it counts."""
-    return ~(error > 4 * jnp.finfo(error.dtype).eps)
+    return ~(error > 4 * epsilon(error))
 
 
 def settle(improve: Step, start: Level) -> Level:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Count, Flag, Scalar, resolution, select
+from wpcn_jax.model.arrays import Count, Flag, Scalar, resolution, select, tiniest
 from wpcn_jax.solvers.roots import is_settled
 
 MOST_STEPS = 500
@@ -218,7 +218,7 @@ def _middle(search: Search) -> Scalar:
 
 def _next_up(price: Scalar) -> Scalar:
     # Hardware may flush subnormal numbers to 0, so skip them.
-    return jnp.maximum(jnp.nextafter(price, jnp.inf), jnp.finfo(price.dtype).tiny)
+    return jnp.maximum(jnp.nextafter(price, jnp.inf), tiniest(price))
 
 
 def _next_down(price: Scalar) -> Scalar:

@@ -6,10 +6,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Flag, Scalar, Tree
+from wpcn_jax.model.arrays import Flag, Scalar, Tree, constant
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
@@ -44,6 +45,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
+    _let_malloc_keep_buffers()
     return _solve(problem, solver, path_for(problem))
 
 
@@ -59,6 +61,16 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
     return _allocate(problem, jnp.asarray(multiplier, problem.gains.dtype), path_for(problem))
+
+
+@functools.cache
+def _let_malloc_keep_buffers() -> None:
+    """Free one untouched block, as any NumPy program might.
+
+    glibc then reuses blocks up to that size. Otherwise it hands XLA's buffers back to the system
+    after each call, and faulting them in again can take longer than the solve.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -107,4 +119,4 @@ def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
 
 
 def nan_unless(valid: Flag, tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), tree)
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, constant(jnp.nan, leaf)), tree)
