@@ -148,7 +148,9 @@ def random_fields(rng, count, epochs, nodes):
     level = np.sqrt(decades(-8, 8) * noise / p_max)[:, None, None]
     tied = sometimes(0.25, epochs, 1)
     gains = fading()
-    circuit = with_zeros(decades(-6, 4, 1) * decades(-1, 1, nodes)) * (noise / level.T[0, 0])[:, None]
+    circuit = (
+        with_zeros(decades(-6, 4, 1) * decades(-1, 1, nodes)) * (noise / level.T[0, 0])[:, None]
+    )
     weights = with_zeros(decades(-3, 3, epochs))
     weights[:, 0] += weights.sum(axis=1) == 0
     return {

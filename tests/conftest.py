@@ -1,0 +1,83 @@
+import json
+import os
+import sys
+from pathlib import Path
+
+import jax
+import jaxtyping
+import numpy as np
+import pytest
+from hypothesis import settings
+
+jaxtyping.install_import_hook(
+    ["wpcn_jax.model.objective", "wpcn_jax.solvers.roots"], "beartype.beartype"
+)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One fresh cache for the workers and the commands that they start."""
+    root = tmp_path_factory.getbasetemp()
+    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def droo():
+    path = Path(os.environ.get("WPCN_DROO_FILE", DROO))
+    if not path.exists():
+        pytest.skip("set WPCN_DROO_FILE to data_5.mat from github.com/revenol/DROO")
+    return path
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the functions that JAX prepares for the compiler during a test."""
+    names = []
+
+    def listen(event, _, fun_name=None, **__):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Outcome:
+    def __init__(self, status, out, err):
+        self.status, self.out, self.err = status, out, err
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run `wpcn` in this process."""
+    from wpcn_jax.cli.app import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["wpcn", *map(str, arguments)])
+        try:
+            with pytest.raises(SystemExit) as stop:
+                main()
+        finally:
+            jax.config.update("jax_enable_x64", True)
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,59 @@
+"""The GPU path, lowered for CUDA. No GPU is needed, and nothing here runs on one."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import wpcn_jax as wpcn
+from tests.problems import PAPER
+from wpcn_jax.solvers.paths import Path
+from wpcn_jax.studies import draws, shards
+
+
+def lowered(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def problem_in(dtype):
+    return wpcn.Problem(np.ones((10_000, 5), dtype), **PAPER, epoch_weights=np.ones(10_000))
+
+
+def total(problem):
+    solution = wpcn.solve(problem)
+    return solution.throughput + solution.tau0.sum() + solution.rates.sum()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("function", [wpcn.solve, jax.grad(total)], ids=["solve", "gradient"])
+def test_the_solver_stays_on_the_device(function, dtype):
+    # The problem is an argument, so both of the solver's paths are in the module.
+    leaves, structure = jax.tree.flatten(problem_in(dtype))
+    text = lowered(lambda *a: jax.tree.leaves(function(structure.unflatten(a))), *leaves)
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|stablehlo\.(sort|dot_general|outfeed)", text)
+    assert bool(re.search(r"[<x]f64>", text)) == (dtype is np.float64)
+
+
+def test_gradient_ascent():
+    def climb(gains):
+        return wpcn.solve(wpcn.Problem(gains, **PAPER), wpcn.GradientAscent()).throughput
+
+    assert "stablehlo.while" in lowered(climb, np.ones((100, 5), np.float32))
+
+
+def test_a_sweep_block():
+    tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
+    (point,) = wpcn.Study.from_dict({"epochs": 10**9, **tables}).points
+    kernel = shards.Kernel(draws.Fading.of(point), Path(False, True), joint=True, together=8)
+    source, network = draws.Source.of(point, np.float32), draws.Network.of(point, np.float32)
+    compiled = shards.sharded(kernel, Mesh(np.array(jax.devices()[:1]), ("devices",)))
+
+    def block(trials):
+        networks = jax.tree.map(lambda value: value[None], network)
+        span = shards.Span(*np.int32([0, 8, 100, 5]))
+        return jax.tree.leaves(compiled(source, networks, trials, span))
+
+    assert "stablehlo.while" in lowered(block, np.ones(1, np.float32))

@@ -1,0 +1,215 @@
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import wpcn_jax as wpcn
+from tests.problems import LIMITS, approx
+from tests.studies import TEXT, snapshot, tables
+from wpcn_jax.studies import draws, shards, store, stream
+
+SCHEMES = {
+    "joint": lambda problem: wpcn.solve(problem).allocation,
+    "constant-power": wpcn.baselines.constant_power,
+    "equal-energy": wpcn.baselines.equal_energy,
+    "fair": lambda problem: wpcn.solve_fair(problem, 1).allocation,
+    "online": wpcn.online,
+}
+
+
+def assert_equals_in_memory(result):
+    problem = draws.problem_of(result.point)
+    allocation = SCHEMES[result.point.scheme](problem)
+    assert result.succeeded
+    assert result.throughput == approx(wpcn.throughput(problem, allocation), rel=1e-9)
+    assert result.average_power == approx(wpcn.average_power(problem, allocation), rel=1e-9)
+    np.testing.assert_allclose(
+        result.node_throughput, wpcn.node_throughput(problem, allocation), 1e-9
+    )
+    if result.point.scheme == "joint" and result.point.p_avg > 0:
+        assert result.multiplier == approx(wpcn.solve(problem).multiplier, rel=1e-9)
+
+
+def test_a_streamed_point_equals_solve():
+    (result,) = wpcn.sweep(tables(3_000_001, nodes=2))
+    assert_equals_in_memory(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_whole_model_in_every_scheme(scheme):
+    channel = {"model": "rician", "k_factor": 2, "shadowing_db": 3, "reciprocal": False}
+    network = {"circuit_power": [1e-6, 1e-5], "efficiency": 0.7, "node_weights": [1, 2], "p_max": 5}
+    network |= {"scheme": scheme} | ({"alpha": 1} if scheme == "fair" else {})
+    study = tables(70_001, 1, channel | {"distance": [9, 11]}, {"p_avg": [0, 1, 6]}, **network)
+    for result in wpcn.sweep(study):
+        assert_equals_in_memory(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "channel", [{"model": "lognormal"}, {"model": "nakagami", "m": 2}], ids=["static", "nakagami"]
+)
+def test_other_channels_with_marginal_epochs(channel):
+    (result,) = wpcn.sweep(tables(70_001, 1, channel | {"path_loss_db": 60}, circuit_power=1e-5))
+    assert_equals_in_memory(result)
+
+
+@pytest.mark.slow
+def test_blocks_side_by_side_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(stream.jax, "default_backend", lambda: "gpu")
+    assert_equals_in_memory(wpcn.sweep(tables(300_001))[0])
+
+
+@pytest.mark.parametrize(
+    "circuit_power", [0, pytest.param(10e-6, marks=pytest.mark.slow)], ids=["plain", "circuit"]
+)
+def test_intervals_cover_the_quadrature_limits(circuit_power):
+    limits = {(p, "joint"): joint for c, p, joint, _ in LIMITS if c == circuit_power}
+    limits |= {(p, "constant-power"): value for c, p, _, value in LIMITS if c == circuit_power}
+    grid = {"scheme": ["joint", "constant-power", "equal-energy"], "p_avg": [0.1, 1]}
+    runs = [wpcn.sweep(tables(1000, s, grid=grid, circuit_power=circuit_power)) for s in range(300)]
+    for results in zip(*runs, strict=True):
+        values, errors = np.array([(r.throughput, r.std_error) for r in results]).T
+        point = results[0].point
+        limit = limits.get((point.p_avg, point.scheme), values.mean())
+        coverage = np.mean(np.abs(values - limit) < 1.96 * errors)
+        assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / len(runs))
+        assert abs(values.mean() - limit) < 4 * errors.mean() / np.sqrt(len(runs))
+        assert errors.mean() == approx(values.std(), rel=3 / np.sqrt(2 * len(runs)))
+
+
+@pytest.mark.slow
+def test_float32_sums_do_not_stall_past_2_to_the_24():
+    with jax.enable_x64(False):
+        (result,) = wpcn.sweep(tables(2**25 + 1))
+    assert result.status == "optimal"
+    assert abs(result.throughput - 1.000273) < 4 * result.std_error
+
+
+def test_counts_do_not_overflow_past_2_to_the_31(monkeypatch):
+    epochs, counted = 2**33 + 5, []
+
+    def count(source, networks, trials, span):
+        full = min(int(span.stop), int(span.last)) - int(span.first)
+        counted.append(full * draws.BLOCK_EPOCHS + int(span.tail) * int(span.stop > span.last))
+        return shards.Sums(np.float32(counted[-1] / draws.BLOCK_EPOCHS), 0.0, np.inf)
+
+    monkeypatch.setattr(shards, "sharded", lambda *_: count)
+    kernel = stream.kernel_for(wpcn.Study.from_dict(tables(epochs)).points[0])
+    mean = shards.mean_over(epochs, kernel, None, None, np.ones(1), lambda _: None)
+    assert sum(counted) == epochs
+    assert mean.totals == approx(1, rel=1e-9)
+
+
+def test_new_values_do_not_compile_again(compilations):
+    wpcn.sweep(tables(grid={"p_avg": [0.1, 1]}))
+    compilations.clear()
+    wpcn.sweep(tables(seed=9, channel={"path_loss_db": 55}, grid={"p_avg": [2, 3]}, efficiency=0.5))
+    assert compilations == []
+
+
+@pytest.fixture
+def run(command, tmp_path):
+    def run_study(text=TEXT, *flags):
+        (tmp_path / "study.toml").write_text(text)
+        return command("sweep", tmp_path / "study.toml", "--out", tmp_path / "out", *flags)
+
+    return run_study
+
+
+def test_the_folder_and_a_grown_grid(run, tmp_path):
+    first = run()
+    assert first.status == 0
+    assert "remaining" in first.err
+    assert "\r" not in first.err
+    manifest = json.loads((tmp_path / "out" / "manifest.json").read_text())
+    assert (manifest["format_version"], manifest["seed"]) == (1, 7)
+    assert manifest["versions"][0]["jax"] == jax.__version__
+    assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
+    stamps = {path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "points").iterdir()}
+
+    assert "2 stored, 2 to compute" in run(TEXT.replace("[0.1, 1]", '[0.1, 0.5, "1 W", 2]')).err
+    assert stamps == {path: path.stat().st_mtime_ns for path in stamps}
+    rows = pd.read_csv(tmp_path / "out" / "results.csv")
+    assert rows.p_avg.tolist() == [0.1, 0.5, 1, 2]
+    assert rows.throughput.is_monotonic_increasing
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "flags", "message"),
+    [
+        ("seed = 7", "seed = 8", (), "it has seed = 7"),
+        ("= 60", "= 61", (), "it has path_loss_db = 60"),
+        ("[0.1, 1]", "[1, 2]", (), "it has p_avg = 0.1"),
+        ("", "", ("--precision", "float32"), "float64 results"),
+    ],
+)
+def test_another_study_is_refused(run, tmp_path, old, new, flags, message):
+    run()
+    before = snapshot(tmp_path / "out")
+    result = run(TEXT.replace(old, new), *flags)
+    assert result.status == 2
+    assert message in result.err
+    assert snapshot(tmp_path / "out") == before
+
+
+def test_other_files_are_never_overwritten(run, command, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "results.csv").write_text("mine")
+    assert run().status == 2
+    assert list(snapshot(tmp_path / "out").values()) == [b"mine"]
+    (tmp_path / "out" / "results.csv").unlink()
+    run()
+    assert command("figure", "--out", tmp_path / "out").status == 2
+
+
+def test_a_folder_in_use_is_refused(run, tmp_path):
+    run()
+    with store.opened(tmp_path / "out", wpcn.Study.read(tmp_path / "study.toml"), "float64"):
+        before = snapshot(tmp_path / "out")
+        assert "Another run" in run().err
+        assert snapshot(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "message"),
+    [
+        (OSError(errno.ENOSPC, "No space"), 2, "Free some space"),
+        (KeyboardInterrupt(), 130, "resume"),
+    ],
+)
+def test_an_interrupted_write_resumes(run, monkeypatch, fault, status, message):
+    writes = iter([None, None])
+
+    def fsync(_):
+        if next(writes, fault):
+            raise fault
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        result = run()
+    assert result.status == status
+    assert message in result.err
+    assert "1 stored, 1 to compute" in run().err
+
+
+def test_a_damaged_point_is_computed_again(run, tmp_path):
+    expected = run().out
+    next((tmp_path / "out" / "points").iterdir()).write_text("{")
+    assert run().out == expected
+
+
+def test_format_1_keeps_opening(run, tmp_path):
+    shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "out")
+    assert "2 stored, 0 to compute" in run().err
+    stored = pd.read_csv(tmp_path / "out" / "results.csv").throughput
+    np.testing.assert_allclose(
+        [r.throughput for r in wpcn.sweep(tmp_path / "study.toml")], stored, 1e-9
+    )

@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER
+
+torch = pytest.importorskip("torch", reason="needs the torch extra")
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("p_avg", [0.6, 1.5, 4.9], ids=["marginal", "tight", "slack"])
+def test_gradcheck(p_avg):
+    fields = EVERY_OPTION | {"circuit_power": [2e-6, 1e-6, 1e-5], "p_avg": p_avg}
+    fields = {name: torch.tensor(value, dtype=torch.float64) for name, value in fields.items()}
+
+    def layer(*scales):
+        scaled = {name: fields[name] * scale for name, scale in zip(fields, scales, strict=True)}
+        return wpcn.torch.solve(**scaled)[:6]
+
+    scales = [torch.ones_like(value, requires_grad=True) for value in fields.values()]
+    assert torch.autograd.gradcheck(layer, scales)
+
+
+def test_a_batch_with_shared_fields_and_an_invalid_instance():
+    gains = torch.tensor(np.stack([GAINS, GAINS, -GAINS]), requires_grad=True)
+    p_avg = torch.tensor([1.0, 4.0, 1.0], dtype=torch.float64, requires_grad=True)
+    solution = wpcn.torch.solve(gains, **PAPER | {"p_avg": p_avg})
+    assert solution.status.tolist() == [0, 0, wpcn.Status.INVALID_INPUT]
+    expected = [case["throughput"] for case in CASES[:2]]
+    np.testing.assert_allclose(solution.throughput[:2].detach(), expected, rtol=1e-10)
+    solution.throughput[:2].sum().backward()
+    np.testing.assert_allclose(p_avg.grad[:2], [CASES[0]["multiplier"] / np.log(2), 0], rtol=1e-9)
+
+
+def test_strided_tensors_and_updates_in_place():
+    gains = torch.tensor(np.repeat(GAINS.T, 2, axis=1)).T[::2].requires_grad_()
+    assert not gains.is_contiguous()
+    solution = wpcn.torch.solve(gains, **PAPER)
+    solution.tau.detach().zero_()
+    solution.throughput.backward()
+    expected = jax.grad(lambda g: wpcn.solve(wpcn.Problem(g, **PAPER)).throughput)(GAINS)
+    np.testing.assert_allclose(gains.grad, expected, rtol=1e-10)
+
+
+def test_precision_is_never_lost_silently():
+    with jax.enable_x64(False):
+        with pytest.raises(TypeError, match="jax_enable_x64"):
+            wpcn.torch.solve(torch.tensor(GAINS), **PAPER)
+        assert wpcn.torch.solve(torch.tensor(GAINS).float(), **PAPER).tau.dtype == torch.float32
+
+
+def test_bad_values_raise_without_a_batch():
+    with pytest.raises(ValueError, match=r"gains\[0, 0\]"):
+        wpcn.torch.solve(-torch.tensor(GAINS), **PAPER)
