@@ -1,0 +1,30 @@
+"""python -m benchmarks [NAME ...] [--out DIR]"""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+from benchmarks import gradients, large_inputs, scaling, schemes, speed, stress
+from benchmarks.harness import Report
+
+USUAL = [
+    *(speed.headline, speed.general, speed.batch, scaling.sizes, scaling.commands),
+    *(gradients.cost, gradients.layers, schemes.ascent, schemes.fairness, schemes.online),
+    *(large_inputs.text_files, large_inputs.stream),
+]
+ON_REQUEST = [stress.stress, large_inputs.billion]
+BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
+
+parser = argparse.ArgumentParser(usage=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BY_NAME)}")
+parser.add_argument("--out", type=Path, default=Path("out/bench"))
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BY_NAME):
+    parser.error(f"there is no benchmark {min(unknown)!r}. Choose from: {', '.join(BY_NAME)}")
+
+jax.config.update("jax_enable_x64", True)
+arguments.out.mkdir(parents=True, exist_ok=True)
+report = Report(arguments.out)
+for benchmark in [BY_NAME[name] for name in arguments.names] or USUAL:
+    benchmark(report)

@@ -1,0 +1,66 @@
+"""The cost of derivatives."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import wpcn_jax as wpcn
+from benchmarks import peers
+from benchmarks.harness import duration, race
+from benchmarks.scaling import buffers
+from tests.problems import PAPER, rayleigh
+
+
+def _with_gradient(output, solver=None):
+    def loss(gains):
+        return output(wpcn.solve(wpcn.Problem(gains, **PAPER), solver or wpcn.Newton()))
+
+    return jax.jit(jax.value_and_grad(loss))
+
+
+def cost(report):
+    problem = wpcn.Problem(rayleigh(100_000, 5), **PAPER)
+    functions = {
+        "solve": jax.jit(lambda gains: wpcn.solve(problem.replace(gains=gains))),
+        "throughput and its gradient": _with_gradient(lambda s: s.throughput),
+        "the same by `Bisection()`": _with_gradient(lambda s: s.throughput, wpcn.Bisection()),
+        "mean tau0^2 and its gradient": _with_gradient(lambda s: jnp.square(s.tau0).mean()),
+    }
+    times = race({name: lambda f=f: f(problem.gains) for name, f in functions.items()})
+    rows = [
+        (
+            name,
+            duration(t),
+            f"{t / times['solve']:.2f}",
+            f"{buffers(functions[name], problem.gains) / 1e6:.1f}",
+        )
+        for name, t in times.items()
+    ]
+    header = ("call", "time", "over a solve", "buffers, MB")
+    report.table("Gradients by the gains, 1e5 epochs and 5 nodes", header, rows)
+
+
+def layers(report):
+    import cvxpy
+    from cvxpylayers.jax import CvxpyLayer
+
+    gains = jnp.asarray(rayleigh(200, 5))
+    gain = cvxpy.Parameter((len(gains), 1), nonneg=True)
+    program, variables = peers.cone_program(gain, np.zeros(gain.shape), 0.2)
+    layer = CvxpyLayer(program, [gain], list(variables))
+
+    def charging(gains):
+        total = jnp.square(gains).sum(axis=1, keepdims=True) * PAPER["p_max"] / PAPER["noise"]
+        energy, _ = layer(total, solver_args={"eps": 1e-8})
+        return jnp.square(energy).mean()
+
+    ours, theirs = _with_gradient(lambda s: jnp.square(s.tau0).mean()), jax.value_and_grad(charging)
+    with warnings.catch_warnings(action="ignore"):
+        exact, approximate = ours(gains)[1], theirs(gains)[1]
+        difference = np.linalg.norm(exact - approximate) / np.linalg.norm(exact)
+        times = race({"wpcn-jax": lambda: ours(gains), "cvxpylayers": lambda: theirs(gains)}, 3)
+    rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
+    title = f"Mean tau0^2 and its gradient, 200 epochs (gradients differ by {difference:.0e})"
+    report.table(title, ("layer", "time", "over wpcn-jax"), rows)

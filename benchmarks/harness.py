@@ -1,0 +1,95 @@
+"""Interleaved timing, and the report that collects it."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+
+def race(contestants, rounds=15, burst=5):
+    """Median warm seconds of each. They take turns, so that a noisy machine slows all alike."""
+    times = {name: [] for name in contestants}
+    for run in contestants.values():
+        jax.block_until_ready(run())
+    for _ in range(rounds):
+        for name, run in contestants.items():
+            until = time.perf_counter() + 0.25
+            for _ in range(burst):
+                times[name].append(seconds(run))
+                if time.perf_counter() > until:
+                    break
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def seconds(run):
+    began = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - began
+
+
+def agree(values, tolerance):
+    """Stop unless the contestants solved the same problem."""
+    values = {name: float(value) for name, value in values.items()}
+    if not all(abs(value / max(values.values()) - 1) <= tolerance for value in values.values()):
+        raise SystemExit(f"The answers differ by more than {tolerance:g}: {values}")
+
+
+def isolated(function, *arguments):
+    """Call a function in a new process, and add that process's peak memory to its dictionary."""
+    script = (
+        f"from {function.__module__} import {function.__name__} as run\n"
+        f"from benchmarks.harness import _finish\n_finish(run, {arguments!r})"
+    )
+    result = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
+    return json.loads(result.stdout.splitlines()[-1])
+
+
+def _finish(run, arguments):
+    jax.config.update("jax_enable_x64", True)
+    measured = run(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with contextlib.suppress(OSError):  # On Linux, ru_maxrss also counts the parent's memory.
+        peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    print(json.dumps(measured | {"peak_bytes": peak}))
+
+
+def duration(value):
+    return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+
+
+def machine():
+    processor = platform.processor()
+    with contextlib.suppress(OSError, TypeError):
+        processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"{processor}, {os.cpu_count()} cores. JAX device: {jax.devices()[0].device_kind}. "
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+class Report:
+    def __init__(self, folder):
+        self.folder, self.text = folder, f"# Benchmarks\n\n{machine()}\n"
+        print(self.text)
+
+    def table(self, title, header, rows):
+        lines = [
+            "| " + " | ".join(map(str, row)) + " |"
+            for row in (header, ["---"] * len(header), *rows)
+        ]
+        section = f"\n## {title}\n\n" + "\n".join(lines) + "\n"
+        print(section, flush=True)
+        self.text += section
+        (self.folder / "results.md").write_text(self.text)

@@ -1,0 +1,64 @@
+"""Streamed points and big text files."""
+
+import tempfile
+import time
+
+import numpy as np
+
+import wpcn_jax as wpcn
+from benchmarks.harness import duration, isolated, race
+from tests.problems import PAPER, rayleigh
+
+
+def stream(report, sizes=(10**7, 10**8)):
+    rows = []
+    for epochs in sizes:
+        found = isolated(_stream_point, epochs)
+        cost = f"{found['seconds'] / epochs * 1e9:.0f}"
+        rows.append(
+            (
+                f"{epochs:.0e}",
+                duration(found["seconds"]),
+                cost,
+                f"{found['peak_bytes'] / 1e6:.0f}",
+                f"{found['gap']:.0e}",
+            )
+        )
+    header = ("epochs", "time", "ns/epoch", "process, MB", "gap")
+    report.table("A streamed point with 5 nodes", header, rows)
+
+
+def billion(report):
+    stream(report, [10**9])
+
+
+def _stream_point(epochs):
+    tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
+    wpcn.sweep({"epochs": 10**5, **tables})
+    began = time.perf_counter()
+    (result,) = wpcn.sweep({"epochs": epochs, **tables})
+    return {"seconds": time.perf_counter() - began, "gap": result.gap}
+
+
+def text_files(report):
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for epochs in (10**5, 10**6, 2 * 10**6):
+            path = f"{folder}/{epochs}.csv"
+            np.savetxt(path, rayleigh(epochs, 5), delimiter=",")
+            readers = {
+                "ours": lambda path=path: wpcn.io.read_channel_file(path),
+                "loadtxt": lambda path=path: np.loadtxt(path, delimiter=","),
+            }
+            times, found = race(readers, rounds=2), isolated(_read, path)
+            ratio = f"{times['ours'] / times['loadtxt']:.2f}"
+            rows.append(
+                (f"{epochs:,}", duration(times["ours"]), ratio, f"{found['peak_bytes'] / 1e6:.0f}")
+            )
+    report.table(
+        "A CSV with 5 columns", ("rows", "time", "over `numpy.loadtxt`", "process, MB"), rows
+    )
+
+
+def _read(path):
+    return {"rows": len(wpcn.io.read_channel_file(path).gains)}

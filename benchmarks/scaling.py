@@ -1,0 +1,79 @@
+"""Time, memory and compilation, by size, precision and model."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import numpy as np
+
+import wpcn_jax as wpcn
+from benchmarks import peers
+from benchmarks.harness import duration, isolated, race, seconds
+from tests.problems import PAPER, rayleigh
+
+_SIZES = [
+    *((10**power, 5, "float64", 0) for power in range(3, 8)),
+    *((10**5, nodes, "float64", 0) for nodes in (1, 100)),
+    (10**5, 5, "float32", 0),
+    *((epochs, 5, "float64", 1e-5) for epochs in (10**4, 10**5, 10**6)),
+    (10**4, 50, "float64", 1e-5),
+    (10**4, 5, "float32", 1e-5),
+]
+
+
+def sizes(report):
+    rows = []
+    for epochs, nodes, dtype, cost in _SIZES:
+        found = isolated(_measure, epochs, nodes, dtype, cost)
+        rows.append(
+            (
+                f"{epochs:,} x {nodes}, {dtype}" + ", 10 uW" * bool(cost),
+                duration(found["solve"]),
+                f"{found['solve'] / epochs * 1e9:.0f}",
+                f"{found['floor'] / epochs * 1e9:.1f}",
+                found["passes"],
+                duration(found["first"]),
+                f"{found['buffers'] / 1e6:.3g}",
+                f"{found['peak_bytes'] / 1e6:.0f}",
+            )
+        )
+    header = ("problem", "solve", "ns/epoch", "floor, ns/epoch", "passes", "first call")
+    report.table("Sizes, each in a new process", (*header, "buffers, MB", "process, MB"), rows)
+
+
+def _measure(epochs, nodes, dtype, cost):
+    problem = wpcn.Problem(rayleigh(epochs, nodes).astype(dtype), **PAPER, circuit_power=cost)
+    solve = jax.jit(lambda gains: wpcn.solve(problem.replace(gains=gains)))
+    first = seconds(lambda: solve(problem.gains))
+    status, passes = (int(getattr(solve(problem.gains), name)) for name in ("status", "steps"))
+    if status != wpcn.Status.OPTIMAL:
+        raise SystemExit(f"Not optimal: {problem}")
+    contestants = {
+        "solve": lambda: solve(problem.gains),
+        "floor": lambda: peers.floor(problem.gains),
+    }
+    times = race(contestants, rounds=3 if epochs > 10**6 else 10)
+    return times | {"first": first, "passes": passes, "buffers": buffers(solve, problem.gains)}
+
+
+def buffers(compiled, *arguments):
+    """The bytes that XLA plans for a call's outputs and temporaries."""
+    plan = compiled.lower(*arguments).compile().memory_analysis()
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes
+
+
+def commands(report):
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/gains.npy", rayleigh(10_000, 5))
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+
+        def timed(line):
+            arguments = [sys.executable, "-m", "wpcn_jax", *line.split()]
+            options = {"cwd": folder, "env": environment, "capture_output": True}
+            return duration(seconds(lambda: subprocess.run(arguments, check=True, **options)))
+
+        lines = ("--help", "figure", "solve gains.npy --p-avg 1 --p-max 5 --noise 1e-12")
+        rows = [(f"`wpcn {line.split()[0]}`", timed(line), timed(line)) for line in lines]
+    report.table("Commands", ("command", "empty cache", "repeated"), rows)
