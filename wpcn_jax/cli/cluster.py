@@ -1,10 +1,13 @@
 """Joining the processes of a sweep through `jax.distributed`."""
 
 import contextlib
+import ctypes
 import dataclasses
 import os
 import re
+import signal
 from collections.abc import Iterator
+from typing import NoReturn
 
 import jax
 
@@ -54,11 +57,21 @@ class Cluster:
             coordinator_bind_address=self.coordinator,
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
+        if jax.process_index() != 0 and os.name == "posix":
+            # When process 0 dies, XLA aborts from its own thread. Only a C handler sees that.
+            ctypes.CDLL(None).signal(signal.SIGABRT, _on_abort)
         try:
             yield
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not re.search("gloo|nccl|coordination|heartbeat", str(error), re.IGNORECASE):
                 raise
-            note(LOST_PEER)
-            # A normal exit would wait for the missing process.
-            os._exit(1)
+            _leave()
+
+
+def _leave(*_: int) -> NoReturn:
+    note(LOST_PEER)
+    # A normal exit would wait for the missing process.
+    os._exit(1)
+
+
+_on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(_leave)

@@ -54,6 +54,9 @@ def sheet_of_grid(grid: Grid, header: bool | None) -> Sheet:
     start = next((i for i, row in enumerate(grid.rows) if _is_data(grid, row, body)), 0)
     above = [grid.split(row) for row in grid.rows[:start]]
     names = _header_among(above, body)
+    if names is None and above and not grid.spaced and _names_more_columns(above[-1], body):
+        names = above[-1]
+        body = body._replace(width=len(names))
     if names is None and header is not False:
         first = grid.split(grid.rows[start])
         if header or _is_numbered_header(first, body, grid.lines[start]):
@@ -120,6 +123,11 @@ def _header_among(rows: list[list[str]], body: _Body) -> list[str] | None:
         if len(cells) == body.width:
             return cells
     return None
+
+
+def _names_more_columns(cells: list[str], body: _Body) -> bool:
+    """Whether a header names last columns that are empty. They must be refused, not dropped."""
+    return len(cells) > body.width > 1 and sum(" " in cell for cell in cells) in (0, len(cells))
 
 
 def _is_numbered_header(cells: list[str], body: _Body, line: int) -> bool:

@@ -98,7 +98,7 @@ def _search(
 ) -> _Outcome:
     search = _start(budget, np.full_like(budget, np.inf), guess)
     for passes in range(MOST_STEPS):
-        totals, *jumps = measure(np.asarray(search.trial), passes)
+        totals, *jumps = measure(np.where(search.done, 0, search.trial), passes)
         demand = Demand(totals.energy, totals.energy_slope, 0 * totals.energy, *jumps)
         search = _observe(search, jax.tree.map(lambda a: a.astype(budget.dtype), demand))
         if passes == 0:
