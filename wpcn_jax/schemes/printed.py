@@ -13,6 +13,7 @@ from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import typical_price
 from wpcn_jax.solvers.search import Demand, Search, find_price
 from wpcn_jax.solvers.solve import nan_unless
+from wpcn_jax.solvers.tangent import Tangent
 
 
 def printed_theorem(problem: Problem) -> Allocation:
@@ -42,8 +43,7 @@ def _printed(problem: Problem) -> Allocation:
 
     def charging(price: Scalar) -> tuple[PerEpoch, Demand]:
         snr = epochs.settle(price).snr
-        tangent = epochs.tangent(snr, price, jnp.zeros_like(price))
-        return epochs.usage(snr, price).energy, epochs.demand(tangent)
+        return epochs.usage(snr, price).energy, Tangent.at(epochs, snr, price).demand()
 
     start = Search.start(model.budget, window.max(), typical_price(epochs))
     tau0, _ = charging(find_price(lambda price: charging(price)[1], start).high.price)

@@ -64,19 +64,19 @@ def _jvp(
         change = d_model.probabilities
         return jnp.zeros_like(best.price) if change is None else (change * values).sum()
 
+    def direct_gain(d: Coefficients) -> PerLink:
+        return jnp.where(taking_part, level.decay * (energy[None] * d.gain - tau * d.cost), 0)
+
     def move(d_time_price: PerEpoch, d: Coefficients) -> _Change:
         pull = d_time_price[None] - level.time_value(model.cost) * d.weights
         d_u = quotient_or_zero(
             quotient_or_zero(pull, model.weights) + level.decay * d.cost, steepness
         )
-        d_harvest = energy[None] * d.gain - tau * d.cost
-        d_tau = quotient_or_zero(level.decay * d_harvest - tau * d_u, steepness)
+        d_tau = quotient_or_zero(direct_gain(d) - tau * d_u, steepness)
         return _Change(d_u, d_tau, -energy * sum_nodes(d_tau))
 
     # What each epoch gains if its allocation stays put. By the envelope theorem, that is all.
-    d_harvest = energy[None] * d_model.gain - tau * d_model.cost
-    direct = jnp.where(taking_part, level.decay * d_harvest, 0)
-    d_worth = worth(model, direct) + worth(d_model, best.rates)
+    d_worth = worth(model, direct_gain(d_model)) + worth(d_model, best.rates)
     time_price = worth(model, best.rates) - best.price * energy
     d_value = model.mean(d_worth) + reweighted(time_price) + best.price * d_model.budget
 

@@ -1,4 +1,4 @@
-"""How every epoch answers a price of energy: its SNRs, its time shares and its demand."""
+"""How every epoch answers a price of energy: its SNRs and its time shares."""
 
 import dataclasses
 import math
@@ -14,7 +14,6 @@ from wpcn_jax.model.arrays import (
     PerLink,
     Scalar,
     computed_once,
-    constant,
     epsilon,
     max_nodes,
     quotient_or_zero,
@@ -25,7 +24,6 @@ from wpcn_jax.model.arrays import (
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
 from wpcn_jax.solvers import roots
-from wpcn_jax.solvers.search import Demand
 
 
 class Usage(NamedTuple):
@@ -33,15 +31,6 @@ class Usage(NamedTuple):
 
     energy: PerEpoch
     tau: PerLink
-
-
-class Tangent(NamedTuple):
-    """Each epoch's energy and its slope at a price, or at its threshold if that is lower."""
-
-    price: Scalar
-    energy: PerEpoch
-    slope: PerEpoch
-    error: Scalar
 
 
 class Epochs(NamedTuple):
@@ -122,46 +111,17 @@ class Epochs(NamedTuple):
         return roots.settle(lambda level: self.improve(level, price), start)
 
     def usage(self, snr: PerLink, price: Scalar) -> Usage:
-        energy, tau = self._usage_if_active(snr)
+        energy, tau = self.usage_if_active(snr)
         active = self.is_active(price)
         return Usage(jnp.where(active, energy, 0), jnp.where(active[None], tau, 0))
 
-    def tangent(self, snr: PerLink, price: Scalar, error: Scalar) -> Tangent:
-        energy, tau = self._usage_if_active(snr)
-        drift = energy[None] * self.flatness(snr)
-        return Tangent(price, energy, -sum_nodes(tau * drift * drift / self.weights), error)
-
-    def demand(self, tangent: Tangent) -> Demand:
-        """The demand at the tangent's own price."""
-        mean, active = self.model.mean, self.is_active(tangent.price)
-        smooth = Demand.smooth(
-            mean(jnp.where(active, tangent.energy, 0)),
-            mean(jnp.where(active, tangent.slope, 0)),
-            tangent.error,
-        )
-        if not self.model.has_cost:
-            return smooth
-        return smooth._replace(
-            jump_below=jnp.where(active, 0, self.threshold).max(),
-            jump_above=jnp.where(active, self.threshold, constant(jnp.inf, self.threshold)).min(),
-        )
-
-    def extrapolate(self, tangent: Tangent, price: Scalar) -> Tangent:
-        """The tangent at a nearby price, without touching a root."""
-        change = tangent.slope * (price - jnp.minimum(tangent.price, self.threshold))
-        # The second-order term is as large as this, relative to the first.
-        bending = jnp.abs(change) / (tangent.energy * (1 - tangent.energy) + resolution(price))
-        worst = jnp.where(self.is_active(price), bending, 0).max()
-        # The SNRs stay behind, so only the very next price is as exact as the tangent's own.
-        is_next = jnp.abs(price - tangent.price) <= 2 * epsilon(price) * price
-        error = (
-            tangent.error
-            + 4 * worst * worst
-            + jnp.where(is_next, 0, constant(resolution(price), price))
-        )
-        energy = tangent.energy + jnp.where(is_next, 0, change)
-        error = jnp.where(is_next & (worst > resolution(price)), 1, error)
-        return Tangent(price, energy, tangent.slope, error)
+    def usage_if_active(self, snr: PerLink) -> Usage:
+        if self._is_lone:  # The same, with one division instead of two.
+            scale = 1 / (self._draw(snr) + self.gain)
+            return Usage((self._draw(snr) * scale)[0], self.gain * scale)
+        load = self.gain / self._draw(snr)
+        energy = 1 / (1 + sum_nodes(load))
+        return Usage(energy, load * energy[None])
 
     def shares(self, spending: Usage, saving: Usage, fraction: Scalar) -> Shares:
         """A mix of the answers to two adjacent prices, with `fraction` of the lower one.
@@ -176,12 +136,10 @@ class Epochs(NamedTuple):
         # station takes it and lowers its power: the epoch is marginal.
         takers = jnp.where(self.model.cost > 0, 0, self.gain)
         taken = sum_nodes(takers)
-        parts = (
-            takers > 0
-            if self._is_lone
-            else takers * quotient_or_zero(jnp.ones_like(taken), taken)[None]
-        )
-        tau += parts.astype(tau.dtype) * spare[None]
+        if self._is_lone:
+            tau += jnp.where(takers > 0, spare[None], 0)
+        else:
+            tau += takers * quotient_or_zero(spare, taken)[None]
         tau0 = jnp.where(radiates & (taken == 0), energy + spare, energy)
         drive = jnp.where(tau0 > energy, energy / tau0, radiates.astype(energy.dtype))
         # A silent epoch's time is worthless. The paper divides it by the gains, and so do we.
@@ -205,20 +163,12 @@ class Epochs(NamedTuple):
         """A node's power as an SNR. At exactly 0 it would ask for endless time."""
         return jnp.maximum(snr + self.model.cost, epsilon(snr) ** 2)
 
-    def _usage_if_active(self, snr: PerLink) -> Usage:
-        if self._is_lone:  # The same, with one division instead of two.
-            scale = 1 / (self._draw(snr) + self.gain)
-            return Usage((self._draw(snr) * scale)[0], self.gain * scale)
-        load = self.gain / self._draw(snr)
-        energy = 1 / (1 + sum_nodes(load))
-        return Usage(energy, load * energy[None])
-
     def _joint_step(self, level: Level, price: Scalar) -> tuple[PerLink, PerEpoch]:
         """Price time at what the present SNRs earn, then move each node towards its best reply.
 
         What they earn is second-order close to the true price of time, and never above it.
         """
-        energy, tau = self._usage_if_active(level.snr)
+        energy, tau = self.usage_if_active(level.snr)
         load = self.gain / self._draw(level.snr)
         earned = (sum_nodes(self.weights * load * level.u) - price) / (1 + sum_nodes(load))
         time_price = jnp.maximum(earned, self._least_time_price(price))

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from wpcn_jax.model.arrays import Count, Flag, PerLink
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
-from wpcn_jax.solvers.epochs import Epochs, Tangent
+from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import first_price
 from wpcn_jax.solvers.optimum import Candidate, Solver
 from wpcn_jax.solvers.search import Proposal, Search, bisection, newton
+from wpcn_jax.solvers.tangent import Tangent
+
+_MOST_PROBES_ON_TANGENT = 32
 
 
 class _Bracket(NamedTuple):
@@ -49,11 +52,11 @@ class _KKTSolver(Solver):
             # One step on the roots per pass: they carry over, and converge as the price does.
             (search, snr_low, snr_high), level, passes = state
             level, error = epochs.improve(level, search.trial)
-            tangent = epochs.tangent(level.snr, search.trial, error)
+            tangent = Tangent.at(epochs, level.snr, search.trial, error)
             if epochs.model.has_cost:
-                narrowed = _follow_tangent(epochs, tangent, search, propose)
+                narrowed = _follow_tangent(tangent, search, propose)
             else:
-                narrowed = search.observe(epochs.demand(tangent), propose)
+                narrowed = search.observe(tangent.demand(), propose)
             snr_low = jnp.where(narrowed.low.step > search.steps, level.snr, snr_low)
             snr_high = jnp.where(narrowed.high.step > search.steps, level.snr, snr_high)
             return _Bracket(narrowed, snr_low, snr_high), level, passes + 1
@@ -65,7 +68,7 @@ class _KKTSolver(Solver):
         return bracket, passes
 
 
-def _follow_tangent(epochs: Epochs, tangent: Tangent, search: Search, propose: Proposal) -> Search:
+def _follow_tangent(tangent: Tangent, search: Search, propose: Proposal) -> Search:
     """Search on the tangent for as long as it is accurate enough.
 
     Finding one jump among thousands takes many probes, and these cost no exponential.
@@ -73,8 +76,9 @@ def _follow_tangent(epochs: Epochs, tangent: Tangent, search: Search, propose: P
 
     def probe(state: tuple[Search, Flag]) -> tuple[Search, Flag]:
         before, _ = state
-        after = before.observe(epochs.demand(epochs.extrapolate(tangent, before.trial)), propose)
-        return after, (after.steps > before.steps) & ~after.done & (after.steps < search.steps + 32)
+        after = before.observe(tangent.moved_to(before.trial).demand(), propose)
+        taken = after.steps - search.steps
+        return after, (after.steps > before.steps) & ~after.done & (taken < _MOST_PROBES_ON_TANGENT)
 
     return jax.lax.while_loop(lambda state: state[1], probe, (search, ~search.done))[0]
 

@@ -17,6 +17,7 @@ from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.optimum import Optimum
 from wpcn_jax.solvers.paths import Path
 from wpcn_jax.solvers.search import Demand
+from wpcn_jax.solvers.tangent import Tangent
 
 
 class Totals(NamedTuple):
@@ -72,7 +73,7 @@ def block_sums(
 def _at_price(model: Coefficients, price: Scalar) -> tuple[Optimum, Demand, Scalar]:
     epochs = Epochs.of(model)
     level = epochs.settle(price)
-    demand = epochs.demand(epochs.tangent(level.snr, price, jnp.zeros_like(price)))
+    demand = Tangent.at(epochs, level.snr, price).demand()
     return Optimum.at_price(epochs, level, price), demand, price * demand.slope
 
 

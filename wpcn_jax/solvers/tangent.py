@@ -1,0 +1,61 @@
+"""The epochs' demand for energy: at the price of their roots, and at prices nearby."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+
+from wpcn_jax.model.arrays import (
+    PerEpoch,
+    PerLink,
+    Scalar,
+    constant,
+    epsilon,
+    resolution,
+    sum_nodes,
+)
+from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers.search import Demand
+
+
+class Tangent(NamedTuple):
+    """Each epoch's energy and its slope at a price, or at its threshold if that is lower."""
+
+    epochs: Epochs
+    price: Scalar
+    energy: PerEpoch
+    slope: PerEpoch
+    error: Scalar
+
+    @classmethod
+    def at(cls, epochs: Epochs, snr: PerLink, price: Scalar, error: Scalar | None = None) -> Self:
+        """`error` is that of roots which have not settled yet."""
+        energy, tau = epochs.usage_if_active(snr)
+        drift = energy[None] * epochs.flatness(snr)
+        slope = -sum_nodes(tau * drift * drift / epochs.weights)
+        return cls(epochs, price, energy, slope, jnp.zeros_like(price) if error is None else error)
+
+    def demand(self) -> Demand:
+        model, threshold = self.epochs.model, self.epochs.threshold
+        active = self.epochs.is_active(self.price)
+        energy, slope = (model.mean(jnp.where(active, v, 0)) for v in (self.energy, self.slope))
+        if not model.has_cost:
+            return Demand.smooth(energy, slope, self.error)
+        below = jnp.where(active, 0, threshold).max()
+        above = jnp.where(active, threshold, constant(jnp.inf, threshold)).min()
+        return Demand(energy, slope, self.error, below, above)
+
+    def moved_to(self, price: Scalar) -> Self:
+        """The tangent at a nearby price, without touching a root."""
+        change = self.slope * (price - jnp.minimum(self.price, self.epochs.threshold))
+        # The second-order term is as large as this, relative to the first.
+        bending = jnp.abs(change) / (self.energy * (1 - self.energy) + resolution(price))
+        worst = jnp.where(self.epochs.is_active(price), bending, 0).max()
+        # The SNRs stay behind, so only the very next price is as exact as the tangent's own.
+        is_next = jnp.abs(price - self.price) <= 2 * epsilon(price) * price
+        stale = jnp.where(is_next, 0, constant(resolution(price), price))
+        error = self.error + 4 * worst * worst + stale
+        return self._replace(
+            price=price,
+            energy=self.energy + jnp.where(is_next, 0, change),
+            error=jnp.where(is_next & (worst > resolution(price)), 1, error),
+        )
