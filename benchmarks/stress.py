@@ -19,7 +19,7 @@ _solve_all = jax.jit(jax.vmap(lambda fields: wpcn.solve(wpcn.Problem(**fields)))
 
 
 def stress(report):
-    rows, failures = [], []
+    rows, doubts = [], []
     for name, count, epochs, nodes, defaults in _KINDS:
         tally, wrong, worst = np.zeros(len(wpcn.Status), int), 0, np.zeros(2)
         for seed in range(count // _BATCH):
@@ -28,14 +28,19 @@ def stress(report):
             found = jax.device_get(_solve_all(fields))
             audit = oracle.audit(fields, found.power, found.tau0, found.tau, found.multiplier)
             optimal = found.status == wpcn.Status.OPTIMAL
-            confirmed = (audit.gap <= 1e-9) & (audit.violation <= 1e-9)
+            gaps = audit.gap.copy()
+            # The quick audit's bound is true but can be loose, so a doubt goes to mpmath.
+            for i in np.flatnonzero(~(optimal & (gaps <= 1e-9))):
+                single = {key: value[i] for key, value in fields.items()}
+                gaps[i] = 1 - audit.throughput[i] / oracle.exact_dual(single, found.multiplier[i])
+                doubts.append(
+                    (name, seed, i, *(f"{g[i]:.1e}" for g in (found.gap, audit.gap, gaps)))
+                )
             tally += np.bincount(found.status, minlength=len(tally))
-            wrong += np.count_nonzero(optimal & ~confirmed)
-            worst = np.maximum(worst, [audit.gap[optimal].max(), audit.violation[optimal].max()])
-            for i in np.flatnonzero(~(optimal & confirmed)):
-                failures.append((name, seed, i, f"{found.gap[i]:.1e}", f"{audit.gap[i]:.1e}"))
+            wrong += np.count_nonzero(optimal & ~((gaps <= 1e-9) & (audit.violation <= 1e-9)))
+            worst = np.maximum(worst, [gaps[optimal].max(), audit.violation[optimal].max()])
         rows.append((name, *tally, wrong, *(f"{value:.0e}" for value in worst)))
     header = ("kind", *(s.name for s in wpcn.Status), "wrongly OPTIMAL", "worst gap", "violation")
     report.table("Stress, float64", header, rows)
-    if failures:
-        report.table("To follow up", ("kind", "seed", "index", "gap", "audited gap"), failures)
+    if doubts:
+        report.table("Followed up", ("kind", "seed", "index", "gap", "audit", "mpmath"), doubts)

@@ -127,6 +127,37 @@ def lone_epoch(gain, cost, price):
         return float(draw / (draw + gain)), float(gain / (draw + gain))
 
 
+def exact_dual(fields, multiplier):
+    """One problem's dual function in 40 digits and bit/symbol. Slow, but never loose."""
+
+    def root(rising, high):
+        low, high = mpmath.mpf(0), mpmath.mpf(high)
+        for _ in range(130):
+            middle = (low + high) / 2
+            low, high = (low, middle) if rising(middle) >= 0 else (middle, high)
+        return high
+
+    def time_price(links):
+        def reply(w, c, mu):
+            return root(lambda u: w * (u - 1 + (1 - c) * mpmath.exp(-u)) - mu, 2 + c + mu / w)
+
+        def shortfall(mu):
+            earned = sum(w * a * mpmath.exp(-reply(w, c, mu)) for w, a, c in links if w > 0)
+            return price + mu / p_max - earned
+
+        return root(shortfall, p_max * sum(w * a for w, a, _ in links))
+
+    with mpmath.workdps(40):
+        exact = np.vectorize(mpmath.mpf, otypes=[object])
+        gains, price, p_max = exact(fields["gains"]), mpmath.mpf(multiplier), fields["p_max"]
+        x = exact(fields["uplink_gains"]) / fields["noise"]
+        a, c = gains * x * fields["efficiency"], x * fields.get("circuit_power", 0)
+        w = np.broadcast_to(fields.get("node_weights", 1), a.shape).tolist()
+        prices = [time_price(list(zip(*row, strict=True))) for row in zip(w, a, c, strict=True)]
+        mean = np.dot(prices, fields["epoch_weights"]) / fields["epoch_weights"].sum()
+        return float((price * fields["p_avg"] + mean) / mpmath.log(2))
+
+
 def random_fields(rng, count, epochs, nodes):
     """A batch of problems with every field drawn over many decades, with zeros and ties."""
 

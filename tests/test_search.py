@@ -17,7 +17,7 @@ def search_from_every_guess(demand, dtype=float):
 
     end = jax.vmap(search)(GUESSES.astype(dtype))
     assert end.done.all()
-    assert end.steps.max() < MOST_STEPS / 2
+    assert end.steps.max() < MOST_STEPS // 2
     return end
 
 
