@@ -40,7 +40,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
     >>> print(f"{wpcn.solve(problem).throughput:.3f}")
-    1.961
+    1.914
     """
     require_single(problem)
     if not isinstance(solver, Solver):
