@@ -17,7 +17,7 @@ from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.solvers.paths import path_for
 
 _MOST_CONES = 150_000
-"""Clarabel takes about half a minute for these."""
+"""Clarabel takes about 10 s for 100,000 of them on two cores."""
 _ASCENT_WORK = 2 * 10**8
 """Steps times links: about a minute on a CPU."""
 _WORST_EPOCHS = 3

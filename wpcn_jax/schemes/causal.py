@@ -115,7 +115,7 @@ def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineSta
     wanted, budget = shares.energy[0], model.budget
 
     elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
-    limit = jnp.where(budget > 0, longest + _OVERDRAFT * budget * elapsed, 0)
+    limit = longest + _OVERDRAFT * budget * elapsed
     allowed = (state._debt + weight * (wanted - budget) <= limit) & (budget > 0)
     silent = shares._replace(
         drive=0 * shares.drive, tau0=0 * shares.tau0, tau=model.split(jnp.ones_like(shares.tau0))
