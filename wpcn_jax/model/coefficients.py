@@ -14,6 +14,7 @@ from wpcn_jax.model.arrays import (
     PerNode,
     Scalar,
     Values,
+    computed_once,
     quotient,
     quotient_or_zero,
     sum_columns,
@@ -44,14 +45,15 @@ class Coefficients:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        uplink = problem.gains if problem.uplink_gains is None else problem.uplink_gains
-        # Dividing by the noise first keeps every product within the range of float32.
-        snr_per_watt = uplink * quotient(jnp.ones_like(problem.noise), problem.noise)
-        harvest = problem.gains * _by_node(problem.efficiency * problem.p_max)
+        # Scaling by the noise first keeps every product within the range of float32. A square,
+        # unlike a product of two tables, XLA forms where it is read and never stores.
+        unit = quotient(jnp.ones_like(problem.noise), jnp.sqrt(problem.noise))
+        downlink = problem.gains * unit
+        uplink = downlink if problem.uplink_gains is None else problem.uplink_gains * unit
         weights = problem.epoch_weights
         return cls(
-            gain=(harvest * snr_per_watt).T,
-            cost=(_by_node(problem.circuit_power) * snr_per_watt).T,
+            gain=(downlink * uplink * _by_node(problem.efficiency * problem.p_max)).T,
+            cost=(uplink * _by_node(problem.circuit_power * unit)).T,
             node_weights=node_weights(problem) / weight_unit(problem),
             probabilities=None if weights is None else _with_sum_one(weights),
             budget=quotient(problem.p_avg, problem.p_max),
@@ -74,7 +76,7 @@ class Coefficients:
 
     def merged(self) -> Self:
         """The equivalent single node, for equal weights and no circuit power."""
-        gain = sum_columns(self.gain.T)[None]
+        gain = self._total_gain[None]
         return dataclasses.replace(
             self,
             gain=gain,
@@ -87,10 +89,15 @@ class Coefficients:
         """Divide time in proportion to the gains, or equally where they are all 0."""
         if len(self.gain) == 1:
             return airtime[None]
-        total = sum_columns(self.gain.T)
+        total = self._total_gain
         equal = jnp.where(total > 0, 0, airtime / len(self.gain))
         # Formed epochs first, as the user will read it, so that no transposed copy is made.
         return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal[:, None]).T
+
+    @property
+    def _total_gain(self) -> PerEpoch:
+        # Otherwise each of its readers would go through the whole table again.
+        return computed_once(sum_columns(self.gain.T))
 
 
 def node_weights(problem: Problem) -> PerNode:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from wpcn_jax.model.arrays import (
     Scalar,
     Values,
+    computed_once,
     epsilon,
     max_nodes,
     quotient_or_zero,
@@ -15,6 +16,7 @@ from wpcn_jax.model.arrays import (
     sum_nodes,
 )
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.elementary import expm1, log1p, polynomial
 
 SERIES_BELOW = 0.25
 
@@ -27,11 +29,12 @@ class Level(NamedTuple):
 
     @classmethod
     def at(cls, u: Values) -> Self:
-        # expm1(u), at half its cost. Ending on a division makes XLA store the result, where it
-        # would otherwise repeat the series in every consumer.
-        decay, small = jnp.exp(-u), u < SERIES_BELOW
-        rise = jnp.where(small, u + _bend_series(-u), 1 - decay)
-        return cls(u, rise / jnp.where(small, 1, decay))
+        u = computed_once(u)
+        return cls(u, expm1(u))
+
+    @classmethod
+    def of_snr(cls, snr: Values) -> Self:
+        return cls(computed_once(log1p(snr)), snr)
 
     @property
     def decay(self) -> Values:
@@ -53,10 +56,8 @@ class Level(NamedTuple):
 
 
 def _bend_series(u: Values) -> Values:
-    series = jnp.zeros_like(u)
-    for order in range(12 if u.dtype == jnp.float64 else 7, 1, -1):
-        series = 1 / math.factorial(order) - u * series
-    return u * u * series
+    orders = range(2, 13 if u.dtype == jnp.float64 else 8)
+    return u * u * polynomial([(-1) ** n / math.factorial(n) for n in orders], u)
 
 
 def upper_bound(model: Coefficients, price: Scalar, level: Level) -> Scalar:
@@ -69,8 +70,8 @@ def upper_bound(model: Coefficients, price: Scalar, level: Level) -> Scalar:
     price = raised(price)
     from_listening = max_nodes(model.weights * level.time_value(model.cost))
     from_charging = sum_nodes(model.weights * model.gain * level.decay) - price
-    time_price = jnp.maximum(jnp.maximum(from_listening, from_charging), 0)
-    return price * model.budget + model.mean(time_price)
+    time_price = jnp.maximum(from_listening, from_charging)
+    return price * model.budget + model.mean(jnp.where(time_price < 0, 0, time_price))
 
 
 def raised(price: Scalar) -> Scalar:

@@ -17,6 +17,7 @@ from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.validation import is_traced
 from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import typical_price
 from wpcn_jax.solvers.kkt import Newton
@@ -135,7 +136,7 @@ def _descend(base: Epochs, fairness: Fairness, worthwhile: Flag) -> _Descent:
         return select(accepted, onward, state._replace(length=state.length / 3, steps=onward.steps))
 
     epochs, price = weighted(base, prices)
-    level, softness = epochs.first_guess(price), jnp.full_like(price, _FIRST_SOFTNESS)
+    level, softness = levels.first_guess(epochs, price), jnp.full_like(price, _FIRST_SOFTNESS)
     # A blank point, so that the first evaluation happens in the loop and is compiled once.
     shapes = jax.eval_shape(evaluate, base, fairness, prices, softness, level)
     blank = jax.tree.map(jnp.zeros_like, shapes)._replace(prices=prices, level=level)

@@ -29,6 +29,7 @@ from wpcn_jax.model.arrays import (
 )
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs, Usage
 
 Prices = Float[Array, " nodes_and_one"]
@@ -105,7 +106,7 @@ def evaluate(
 ) -> Point:
     epochs, price = weighted(base, prices)
     model, unit = epochs.model, prices[:-1].max()
-    level = epochs.settle(price, start)
+    level = levels.settle(epochs, price, start)
     usage = epochs.usage(level.snr, price)
     terms, width = _terms(usage, level, prices), _width(model, softness)
     ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)

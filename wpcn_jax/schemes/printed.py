@@ -9,6 +9,7 @@ from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.arrays import PerEpoch, Scalar, quotient_or_zero
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import typical_price
 from wpcn_jax.solvers.search import Demand, Search, find_price
@@ -42,7 +43,7 @@ def _printed(problem: Problem) -> Allocation:
     epochs = Epochs.of(model)._replace(threshold=window)
 
     def charging(price: Scalar) -> tuple[PerEpoch, Demand]:
-        snr = epochs.settle(price).snr
+        snr = levels.settle(epochs, price).snr
         return epochs.usage(snr, price).energy, Tangent.at(epochs, snr, price).demand()
 
     start = Search.start(model.budget, window.max(), typical_price(epochs))

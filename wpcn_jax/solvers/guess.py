@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.arrays import Count, Scalar, constant
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
 
 _SAMPLE_SIZE = 4096
@@ -21,7 +22,8 @@ def first_price(epochs: Epochs) -> Scalar:
     def secant_step(_: Count, state: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
         # Demand is close to a power of the price. The limits tame a sample that misleads.
         price, moved, missed = state
-        energy = sample.model.mean(sample.usage(sample.first_guess(price).snr, price).energy)
+        snr = levels.first_guess(sample, price).snr
+        energy = sample.model.mean(sample.usage(snr, price).energy)
         miss = jnp.clip(jnp.log(energy / sample.model.budget), -2, 2)
         elasticity = (missed - miss) / moved
         elasticity = jnp.where(jnp.isnan(elasticity), constant(0.8, miss), elasticity)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from wpcn_jax.model.arrays import Count, Flag, PerLink
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import first_price
 from wpcn_jax.solvers.optimum import Candidate, Solver
@@ -51,7 +52,7 @@ class _KKTSolver(Solver):
         def advance(state: tuple[_Bracket, Level, Count]) -> tuple[_Bracket, Level, Count]:
             # One step on the roots per pass: they carry over, and converge as the price does.
             (search, snr_low, snr_high), level, passes = state
-            level, error = epochs.improve(level, search.trial)
+            level, error = levels.improve(epochs, level, search.trial)
             tangent = Tangent.at(epochs, level.snr, search.trial, error)
             if epochs.model.has_cost:
                 narrowed = _follow_tangent(tangent, search, propose)
@@ -63,7 +64,7 @@ class _KKTSolver(Solver):
 
         start = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
         bracket = _Bracket(start, epochs.rest.snr, epochs.rest.snr)
-        state = (bracket, epochs.first_guess(start.trial), jnp.int32(0))
+        state = (bracket, levels.first_guess(epochs, start.trial), jnp.int32(0))
         bracket, _, passes = jax.lax.while_loop(unfinished, advance, state)
         return bracket, passes
 

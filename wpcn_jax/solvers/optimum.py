@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares, violations
-from wpcn_jax.model.arrays import Count, Flag, PerLink, Scalar
+from wpcn_jax.model.arrays import Count, Flag, PerLink, Scalar, computed_once
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.solution import default_tolerance, earned_status
 from wpcn_jax.solvers.epochs import Epochs
@@ -50,12 +50,13 @@ class Optimum(NamedTuple):
     @classmethod
     def measure(cls, model: Coefficients, found: Candidate, tolerance: float) -> Self:
         shares = found.shares
-        sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
-        # One logarithm serves the rates and the bound. It is the dearest step on a CPU.
+        radiates = shares.energy > 0
+        sends = objective.carries(shares.tau) & radiates[None]
+        # One logarithm serves the rates and the bound.
         snr = jnp.where(sends, objective.achieved_snr(model, shares), found.idle_snr)
-        level = duality.Level(jnp.log1p(snr), snr)
+        level = duality.Level.of_snr(computed_once(snr))
         rates = jnp.where(sends, shares.tau * level.u, 0)
-        value = model.mean(objective.worth(model, rates))
+        value = model.mean(jnp.where(radiates, objective.worth(model, rates), 0))
         bound = duality.upper_bound(model, found.price, level)
         gap = duality.relative_gap(bound, value)
         violation = violations(model, found.shares).worst()

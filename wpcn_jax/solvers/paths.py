@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.model.arrays import Flag, sum_nodes
+from wpcn_jax.model.arrays import Flag, computed_once, sum_nodes
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.validation import is_traced
@@ -39,7 +39,10 @@ def follow(path: Path, find: Callable[[Coefficients], Optimum], model: Coefficie
         return _split(model, find(model.merged()))
 
     def general() -> Optimum:
-        return find(dataclasses.replace(model, has_cost=path.has_cost))
+        # Stored nodes first, or each reader would form and transpose the tables for itself.
+        gain, cost = computed_once(model.gain), computed_once(model.cost)
+        cost = cost if path.has_cost else jnp.zeros_like(cost)
+        return find(dataclasses.replace(model, gain=gain, cost=cost, has_cost=path.has_cost))
 
     if path.merged is not None:
         return merged() if path.merged else general()

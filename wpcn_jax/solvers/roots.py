@@ -10,31 +10,35 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Count, Scalar, Values, epsilon, tiniest
+from wpcn_jax.model.arrays import Count, Scalar, Values, epsilon, select, tiniest
 from wpcn_jax.model.duality import SERIES_BELOW, Level
 
 Step = Callable[[Level], tuple[Level, Scalar]]
 
 _MOST_STEPS = 100
-_WITHIN_FLOAT32 = 1e37
+_WITHIN_FLOAT32 = 1e35
 
 
 def first_guess(gain: Values, cost: Values, price: Scalar) -> Values:
-    """Within a few percent of the root, at the cost of two float32 logarithms."""
+    """An SNR near the root. That needs only float32, which is twice as fast."""
+    surplus, price = (
+        _within_range(value).astype(jnp.float32) for value in (gain - price + cost, price)
+    )
     # In the SNR s the equation is (1 + s) log(1 + s) - s + price s = surplus. Bernstein's bound
     # s^2 / (2 + 2 s / 3) on its first two terms makes it a quadratic.
-    surplus = jnp.maximum(gain - price + cost, 0)
     scale = 1 / (3 + 2 * price)
     middle = (surplus - 3 * price) * scale
-    snr = middle + jnp.sqrt(middle * middle + 6 * surplus * scale)
-    snr = jnp.minimum(snr, _WITHIN_FLOAT32)
-    # The bound is loose for a large SNR, which one Newton step in s repairs.
-    u = _rough_log1p(snr)
-    return jnp.where(snr < 0.05, snr, _rough_log1p((surplus + snr - u) / (u + price)))
+    snr = _within_range(middle + jnp.sqrt(middle * middle + 6 * surplus * scale))
+    # The bound is loose for a large SNR, which one step of Halley's method in s repairs.
+    u = jnp.log(1 + snr)
+    excess = (1 + snr) * u - snr + price * snr - surplus
+    slope = u + price - excess / (2 * (u + price) * (1 + snr))
+    above, below = select(snr > 0.05, (snr * slope - excess, slope), (snr, jnp.ones_like(snr)))
+    return above.astype(cost.dtype) / below.astype(cost.dtype)
 
 
 def step(level: Level, gain: Values, cost: Values, price: Values) -> Values:
-    """The next u.
+    """How far to raise u.
 
     This is Newton's method on a parabola instead of a line. It converges cubically and from any
     start, also where the slope vanishes: at the branch point of Lambert's W.
@@ -48,15 +52,17 @@ def step(level: Level, gain: Values, cost: Values, price: Values) -> Values:
     )
     slope = level.steepness(reach)
     radius = jnp.sqrt(jnp.maximum(slope * slope - 2 * residual * (1 - slope), 0))
-    tiny = tiniest(slope)
-    return jnp.maximum(level.u - 2 * residual / (slope + radius + tiny), 0)
+    return -2 * residual / (slope + radius + tiniest(slope))
 
 
-def step_error(before: Level, after: Values, reach: Values) -> Values:
-    """The relative error that is left after a cubic step."""
-    moved = jnp.abs(after - before.u)
+def step_error(rise: Values, after: Level, reach: Values) -> Values:
+    """The relative error that is left after a cubic step.
+
+    It does not read the old level, which XLA may then overwrite in place.
+    """
+    moved = jnp.abs(rise)
     # Within a factor of 2 of the slope where that is small, and it needs no division.
-    scale = jnp.minimum(before.snr + reach, 1) + epsilon(moved)
+    scale = jnp.minimum(after.snr + reach, 1) + epsilon(moved)
     return moved * moved * moved / (2 * scale * scale)
 
 
@@ -86,12 +92,12 @@ def threshold_level(cost: Values) -> Level:
     zero = jnp.zeros((), cost.dtype)
 
     def improve(level: Level) -> tuple[Level, Scalar]:
-        u = step(level, zero, cost, zero)
-        return Level.at(u), step_error(level, u, cost).max()
+        rise = step(level, zero, cost, zero)
+        after = Level.at(jnp.maximum(level.u + rise, 0))
+        return after, jnp.where(cost > 0, step_error(rise, after, cost), 0).max()
 
-    return settle(improve, Level.at(first_guess(zero, cost, zero)))
+    return settle(improve, Level.of_snr(first_guess(zero, cost, zero)))
 
 
-def _rough_log1p(snr: Values) -> Values:
-    # XLA vectorises the float32 logarithm on a CPU, and not the float64 one.
-    return jnp.log((1 + snr).astype(jnp.float32)).astype(snr.dtype)
+def _within_range(values: Values) -> Values:
+    return jnp.minimum(jnp.maximum(values, 0), _WITHIN_FLOAT32)

@@ -16,6 +16,7 @@ from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.validation import is_traced
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.derivative import differentiable
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.kkt import Newton
@@ -99,7 +100,7 @@ def respond(model: Coefficients, price: Scalar, path: Path) -> Optimum:
 
     def find(model: Coefficients, price: Scalar) -> Optimum:
         epochs = Epochs.of(model)
-        return Optimum.at_price(epochs, epochs.settle(price), price)
+        return Optimum.at_price(epochs, levels.settle(epochs, price), price)
 
     return differentiable(
         lambda model, price: follow(path, functools.partial(find, price=price), model), model, price

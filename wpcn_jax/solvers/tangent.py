@@ -10,6 +10,7 @@ from wpcn_jax.model.arrays import (
     Scalar,
     constant,
     epsilon,
+    quotient_or_zero,
     resolution,
     sum_nodes,
 )
@@ -35,11 +36,10 @@ class Tangent(NamedTuple):
         return cls(epochs, price, energy, slope, jnp.zeros_like(price) if error is None else error)
 
     def demand(self) -> Demand:
-        model, threshold = self.epochs.model, self.epochs.threshold
-        active = self.epochs.is_active(self.price)
-        energy, slope = (model.mean(jnp.where(active, v, 0)) for v in (self.energy, self.slope))
-        if not model.has_cost:
+        energy, slope = self._mean(self.energy), self._mean(self.slope)
+        if not self.epochs.model.has_cost:
             return Demand.smooth(energy, slope, self.error)
+        threshold, active = self.epochs.threshold, self.epochs.is_active(self.price)
         below = jnp.where(active, 0, threshold).max()
         above = jnp.where(active, threshold, constant(jnp.inf, threshold)).min()
         return Demand(energy, slope, self.error, below, above)
@@ -49,13 +49,15 @@ class Tangent(NamedTuple):
         change = self.slope * (price - jnp.minimum(self.price, self.epochs.threshold))
         # The second-order term is as large as this, relative to the first.
         bending = jnp.abs(change) / (self.energy * (1 - self.energy) + resolution(price))
-        worst = jnp.where(self.epochs.is_active(price), bending, 0).max()
+        misplaced = bending * jnp.abs(change)
         # The SNRs stay behind, so only the very next price is as exact as the tangent's own.
         is_next = jnp.abs(price - self.price) <= 2 * epsilon(price) * price
         stale = jnp.where(is_next, 0, constant(resolution(price), price))
-        error = self.error + 4 * worst * worst + stale
-        return self._replace(
-            price=price,
-            energy=self.energy + jnp.where(is_next, 0, change),
-            error=jnp.where(is_next & (worst > resolution(price)), 1, error),
-        )
+        misplaced = jnp.where(is_next, (bending > resolution(price)).astype(price.dtype), misplaced)
+        moved = self._replace(price=price, energy=self.energy + jnp.where(is_next, 0, change))
+        relative = quotient_or_zero(moved._mean(misplaced), jnp.abs(moved._mean(moved.energy)))
+        return moved._replace(error=self.error + stale + relative)
+
+    def _mean(self, values: PerEpoch) -> Scalar:
+        """Silent epochs count as 0."""
+        return self.epochs.model.mean(jnp.where(self.epochs.is_active(self.price), values, 0))

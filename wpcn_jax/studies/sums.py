@@ -13,6 +13,7 @@ from wpcn_jax.model.arrays import PerEpoch, PerLink, PerNode, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.schemes.baselines import at_drive, drive_at
+from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.optimum import Optimum
 from wpcn_jax.solvers.paths import Path
@@ -72,7 +73,7 @@ def block_sums(
 
 def _at_price(model: Coefficients, price: Scalar) -> tuple[Optimum, Demand, Scalar]:
     epochs = Epochs.of(model)
-    level = epochs.settle(price)
+    level = levels.settle(epochs, price)
     demand = Tangent.at(epochs, level.snr, price).demand()
     return Optimum.at_price(epochs, level, price), demand, price * demand.slope
 
