@@ -33,6 +33,8 @@ def value(problem):
 
 jacobian = jax.jit(jax.jacfwd(outputs))
 gradient = jax.jit(jax.grad(value))
+CONSTANTS = {"circuit_power": 0, "node_weights": [2, 2, 2]}
+merged_jacobian = jax.jit(jax.jacrev(lambda fields: outputs(wpcn.Problem(**fields, **CONSTANTS))))
 
 
 def assert_matches_differences(function, jacobians, problem):
@@ -63,6 +65,17 @@ def test_every_output_by_every_field(name):
     jacobians = jacobian(problem)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jacobians))
     assert_matches_differences(outputs, jacobians, problem)
+
+
+@pytest.mark.parametrize("p_avg", [1.0, 4.0], ids=["tight", "slack"])
+def test_nodes_known_to_share_one_snr(p_avg):
+    """Constant costs and weights merge the derivative too, so it takes another route."""
+    problem = wpcn.Problem(**EVERY_OPTION | CONSTANTS | {"p_avg": p_avg})
+    jacobians = merged_jacobian({k: v for k, v in vars(problem).items() if k not in CONSTANTS})
+    for output, by_field in jacobians.items():
+        for field, found in by_field.items():
+            expected = np.asarray(getattr(jacobian(problem)[output], field))
+            np.testing.assert_allclose(found, expected, 1e-9, 1e-10 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("field", ["circuit_power", "uplink_gains"])

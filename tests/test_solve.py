@@ -99,3 +99,12 @@ def test_optimal_is_earned_by_the_gap():
 def test_many_nodes():
     problem = paper(50, 37, circuit_power=np.linspace(0, 2e-5, 37))
     assert_optimal(problem, wpcn.solve(problem))
+
+
+@pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted, with circuits"])
+def test_a_count_of_epochs_that_is_padded(rng, weighted):
+    fields = {"circuit_power": 1e-5, "epoch_weights": rng.random(4099)} if weighted else {}
+    problem = paper(4099, 2, **fields)
+    solution = wpcn.solve(problem)
+    assert solution.tau.shape == solution.rates.shape == (4099, 2)
+    assert_optimal(problem, solution)

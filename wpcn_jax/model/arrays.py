@@ -52,7 +52,8 @@ def computed_once(values: Values) -> Values:
     XLA repeats cheap arithmetic in each kernel that reads it, and may round it differently in
     each. A barrier stops that on a GPU. On a CPU only a costly step does, such as a division.
     """
-    return jax.lax.optimization_barrier(values / jnp.where(values == 0, 2, jnp.ones_like(values)))
+    opaque_one = jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+    return jax.lax.optimization_barrier(values / opaque_one)
 
 
 def _fold_nodes(combine: Callable[[Array, Array], Array], values: Values) -> Values:
@@ -67,11 +68,16 @@ def sum_nodes(values: PerLink) -> PerEpoch:
     return _fold_nodes(jnp.add, values)
 
 
+@jax.custom_jvp
 def sum_columns(values: Table) -> PerEpoch:
     """`sum_nodes` in the user's layout. XLA would store a table before it transposed it."""
     if values.shape[1] > _MOST_UNROLLED_NODES:
         return values.sum(axis=1)
     return functools.reduce(jnp.add, (values[:, node] for node in range(values.shape[1])))
+
+
+# Reverse mode turns this sum into a broadcast, and the slices above into a pad for each node.
+sum_columns.defjvps(lambda tangent, *_: tangent.sum(axis=1))
 
 
 def max_nodes(values: PerLink) -> PerEpoch:

@@ -12,7 +12,6 @@ epochs. The rule is written in terms of its own outputs, so it holds to any orde
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, quotient_or_zero, s
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
 from wpcn_jax.model.objective import worth
-from wpcn_jax.solvers.optimum import Optimum
+from wpcn_jax.solvers.optimum import Find, Optimum
 
 
 class _Change(NamedTuple):
@@ -35,18 +34,14 @@ class _Change(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(
-    find: Callable[[Coefficients, Scalar | None], Optimum],
-    model: Coefficients,
-    price: Scalar | None,
-) -> Optimum:
-    """`find(model, price)`, with exact derivatives. With no price, the budget sets it."""
+def differentiable(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
+    """`find(model, price)`, with exact derivatives."""
     return find(model, price)
 
 
 @differentiable.defjvp
 def _jvp(
-    find: Callable[[Coefficients, Scalar | None], Optimum],
+    find: Find,
     primals: tuple[Coefficients, Scalar | None],
     tangents: tuple[Coefficients, Scalar | None],
 ) -> tuple[Optimum, Optimum]:
@@ -55,7 +50,7 @@ def _jvp(
     drive, tau0, tau = best.shares
     energy, marginal = best.shares.energy, best.marginal
     radiates = energy > 0
-    level = Level(best.u, jnp.expm1(best.u))
+    level = Level.at(best.u)
     # Zero wherever a node takes no part, which spares every formula below its own guard.
     taking_part = radiates[None] & (model.weights > 0)
     steepness = jnp.where(taking_part, level.steepness(model.cost), 0)

@@ -62,10 +62,11 @@ class Epochs(NamedTuple):
         # The search tries prices equal to a threshold, so its last bit decides an epoch's state.
         return cls(model, gain, weights, rest, computed_once(sum_nodes(weights * value)), sag)
 
-    def every(self, stride: int) -> Self:
+    def sample(self, size: int) -> Self:
         """An evenly spaced sample of the epochs."""
+        stride = len(self.threshold) // size
         gain, cost, chances, *rest = jax.tree.map(
-            lambda values: values[..., ::stride],
+            lambda values: values[..., : size * stride : stride],
             (self.gain, self.model.cost, self.model.probabilities, *self[3:]),
         )
         chances = None if chances is None else quotient_or_zero(chances, chances.sum())

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from wpcn_jax.model.arrays import Count, Scalar, constant
 from wpcn_jax.solvers import levels
 from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers.padding import EVEN_PARTS
 
 _SAMPLE_SIZE = 4096
 _LEAST_STRIDE = 8
@@ -17,7 +18,8 @@ def first_price(epochs: Epochs) -> Scalar:
     count = len(epochs.threshold)
     if count < _FEWEST_EPOCHS:
         return typical_price(epochs)
-    sample = epochs.every(max(count // _SAMPLE_SIZE, _LEAST_STRIDE))
+    size = count // max(count // _SAMPLE_SIZE, _LEAST_STRIDE)
+    sample = epochs.sample(size - size % EVEN_PARTS)
 
     def secant_step(_: Count, state: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
         # Demand is close to a power of the price. The limits tame a sample that misleads.

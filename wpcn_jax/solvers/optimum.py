@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -81,6 +82,10 @@ class Optimum(NamedTuple):
         none = jnp.zeros_like(shares.tau0, bool)
         found = Candidate(shares, price, level.snr, none, jnp.int32(0), jnp.asarray(True))
         return cls.measure(epochs.model, found, 0.0)
+
+
+Find = Callable[[Coefficients, Scalar | None], Optimum]
+"""The optimum at a price. With no price, the budget sets it."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

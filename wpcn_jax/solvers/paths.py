@@ -1,18 +1,19 @@
 """The choice between the general path and the one for nodes that share one SNR."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.model.arrays import Flag, computed_once, sum_nodes
+from wpcn_jax.model.arrays import Flag, Scalar, computed_once, sum_nodes
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.validation import is_traced
-from wpcn_jax.solvers.optimum import Optimum
+from wpcn_jax.solvers.derivative import differentiable
+from wpcn_jax.solvers.optimum import Find, Optimum
+from wpcn_jax.solvers.padding import padded
 
 
 class Path(NamedTuple):
@@ -32,23 +33,27 @@ def path_for(problem: Problem) -> Path:
     return Path(None if has_cost or is_traced(weights) else True, has_cost)
 
 
-def follow(path: Path, find: Callable[[Coefficients], Optimum], model: Coefficients) -> Optimum:
-    """`find(model)`, on a single merged node where that is equivalent."""
+def follow(path: Path, find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
+    """`find(model, price)` with exact derivatives, on one merged node where that is equivalent."""
+    find = padded(find)
+    if path.merged:  # The costs and the weights are constants, so the derivative merges too.
+        return _split(model, differentiable(find, model.merged(), price))
 
-    def merged() -> Optimum:
-        return _split(model, find(model.merged()))
+    def merged(model: Coefficients, price: Scalar | None) -> Optimum:
+        return _split(model, find(model.merged(), price))
 
-    def general() -> Optimum:
+    def general(model: Coefficients, price: Scalar | None) -> Optimum:
         # Stored nodes first, or each reader would form and transpose the tables for itself.
-        gain, cost = computed_once(model.gain), computed_once(model.cost)
-        cost = cost if path.has_cost else jnp.zeros_like(cost)
-        return find(dataclasses.replace(model, gain=gain, cost=cost, has_cost=path.has_cost))
+        cost = computed_once(model.cost) if path.has_cost else jnp.zeros_like(model.cost)
+        gain, has_cost = computed_once(model.gain), path.has_cost
+        return find(dataclasses.replace(model, gain=gain, cost=cost, has_cost=has_cost), price)
 
-    if path.merged is not None:
-        return merged() if path.merged else general()
-    equal_weights = model.node_weights.min() == model.node_weights.max()
-    shared = equal_weights & (sum_nodes(model.cost).max() == 0)
-    return jax.lax.cond(_in_every_instance(shared), merged, general)
+    def either(model: Coefficients, price: Scalar | None) -> Optimum:
+        equal_weights = model.node_weights.min() == model.node_weights.max()
+        shared = equal_weights & (sum_nodes(model.cost).max() == 0)
+        return jax.lax.cond(_in_every_instance(shared), merged, general, model, price)
+
+    return differentiable(either if path.merged is None else general, model, price)
 
 
 def _split(model: Coefficients, merged: Optimum) -> Optimum:

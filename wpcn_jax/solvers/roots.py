@@ -28,7 +28,8 @@ def first_guess(gain: Values, cost: Values, price: Scalar) -> Values:
     # s^2 / (2 + 2 s / 3) on its first two terms makes it a quadratic.
     scale = 1 / (3 + 2 * price)
     middle = (surplus - 3 * price) * scale
-    snr = _within_range(middle + jnp.sqrt(middle * middle + 6 * surplus * scale))
+    radius = jnp.sqrt(_within_range(middle * middle + 6 * surplus * scale))
+    snr = middle + jnp.maximum(radius, jnp.abs(middle))
     # The bound is loose for a large SNR, which one step of Halley's method in s repairs.
     u = jnp.log(1 + snr)
     excess = (1 + snr) * u - snr + price * snr - surplus

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from wpcn_jax.model.arrays import Count, Flag, Scalar, resolution, select, tiniest
 from wpcn_jax.solvers.roots import is_settled
@@ -40,9 +41,28 @@ class Demand(NamedTuple):
 
 
 class Probe(NamedTuple):
-    price: Scalar
-    demand: Demand
-    step: Count
+    """A price, its demand and the step that found it.
+
+    They share one array, since XLA would compile a kernel for each scalar that a loop carries.
+    """
+
+    values: Float[Array, "*searches 7"]
+
+    @classmethod
+    def of(cls, price: Scalar, demand: Demand, step: Count) -> Self:
+        return cls(jnp.stack([price, *demand, step.astype(price.dtype)]))
+
+    @property
+    def price(self) -> Scalar:
+        return self.values[..., 0]
+
+    @property
+    def demand(self) -> Demand:
+        return Demand(*jnp.unstack(self.values[..., 1:-1], axis=-1))
+
+    @property
+    def step(self) -> Count:
+        return self.values[..., -1].astype(jnp.int32)
 
 
 class Search(NamedTuple):
@@ -101,7 +121,7 @@ class Search(NamedTuple):
 
     def observe(self, demand: Demand, propose: "Proposal") -> Self:
         """Take the demand at `trial`. If it is too rough to trust, nothing changes."""
-        probe = Probe(self.trial, demand, self.steps + 1)
+        probe = Probe.of(self.trial, demand, self.steps + 1)
         miss = jnp.abs(demand.energy - self.budget) / self.budget
         overspends = demand.energy > self.budget
         met = (miss <= resolution(miss)) | ((self.trial == 0) & ~overspends)
@@ -114,7 +134,7 @@ class Search(NamedTuple):
             low=select(met | overspends, probe, self.low),
             high=select(met | ~overspends, probe, self.high),
             latest=probe,
-            steps=probe.step,
+            steps=self.steps + 1,
             least_miss=jnp.minimum(miss, self.least_miss),
             stalls=jnp.where(miss < self.least_miss / 2, 0, self.stalls + 1),
         )
@@ -147,8 +167,8 @@ def _open_ends(ceiling: Scalar) -> tuple[Probe, Probe]:
     zero, infinity = jnp.zeros_like(ceiling), jnp.full_like(ceiling, jnp.inf)
     never = jnp.zeros_like(ceiling, jnp.int32)
     return (
-        Probe(zero, Demand(infinity, zero, zero, zero, zero), never),
-        Probe(ceiling, Demand(zero, zero, zero, ceiling, infinity), never),
+        Probe.of(zero, Demand(infinity, zero, zero, zero, zero), never),
+        Probe.of(ceiling, Demand(zero, zero, zero, ceiling, infinity), never),
     )
 
 
@@ -171,7 +191,7 @@ def bisection(search: Search, _: Probe) -> Scalar:
 
 
 def newton(search: Search, earlier: Probe) -> Scalar:
-    price, demand, _ = search.latest
+    price, demand = search.latest.price, search.latest.demand
     low, high = search.low, search.high
     # The step is Newton's on 1 / energy, which is nearly linear in the price at high SNR.
     pull = (demand.energy - search.budget) * (demand.energy / search.budget)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.validation import is_traced
 from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.derivative import differentiable
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.kkt import Newton
 from wpcn_jax.solvers.optimum import Optimum, Solver
@@ -76,15 +76,14 @@ def _let_malloc_keep_buffers() -> None:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _solve(problem: Problem, solver: Solver, path: Path) -> Solution:
-    def find(model: Coefficients) -> Optimum:
+    def find(model: Coefficients, _: Scalar | None) -> Optimum:
         return Optimum.measure(model, solver._find(model), solver._tolerance(model.budget))
 
     valid = is_valid(problem)
     model = Coefficients.of(problem)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
     model = dataclasses.replace(model, budget=jnp.where(valid, model.budget, 0))
-    best = differentiable(lambda model, _: follow(path, find, model), model, None)
-    return solution_of(problem, best, valid)
+    return solution_of(problem, follow(path, find, model, None), valid)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -98,13 +97,11 @@ def _allocate(problem: Problem, multiplier: Scalar, path: Path) -> Allocation:
 def respond(model: Coefficients, price: Scalar, path: Path) -> Optimum:
     """Every epoch's best answer to a price, with exact derivatives of its shares and rates."""
 
-    def find(model: Coefficients, price: Scalar) -> Optimum:
+    def find(model: Coefficients, price: Any) -> Optimum:
         epochs = Epochs.of(model)
         return Optimum.at_price(epochs, levels.settle(epochs, price), price)
 
-    return differentiable(
-        lambda model, price: follow(path, functools.partial(find, price=price), model), model, price
-    )
+    return follow(path, find, model, price)
 
 
 def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
