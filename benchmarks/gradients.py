@@ -51,16 +51,23 @@ def layers(report):
     program, variables = peers.cone_program(gain, np.zeros(gain.shape), 0.2)
     layer = CvxpyLayer(program, [gain], list(variables))
 
-    def charging(gains):
+    def charging(gains, **mode):
         total = jnp.square(gains).sum(axis=1, keepdims=True) * PAPER["p_max"] / PAPER["noise"]
-        energy, _ = layer(total, solver_args={"eps": 1e-8})
+        energy, _ = layer(total, solver_args={"eps": 1e-8} | mode)
         return jnp.square(energy).mean()
 
     ours, theirs = _with_gradient(lambda s: jnp.square(s.tau0).mean()), jax.value_and_grad(charging)
     with warnings.catch_warnings(action="ignore"):
-        exact, approximate = ours(gains)[1], theirs(gains)[1]
-        difference = np.linalg.norm(exact - approximate) / np.linalg.norm(exact)
+        exact = ours(gains)[1]
+        # The layer's default is its fastest mode, and solves for the gradient only roughly.
+        rough, dense = (
+            np.linalg.norm(theirs(gains, **mode)[1] - exact) / np.linalg.norm(exact)
+            for mode in ({}, {"mode": "dense"})
+        )
+        if not dense <= 1e-5:
+            raise SystemExit(f"The gradients differ by {dense:.0e}.")
         times = race({"wpcn-jax": lambda: ours(gains), "cvxpylayers": lambda: theirs(gains)}, 3)
     rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
-    title = f"Mean tau0^2 and its gradient, 200 epochs (gradients differ by {difference:.0e})"
+    differences = f"gradients differ by {rough:.0e}, and by {dense:.0e} in its dense mode"
+    title = f"Mean tau0^2 and its gradient, 200 epochs ({differences})"
     report.table(title, ("layer", "time", "over wpcn-jax"), rows)

@@ -16,13 +16,18 @@ from pathlib import Path
 import jax
 
 
-def race(contestants, rounds=15, burst=5):
-    """Median warm seconds of each. They take turns, so that a noisy machine slows all alike."""
+def race(contestants, rounds=15, burst=5, seldom=None):
+    """Median warm seconds of each. They take turns, so that a noisy machine slows all alike.
+
+    `seldom` names slow contestants, with the number of rounds from one of their turns to the next.
+    """
     times = {name: [] for name in contestants}
     for run in contestants.values():
         jax.block_until_ready(run())
-    for _ in range(rounds):
+    for turn in range(rounds):
         for name, run in contestants.items():
+            if turn % (seldom or {}).get(name, 1):
+                continue
             until = time.perf_counter() + 0.25
             for _ in range(burst):
                 times[name].append(seconds(run))
@@ -44,13 +49,14 @@ def agree(values, tolerance):
         raise SystemExit(f"The answers differ by more than {tolerance:g}: {values}")
 
 
-def isolated(function, *arguments):
+def isolated(function, *arguments, settings=None):
     """Call a function in a new process, and add that process's peak memory to its dictionary."""
     script = (
         f"from {function.__module__} import {function.__name__} as run\n"
         f"from benchmarks.harness import _finish\n_finish(run, {arguments!r})"
     )
-    result = subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True)
+    command, environment = [sys.executable, "-c", script], os.environ | (settings or {})
+    result = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(result.stdout.splitlines()[-1])
 
 

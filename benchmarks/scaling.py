@@ -1,5 +1,6 @@
 """Time, memory and compilation, by size, precision and model."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -15,12 +16,17 @@ from tests.problems import PAPER, rayleigh
 
 _SIZES = [
     *((10**power, 5, "float64", 0) for power in range(3, 8)),
+    (10**5 + 1, 5, "float64", 0),
     *((10**5, nodes, "float64", 0) for nodes in (1, 100)),
     (10**5, 5, "float32", 0),
     *((epochs, 5, "float64", 1e-5) for epochs in (10**4, 10**5, 10**6)),
     (10**4, 50, "float64", 1e-5),
     (10**4, 5, "float32", 1e-5),
 ]
+_KEEP_MEMORY = {
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.arena_max=1:"
+    "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=17179869184"
+}
 
 
 def sizes(report):
@@ -41,6 +47,29 @@ def sizes(report):
         )
     header = ("problem", "solve", "ns/epoch", "floor, ns/epoch", "passes", "first call")
     report.table("Sizes, each in a new process", (*header, "buffers, MB", "process, MB"), rows)
+
+
+def growth(report):
+    """The cost per epoch, with the allocator as it comes and with one that keeps its memory."""
+    counts, rows = (10**5, 10**6, 10**7), []
+    for name, settings in (("default", None), ("keeps its memory", _KEEP_MEMORY)):
+        # The sizes take turns in one process, so that a noisy machine slows all alike.
+        times = isolated(_costs_per_epoch, counts, settings=settings)
+        for kind in ("solve", "floor"):
+            costs = [times[f"{kind} {count}"] for count in counts]
+            cells = (f"{cost * 1e9:.0f} ({cost / costs[0]:.2f})" for cost in costs)
+            rows.append((name, kind, *cells))
+    header = ("allocator", "call", *(f"{count:,}" for count in counts))
+    report.table("Nanoseconds per epoch, and their growth", header, rows)
+
+
+def _costs_per_epoch(counts):
+    contestants = {}
+    for count in counts:
+        problem = wpcn.Problem(rayleigh(count, 5), **PAPER)
+        contestants[f"solve {count}"] = functools.partial(wpcn.solve, problem)
+        contestants[f"floor {count}"] = functools.partial(peers.floor, problem.gains)
+    return {name: t / int(name.split()[1]) for name, t in race(contestants, rounds=9).items()}
 
 
 def _measure(epochs, nodes, dtype, cost):

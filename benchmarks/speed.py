@@ -30,8 +30,8 @@ def headline(report):
     }
     ours = checked(contestants["wpcn-jax"]())
     agree({"ours": ours} | {name: contestants[name]()[0] for name in ("Numba", "SciPy")}, 1e-10)
-    times = race(contestants, rounds=30)
-    times["CVXPY"] = _cvxpy_seconds(gains, problem)
+    contestants["CVXPY"] = _cvxpy(gains, problem)
+    times = race(contestants, rounds=30, seldom={"CVXPY": 10})
     _table(report, "1e5 epochs, 5 nodes, float64", times)
 
     figure = Figure(figsize=(7, 3), layout="constrained")
@@ -49,8 +49,8 @@ def headline(report):
 def general(report):
     gains = rayleigh(10_000, 5)
     problem = wpcn.Problem(gains, **PAPER, circuit_power=1e-5)
-    times = race({"wpcn-jax": lambda: wpcn.solve(problem)}, rounds=30)
-    times["CVXPY"] = _cvxpy_seconds(gains, problem)
+    contestants = {"wpcn-jax": lambda: wpcn.solve(problem), "CVXPY": _cvxpy(gains, problem)}
+    times = race(contestants, rounds=70, seldom={"CVXPY": 10})
     _table(report, "1e4 epochs, 5 nodes, circuit power 10 uW", times)
 
 
@@ -68,17 +68,15 @@ def batch(report):
     _table(report, "1,000 problems of 100 epochs and 5 nodes", race(contestants, rounds=7))
 
 
-def _cvxpy_seconds(gains, problem):
-    """Too slow to repeat often. Its first call's answer must match."""
-    cost = float(problem.circuit_power)
-    answers = []
+def _cvxpy(gains, problem):
+    """Too slow to run once more for its answer, so every turn checks it."""
+    ours, cost = checked(wpcn.solve(problem)), float(problem.circuit_power)
 
     def run():
-        answers.append(peers.cvxpy_throughput(gains, **PAPER, circuit_power=cost))
+        theirs = peers.cvxpy_throughput(gains, **PAPER, circuit_power=cost)
+        agree({"ours": ours, "CVXPY": theirs}, 1e-5)
 
-    elapsed = race({"": run}, rounds=1)[""]
-    agree({"ours": checked(wpcn.solve(problem)), "CVXPY": answers[0]}, 1e-5)
-    return elapsed
+    return run
 
 
 def _table(report, title, times):
