@@ -14,9 +14,10 @@ import wpcn_jax as wpcn
 from wpcn_jax.cli import output, runtime
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
+from wpcn_jax.schemes.certificate import worst_violation
 from wpcn_jax.solvers.paths import path_for
 
-_MOST_CONES = 150_000
+_MOST_CONES = 400_000
 """Clarabel takes about 10 s for 100,000 of them on two cores."""
 _ASCENT_WORK = 2 * 10**8
 """Steps times links: about a minute on a CPU."""
@@ -67,7 +68,7 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
     skipped = {}
     try:
         if links > _MOST_CONES:
-            raise RuntimeError(f"It would take minutes for {links:,} cones.")
+            raise RuntimeError(f"It would take a minute or more for {links:,} cones.")
         rows["conic"] = _row(problem, wpcn.solve_conic)
     except (ImportError, RuntimeError) as error:
         skipped["conic"] = str(error)
@@ -93,7 +94,7 @@ def _row(problem: Problem, solve: Callable[[Problem], Solution]) -> dict[str, An
         "throughput": float(solution.throughput),
         "multiplier": float(solution.multiplier),
         "gap": float(solution.gap),
-        "violation": float(wpcn.certify(problem, solution.allocation).violation),
+        "violation": float(worst_violation(problem, solution.allocation)),
         "seconds": seconds,
         "status": status_name(solution.status),
     }

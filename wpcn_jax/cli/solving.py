@@ -14,7 +14,7 @@ from wpcn_jax.io import allocations
 from wpcn_jax.io.units import format_power
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.solution import CAUSAL, Status, status_name
+from wpcn_jax.model.solution import CAUSAL, Status, causal_status, is_success, status_name
 
 _MOST_NODES_SHOWN = 12
 
@@ -64,7 +64,7 @@ def run(
         output.print_json(report)
     else:
         _print_summary(report, float(problem.p_avg))
-    if report["status"] in (status_name(Status.OPTIMAL), CAUSAL):
+    if is_success(report["status"]):
         return 0
     output.note(Status[report["status"].upper()].message)
     return 1
@@ -74,8 +74,7 @@ def _solve(problem: Problem, scheme: Scheme) -> tuple[Allocation, dict[str, Any]
     if scheme.online:
         allocation = wpcn.online(problem, math.inf if scheme.memory is None else scheme.memory)
         gap = float(wpcn.certify(problem, allocation).gap)
-        status = CAUSAL if math.isfinite(gap) else status_name(Status.INACCURATE)
-        return allocation, {"multiplier": None, "gap": gap, "status": status}
+        return allocation, {"multiplier": None, "gap": gap, "status": causal_status(gap)}
     solution = wpcn.solve_fair(problem, scheme.alpha or 0)
     return solution.allocation, {
         "multiplier": float(solution.multiplier),

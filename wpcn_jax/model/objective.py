@@ -66,7 +66,7 @@ def throughput(problem: Problem, allocation: Allocation) -> Scalar:
 
     It is differentiable in both arguments. It does not check the constraints: `certify` does.
     """
-    return _throughput(problem, shares_of(problem, allocation))
+    return throughput_of(problem, shares_of(problem, allocation))
 
 
 def node_throughput(problem: Problem, allocation: Allocation) -> PerNode:
@@ -88,7 +88,7 @@ def jain_index(throughputs: ArrayLike) -> Scalar:
 
 
 @jax.jit
-def _throughput(problem: Problem, shares: Shares) -> Scalar:
+def throughput_of(problem: Problem, shares: Shares) -> Scalar:
     model = Coefficients.of(problem)
     return in_bits(problem, model.mean(worth(model, rates(model, shares))))
 

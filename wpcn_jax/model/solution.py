@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from typing import SupportsInt
 
 import jax
@@ -31,6 +32,15 @@ CAUSAL = "causal"
 
 def status_name(status: SupportsInt) -> str:
     return Status(int(status)).name.lower()
+
+
+def causal_status(gap: float) -> str:
+    """From the online scheme's gap to the offline optimum."""
+    return CAUSAL if math.isfinite(gap) else status_name(Status.INACCURATE)
+
+
+def is_success(name: str) -> bool:
+    return name in (status_name(Status.OPTIMAL), CAUSAL)
 
 
 _MESSAGES = {

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Scalar, select
+from wpcn_jax.model.arrays import PerEpoch, Scalar, Table, select
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.problem import Numbers, Problem, is_valid, require_single
-from wpcn_jax.model.validation import is_traced
+from wpcn_jax.model.validation import as_real_array, is_traced
 from wpcn_jax.solvers.epochs import Epochs
 from wpcn_jax.solvers.guess import typical_price
 from wpcn_jax.solvers.paths import Path, path_for
@@ -63,11 +63,9 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
         problem: The epochs, in the order in which they arrive.
         memory: For a drifting channel, about how many epochs to remember.
     """
-    uplink = problem.gains if problem.uplink_gains is None else problem.uplink_gains
-    weights = (
-        jnp.ones_like(uplink[:, 0]) if problem.epoch_weights is None else problem.epoch_weights
-    )
-    return _run(init(problem, memory), (problem.gains, uplink, weights))
+    state, weights = init(problem, memory), problem.epoch_weights
+    weights = jnp.ones_like(problem.gains[:, 0]) if weights is None else weights
+    return _run(state, (problem.gains, problem.uplink_gains, weights))
 
 
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
@@ -89,20 +87,19 @@ def step(
     The allocation has no epoch axis. Bad traced values give NaN, and leave the state as it was.
     """
     nodes = state._network.nodes
-    rows = [None if g is None else jnp.asarray(g)[None] for g in (gains, uplink_gains)]
-    if rows[0] is None or rows[0].shape != (1, nodes):
-        raise ValueError(f"gains has shape {jnp.shape(jnp.asarray(gains))}. Give ({nodes},).")
+    gains = as_real_array("gains", gains)
+    if gains.shape != (nodes,):
+        raise ValueError(f"gains has shape {gains.shape}. Give ({nodes},).")
+    uplink = None if uplink_gains is None else as_real_array("uplink_gains", uplink_gains)[None]
     if not is_traced(weight) and not 0 <= weight < math.inf:  # type: ignore[operator]
         raise ValueError(f"weight is {weight}. Give a finite duration of 0 or more.")
     dtype = state._price.dtype
-    if jnp.iscomplexobj(rows[0]):
-        raise ValueError("gains is complex. Give real values: a power gain is abs(h) ** 2.")
-    epoch = state._network.replace(gains=rows[0].astype(dtype), uplink_gains=rows[1])
+    epoch = state._network.replace(gains=gains[None].astype(dtype), uplink_gains=uplink)
     return _step(state, epoch, jnp.asarray(weight, dtype))
 
 
 @jax.jit
-def _run(state: OnlineState, epochs: tuple[jax.Array, ...]) -> Allocation:
+def _run(state: OnlineState, epochs: tuple[Table, Table | None, PerEpoch]) -> Allocation:
     return jax.lax.scan(lambda state, epoch: step(state, *epoch), state, epochs)[1]
 
 

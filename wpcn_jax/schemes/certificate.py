@@ -10,7 +10,7 @@ from wpcn_jax.model.allocation import Allocation, Shares, Violations, violations
 from wpcn_jax.model.arrays import Flag, PerEpoch, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.objective import shares_of, throughput
+from wpcn_jax.model.objective import shares_of, throughput_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.model.validation import is_traced
@@ -69,9 +69,14 @@ def certify(
     figures, violation = _measure(problem, shares)
     best = solve(problem)
     bound = jnp.where(best.gap == 1, jnp.inf, best.throughput / (1 - best.gap))
-    value = throughput(problem, allocation)
+    value = throughput_of(problem, shares)
     feasible = violation <= (default_tolerance(value) if tolerance is None else tolerance)
     return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
+
+
+def worst_violation(problem: Problem, allocation: Allocation) -> Scalar:
+    """The certificate's `violation` alone, which needs no solve."""
+    return _measure(problem, shares_of(problem, allocation))[1]
 
 
 @jax.jit

@@ -6,9 +6,10 @@ import numpy as np
 
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import node_weights
+from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.objective import BITS_PER_NAT, average_power, node_throughput, throughput
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.solution import CAUSAL, Solution, status_name
+from wpcn_jax.model.solution import Solution, causal_status, status_name
 from wpcn_jax.schemes.causal import online
 from wpcn_jax.schemes.fair import solve_fair
 from wpcn_jax.solvers.solve import solve
@@ -53,16 +54,17 @@ def dual_error(problem: Problem, solution: Solution) -> float | None:
 
 
 def _online(point: Point, problem: Problem, allocation: Allocation) -> Result:
-    offline, value = solve(problem), float(throughput(problem, allocation))
+    offline, value = solve(problem), throughput(problem, allocation)
+    gap = float(relative_gap(offline.throughput, value))
     return Result(
         point=point,
-        throughput=value,
+        throughput=float(value),
         # It settles on the offline multiplier, and so it shares the offline error.
         std_error=dual_error(problem, offline),
         average_power=float(average_power(problem, allocation)),
         multiplier=None,
-        gap=1 - value / float(offline.throughput) if offline.throughput > 0 else 0.0,
-        status=CAUSAL if math.isfinite(value) else status_name(offline.status),
+        gap=gap,
+        status=causal_status(gap),
         node_throughput=tuple(node_throughput(problem, allocation).tolist()),
     )
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from wpcn_jax.io.files import atomic_write
 from wpcn_jax.model.objective import jain_index
-from wpcn_jax.model.solution import CAUSAL, Status, status_name
+from wpcn_jax.model.solution import is_success
 from wpcn_jax.plot import CurvePoint
 from wpcn_jax.studies.point import Point
 
@@ -38,7 +38,7 @@ class Result:
 
     @property
     def succeeded(self) -> bool:
-        return self.status in (status_name(Status.OPTIMAL), CAUSAL)
+        return is_success(self.status)
 
     @property
     def jain_index(self) -> float:
