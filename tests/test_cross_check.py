@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import wpcn_jax as wpcn
-from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx, audited, paper
+from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx, audited, paper, rayleigh
 from wpcn_jax.solvers import epochs, roots
 
 
@@ -139,3 +139,12 @@ def test_throughput_has_a_finite_gradient_at_empty_shares():
     problem = wpcn.Problem(**EVERY_OPTION)
     slopes = jax.grad(wpcn.throughput, (0, 1))(problem, wpcn.solve(problem).allocation)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
+def test_gradient_ascent_spends_nothing_on_an_epoch_without_gain():
+    gains = rayleigh(20, 2)
+    gains[3] = 0
+    problem = wpcn.Problem(gains, **PAPER)
+    solution = wpcn.solve(problem, wpcn.GradientAscent(max_steps=2000))
+    assert solution.status == wpcn.Status.OPTIMAL
+    assert solution.throughput == approx(wpcn.solve(problem).throughput, rel=1e-6)

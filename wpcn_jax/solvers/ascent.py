@@ -29,6 +29,7 @@ from wpcn_jax.model.arrays import (
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, require_single
 from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
+from wpcn_jax.solvers.padding import lengthened
 from wpcn_jax.solvers.paths import path_for
 
 if TYPE_CHECKING:
@@ -117,13 +118,15 @@ class GradientAscent(Solver):
         nodes, epochs = model.gain.shape
         zero = jnp.zeros_like(model.budget)
         energy = jnp.log(jnp.clip(model.budget, tiniest(zero), 0.5) * nodes)
+        # An epoch with no gain has no gradient either, so it would keep its starting energy.
+        worth = sum_nodes(model.weights * model.gain)
+        energy = jnp.where(worth > 0, energy, energy - _DEPTH)
         logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
         blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)
         # With no budget there is nothing to choose.
         gap = jnp.where(model.budget > 0, 1, zero)
-        price = sum_nodes(model.weights * model.gain).max()
         start = _State(
-            logits, optimizer.init(logits), price, gap, jnp.int32(0), History(blank, blank)
+            logits, optimizer.init(logits), worth.max(), gap, jnp.int32(0), History(blank, blank)
         )
         return jax.lax.while_loop(unfinished, step, start)
 
@@ -216,5 +219,7 @@ def _candidate(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _history(problem: Problem, solver: GradientAscent, merged: bool) -> tuple[Count, History]:
     model = Coefficients.of(problem)
-    end = solver._climb(model.merged() if merged else model)
-    return end.steps, History(objective.in_bits(problem, end.history.throughput), end.history.gap)
+    model, dilution = lengthened(model.merged() if merged else model)
+    end = solver._climb(model)
+    throughput = objective.in_bits(problem, end.history.throughput / dilution)
+    return end.steps, History(throughput, end.history.gap)
