@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Count, Flag, PerLink
+from wpcn_jax.model.arrays import Count, Flag, PerEpoch, PerLink
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import Level
 from wpcn_jax.solvers import levels
@@ -19,12 +19,15 @@ from wpcn_jax.solvers.tangent import Tangent
 _MOST_PROBES_ON_TANGENT = 32
 
 
-class _Bracket(NamedTuple):
-    """The search, with the SNRs at its two ends."""
+class _State(NamedTuple):
+    """The search with the SNRs at its two ends, and where the next pass starts from."""
 
     search: Search
     snr_low: PerLink
     snr_high: PerLink
+    level: Level
+    bulge: PerEpoch
+    passes: Count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,40 +36,43 @@ class _KKTSolver(Solver):
 
     def _find(self, model: Coefficients) -> Candidate:
         epochs = Epochs.of(model)
-        (end, snr_low, snr_high), passes = self._search(epochs)
+        end = self._search(epochs)
+        low, high = end.search.low.price, end.search.high.price
         shares = epochs.shares(
-            epochs.usage(snr_low, end.low.price),
-            epochs.usage(snr_high, end.high.price),
-            end.fraction,
+            epochs.usage(end.snr_low, low), epochs.usage(end.snr_high, high), end.search.fraction
         )
         marginal = (shares.drive > 0) & (shares.drive < 1)
-        idle_snr = jnp.where(epochs.is_active(end.high.price)[None], snr_high, epochs.rest.snr)
-        return Candidate(shares, end.high.price, idle_snr, marginal, passes, end.done)
+        idle_snr = jnp.where(epochs.is_active(high)[None], end.snr_high, epochs.rest.snr)
+        return Candidate(shares, high, idle_snr, marginal, end.passes, end.search.done)
 
-    def _search(self, epochs: Epochs) -> tuple[_Bracket, Count]:
+    def _search(self, epochs: Epochs) -> _State:
         propose = type(self)._propose
 
-        def unfinished(state: tuple[_Bracket, Level, Count]) -> Flag:
-            return ~state[0].search.done & (state[2] < self.max_steps)
+        def unfinished(state: _State) -> Flag:
+            return ~state.search.done & (state.passes < self.max_steps)
 
-        def advance(state: tuple[_Bracket, Level, Count]) -> tuple[_Bracket, Level, Count]:
+        def advance(state: _State) -> _State:
             # One step on the roots per pass: they carry over, and converge as the price does.
-            (search, snr_low, snr_high), level, passes = state
-            level, error = levels.improve(epochs, level, search.trial)
+            search = state.search
+            level, error = levels.improve(epochs, state.level, search.trial, state.bulge)
             tangent = Tangent.at(epochs, level.snr, search.trial, error)
             if epochs.model.has_cost:
                 narrowed = _follow_tangent(tangent, search, propose)
             else:
                 narrowed = search.observe(tangent.demand(), propose)
-            snr_low = jnp.where(narrowed.low.step > search.steps, level.snr, snr_low)
-            snr_high = jnp.where(narrowed.high.step > search.steps, level.snr, snr_high)
-            return _Bracket(narrowed, snr_low, snr_high), level, passes + 1
+            return _State(
+                search=narrowed,
+                snr_low=jnp.where(narrowed.low.step > search.steps, level.snr, state.snr_low),
+                snr_high=jnp.where(narrowed.high.step > search.steps, level.snr, state.snr_high),
+                level=level,
+                bulge=tangent.bulge(narrowed.trial),
+                passes=state.passes + 1,
+            )
 
-        start = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
-        bracket = _Bracket(start, epochs.rest.snr, epochs.rest.snr)
-        state = (bracket, levels.first_guess(epochs, start.trial), jnp.int32(0))
-        bracket, _, passes = jax.lax.while_loop(unfinished, advance, state)
-        return bracket, passes
+        search = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
+        level, rest = levels.first_guess(epochs, search.trial), epochs.rest.snr
+        start = _State(search, rest, rest, level, jnp.zeros_like(epochs.threshold), jnp.int32(0))
+        return jax.lax.while_loop(unfinished, advance, start)
 
 
 def _follow_tangent(tangent: Tangent, search: Search, propose: Proposal) -> Search:

@@ -11,7 +11,6 @@ from wpcn_jax.model.arrays import (
     computed_once,
     epsilon,
     max_nodes,
-    quotient_or_zero,
     resolution,
     sum_nodes,
     tiniest,
@@ -21,21 +20,33 @@ from wpcn_jax.model.elementary import log1p
 from wpcn_jax.solvers import roots
 from wpcn_jax.solvers.epochs import Epochs
 
+_CANCELLING = 0.05
+"""The demand's error over the epochs' estimates, which are cautious and partly cancel."""
+
 
 def first_guess(epochs: Epochs, price: Scalar) -> Level:
     if epochs.is_lone:
         return Level.of_snr(roots.first_guess(epochs.gain, epochs.model.cost, price))
-    # Lift each node as a lone node without a circuit, but with this threshold, would rise.
-    # Near the threshold, u goes as the inverse square root of the weight.
-    lift = log1p(roots.first_guess(epochs.threshold, jnp.zeros_like(price), price))
-    lift *= quotient_or_zero(epochs.threshold, epochs.sag[0])
+    # Lift each node as a lone node would rise, with this threshold, a typical weight and no
+    # circuit. Near the threshold, u goes as the inverse square root of the weight.
+    typical = jnp.where(epochs.threshold > 0, epochs.threshold / epochs.sag[0], 1)
+    scale = 1 / (typical * typical)
+    lift = log1p(roots.first_guess(epochs.threshold * scale, jnp.zeros_like(price), price * scale))
+    lift = computed_once(lift * typical)
     u = epochs.rest.u + lift[None] / jnp.sqrt(epochs.weights)
     return Level.at(jnp.minimum(u, _highest_u(u)))
 
 
-def improve(epochs: Epochs, level: Level, price: Scalar) -> tuple[Level, Scalar]:
-    """One step towards the optimal SNRs, and the relative error that it leaves."""
-    return (_lone_step if epochs.is_lone else _joint_step)(epochs, level, price)
+def improve(
+    epochs: Epochs, level: Level, price: Scalar, bulge: PerEpoch | float = 0
+) -> tuple[Level, Scalar]:
+    """One step towards the optimal SNRs, and the relative error that it leaves.
+
+    `bulge` is how far the price of time is expected to lie above what `level` earns.
+    """
+    if epochs.is_lone:
+        return _lone_step(epochs, level, price)
+    return _joint_step(epochs, level, price, _earned(epochs, level, price) + bulge)
 
 
 def settle(epochs: Epochs, price: Scalar, start: Level | None = None) -> Level:
@@ -52,11 +63,12 @@ def _lone_step(epochs: Epochs, level: Level, price: Scalar) -> tuple[Level, Scal
     return after, jnp.where(epochs.is_active(price), error, 0).max()
 
 
-def _joint_step(epochs: Epochs, level: Level, price: Scalar) -> tuple[Level, Scalar]:
+def _joint_step(
+    epochs: Epochs, level: Level, price: Scalar, earned: PerEpoch
+) -> tuple[Level, Scalar]:
     """Price time at what the present SNRs earn, then move each node towards its best reply."""
     model, highest = epochs.model, _highest_u(level.u)
-    time_price = jnp.maximum(_earned(epochs, level, price), _least_time_price(epochs, price))
-    time_price = computed_once(time_price)
+    time_price = computed_once(jnp.maximum(earned, _least_time_price(epochs, price)))
     wanted = jnp.minimum(time_price[None] / epochs.weights, highest - 1)
     rise = roots.step(level, jnp.zeros_like(price), model.cost, -wanted)
     after = _unless_silent(epochs, jnp.minimum(level.u + rise, highest), price)
@@ -66,7 +78,7 @@ def _joint_step(epochs: Epochs, level: Level, price: Scalar) -> tuple[Level, Sca
     # Among thousands of epochs one always lags, but it holds little of the energy.
     energy = epochs.usage(after.snr, price).energy
     misplaced = jnp.where(error > 1, 1, error * (energy + error))
-    overall = model.mean(misplaced) / model.mean(energy) + resolution(price)
+    overall = _CANCELLING * model.mean(misplaced) / model.mean(energy) + resolution(price)
     return after, jnp.fmin(error.max(), overall)
 
 

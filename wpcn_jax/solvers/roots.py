@@ -19,7 +19,7 @@ _MOST_STEPS = 100
 _WITHIN_FLOAT32 = 1e35
 
 
-def first_guess(gain: Values, cost: Values, price: Scalar) -> Values:
+def first_guess(gain: Values, cost: Values, price: Values) -> Values:
     """An SNR near the root. That needs only float32, which is twice as fast."""
     surplus, price = (
         _within_range(value).astype(jnp.float32) for value in (gain - price + cost, price)

@@ -46,9 +46,7 @@ class Tangent(NamedTuple):
 
     def moved_to(self, price: Scalar) -> Self:
         """The tangent at a nearby price, without touching a root."""
-        change = self.slope * (price - jnp.minimum(self.price, self.epochs.threshold))
-        # The second-order term is as large as this, relative to the first.
-        bending = jnp.abs(change) / (self.energy * (1 - self.energy) + resolution(price))
+        _, change, bending = self._towards(price)
         misplaced = bending * jnp.abs(change)
         # The SNRs stay behind, so only the very next price is as exact as the tangent's own.
         is_next = jnp.abs(price - self.price) <= 2 * epsilon(price) * price
@@ -57,6 +55,18 @@ class Tangent(NamedTuple):
         moved = self._replace(price=price, energy=self.energy + jnp.where(is_next, 0, change))
         relative = quotient_or_zero(moved._mean(misplaced), jnp.abs(moved._mean(moved.energy)))
         return moved._replace(error=self.error + stale + relative)
+
+    def bulge(self, price: Scalar) -> PerEpoch:
+        """What new SNRs will add to the price of time at a nearby price. It saves a pass."""
+        move, change, bending = self._towards(price)
+        return jnp.where(bending < 0.5, -change * move / 2, 0)
+
+    def _towards(self, price: Scalar) -> tuple[PerEpoch, PerEpoch, PerEpoch]:
+        """The move in price, the change in energy, and the next term's size relative to that."""
+        move = price - jnp.minimum(self.price, self.epochs.threshold)
+        change = self.slope * move
+        bending = jnp.abs(change) / (self.energy * (1 - self.energy) + resolution(price))
+        return move, change, bending
 
     def _mean(self, values: PerEpoch) -> Scalar:
         """Silent epochs count as 0."""
