@@ -105,6 +105,13 @@ def test_the_whole_model_under_jit_and_vmap():
     assert np.all((means / means[2] - 1) @ np.asarray(problem.node_weights) <= 1e-7)
 
 
+def test_no_node_has_weight():
+    problem = wpcn.Problem(**EVERY_OPTION | {"node_weights": [0, 0, 0]})
+    solution = wpcn.solve_fair(problem, 1)
+    assert solution.status == wpcn.Status.OPTIMAL
+    assert solution.throughput == 0
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="alpha is -1"):
         wpcn.solve_fair(near_far(0), -1)

@@ -65,6 +65,7 @@ class Coefficients:
         return self.node_weights[:, None]
 
     def mean(self, values: Float[Array, "*rows epochs"]) -> Float[Array, "*rows"]:
+        """Quickest if `values` ends on a `where`: a CPU's sum would take in arithmetic, slowly."""
         if self.probabilities is None:
             return values.mean(axis=-1)
         # Not a dot product, which a GPU would round to TF32.

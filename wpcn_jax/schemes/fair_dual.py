@@ -96,9 +96,9 @@ class Point(NamedTuple):
 
 def weighted(epochs: Epochs, prices: Prices) -> tuple[Epochs, Scalar]:
     """The weighted problem at these prices, and its price of energy, in its own units."""
-    unit = prices[:-1].max()
-    model = dataclasses.replace(epochs.model, node_weights=prices[:-1] / unit)
-    return Epochs.of(model, epochs.rest), prices[-1] / unit
+    scaled = quotient_or_zero(prices, prices[:-1].max())
+    model = dataclasses.replace(epochs.model, node_weights=scaled[:-1])
+    return Epochs.of(model, epochs.rest), scaled[-1]
 
 
 def evaluate(

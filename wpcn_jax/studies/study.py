@@ -19,8 +19,8 @@ _MOST_BYTES = 2**24
 _TOP_KEYS = ("seed", "epochs")
 _NETWORK_KEYS = tuple(key for key in Point.model_fields if key not in _TOP_KEYS + CHANNEL_KEYS)
 _TABLES = {"channel": CHANNEL_KEYS, "network": _NETWORK_KEYS, "grid": CHANNEL_KEYS + _NETWORK_KEYS}
-_BY_NODE = ("path_loss_db", "distance", "k_factor", "m", "shadowing_db")
-_BY_NODE += ("circuit_power", "efficiency", "node_weights")  # type: ignore[assignment]
+_BY_NODE = {"path_loss_db", "distance", "k_factor", "m", "shadowing_db"}
+_BY_NODE |= {"circuit_power", "efficiency", "node_weights"}
 
 
 @dataclasses.dataclass(frozen=True)
