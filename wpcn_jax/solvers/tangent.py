@@ -8,6 +8,7 @@ from wpcn_jax.model.arrays import (
     PerEpoch,
     PerLink,
     Scalar,
+    computed_once,
     constant,
     epsilon,
     quotient_or_zero,
@@ -33,6 +34,8 @@ class Tangent(NamedTuple):
         energy, tau = epochs.usage_if_active(snr)
         drift = energy[None] * epochs.flatness(snr)
         slope = -sum_nodes(tau * drift * drift / epochs.weights)
+        if not epochs.is_lone:  # `bulge` reads it too.
+            slope = computed_once(slope)
         return cls(epochs, price, energy, slope, jnp.zeros_like(price) if error is None else error)
 
     def demand(self) -> Demand:
