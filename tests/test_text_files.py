@@ -153,6 +153,7 @@ REFUSALS = {
     "negative": (spoilt("-1e-9"), "line 5, column 2: -1e-09 is negative"),
     "short row": (table() + "1e-6,1e-6\n", "line 7, column 3.*short"),
     "empty column": ("a,b,c\n1e-6,2e-6,\n1e-6,2e-6,\n", "line 2, column 3: the cell is empty"),
+    "empty second column": ("a,b\n1e-6,\n2e-6,\n", "line 2, column 2: the cell is empty"),
     "long row": (spoilt("1e-6,1e-6"), "line 5, column 4"),
     "missing in one column": ('h\n1e-6\n""\n2e-6\n', "line 3, column 1"),
     "counter": (frame().rename_axis("epoch").to_csv(), "'epoch'.*--columns"),

@@ -127,7 +127,7 @@ def _header_among(rows: list[list[str]], body: _Body) -> list[str] | None:
 
 def _names_more_columns(cells: list[str], body: _Body) -> bool:
     """Whether a header names last columns that are empty. They must be refused, not dropped."""
-    return len(cells) > body.width > 1 and sum(" " in cell for cell in cells) in (0, len(cells))
+    return len(cells) > body.width and sum(" " in cell for cell in cells) in (0, len(cells))
 
 
 def _is_numbered_header(cells: list[str], body: _Body, line: int) -> bool:
