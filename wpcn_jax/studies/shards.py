@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -60,9 +61,9 @@ def mean_over(
     for first in range(0, last + 1, stride):
         stop = min(first + stride, last + 1)
         span = Span(*map(np.int32, (first, stop, last, tail + 1)))
-        part = jax.tree.map(
-            lambda a: np.asarray(a, float), compiled(source, networks, trials, span)
-        )
+        # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
+        parts = multihost_utils.process_allgather(compiled(source, networks, trials, span), True)
+        part = _reduced(jax.tree.map(lambda a: np.asarray(a, float), parts))
         total = part if total is None else total.joined(part, np)
         on_progress(stop / (last + 1))
     assert total is not None
@@ -71,6 +72,8 @@ def mean_over(
 
 @functools.cache
 def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Network, np.ndarray, Span], Sums]:
+    """The compiled call. It returns each device's sums, stacked."""
+
     def on_device(source: Source, networks: Network, trials: Array, span: Span) -> Sums:
         def block(index: Count) -> Sums:
             links = kernel.fading.block(source, index)
@@ -88,24 +91,22 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Network, np.ndarray
                 part = block(index)
             else:
                 parts = jax.vmap(block)(index + jnp.arange(kernel.together, dtype=jnp.int32))
-                part = _reduced(parts, *(functools.partial(f, axis=0) for f in _LOCAL_REDUCTIONS))
+                part = _reduced(parts)
             return index + mesh.size * kernel.together, total.joined(part)
 
         start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.together
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(block, start))
         blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
         blank = jax.lax.pcast(blank, _AXIS, to="varying")
-        # Devices may loop a different number of times, so the only collective comes after.
+        # Devices may loop a different number of times, so no collective can go inside.
         _, total = jax.lax.while_loop(lambda state: state[0] < span.stop, add, (start, blank))
-        collectives = (jax.lax.psum, jax.lax.pmax, jax.lax.pmin)
-        return _reduced(total, *(functools.partial(f, axis_name=_AXIS) for f in collectives))
+        return jax.tree.map(lambda values: values[None], total)
 
-    everywhere = PartitionSpec()
-    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere))
-
-
-_LOCAL_REDUCTIONS = (jnp.sum, jnp.max, jnp.min)
+    everywhere, by_device = PartitionSpec(), PartitionSpec(_AXIS)
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device))
 
 
-def _reduced(sums: Sums, add: Callable, greatest: Callable, least: Callable) -> Sums:
-    return Sums(jax.tree.map(add, sums.totals), greatest(sums.jump_below), least(sums.jump_above))
+def _reduced(parts: Sums) -> Sums:
+    """Join sums that are stacked along a first axis."""
+    totals = jax.tree.map(lambda values: values.sum(axis=0), parts.totals)
+    return Sums(totals, parts.jump_below.max(axis=0), parts.jump_above.min(axis=0))

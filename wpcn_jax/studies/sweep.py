@@ -106,4 +106,5 @@ def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception 
         raise ValueError("The processes were given different studies. Give each the same one.")
     if everyone[0, 1]:
         raise refusal or ValueError("Process 0 could not use the result folder. See its message.")
-    return multihost_utils.broadcast_one_to_all(stored)
+    # Under JAX 0.12, a broadcast hangs if the processes reach it from different lines.
+    return multihost_utils.process_allgather(stored)[0]
