@@ -9,11 +9,7 @@ from benchmarks import gradients, large_inputs, scaling, schemes, speed, stress
 from benchmarks.harness import Report
 
 USUAL = [
-    *(
-        speed.headline,
-        speed.general,
-        speed.batch,
-    ),
+    *(speed.headline, speed.general, speed.batch),
     *(scaling.sizes, scaling.growth, scaling.commands),
     *(gradients.cost, gradients.layers, schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream),

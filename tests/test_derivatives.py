@@ -72,9 +72,10 @@ def test_nodes_known_to_share_one_snr(p_avg):
     """Constant costs and weights merge the derivative too, so it takes another route."""
     problem = wpcn.Problem(**EVERY_OPTION | CONSTANTS | {"p_avg": p_avg})
     jacobians = merged_jacobian({k: v for k, v in vars(problem).items() if k not in CONSTANTS})
+    general = jacobian(problem)
     for output, by_field in jacobians.items():
         for field, found in by_field.items():
-            expected = np.asarray(getattr(jacobian(problem)[output], field))
+            expected = np.asarray(getattr(general[output], field))
             np.testing.assert_allclose(found, expected, 1e-9, 1e-10 * np.abs(expected).max())
 
 

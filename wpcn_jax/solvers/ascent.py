@@ -119,7 +119,7 @@ class GradientAscent(Solver):
         zero = jnp.zeros_like(model.budget)
         energy = jnp.log(jnp.clip(model.budget, tiniest(zero), 0.5) * nodes)
         # An epoch with no gain has no gradient either, so it would keep its starting energy.
-        worth = sum_nodes(model.weights * model.gain)
+        worth = objective.worth(model, model.gain)
         energy = jnp.where(worth > 0, energy, energy - _DEPTH)
         logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
         blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)

@@ -57,6 +57,7 @@ class Optimum(NamedTuple):
         snr = jnp.where(sends, objective.achieved_snr(model, shares), found.idle_snr)
         level = duality.Level.of_snr(computed_once(snr))
         rates = jnp.where(sends, shares.tau * level.u, 0)
+        # The rates are already 0 there. The `where` only makes the mean quicker.
         value = model.mean(jnp.where(radiates, objective.worth(model, rates), 0))
         bound = duality.upper_bound(model, found.price, level)
         gap = duality.relative_gap(bound, value)
