@@ -1,0 +1,33 @@
+import json
+import math
+from pathlib import Path
+
+import pytest
+
+from tests.released import program
+
+RELEASED = json.loads(Path(__file__).with_name("output.json").read_text())
+
+
+def assert_kept(released, now, place):
+    """A later release may add to a result, and keeps all that was there."""
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert_kept(value, now[key], f"{place}.{key}")
+    elif isinstance(released, list):
+        for index, pair in enumerate(zip(released, now, strict=True)):
+            assert_kept(*pair, f"{place}[{index}]")
+    elif isinstance(released, float):
+        assert now == pytest.approx(released, rel=1e-9, abs=1e-15), place
+    elif released is None:
+        assert now is None or math.isnan(now), place
+    else:
+        assert now == released, place
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
+def test_prints_what_it_printed_at_the_release(part):
+    if part is program.pytorch:
+        pytest.importorskip("torch", reason="needs the torch extra")
+    assert_kept(RELEASED[part.__name__], program.output_of(part), part.__name__)
