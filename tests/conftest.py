@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 jaxtyping.install_import_hook(
-    ["wpcn_jax.model.objective", "wpcn_jax.solvers.roots"], "beartype.beartype"
+    ["wpcn_jax.model.objective", "wpcn_jax.epochs.node"], "beartype.beartype"
 )
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -8,7 +8,8 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx, audited, paper, rayleigh
-from wpcn_jax.solvers import epochs, roots
+from wpcn_jax import epochs
+from wpcn_jax.epochs import node
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_gradient_ascent_reaches_the_kkt_optimum(size, circuit_power, distance):
 
 
 def test_gradient_ascent_uses_no_root_or_threshold(monkeypatch):
-    monkeypatch.delattr(roots, "step")
+    monkeypatch.delattr(node, "step")
     monkeypatch.delattr(epochs.Epochs, "of")
     problem = wpcn.Problem(**EVERY_OPTION)
     solution = wpcn.solve(problem, wpcn.GradientAscent(max_steps=5000))

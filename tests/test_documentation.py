@@ -9,14 +9,14 @@ from pathlib import Path
 import jax
 import pytest
 
-from wpcn_jax.solvers import solve
+from wpcn_jax.solvers import entry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_docstring_examples():
-    failed, attempted = doctest.testmod(solve)
+    failed, attempted = doctest.testmod(entry)
     assert attempted > failed == 0
 
 

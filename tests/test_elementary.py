@@ -5,7 +5,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from wpcn_jax.model import elementary
+from wpcn_jax.numerics import elementary
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 import wpcn_jax as wpcn
 from tests.problems import PAPER
-from wpcn_jax.solvers.paths import Path
+from wpcn_jax.model.structure import Structure
 from wpcn_jax.studies import draws, shards
 
 
@@ -47,7 +47,7 @@ def test_gradient_ascent():
 def test_a_sweep_block():
     tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
     (point,) = wpcn.Study.from_dict({"epochs": 10**9, **tables}).points
-    kernel = shards.Kernel(draws.Fading.of(point), Path(False, True), joint=True, together=8)
+    kernel = shards.Kernel(draws.Fading.of(point), Structure(), joint=True, together=8)
     source, network = draws.Source.of(point, np.float32), draws.Network.of(point, np.float32)
     compiled = shards.sharded(kernel, Mesh(np.array(jax.devices()[:1]), ("devices",)))
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from wpcn_jax.solvers.search import MOST_STEPS, Demand, Search, find_price
+from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price
 
 GUESSES = np.geomspace(1e-20, 1e20, 41)
 

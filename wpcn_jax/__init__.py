@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     from wpcn_jax.schemes.certificate import Certificate as Certificate
     from wpcn_jax.schemes.certificate import certify as certify
     from wpcn_jax.schemes.fair import solve_fair as solve_fair
-    from wpcn_jax.solvers.ascent import GradientAscent as GradientAscent
-    from wpcn_jax.solvers.conic import solve_conic as solve_conic
-    from wpcn_jax.solvers.kkt import Bisection as Bisection
-    from wpcn_jax.solvers.kkt import Newton as Newton
-    from wpcn_jax.solvers.solve import allocate as allocate
-    from wpcn_jax.solvers.solve import solve as solve
+    from wpcn_jax.solvers import Bisection as Bisection
+    from wpcn_jax.solvers import GradientAscent as GradientAscent
+    from wpcn_jax.solvers import Newton as Newton
+    from wpcn_jax.solvers import allocate as allocate
+    from wpcn_jax.solvers import solve as solve
+    from wpcn_jax.solvers import solve_conic as solve_conic
     from wpcn_jax.studies.study import Study as Study
     from wpcn_jax.studies.sweep import sweep as sweep
 
@@ -47,22 +47,22 @@ _MODULES = {
 }
 _HOMES = {
     "Allocation": "model.allocation",
-    "Bisection": "solvers.kkt",
+    "Bisection": "solvers",
     "Certificate": "schemes.certificate",
-    "GradientAscent": "solvers.ascent",
-    "Newton": "solvers.kkt",
+    "GradientAscent": "solvers",
+    "Newton": "solvers",
     "Problem": "model.problem",
     "Solution": "model.solution",
     "Status": "model.solution",
     "Study": "studies.study",
-    "allocate": "solvers.solve",
+    "allocate": "solvers",
     "average_power": "model.objective",
     "certify": "schemes.certificate",
     "jain_index": "model.objective",
     "node_throughput": "model.objective",
     "online": "schemes.causal",
-    "solve": "solvers.solve",
-    "solve_conic": "solvers.conic",
+    "solve": "solvers",
+    "solve_conic": "solvers",
     "solve_fair": "schemes.fair",
     "sweep": "studies.sweep",
     "throughput": "model.objective",

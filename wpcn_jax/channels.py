@@ -17,9 +17,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from wpcn_jax.model.arrays import PerEpoch, Table, Values
 from wpcn_jax.model.problem import Numbers
-from wpcn_jax.model.validation import is_traced
+from wpcn_jax.model.shapes import PerEpoch, Table
+from wpcn_jax.numerics.arrays import Values, is_traced
 
 __all__ = ["distance_loss_db", "lognormal", "nakagami", "rayleigh", "rician"]
 

@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from wpcn_jax.epochs import Epochs
 from wpcn_jax.io.files import PathLike, atomic_write
 from wpcn_jax.io.units import format_setting
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.objective import node_throughput
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.solvers.ascent import History
-from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.solvers import History
 
 __all__ = ["CurvePoint", "convergence", "curves", "policy", "save"]
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from wpcn_jax import solvers
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.validation import RULES
-from wpcn_jax.solvers import solve as jax_solver
-from wpcn_jax.solvers.kkt import Newton
-from wpcn_jax.solvers.optimum import Solver
+from wpcn_jax.solvers import Newton, Solver
 
 try:
     import torch
@@ -95,7 +94,7 @@ class _Solve(torch.autograd.Function):
 def _forward(call: _Call, *arrays: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
     def single(*values: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
         problem = Problem(**dict(zip(call.names, values, strict=True)))
-        solution = jax_solver.solve(problem, call.solver)
+        solution = solvers.solve(problem, call.solver)
         outputs = tuple(getattr(solution, name) for name in TorchSolution._fields)
         return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
 

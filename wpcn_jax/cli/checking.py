@@ -14,8 +14,8 @@ import wpcn_jax as wpcn
 from wpcn_jax.cli import output, runtime
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
+from wpcn_jax.model.structure import Structure
 from wpcn_jax.schemes.certificate import worst_violation
-from wpcn_jax.solvers.paths import path_for
 
 _MOST_CONES = 400_000
 """Clarabel takes about 10 s for 100,000 of them on two cores."""
@@ -52,7 +52,7 @@ def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bo
 
 
 def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
-    links = problem.epochs * (1 if path_for(problem).merged else problem.nodes)
+    links = problem.epochs * (1 if Structure.of(problem).shared_snr else problem.nodes)
     steps = min(max(_ASCENT_WORK // links, 300), wpcn.GradientAscent().max_steps)
     solvers = {
         "newton": wpcn.Newton(),

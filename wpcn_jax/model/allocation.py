@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, Table, constant, max_nodes, sum_nodes
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import PerEpoch, PerLink, Table, max_nodes, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar, nan_unless
 
 
 @jax.tree_util.register_dataclass
@@ -28,18 +29,18 @@ class Allocation:
 
 
 class Shares(NamedTuple):
-    """An allocation without units: `drive` is the power as a fraction of `p_max`."""
+    """An allocation without units: the power is a fraction of `p_max`."""
 
-    drive: PerEpoch
+    power_fraction: PerEpoch
     tau0: PerEpoch
     tau: PerLink
 
     @property
     def energy(self) -> PerEpoch:
-        return self.drive * self.tau0
+        return self.power_fraction * self.tau0
 
     def in_watts(self, problem: Problem) -> Allocation:
-        return Allocation(self.drive * problem.p_max, self.tau0, self.tau.T)
+        return Allocation(self.power_fraction * problem.p_max, self.tau0, self.tau.T)
 
 
 class Violations(NamedTuple):
@@ -50,26 +51,29 @@ class Violations(NamedTuple):
     time_sum: PerEpoch
     negativity: PerEpoch
 
+    def worst_by_epoch(self) -> PerEpoch:
+        return jnp.maximum(jnp.maximum(self.peak_power, self.time_sum), self.negativity)
+
     def worst(self) -> Scalar:
-        in_epochs = jnp.maximum(jnp.maximum(self.peak_power, self.time_sum), self.negativity)
-        return jnp.maximum(self.average_power, greatest(in_epochs))
-
-
-def greatest(values: PerEpoch) -> Scalar:
-    """The maximum, or NaN if there is one: a vectorised reduction may drop it."""
-    worst = jnp.where(jnp.isnan(values), constant(jnp.inf, values), values).max()
-    return jnp.where(jnp.isinf(worst), constant(jnp.nan, worst), worst)
+        by_epoch = self.worst_by_epoch()
+        # A vectorised maximum may drop NaN.
+        worst = nan_unless(jnp.isfinite(by_epoch).all(), by_epoch.max())
+        return jnp.maximum(self.average_power, worst)
 
 
 def violations(model: Coefficients, shares: Shares) -> Violations:
-    overspent = model.mean(shares.energy) - model.budget
-    most_negative = jnp.maximum(-jnp.minimum(shares.drive, shares.tau0), max_nodes(-shares.tau))
+    power_fraction, tau0, tau = shares
+    most_negative = jnp.maximum(-jnp.minimum(power_fraction, tau0), max_nodes(-tau))
     return Violations(
-        average_power=jnp.maximum(overspent, 0) / jnp.where(model.budget > 0, model.budget, 1),
-        peak_power=jnp.maximum(shares.drive - 1, 0),
-        time_sum=jnp.abs(shares.tau0 + sum_nodes(shares.tau) - 1),
+        average_power=overspending(model, model.mean(shares.energy)),
+        peak_power=jnp.maximum(power_fraction - 1, 0),
+        time_sum=jnp.abs(tau0 + sum_nodes(tau) - 1),
         negativity=jnp.maximum(most_negative, 0),
     )
+
+
+def overspending(model: Coefficients, spent: Scalar) -> Scalar:
+    return jnp.maximum(spent - model.budget, 0) / jnp.where(model.budget > 0, model.budget, 1)
 
 
 def fitted(problem: Problem, allocation: Allocation) -> Allocation:

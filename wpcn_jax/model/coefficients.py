@@ -1,25 +1,21 @@
 """The problem without units, as the formulas of docs/model.md see it."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax.model.arrays import (
-    PerEpoch,
-    PerLink,
-    PerNode,
-    Scalar,
-    Values,
-    computed_once,
-    quotient,
-    quotient_or_zero,
-    sum_columns,
-)
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics import padding
+from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.reductions import sum_columns
 
 
 @jax.tree_util.register_dataclass
@@ -29,22 +25,21 @@ class Coefficients:
 
     Attributes:
         gain: a * p_max, a node's SNR if it transmits for as long as it was charged.
-        cost: c, the SNR that its circuit takes away.
+        circuit_cost: c, the SNR that its circuit takes away.
         node_weights: w, scaled so that the largest is 1.
         probabilities: The epoch weights with sum 1, or None for equal ones.
         budget: p_avg / p_max.
-        has_cost: False if `cost` is known to be 0 before run time.
     """
 
     gain: PerLink
-    cost: PerLink
+    circuit_cost: PerLink
     node_weights: PerNode
     probabilities: PerEpoch | None
     budget: Scalar
-    has_cost: bool = dataclasses.field(default=True, metadata={"static": True})
+    structure: Structure = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: Problem, structure: Structure = Structure()) -> Self:
         # Scaling by the noise first keeps every product within the range of float32. A square,
         # unlike a product of two tables, XLA forms where it is read and never stores.
         unit = quotient(jnp.ones_like(problem.noise), jnp.sqrt(problem.noise))
@@ -53,19 +48,30 @@ class Coefficients:
         weights = problem.epoch_weights
         return cls(
             gain=(downlink * uplink * _by_node(problem.efficiency * problem.p_max)).T,
-            cost=(uplink * _by_node(problem.circuit_power * unit)).T,
+            circuit_cost=(uplink * _by_node(problem.circuit_power * unit)).T,
             node_weights=node_weights(problem) / weight_unit(problem),
             probabilities=None if weights is None else _with_sum_one(weights),
             budget=quotient(problem.p_avg, problem.p_max),
+            structure=structure,
         )
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def epochs(self) -> int:
+        return self.gain.shape[-1]
 
     @property
     def weights(self) -> Float[Array, "nodes 1"]:
         """`node_weights`, shaped to multiply a value of every link."""
         return self.node_weights[:, None]
 
+    @property
+    def probability(self) -> PerEpoch | float:
+        return 1 / self.epochs if self.probabilities is None else self.probabilities
+
     def mean(self, values: Float[Array, "*rows epochs"]) -> Float[Array, "*rows"]:
-        """Quickest if `values` ends on a `where`: a CPU's sum would take in arithmetic, slowly."""
         if self.probabilities is None:
             return values.mean(axis=-1)
         # Not a dot product, which a GPU would round to TF32.
@@ -76,14 +82,13 @@ class Coefficients:
         return jnp.where(spent > self.budget, self.budget / spent, 1)
 
     def merged(self) -> Self:
-        """The equivalent single node, for equal weights and no circuit power."""
+        """The equivalent single node, where all nodes share one SNR."""
         gain = self._total_gain[None]
-        return dataclasses.replace(
-            self,
+        return self.replace(
             gain=gain,
-            cost=jnp.zeros_like(gain),
+            circuit_cost=jnp.zeros_like(gain),
             node_weights=self.node_weights[:1],
-            has_cost=False,
+            structure=Structure(has_circuit_power=False),
         )
 
     def split(self, airtime: PerEpoch) -> PerLink:
@@ -95,9 +100,17 @@ class Coefficients:
         # Formed epochs first, as the user will read it, so that no transposed copy is made.
         return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal[:, None]).T
 
+    def padded(self) -> tuple[Self, float]:
+        """With more epochs, without gain. They only dilute the means, by the factor returned."""
+        extra = padding.padded_length(self.epochs) - self.epochs
+        if not extra:
+            return self, 1.0
+        dilution = self.epochs / (self.epochs + extra) if self.probabilities is None else 1.0
+        tables = {name: getattr(self, name) for name in ("gain", "circuit_cost", "probabilities")}
+        return self.replace(**padding.pad(tables, extra), budget=self.budget * dilution), dilution
+
     @property
     def _total_gain(self) -> PerEpoch:
-        # Otherwise each of its readers would go through the whole table again.
         return computed_once(sum_columns(self.gain.T))
 
 

@@ -1,77 +1,36 @@
-"""The marginal worth of time and energy, and the upper bound that follows from them."""
+"""The upper bound on the throughput, by weak duality."""
 
-import math
-from typing import NamedTuple, Self
+from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import (
-    Scalar,
-    Values,
-    computed_once,
-    epsilon,
-    max_nodes,
-    quotient_or_zero,
-    resolution,
-    sum_nodes,
-)
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.elementary import expm1, log1p, polynomial
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, resolution
 
-SERIES_BELOW = 0.25
-
-
-class Level(NamedTuple):
-    """A node's operating point, both as its SNR and as u = log(1 + SNR)."""
-
-    u: Values
-    snr: Values
-
-    @classmethod
-    def at(cls, u: Values) -> Self:
-        u = computed_once(u)
-        return cls(u, expm1(u))
-
-    @classmethod
-    def of_snr(cls, snr: Values) -> Self:
-        return cls(computed_once(log1p(snr)), snr)
-
-    @property
-    def decay(self) -> Values:
-        """exp(-u): the share of one more unit of SNR that becomes rate."""
-        return 1 / (1 + self.snr)
-
-    @property
-    def bend(self) -> Values:
-        """u - 1 + exp(-u). The direct form cancels near 0."""
-        return jnp.where(self.u < SERIES_BELOW, _bend_series(self.u), self.u - 1 + self.decay)
-
-    def time_value(self, cost: Values) -> Values:
-        """The nats that a node gains from more time at fixed energy."""
-        return self.bend - cost * self.decay
-
-    def steepness(self, cost: Values) -> Values:
-        """The derivative of `time_value` by u."""
-        return (self.snr + cost) * self.decay
+MostProfit = Callable[[PerLink, Scalar], PerEpoch]
+"""The most that charging earns in a unit of time, from the weighted energy values and the price."""
 
 
-def _bend_series(u: Values) -> Values:
-    orders = range(2, 13 if u.dtype == jnp.float64 else 8)
-    return u * u * polynomial([(-1) ** n / math.factorial(n) for n in orders], u)
-
-
-def upper_bound(model: Coefficients, price: Scalar, level: Level) -> Scalar:
-    """A bound on the optimum by weak duality. It holds for any price >= 0 and any SNRs >= 0."""
+def time_price_bound(
+    model: Coefficients, price: Scalar, point: OperatingPoint, most_profit: MostProfit
+) -> PerEpoch:
+    """The most that each epoch can earn beyond its energy's cost, from any SNRs of 0 or more."""
     # Both terms cancel at the optimum, and their maximum would keep the rounding noise. A
     # slightly lower u and a slightly higher price push that noise below the true value.
-    drop = resolution(price) * jnp.minimum(level.u, 1) + 4 * epsilon(price)
-    drop = jnp.minimum(drop, level.u)
-    level = Level(level.u - drop, level.snr - drop * (1 + level.snr))
-    price = raised(price)
-    from_listening = max_nodes(model.weights * level.time_value(model.cost))
-    from_charging = sum_nodes(model.weights * model.gain * level.decay) - price
-    time_price = jnp.maximum(from_listening, from_charging)
-    return price * model.budget + model.mean(jnp.where(time_price < 0, 0, time_price))
+    log_snr, snr = point
+    drop = jnp.minimum(resolution(price) * jnp.minimum(log_snr, 1) + 4 * epsilon(price), log_snr)
+    point = OperatingPoint(log_snr - drop, snr - drop * (1 + snr))
+    from_sending = max_nodes(model.weights * point.time_value(model.circuit_cost))
+    from_charging = most_profit(model.weights * point.energy_value, raised(price))
+    return jnp.maximum(jnp.maximum(from_sending, from_charging), 0)
+
+
+def upper_bound(budget: Scalar, price: Scalar, mean_time_price_bound: Scalar) -> Scalar:
+    """No allocation exceeds this, at any price of 0 or more."""
+    return raised(price) * budget + mean_time_price_bound
 
 
 def raised(price: Scalar) -> Scalar:

@@ -8,19 +8,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import Allocation, Shares, fitted
-from wpcn_jax.model.arrays import (
-    PerEpoch,
-    PerLink,
-    PerNode,
-    Scalar,
-    Values,
-    quotient,
-    quotient_or_zero,
-    sum_nodes,
-    tiniest,
-)
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
 
 BITS_PER_NAT = 1 / math.log(2)
 
@@ -33,7 +25,7 @@ def carries(tau: PerLink) -> Bool[Array, "nodes epochs"]:
 def net_snr(model: Coefficients, energy: PerEpoch, tau: PerLink) -> PerLink:
     """Each node's SNR. It is negative where the harvest does not cover the circuit."""
     harvest = jnp.where(carries(tau), model.gain * energy[None], 0)
-    return quotient(harvest, jnp.where(carries(tau), tau, 1)) - model.cost
+    return quotient(harvest, jnp.where(carries(tau), tau, 1)) - model.circuit_cost
 
 
 def achieved_snr(model: Coefficients, shares: Shares) -> PerLink:

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax.model import validation
-from wpcn_jax.model.arrays import Flag, PerEpoch, PerNode, Scalar, Table
+from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -131,7 +132,7 @@ def _precision_of(gains: Any) -> np.dtype:
 
 
 def _checked(name: str, value: Any, dtype: np.dtype) -> Array:
-    if validation.is_traced(value):
+    if is_traced(value):
         return value.astype(dtype)
     # Constants stay concrete inside `jit`, so that `solve` can choose its path from them.
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
@@ -144,6 +145,6 @@ def _checked(name: str, value: Any, dtype: np.dtype) -> Array:
 def _brief(value: Any) -> str:
     if not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
-    if validation.is_traced(value) or value.ndim > 1 or value.size > 8:
+    if is_traced(value) or value.ndim > 1 or value.size > 8:
         return f"{value.dtype}{list(value.shape)}"
     return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Count, Flag, PerEpoch, Scalar, Table, resolution
+from wpcn_jax.model.shapes import PerEpoch, Table
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.precision import resolution
 
 
 class Status(enum.IntEnum):

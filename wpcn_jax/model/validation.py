@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from wpcn_jax.model.arrays import Flag
+from wpcn_jax.numerics.arrays import Flag
 
 
 class _Rule(NamedTuple):
@@ -47,10 +47,6 @@ RULES = {
     "node_weights": _Rule(("nodes",), _WEIGHTS),
     "epoch_weights": _Rule(("epochs",), _WEIGHTS),
 }
-
-
-def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def as_real_array(name: str, value: Any) -> Any:

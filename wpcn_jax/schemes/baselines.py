@@ -1,20 +1,19 @@
 """The schemes that the optimum is compared with. Each returns an `Allocation`."""
 
-import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Scalar, quotient_or_zero
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.search import Demand, Search, find_price
 from wpcn_jax.schemes.printed import printed_theorem
-from wpcn_jax.solvers.optimum import Optimum
-from wpcn_jax.solvers.paths import Path, path_for
-from wpcn_jax.solvers.search import Demand, Search, find_price
-from wpcn_jax.solvers.solve import nan_unless, respond
+from wpcn_jax.solvers import Optimum, optimum_at_price
 
 __all__ = ["constant_power", "equal_energy", "printed_theorem"]
 
@@ -26,61 +25,57 @@ def constant_power(problem: Problem) -> Allocation:
     `p_max`.
     """
     require_single(problem)
-    return _constant(problem, path_for(problem), raised=False)
+    return _constant(problem, Structure.of(problem), raised=False)
 
 
 def equal_energy(problem: Problem) -> Allocation:
     """One power for all epochs, raised until it spends the budget or reaches `p_max`."""
     require_single(problem)
-    return _constant(problem, path_for(problem), raised=True)
+    return _constant(problem, Structure.of(problem), raised=True)
 
 
-def at_drive(model: Coefficients, drive: Scalar, path: Path) -> Optimum:
-    """The best time shares when every epoch radiates at `drive` times the peak power."""
-    weaker = dataclasses.replace(model, gain=model.gain * drive)
-    best = respond(weaker, jnp.zeros_like(drive), path)
-    return best._replace(shares=best.shares._replace(drive=jnp.full_like(best.shares.tau0, drive)))
+def optimum_at_power(model: Coefficients, power_fraction: Scalar) -> Optimum:
+    """The best time shares when every epoch radiates this fraction of the peak power."""
+    weaker = model.replace(gain=model.gain * power_fraction)
+    best = optimum_at_price(weaker, jnp.zeros_like(power_fraction))
+    constant = jnp.full_like(best.shares.tau0, power_fraction)
+    return best._replace(shares=best.shares._replace(power_fraction=constant))
 
 
-def drive_at(backoff: Scalar) -> Scalar:
+def power_fraction_at(backoff: Scalar) -> Scalar:
     """The backoff plays the part of a price: 0 is the peak, and more of it spends less."""
     return 1 / (1 + backoff)
 
 
-def backoff_search(budget: Scalar) -> Search:
-    return Search.start(budget, jnp.full_like(budget, jnp.inf), 1 / (2 * budget))
+@functools.partial(jax.jit, static_argnames=("structure", "raised"))
+def _constant(problem: Problem, structure: Structure, raised: bool) -> Allocation:
+    model = Coefficients.of(problem, structure)
+    fraction = _raised_power(model) if raised else jnp.where(model.budget > 1, 1, model.budget)
+    return nan_unless(is_valid(problem), optimum_at_power(model, fraction).shares.in_watts(problem))
 
 
-@functools.partial(jax.jit, static_argnames=("path", "raised"))
-def _constant(problem: Problem, path: Path, raised: bool) -> Allocation:
-    valid = is_valid(problem)
-    model = Coefficients.of(problem)
-    drive = _raised_drive(model, path) if raised else jnp.where(model.budget > 1, 1, model.budget)
-    shares = at_drive(model, drive, path).shares
-    return nan_unless(valid, shares.in_watts(problem))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _raised_drive(model: Coefficients, path: Path) -> Scalar:
+@jax.custom_jvp
+def _raised_power(model: Coefficients) -> Scalar:
     def demand(backoff: Scalar) -> Demand:
-        spent = functools.partial(_spent, model, path=path)
-        energy, slope = jax.jvp(lambda b: spent(drive_at(b)), (backoff,), (jnp.ones_like(backoff),))
+        one = jnp.ones_like(backoff)
+        energy, slope = jax.jvp(lambda b: _spent(model, power_fraction_at(b)), (backoff,), (one,))
         return Demand.smooth(energy, slope, jnp.zeros_like(slope))
 
-    return drive_at(find_price(demand, backoff_search(model.budget)).high.price)
+    start = Search.start(model.budget, jnp.full_like(model.budget, jnp.inf), 1 / (2 * model.budget))
+    return power_fraction_at(find_price(demand, start).high.price)
 
 
-@_raised_drive.defjvp
-def _raised_drive_jvp(
-    path: Path, primals: tuple[Coefficients], tangents: tuple[Coefficients]
+@_raised_power.defjvp
+def _raised_power_jvp(
+    primals: tuple[Coefficients], tangents: tuple[Coefficients]
 ) -> tuple[Scalar, Scalar]:
-    # Below the peak, the drive moves so that the budget stays spent.
+    # Below the peak, the power moves so that the budget stays spent.
     (model,) = primals
-    drive = _raised_drive(model, path)
-    _, d_left = jax.jvp(lambda m: m.budget - _spent(m, drive, path), primals, tangents)
-    _, slope = jax.jvp(lambda d: _spent(model, d, path), (drive,), (jnp.ones_like(drive),))
-    return drive, quotient_or_zero(d_left, jnp.where(drive < 1, slope, 0))
+    fraction = _raised_power(model)
+    _, d_left = jax.jvp(lambda m: m.budget - _spent(m, fraction), primals, tangents)
+    _, slope = jax.jvp(lambda f: _spent(model, f), (fraction,), (jnp.ones_like(fraction),))
+    return fraction, quotient_or_zero(d_left, jnp.where(fraction < 1, slope, 0))
 
 
-def _spent(model: Coefficients, drive: Scalar, path: Path) -> Scalar:
-    return model.mean(at_drive(model, drive, path).shares.energy)
+def _spent(model: Coefficients, power_fraction: Scalar) -> Scalar:
+    return model.mean(optimum_at_power(model, power_fraction).shares.energy)

@@ -11,15 +11,15 @@ import math
 import jax
 import jax.numpy as jnp
 
+from wpcn_jax.epochs import Epochs, typical_price
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import PerEpoch, Scalar, Table, select
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.problem import Numbers, Problem, is_valid, require_single
-from wpcn_jax.model.validation import as_real_array, is_traced
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.guess import typical_price
-from wpcn_jax.solvers.paths import Path, path_for
-from wpcn_jax.solvers.solve import nan_unless, respond
+from wpcn_jax.model.shapes import PerEpoch, Table
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.model.validation import as_real_array
+from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
+from wpcn_jax.solvers import optimum_at_price
 
 __all__ = ["OnlineState", "init", "online", "step"]
 
@@ -40,7 +40,7 @@ class OnlineState:
     _debt: Scalar
     _elapsed: Scalar
     _longest: Scalar
-    _path: Path = dataclasses.field(metadata={"static": True})
+    _structure: Structure = dataclasses.field(metadata={"static": True})
 
     @property
     def multiplier(self) -> Scalar:
@@ -76,7 +76,7 @@ def init(problem: Problem, memory: float = math.inf) -> OnlineState:
     blank = jnp.zeros_like(problem.gains[:1])
     network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
     zero = jnp.zeros_like(problem.p_avg)
-    return OnlineState(network, zero + memory, zero, zero, zero, zero, path_for(problem))
+    return OnlineState(network, zero + memory, zero, zero, zero, zero, Structure.of(problem))
 
 
 def step(
@@ -105,17 +105,19 @@ def _run(state: OnlineState, epochs: tuple[Table, Table | None, PerEpoch]) -> Al
 
 @jax.jit
 def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineState, Allocation]:
-    model = dataclasses.replace(Coefficients.of(epoch), has_cost=state._path.has_cost)
+    model = Coefficients.of(epoch, state._structure)
     typical = typical_price(Epochs.of(model))
     price = jnp.where(state._price > 0, state._price, typical)
-    shares = respond(model, price, state._path).shares
+    shares = optimum_at_price(model, price).shares
     wanted, budget = shares.energy[0], model.budget
 
     elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
     limit = longest + _OVERDRAFT * budget * elapsed
     allowed = (state._debt + weight * (wanted - budget) <= limit) & (budget > 0)
     silent = shares._replace(
-        drive=0 * shares.drive, tau0=0 * shares.tau0, tau=model.split(jnp.ones_like(shares.tau0))
+        power_fraction=0 * shares.power_fraction,
+        tau0=0 * shares.tau0,
+        tau=model.split(jnp.ones_like(shares.tau0)),
     )
     shares = select(allowed, shares, silent)
     debt = state._debt + weight * (shares.energy[0] - budget)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.allocation import Allocation, Shares, Violations, violations
-from wpcn_jax.model.arrays import Flag, PerEpoch, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.objective import shares_of, throughput_of
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import PerEpoch
 from wpcn_jax.model.solution import default_tolerance
-from wpcn_jax.model.validation import is_traced
-from wpcn_jax.solvers.solve import solve
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
+from wpcn_jax.solvers import solve
 
 
 @jax.tree_util.register_dataclass

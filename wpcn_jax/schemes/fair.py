@@ -1,6 +1,5 @@
 """Alpha-fair allocations: Newton's method on the node weights of the weighted problem."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, NoReturn
 
@@ -8,22 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from wpcn_jax.epochs import Epochs, first_response, shares_at, typical_price
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
-from wpcn_jax.model.arrays import Count, Flag, Scalar, epsilon, quotient_or_zero, select
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem, is_valid, require_single
-from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
-from wpcn_jax.model.validation import is_traced
+from wpcn_jax.model.solution import Solution, earned_status
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
+from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.guess import typical_price
-from wpcn_jax.solvers.kkt import Newton
-from wpcn_jax.solvers.optimum import Optimum
-from wpcn_jax.solvers.paths import path_for
-from wpcn_jax.solvers.solve import solution_of, solve
+from wpcn_jax.solvers import optimum_within_budget, solution_of, solve
 
 _MOST_STEPS = 600
 _FIRST_SOFTNESS = 1.0
@@ -48,7 +43,8 @@ def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
         raise ValueError(f"alpha is {alpha}. Give one number from 0 to math.inf.")
     if not is_traced(alpha) and alpha == 0:
         return solve(problem)
-    return _solve_fair(problem, jnp.asarray(alpha, problem.gains.dtype), path_for(problem).has_cost)
+    structure = Structure.of(problem)._replace(shared_snr=False)
+    return _solve_fair(problem, jnp.asarray(alpha, problem.gains.dtype), structure)
 
 
 class _Descent(NamedTuple):
@@ -64,9 +60,9 @@ class _Descent(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 @functools.partial(jax.jit, static_argnums=2)
-def _solve_fair(problem: Problem, alpha: Scalar, has_cost: bool) -> Solution:
+def _solve_fair(problem: Problem, alpha: Scalar, structure: Structure) -> Solution:
     valid = is_valid(problem) & (alpha >= 0)
-    model = dataclasses.replace(Coefficients.of(problem), has_cost=has_cost)
+    model = Coefficients.of(problem, structure)
     fairness, base = Fairness.of(model, alpha), Epochs.of(model)
     worthwhile = valid & (alpha > 0) & (model.budget > 0) & fairness.counted.any()
     end = _descend(base, fairness, worthwhile)
@@ -75,8 +71,7 @@ def _solve_fair(problem: Problem, alpha: Scalar, has_cost: bool) -> Solution:
     # allocation is the answer where no fairer mix of marginal epochs exists.
     weights = jnp.where(worthwhile, end.point.prices[:-1], model.node_weights)
     at_weights = weighted(base, jnp.append(weights, 0))[0].model
-    at_weights = dataclasses.replace(at_weights, budget=jnp.where(valid, model.budget, 0))
-    best = Optimum.measure(at_weights, Newton()._find(at_weights), default_tolerance(alpha))
+    best = optimum_within_budget(at_weights.replace(budget=jnp.where(valid, model.budget, 0)))
     scale = jnp.where(worthwhile, weights.max() / jnp.exp(fairness.log_dual(weights)), 1)
 
     def fair_value(shares: Shares) -> Scalar:
@@ -115,7 +110,7 @@ def _descend(base: Epochs, fairness: Fairness, worthwhile: Flag) -> _Descent:
     def advance(state: _Descent) -> _Descent:
         before, change = state.point, state.length * state.move
         prices = before.prices * (1 + change)
-        point = evaluate(base, fairness, prices, state.softness, before.level)
+        point = evaluate(base, fairness, prices, state.softness, before.response.point)
         expected = 0.05 * (before.gradient * change).sum() + 16 * eps * (1 + jnp.abs(before.value))
         sharper = state.softness != before.softness
         accepted = (sharper | (point.value <= before.value + expected)) & jnp.isfinite(point.value)
@@ -136,10 +131,10 @@ def _descend(base: Epochs, fairness: Fairness, worthwhile: Flag) -> _Descent:
         return select(accepted, onward, state._replace(length=state.length / 3, steps=onward.steps))
 
     epochs, price = weighted(base, prices)
-    level, softness = levels.first_guess(epochs, price), jnp.full_like(price, _FIRST_SOFTNESS)
+    response, softness = first_response(epochs, price), jnp.full_like(price, _FIRST_SOFTNESS)
     # A blank point, so that the first evaluation happens in the loop and is compiled once.
-    shapes = jax.eval_shape(evaluate, base, fairness, prices, softness, level)
-    blank = jax.tree.map(jnp.zeros_like, shapes)._replace(prices=prices, level=level)
+    shapes = jax.eval_shape(evaluate, base, fairness, prices, softness, response.point)
+    blank = jax.tree.map(jnp.zeros_like, shapes)._replace(prices=prices, response=response)
     start = _Descent(blank, 0 * prices, jnp.ones_like(price), softness, jnp.int32(0), ~worthwhile)
     return jax.lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, start)
 
@@ -148,7 +143,9 @@ def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
     """Weights that offset what each node would reach alone, scaled so that the dual is near 1."""
     model = base.model
     spend = jnp.minimum(model.budget, 0.5)
-    alone = model.mean(jnp.log1p(base.gain * base.rest.decay * spend))
+    alone = model.mean(
+        jnp.log1p(base.gain(base.threshold_action) * base.threshold_point.energy_value * spend)
+    )
     alone = jnp.where(fairness.counted, alone, 1)
     lean = jnp.minimum(fairness.alpha, 1)
     weights = jnp.where(fairness.counted, fairness.importance ** (1 / (1 + fairness.alpha / 2)), 0)
@@ -165,13 +162,7 @@ def _solve_scaled(hessian: jax.Array, pull: Prices) -> Prices:
 
 
 def _shares(base: Epochs, end: _Descent) -> Shares:
-    """The time that an epoch leaves unused goes to the base station, which lowers its power."""
-    epochs, price = weighted(base, end.point.prices)
-    full = epochs.usage(end.point.level.snr, price)
+    epochs, _ = weighted(base, end.point.prices)
     tiny = jnp.abs(end.move).max() < end.point.softness
-    fraction = fractions_after(epochs, end.point, full, jnp.where(tiny, end.move, 0))
-    energy, tau = fraction * full.energy, fraction[None] * full.tau
-    radiates = energy > 0
-    tau0 = jnp.where(radiates, energy + (1 - fraction), 0)
-    tau = jnp.where(radiates[None], tau, base.model.split(jnp.ones_like(energy)))
-    return Shares(jnp.where(radiates, quotient_or_zero(energy, tau0), 0), tau0, tau)
+    used = fractions_after(epochs, end.point, jnp.where(tiny, end.move, 0))
+    return shares_at(epochs, end.point.response, used)

@@ -10,27 +10,20 @@ then uses the fraction 1 - exp(-time price / softness) of its full usage. As the
 these fractions become the fair mix of the marginal epochs.
 """
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from wpcn_jax.epochs import Epochs, Response, respond
 from wpcn_jax.model import duality
-from wpcn_jax.model.arrays import (
-    PerEpoch,
-    PerNode,
-    Scalar,
-    computed_once,
-    quotient_or_zero,
-    sum_nodes,
-    tiniest,
-)
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.duality import Level
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs, Usage
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 
 Prices = Float[Array, " nodes_and_one"]
 """The node weights, and then the price of energy."""
@@ -85,7 +78,7 @@ class Point(NamedTuple):
 
     prices: Prices
     softness: Scalar
-    level: Level
+    response: Response
     ratio: PerEpoch
     value: Scalar
     gradient: Prices
@@ -97,45 +90,44 @@ class Point(NamedTuple):
 def weighted(epochs: Epochs, prices: Prices) -> tuple[Epochs, Scalar]:
     """The weighted problem at these prices, and its price of energy, in its own units."""
     scaled = quotient_or_zero(prices, prices[:-1].max())
-    model = dataclasses.replace(epochs.model, node_weights=scaled[:-1])
-    return Epochs.of(model, epochs.rest), scaled[-1]
+    model = epochs.model.replace(node_weights=scaled[:-1])
+    return Epochs.of(model, epochs.threshold_point), scaled[-1]
 
 
 def evaluate(
-    base: Epochs, fairness: Fairness, prices: Prices, softness: Scalar, start: Level
+    base: Epochs, fairness: Fairness, prices: Prices, softness: Scalar, start: OperatingPoint
 ) -> Point:
     epochs, price = weighted(base, prices)
     model, unit = epochs.model, prices[:-1].max()
-    level = levels.settle(epochs, price, start)
-    usage = epochs.usage(level.snr, price)
-    terms, width = _terms(usage, level, prices), _width(model, softness)
+    response = respond(epochs, price, start)
+    terms, width = _terms(epochs, response, prices), _width(model, softness)
     ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
     unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)
 
     free = jnp.append(fairness.counted, True)
     barrier = jnp.where(free, _BARRIER * softness, 0)
 
-    def rest_of_dual(change: Prices) -> Scalar:
+    def other_terms(change: Prices) -> Scalar:
         moved = prices * (1 + change)
         walls = (barrier * jnp.log(jnp.where(free, moved, 1))).sum()
         return moved[-1] * model.budget - fairness.log_dual(moved[:-1]) - walls
 
     unchanged = jnp.zeros_like(prices)
-    value, gradient = jax.value_and_grad(rest_of_dual)(unchanged)
+    value, gradient = jax.value_and_grad(other_terms)(unchanged)
     totals = model.mean(terms * fraction[None])
     stiffness = jnp.where(ratio > 0, unused / width, 0)
-    hessian = _curvature(epochs, level, usage, terms, unit, fraction, stiffness)
-    hessian += jax.hessian(rest_of_dual)(unchanged) + jnp.diag(jnp.where(free, 0, 1))
+    hessian = _curvature(epochs, response, terms, unit, fraction, stiffness)
+    hessian += jax.hessian(other_terms)(unchanged) + jnp.diag(jnp.where(free, 0, 1))
 
     keep = model.affordable(-totals[-1] / prices[-1])
     achieved = fairness.log_value(keep * quotient_or_zero(totals[:-1], prices[:-1]))
-    bound = jnp.log(unit * duality.upper_bound(model, price, level)) - fairness.log_dual(
-        prices[:-1]
-    )
+    time_price = duality.time_price_bound(model, price, response.point, epochs.charging.most_profit)
+    bound = duality.upper_bound(model.budget, price, model.mean(time_price))
+    bound = jnp.log(unit * bound) - fairness.log_dual(prices[:-1])
     return Point(
         prices=prices,
         softness=softness,
-        level=level,
+        response=response,
         ratio=ratio,
         value=value + width * model.mean(ratio - fraction),
         gradient=gradient + totals,
@@ -145,20 +137,31 @@ def evaluate(
     )
 
 
-def fractions_after(epochs: Epochs, point: Point, usage: Usage, move: Prices) -> PerEpoch:
+def fractions_after(epochs: Epochs, point: Point, move: Prices) -> PerEpoch:
     """How much of its full usage each epoch takes after a last, tiny move, within the budget.
 
     The move is too small to show in the prices themselves, but a marginal epoch feels it.
     """
-    shift = sum_nodes(_terms(usage, point.level, point.prices) * move[:, None])
+    shift = sum_nodes(_terms(epochs, point.response, point.prices) * move[:, None])
     ratio = point.ratio + shift / _width(epochs.model, point.softness)
     fraction = -jnp.expm1(-jnp.maximum(ratio, 0))
-    return fraction * epochs.model.affordable(epochs.model.mean(fraction * usage.energy))
+    energy, _ = _usage(epochs, point.response)
+    return fraction * epochs.model.affordable(epochs.model.mean(fraction * energy))
 
 
-def _terms(usage: Usage, level: Level, prices: Prices) -> Float[Array, "nodes_and_one epochs"]:
+def _usage(epochs: Epochs, response: Response) -> tuple[PerEpoch, PerLink]:
+    """Each epoch's energy and shares, with 0 in a silent one."""
+    active = epochs.is_active(response.price)
+    energy, tau = response.energy(epochs), response.tau(epochs)
+    return jnp.where(active, energy, 0), jnp.where(active[None], tau, 0)
+
+
+def _terms(
+    epochs: Epochs, response: Response, prices: Prices
+) -> Float[Array, "nodes_and_one epochs"]:
     """Each epoch's gradient. By homogeneity its entries add up to the epoch's price of time."""
-    return jnp.concatenate([usage.tau * level.u, -usage.energy[None]]) * prices[:, None]
+    energy, tau = _usage(epochs, response)
+    return jnp.concatenate([tau * response.point.log_snr, -energy[None]]) * prices[:, None]
 
 
 def _width(model: Coefficients, softness: Scalar) -> Scalar:
@@ -167,8 +170,7 @@ def _width(model: Coefficients, softness: Scalar) -> Scalar:
 
 def _curvature(
     epochs: Epochs,
-    level: Level,
-    usage: Usage,
+    response: Response,
     terms: Float[Array, "nodes_and_one epochs"],
     unit: Scalar,
     fraction: PerEpoch,
@@ -176,15 +178,16 @@ def _curvature(
 ) -> Float[Array, "nodes_and_one nodes_and_one"]:
     """The weighted solver's second derivatives, with those of the rounded kinks.
 
-    A node's u moves by (change of time price - its weight's change times its time value) times
-    its flatness. The Hessian is the sum of the squares of these moves.
+    A node's u moves by (change of time price - its weight's change times its time value) over
+    the slope of its time value. The Hessian is the sum of the squares of these moves.
     """
     model, weights = epochs.model, epochs.weights * unit
-    flatness = epochs.flatness(level.snr)
-    give = fraction[None] * usage.tau * flatness * flatness / weights
-    own = jnp.pad(weights * level.time_value(model.cost), ((0, 1), (0, 0)))
-    coupling = jnp.pad(give, ((0, 1), (0, 0))) * own
-    left = terms * ((sum_nodes(give) + stiffness) / 2)[None] - coupling
-    chances = 1 / len(fraction) if model.probabilities is None else model.probabilities[None]
+    point, (_, tau) = response.point, _usage(epochs, response)
+    inverse_slope = (1 + point.snr) / epochs.consumption(point)
+    compliance = fraction[None] * tau * inverse_slope * inverse_slope / weights
+    own = jnp.pad(weights * point.time_value(model.circuit_cost), ((0, 1), (0, 0)))
+    coupling = jnp.pad(compliance, ((0, 1), (0, 0))) * own
+    left = terms * ((sum_nodes(compliance) + stiffness) / 2)[None] - coupling
+    chances = jnp.reshape(model.probability, (1, -1))
     half = jnp.matmul(left * chances, terms.T, precision=jax.lax.Precision.HIGHEST)
     return half + half.T + jnp.diag(model.mean(coupling * own))

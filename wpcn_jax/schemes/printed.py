@@ -1,20 +1,15 @@
 """Theorem 2 exactly as the paper prints it. docs/paper.md explains why it is not optimal."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
+from wpcn_jax.epochs import Epochs, demand_of, respond, shares_at, typical_price
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import PerEpoch, Scalar, quotient_or_zero
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, is_valid, require_single
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.guess import typical_price
-from wpcn_jax.solvers.search import Demand, Search, find_price
-from wpcn_jax.solvers.solve import nan_unless
-from wpcn_jax.solvers.tangent import Tangent
+from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.search import Demand, Search, find_price
 
 
 def printed_theorem(problem: Problem) -> Allocation:
@@ -35,18 +30,21 @@ def printed_theorem(problem: Problem) -> Allocation:
 @jax.jit
 def _printed(problem: Problem) -> Allocation:
     model = Coefficients.of(problem)
-    model = dataclasses.replace(model, node_weights=jnp.ones_like(model.node_weights))
-    gain, cost = model.gain[0], model.cost[0]
+    model = model.replace(node_weights=jnp.ones_like(model.node_weights))
+    gain, cost = model.gain[0], model.circuit_cost[0]
     # The printed window, -lambda p_c / 2 + sqrt((lambda p_c)^2 / 4 + lambda) < x < 1 / p_c,
     # is lambda (1 - x p_c) < x^2 with x p_c < 1: a threshold on the price, in place of ours.
     window = jnp.where(cost < 1, quotient_or_zero(gain, 1 - cost), 0)
     epochs = Epochs.of(model)._replace(threshold=window)
 
-    def charging(price: Scalar) -> tuple[PerEpoch, Demand]:
-        snr = levels.settle(epochs, price).snr
-        return epochs.usage(snr, price).energy, Tangent.at(epochs, snr, price).demand()
+    def demand(price: Scalar) -> Demand:
+        # The printed rule has no marginal epochs, so nothing is flexible.
+        found = demand_of(epochs, respond(epochs, price))
+        return found._replace(least=found.amount)
 
-    start = Search.start(model.budget, window.max(), typical_price(epochs))
-    tau0, _ = charging(find_price(lambda price: charging(price)[1], start).high.price)
-    power = jnp.where(tau0 > 0, problem.p_max, 0)
-    return nan_unless(is_valid(problem), Allocation(power, tau0, (1 - tau0)[:, None]))
+    price = find_price(
+        demand, Search.start(model.budget, window.max(), typical_price(epochs))
+    ).high.price
+    return nan_unless(
+        is_valid(problem), shares_at(epochs, respond(epochs, price)).in_watts(problem)
+    )

@@ -1,1 +1,28 @@
-"""How the optimum is found and differentiated."""
+"""From the epochs' responses to a measured optimum. Other folders import only the names here."""
+
+from wpcn_jax.solvers.ascent import GradientAscent, History
+from wpcn_jax.solvers.conic import solve_conic
+from wpcn_jax.solvers.entry import (
+    allocate,
+    optimum_at_price,
+    optimum_within_budget,
+    solution_of,
+    solve,
+)
+from wpcn_jax.solvers.kkt import Bisection, Newton
+from wpcn_jax.solvers.optimum import Optimum, Solver
+
+__all__ = [
+    "Bisection",
+    "GradientAscent",
+    "History",
+    "Newton",
+    "Optimum",
+    "Solver",
+    "allocate",
+    "optimum_at_price",
+    "optimum_within_budget",
+    "solution_of",
+    "solve",
+    "solve_conic",
+]

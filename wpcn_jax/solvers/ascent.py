@@ -2,7 +2,7 @@
 
 It is a cross-check, so it uses no threshold, no root and no start from the KKT solver.
 
-An epoch is a point on a simplex: the energy e / p_max, the rest of tau0, and the nodes' shares.
+An epoch is a point on a simplex: the energy e / p_max, the idle part of tau0, and the shares.
 The ascent is entropic: it steps in their logarithms. The objective is a cone with its tip at a
 silent epoch, where a Euclidean step would bounce. A multiplicative one only slides along a ray.
 """
@@ -17,20 +17,14 @@ from jaxtyping import Array, Float
 
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
-from wpcn_jax.model.arrays import (
-    Count,
-    Flag,
-    Scalar,
-    max_nodes,
-    quotient_or_zero,
-    sum_nodes,
-    tiniest,
-)
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.shapes import max_nodes, sum_nodes
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
-from wpcn_jax.solvers.padding import lengthened
-from wpcn_jax.solvers.paths import path_for
 
 if TYPE_CHECKING:
     import optax
@@ -77,7 +71,7 @@ class GradientAscent(Solver):
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""
         require_single(problem)
-        steps, history = _history(problem, self, bool(path_for(problem).merged))
+        steps, history = _history(problem, self, bool(Structure.of(problem).shared_snr))
         return History(*(values[: int(steps)] for values in history))
 
     def _tolerance(self, like: Scalar) -> float:
@@ -158,8 +152,8 @@ class _Slope(NamedTuple):
     def along_simplex(self, gradient: Simplex) -> Simplex:
         """The step for a gradient, projected so that each epoch's parts keep their sum."""
         metric = self.parts * self.length
-        level = quotient_or_zero(sum_nodes(metric * gradient), sum_nodes(metric))
-        return self.length * (gradient - level[None])
+        mean = quotient_or_zero(sum_nodes(metric * gradient), sum_nodes(metric))
+        return self.length * (gradient - mean[None])
 
     @property
     def spending(self) -> Simplex:
@@ -212,14 +206,19 @@ def _candidate(
     tau0 = parts[0] * keep + parts[1] + (1 - keep) * (1 - parts[1])
     shares = Shares(parts[0] * keep / tau0, tau0, parts[2:] * keep)
     # No share is ever exactly 0 or 1 here, so a marginal epoch is one that is clearly neither.
-    marginal = (shares.drive > 1e-3) & (shares.drive < 1 - 1e-3) & (shares.energy > 1e-3 * spent)
-    return Candidate(shares, price, jnp.zeros_like(shares.tau), marginal, steps, ended)
+    marginal = (
+        (shares.power_fraction > 1e-3)
+        & (shares.power_fraction < 1 - 1e-3)
+        & (shares.energy > 1e-3 * spent)
+    )
+    point = OperatingPoint.of_snr(objective.achieved_snr(model, shares))
+    return Candidate(shares, marginal, price, point, steps, ended)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _history(problem: Problem, solver: GradientAscent, merged: bool) -> tuple[Count, History]:
     model = Coefficients.of(problem)
-    model, dilution = lengthened(model.merged() if merged else model)
+    model, dilution = (model.merged() if merged else model).padded()
     end = solver._climb(model)
     throughput = objective.in_bits(problem, end.history.throughput / dilution)
     return end.steps, History(throughput, end.history.gap)

@@ -10,13 +10,14 @@ import numpy as np
 
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
-from wpcn_jax.model.arrays import Count, PerEpoch, PerLink, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
-from wpcn_jax.solvers.paths import Path, path_for
-from wpcn_jax.solvers.solve import respond, solution_of
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Count, Scalar
+from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
 _TOLERANCE = 1e-6
 
@@ -32,18 +33,23 @@ def solve_conic(problem: Problem) -> Solution:
         RuntimeError: If Clarabel returns no point at all.
     """
     require_single(problem)
-    model, path = Coefficients.of(problem), path_for(problem)
-    energy, tau, price, steps = _clarabel(model.merged() if path.merged else model)
-    return _measured(problem, path, energy, tau, price, steps)
+    model, structure = Coefficients.of(problem), Structure.of(problem)
+    energy, tau, price, steps = _clarabel(model.merged() if structure.shared_snr else model)
+    return _measured(problem, structure, energy, tau, price, steps)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _measured(
-    problem: Problem, path: Path, energy: PerEpoch, tau: PerLink, price: Scalar, steps: Count
+    problem: Problem,
+    structure: Structure,
+    energy: PerEpoch,
+    tau: PerLink,
+    price: Scalar,
+    steps: Count,
 ) -> Solution:
-    model, dtype = Coefficients.of(problem), problem.gains.dtype
+    model, dtype = Coefficients.of(problem, structure), problem.gains.dtype
     energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
-    tau = model.split(tau[0]) if path.merged else tau
+    tau = model.split(tau[0]) if structure.shared_snr else tau
     residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())
     residual = jnp.maximum(residual, 1 - model.affordable(model.mean(energy) - _TOLERANCE**2))
 
@@ -51,7 +57,7 @@ def _measured(
     rates = objective.rates(model, shares)
     value = model.mean(objective.worth(model, rates))
     # The bound is taken at Clarabel's own multiplier, so the gap judges that too.
-    at_price = respond(model, jnp.maximum(price, 0).astype(dtype), path)
+    at_price = optimum_at_price(model, jnp.maximum(price, 0).astype(dtype))
     gap = relative_gap(at_price.bound, value)
     tolerance = max(_TOLERANCE, default_tolerance(gap))
     violation = jnp.where(residual <= tolerance, violations(model, shares).worst(), jnp.inf)
@@ -64,7 +70,9 @@ def _measured(
 
 def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, float, int]:
     cvxpy = _import_cvxpy()
-    gain, cost, weights = (np.asarray(a, float) for a in (model.gain, model.cost, model.weights))
+    gain, cost, weights = (
+        np.asarray(a, float) for a in (model.gain, model.circuit_cost, model.weights)
+    )
     nodes, count = gain.shape
     chances = np.ones(count)
     if model.probabilities is not None:

@@ -1,10 +1,11 @@
 """Derivatives of the optimum, from its optimality conditions and never from the search.
 
-With u = log(1 + SNR), the price of time mu, and `load` = gain exp(-u) / steepness:
+With u = log(1 + SNR) and the time price mu:
 
-    w time_value(u, cost) = mu                 in each node
+    w time_value(u, c) = mu                    in each node
     sum(w gain exp(-u)) = price + mu           in each epoch that radiates
-    tau = load energy, and energy + sum(tau) = 1 (active) or mu = 0 (marginal)
+    tau = gain energy / (SNR + c)
+    energy + sum(tau) = 1 (active) or mu = 0 (marginal)
     mean(energy) = budget (tight) or price = 0 (slack)
 
 Their linearisation is solved epoch by epoch, around the one change of price that couples the
@@ -18,17 +19,19 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.allocation import Shares
-from wpcn_jax.model.arrays import PerEpoch, PerLink, Scalar, quotient_or_zero, sum_nodes
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.duality import Level
 from wpcn_jax.model.objective import worth
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.solvers.optimum import Find, Optimum
 
 
 class _Change(NamedTuple):
     """How an epoch moves. `energy` is for an epoch that stays at full power."""
 
-    u: PerLink
+    log_snr: PerLink
     tau_at_fixed_energy: PerLink
     energy: PerEpoch
 
@@ -47,28 +50,31 @@ def _jvp(
 ) -> tuple[Optimum, Optimum]:
     (model, _), (d_model, d_price) = primals, tangents
     best = differentiable(find, *primals)
-    drive, tau0, tau = best.shares
+    power_fraction, tau0, tau = best.shares
     energy, marginal = best.shares.energy, best.marginal
     radiates = energy > 0
-    level = Level.at(best.u)
+    point = OperatingPoint.of_log_snr(best.log_snr)
     # Zero wherever a node takes no part, which spares every formula below its own guard.
     taking_part = radiates[None] & (model.weights > 0)
-    steepness = jnp.where(taking_part, level.steepness(model.cost), 0)
+    time_value_slope = jnp.where(taking_part, point.time_value_slope(model.circuit_cost), 0)
 
     def reweighted(values: PerEpoch) -> Scalar:
         change = d_model.probabilities
         return jnp.zeros_like(best.price) if change is None else (change * values).sum()
 
     def direct_gain(d: Coefficients) -> PerLink:
-        return jnp.where(taking_part, level.decay * (energy[None] * d.gain - tau * d.cost), 0)
+        return jnp.where(
+            taking_part, point.energy_value * (energy[None] * d.gain - tau * d.circuit_cost), 0
+        )
 
     def move(d_time_price: PerEpoch, d: Coefficients) -> _Change:
-        pull = d_time_price[None] - level.time_value(model.cost) * d.weights
-        d_u = quotient_or_zero(
-            quotient_or_zero(pull, model.weights) + level.decay * d.cost, steepness
+        pull = d_time_price[None] - point.time_value(model.circuit_cost) * d.weights
+        d_log_snr = quotient_or_zero(
+            quotient_or_zero(pull, model.weights) + point.energy_value * d.circuit_cost,
+            time_value_slope,
         )
-        d_tau = quotient_or_zero(direct_gain(d) - tau * d_u, steepness)
-        return _Change(d_u, d_tau, -energy * sum_nodes(d_tau))
+        d_tau = quotient_or_zero(direct_gain(d) - tau * d_log_snr, time_value_slope)
+        return _Change(d_log_snr, d_tau, -energy * sum_nodes(d_tau))
 
     # What each epoch gains if its allocation stays put. By the envelope theorem, that is all.
     d_worth = worth(model, direct_gain(d_model)) + worth(d_model, best.rates)
@@ -94,11 +100,13 @@ def _jvp(
     d_tau = change.tau_at_fixed_energy + tau * growth[None]
     d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), energy * growth)
     d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
-    d_drive = jnp.where(marginal, drive * (growth - quotient_or_zero(d_tau0, tau0)), 0)
+    d_power_fraction = jnp.where(
+        marginal, power_fraction * (growth - quotient_or_zero(d_tau0, tau0)), 0
+    )
     return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(
-        shares=Shares(d_drive, d_tau0, jnp.where(radiates[None], d_tau, d_idle)),
+        shares=Shares(d_power_fraction, d_tau0, jnp.where(radiates[None], d_tau, d_idle)),
         price=d_price,
-        u=change.u,
-        rates=d_tau * best.u + tau * change.u,
+        log_snr=change.log_snr,
+        rates=d_tau * best.log_snr + tau * change.log_snr,
         value=d_value,
     )

@@ -1,33 +1,31 @@
-"""The solvers of the optimality conditions: one loop for the roots and the price together."""
+"""The solvers of the optimality conditions: one loop for the responses and the price together."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from wpcn_jax.model.arrays import Count, Flag, PerEpoch, PerLink
+from wpcn_jax.epochs import (
+    Epochs,
+    Response,
+    demand_of,
+    first_price,
+    first_response,
+    improve,
+    shares_within_budget,
+)
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.duality import Level
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.guess import first_price
+from wpcn_jax.numerics.arrays import Flag
+from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop
+from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.numerics.search import Demand, Proposal, Search, bisection, newton
 from wpcn_jax.solvers.optimum import Candidate, Solver
-from wpcn_jax.solvers.search import Proposal, Search, bisection, newton
-from wpcn_jax.solvers.tangent import Tangent
-
-_MOST_PROBES_ON_TANGENT = 32
 
 
 class _State(NamedTuple):
-    """The search with the SNRs at its two ends, and where the next pass starts from."""
+    """The search, and the latest response with its demand."""
 
     search: Search
-    snr_low: PerLink
-    snr_high: PerLink
-    level: Level
-    bulge: PerEpoch
-    passes: Count
+    response: Response
+    demand: Demand
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,58 +34,28 @@ class _KKTSolver(Solver):
 
     def _find(self, model: Coefficients) -> Candidate:
         epochs = Epochs.of(model)
-        end = self._search(epochs)
-        low, high = end.search.low.price, end.search.high.price
-        shares = epochs.shares(
-            epochs.usage(end.snr_low, low), epochs.usage(end.snr_high, high), end.search.fraction
-        )
-        marginal = (shares.drive > 0) & (shares.drive < 1)
-        idle_snr = jnp.where(epochs.is_active(high)[None], end.snr_high, epochs.rest.snr)
-        return Candidate(shares, high, idle_snr, marginal, end.passes, end.search.done)
+        search, response, demand = self._search(epochs)
+        # Formed again, so that the loop need not store what only this reads.
+        response = Response.of(epochs, response.price, response.action, response.point)
+        shares = shares_within_budget(epochs, response, demand)
+        # Giving up flexible energy answers a price up to this one.
+        price = response.price * (1 + resolution(response.price))
+        response = response._replace(price=price).with_silent_at_threshold(epochs)
+        return Candidate.of(epochs, response, shares, search.steps, search.done)
 
     def _search(self, epochs: Epochs) -> _State:
-        propose = type(self)._propose
-
         def unfinished(state: _State) -> Flag:
-            return ~state.search.done & (state.passes < self.max_steps)
+            return ~state.search.done & (state.search.steps < min(self.max_steps, LARGEST_COUNT))
 
         def advance(state: _State) -> _State:
-            # One step on the roots per pass: they carry over, and converge as the price does.
-            search = state.search
-            level, error = levels.improve(epochs, state.level, search.trial, state.bulge)
-            tangent = Tangent.at(epochs, level.snr, search.trial, error)
-            if epochs.model.has_cost:
-                narrowed = _follow_tangent(tangent, search, propose)
-            else:
-                narrowed = search.observe(tangent.demand(), propose)
-            return _State(
-                search=narrowed,
-                snr_low=jnp.where(narrowed.low.step > search.steps, level.snr, state.snr_low),
-                snr_high=jnp.where(narrowed.high.step > search.steps, level.snr, state.snr_high),
-                level=level,
-                bulge=tangent.bulge(narrowed.trial),
-                passes=state.passes + 1,
-            )
+            # One step per pass: the response carries over, and converges as the price does.
+            response = improve(epochs, state.response, state.search.trial)
+            demand = demand_of(epochs, response)
+            return _State(state.search.observe(demand, type(self)._propose), response, demand)
 
         search = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
-        level, rest = levels.first_guess(epochs, search.trial), epochs.rest.snr
-        start = _State(search, rest, rest, level, jnp.zeros_like(epochs.threshold), jnp.int32(0))
-        return jax.lax.while_loop(unfinished, advance, start)
-
-
-def _follow_tangent(tangent: Tangent, search: Search, propose: Proposal) -> Search:
-    """Search on the tangent for as long as it is accurate enough.
-
-    Finding one jump among thousands takes many probes, and these cost no exponential.
-    """
-
-    def probe(state: tuple[Search, Flag]) -> tuple[Search, Flag]:
-        before, _ = state
-        after = before.observe(tangent.moved_to(before.trial).demand(), propose)
-        taken = after.steps - search.steps
-        return after, (after.steps > before.steps) & ~after.done & (taken < _MOST_PROBES_ON_TANGENT)
-
-    return jax.lax.while_loop(lambda state: state[1], probe, (search, ~search.done))[0]
+        start = _State(search, first_response(epochs, search.trial), search.high.demand)
+        return while_loop(unfinished, advance, start)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

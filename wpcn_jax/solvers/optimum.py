@@ -7,31 +7,39 @@ import numbers
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import chex
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
+from wpcn_jax.epochs import Epochs, Response, charging_of, shares_at
 from wpcn_jax.model import duality, objective
-from wpcn_jax.model.allocation import Shares, violations
-from wpcn_jax.model.arrays import Count, Flag, PerLink, Scalar, computed_once
+from wpcn_jax.model.allocation import Shares, overspending, violations
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import EpochFlags, PerLink
 from wpcn_jax.model.solution import default_tolerance, earned_status
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.search import MOST_STEPS
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.reductions import sum_together
+from wpcn_jax.numerics.search import MOST_STEPS
 
 
 class Candidate(NamedTuple):
-    """An allocation, and the price that should prove it optimal.
-
-    `idle_snr` is the SNR that each node would choose. It is read only where a node does not
-    transmit, since the bound and the derivative need an SNR there too.
-    """
+    """An allocation, with the price and the SNRs that should prove it optimal."""
 
     shares: Shares
+    marginal: EpochFlags
     price: Scalar
-    idle_snr: PerLink
-    marginal: Bool[Array, " epochs"]
+    point: OperatingPoint
     steps: Count
     ended: Flag
+
+    @classmethod
+    def of(
+        cls, epochs: Epochs, response: Response, shares: Shares, steps: Count, ended: Flag
+    ) -> Self:
+        lowered = shares.power_fraction < epochs.charging.power_fraction(response.action)
+        return cls(
+            shares, lowered & (shares.tau0 > 0), response.price, response.point, steps, ended
+        )
 
 
 class Optimum(NamedTuple):
@@ -39,8 +47,8 @@ class Optimum(NamedTuple):
 
     shares: Shares
     price: Scalar
-    u: PerLink
-    marginal: Bool[Array, " epochs"]
+    log_snr: PerLink
+    marginal: EpochFlags
     rates: PerLink
     value: Scalar
     bound: Scalar
@@ -51,21 +59,31 @@ class Optimum(NamedTuple):
     @classmethod
     def measure(cls, model: Coefficients, found: Candidate, tolerance: float) -> Self:
         shares = found.shares
-        radiates = shares.energy > 0
-        sends = objective.carries(shares.tau) & radiates[None]
-        # One logarithm serves the rates and the bound.
-        snr = jnp.where(sends, objective.achieved_snr(model, shares), found.idle_snr)
-        level = duality.Level.of_snr(computed_once(snr))
-        rates = jnp.where(sends, shares.tau * level.u, 0)
-        # The rates are already 0 there. The `where` only makes the mean quicker.
-        value = model.mean(jnp.where(radiates, objective.worth(model, rates), 0))
-        bound = duality.upper_bound(model, found.price, level)
+        chex.assert_equal_shape([model.gain, shares.tau, *found.point])
+        chex.assert_type([*shares, found.price, *found.point], model.gain.dtype)
+        sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
+        log_snr = OperatingPoint.of_snr(objective.achieved_snr(model, shares)).log_snr
+        rates = shares.tau * log_snr
+        by_epoch = (
+            objective.worth(model, rates),
+            duality.time_price_bound(
+                model, found.price, found.point, charging_of(model).most_profit
+            ),
+            shares.energy,
+        )
+        violation = violations(model, shares).worst_by_epoch()
+        # A sum will do for the largest violation, if it leaves out those within the tolerance.
+        violation = jnp.where(violation <= default_tolerance(violation), 0, violation)
+        value, time_price, spent, violation = sum_together(
+            *(model.probability * values for values in by_epoch), violation
+        )
+        bound = duality.upper_bound(model.budget, found.price, time_price)
         gap = duality.relative_gap(bound, value)
-        violation = violations(model, found.shares).worst()
+        violation = jnp.maximum(violation, overspending(model, spent))
         return cls(
-            shares=found.shares,
+            shares=shares,
             price=duality.raised(found.price),
-            u=level.u,
+            log_snr=jnp.where(sends, log_snr, found.point.log_snr),
             marginal=found.marginal,
             rates=rates,
             value=value,
@@ -76,12 +94,10 @@ class Optimum(NamedTuple):
         )
 
     @classmethod
-    def at_price(cls, epochs: Epochs, level: duality.Level, price: Scalar) -> Self:
-        """The epochs' settled answer to a price. No epoch is marginal, and no budget is kept."""
-        usage = epochs.usage(level.snr, price)
-        shares = epochs.shares(usage, usage, jnp.zeros_like(price))
-        none = jnp.zeros_like(shares.tau0, bool)
-        found = Candidate(shares, price, level.snr, none, jnp.int32(0), jnp.asarray(True))
+    def of_response(cls, epochs: Epochs, response: Response) -> Self:
+        """No epoch is marginal, and no budget is kept."""
+        shares = shares_at(epochs, response)
+        found = Candidate.of(epochs, response, shares, jnp.int32(0), jnp.asarray(True))
         return cls.measure(epochs.model, found, 0.0)
 
 

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax import channels
-from wpcn_jax.model.arrays import Table
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import Table
 from wpcn_jax.studies.point import Point
 
 BLOCK_EPOCHS = 2**15

@@ -12,7 +12,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, causal_status, status_name
 from wpcn_jax.schemes.causal import online
 from wpcn_jax.schemes.fair import solve_fair
-from wpcn_jax.solvers.solve import solve
+from wpcn_jax.solvers import solve
 from wpcn_jax.studies.draws import problem_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, standard_error

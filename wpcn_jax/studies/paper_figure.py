@@ -9,7 +9,7 @@ import jax
 from wpcn_jax import plot
 from wpcn_jax.io.units import format_power
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.solvers.solve import solve
+from wpcn_jax.solvers import solve
 from wpcn_jax.studies import store
 from wpcn_jax.studies.draws import problem_of
 from wpcn_jax.studies.in_memory import dual_error, result_of

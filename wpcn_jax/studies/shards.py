@@ -12,8 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax.model.arrays import Count
-from wpcn_jax.solvers.paths import Path
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Count
 from wpcn_jax.studies.draws import Fading, Network, Source
 from wpcn_jax.studies.sums import Sums, block_sums
 
@@ -26,7 +26,7 @@ class Kernel(NamedTuple):
     """What fixes the compiled code. `together` blocks are computed side by side on a device."""
 
     fading: Fading
-    path: Path
+    structure: Structure
     joint: bool
     together: int = 1
 
@@ -81,7 +81,9 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Network, np.ndarray
             counted = (index < span.stop) & ((index < span.last) | (position < span.tail))
 
             def point(network: Network, trial: Array) -> Sums:
-                return block_sums(network.problem(links), counted, kernel.path, kernel.joint, trial)
+                return block_sums(
+                    network.problem(links), counted, kernel.structure, kernel.joint, trial
+                )
 
             return jax.vmap(point)(networks, trials)
 

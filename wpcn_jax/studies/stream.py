@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from wpcn_jax.model import duality
-from wpcn_jax.model.arrays import select
 from wpcn_jax.model.objective import BITS_PER_NAT
 from wpcn_jax.model.solution import default_tolerance, earned_status, status_name
-from wpcn_jax.solvers.paths import Path
-from wpcn_jax.solvers.search import MOST_STEPS, Demand, Search, newton
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import select
+from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, newton
 from wpcn_jax.studies.draws import Fading, Network, Source, working_precision
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, standard_error
@@ -48,10 +48,10 @@ def batches(points: Iterable[Point]) -> Iterator[list[Point]]:
 
 
 def kernel_for(point: Point) -> Kernel:
-    has_cost = any(point.circuit_power)
-    path = Path(not has_cost and len(set(point.node_weights)) == 1, has_cost)
+    has_circuit = any(point.circuit_power)
+    structure = Structure(not has_circuit and len(set(point.node_weights)) == 1, has_circuit)
     together = 1 if jax.default_backend() == "cpu" else _BLOCKS_TOGETHER_ON_ACCELERATOR
-    return Kernel(Fading.of(point), path, point.scheme == "joint", together)
+    return Kernel(Fading.of(point), structure, point.scheme == "joint", together)
 
 
 def solve_batch(points: Sequence[Point], on_progress: Callable[[float], None]) -> list[Result]:
@@ -98,13 +98,18 @@ def _search(
 ) -> _Outcome:
     search = _start(budget, np.full_like(budget, np.inf), guess)
     for passes in range(MOST_STEPS):
-        totals, *jumps = measure(np.where(search.done, 0, search.trial), passes)
-        demand = Demand(totals.energy, totals.energy_slope, 0 * totals.energy, *jumps)
+        trial = np.where(search.done, np.nan, search.trial)
+        totals, *jumps = measure(np.nan_to_num(trial), passes)
+        demand = Demand(
+            totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps
+        )
         search = _observe(search, jax.tree.map(lambda a: a.astype(budget.dtype), demand))
         if passes == 0:
             low = high = jax.tree.map(np.zeros_like, totals)
-        low = _mixed(np.asarray(search.low.step) == passes + 1, totals, low)
-        high = _mixed(np.asarray(search.high.step) == passes + 1, totals, high)
+        low = _mixed(
+            np.asarray(search.has_low) & (np.asarray(search.low.price) == trial), totals, low
+        )
+        high = _mixed(np.asarray(search.high.price) == trial, totals, high)
         if np.all(np.asarray(search.done)):
             break
     mix = _mixed(np.asarray(search.fraction, float), low, high)

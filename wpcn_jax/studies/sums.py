@@ -1,6 +1,5 @@
 """The few sums that a block of epochs contributes to a point."""
 
-import dataclasses
 from types import ModuleType
 from typing import NamedTuple, Self
 
@@ -8,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from wpcn_jax.epochs import Epochs, demand_of, respond
 from wpcn_jax.model import objective
-from wpcn_jax.model.arrays import PerEpoch, PerLink, PerNode, Scalar
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.schemes.baselines import at_drive, drive_at
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs
-from wpcn_jax.solvers.optimum import Optimum
-from wpcn_jax.solvers.paths import Path
-from wpcn_jax.solvers.search import Demand
-from wpcn_jax.solvers.tangent import Tangent
+from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.search import Demand
+from wpcn_jax.schemes.baselines import optimum_at_power, power_fraction_at
+from wpcn_jax.solvers import Optimum
 
 
 class Totals(NamedTuple):
@@ -52,38 +50,40 @@ class Sums(NamedTuple):
 
 
 def block_sums(
-    problem: Problem, counted: Bool[Array, " epochs"], path: Path, joint: bool, trial: Scalar
+    problem: Problem,
+    counted: Bool[Array, " epochs"],
+    structure: Structure,
+    joint: bool,
+    trial: Scalar,
 ) -> Sums:
     """A block's sums, divided by its size. `trial` is a price if `joint`, and else a backoff."""
-    model = Coefficients.of(problem)
+    model = Coefficients.of(problem, structure)
     # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
     gain = jnp.where(counted[:, None], model.gain.T, 0).T
-    model = dataclasses.replace(
-        model, gain=gain, budget=jnp.zeros_like(model.budget), has_cost=path.has_cost
-    )
-    core = model.merged() if path.merged else model
+    model = model.replace(gain=gain, budget=jnp.zeros_like(model.budget))
+    core = model.merged() if structure.shared_snr else model
     best, demand, value_slope = (_at_price if joint else _at_backoff)(core, trial)
-    rates = model.split(best.rates[0]) if path.merged else best.rates
+    rates = model.split(best.rates[0]) if structure.shared_snr else best.rates
     moments = _moments(core, best.rates, best.shares.energy)
     totals = Totals(
-        demand.energy, demand.slope, best.value, value_slope, best.bound, model.mean(rates), moments
+        demand.amount, demand.slope, best.value, value_slope, best.bound, model.mean(rates), moments
     )
     return Sums(totals, demand.jump_below, demand.jump_above)
 
 
 def _at_price(model: Coefficients, price: Scalar) -> tuple[Optimum, Demand, Scalar]:
     epochs = Epochs.of(model)
-    level = levels.settle(epochs, price)
-    demand = Tangent.at(epochs, level.snr, price).demand()
-    return Optimum.at_price(epochs, level, price), demand, price * demand.slope
+    response = respond(epochs, price)
+    demand = demand_of(epochs, response)
+    return Optimum.of_response(epochs, response), demand, price * demand.slope
 
 
 def _at_backoff(model: Coefficients, backoff: Scalar) -> tuple[Optimum, Demand, Scalar]:
-    def respond(backoff: Scalar) -> tuple[tuple[Scalar, Scalar], Optimum]:
-        best = at_drive(model, drive_at(backoff), Path(merged=False, has_cost=model.has_cost))
+    def spend(backoff: Scalar) -> tuple[tuple[Scalar, Scalar], Optimum]:
+        best = optimum_at_power(model, power_fraction_at(backoff))
         return (model.mean(best.shares.energy), best.value), best
 
-    (energy, _), slopes, best = jax.jvp(respond, (backoff,), (jnp.ones_like(backoff),), True)
+    (energy, _), slopes, best = jax.jvp(spend, (backoff,), (jnp.ones_like(backoff),), True)
     return best, Demand.smooth(energy, slopes[0], jnp.zeros_like(energy)), slopes[1]
 
 

@@ -1,27 +1,25 @@
 """The entry points: from a problem to its solution, or to the allocation at a multiplier."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
+from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.arrays import Flag, Scalar, Tree, constant
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, Status
-from wpcn_jax.model.validation import is_traced
-from wpcn_jax.solvers import levels
-from wpcn_jax.solvers.epochs import Epochs
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
 from wpcn_jax.solvers.kkt import Newton
+from wpcn_jax.solvers.merging import find_simplified
 from wpcn_jax.solvers.optimum import Optimum, Solver
-from wpcn_jax.solvers.paths import Path, follow, path_for
 
 
 def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
@@ -46,8 +44,8 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
-    _let_malloc_keep_buffers()
-    return _solve(problem, solver, path_for(problem))
+    let_malloc_keep_buffers()
+    return _solve(problem, solver, Structure.of(problem))
 
 
 def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
@@ -61,47 +59,40 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
         raise ValueError("multiplier must be one number. Use jax.vmap for several.")
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
-    return _allocate(problem, jnp.asarray(multiplier, problem.gains.dtype), path_for(problem))
-
-
-@functools.cache
-def _let_malloc_keep_buffers() -> None:
-    """Free one untouched block, as any NumPy program might.
-
-    glibc then reuses blocks up to that size. Otherwise it hands XLA's buffers back to the system
-    after each call, and faulting them in again can take longer than the solve.
-    """
-    np.empty(31 * 2**20, np.uint8)
+    return _allocate(problem, jnp.asarray(multiplier, problem.gains.dtype), Structure.of(problem))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _solve(problem: Problem, solver: Solver, path: Path) -> Solution:
-    def find(model: Coefficients, _: Scalar | None) -> Optimum:
-        return Optimum.measure(model, solver._find(model), solver._tolerance(model.budget))
-
-    valid = is_valid(problem)
-    model = Coefficients.of(problem)
+def _solve(problem: Problem, solver: Solver, structure: Structure) -> Solution:
+    valid, model = is_valid(problem), Coefficients.of(problem, structure)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
-    model = dataclasses.replace(model, budget=jnp.where(valid, model.budget, 0))
-    return solution_of(problem, follow(path, find, model, None), valid)
+    model = model.replace(budget=jnp.where(valid, model.budget, 0))
+    return solution_of(problem, optimum_within_budget(model, solver), valid)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _allocate(problem: Problem, multiplier: Scalar, path: Path) -> Allocation:
-    model = Coefficients.of(problem)
-    shares = respond(model, price_of(problem, multiplier), path).shares
-    valid = is_valid(problem) & (multiplier >= 0)
-    return nan_unless(valid, shares.in_watts(problem))
+def _allocate(problem: Problem, multiplier: Scalar, structure: Structure) -> Allocation:
+    best = optimum_at_price(Coefficients.of(problem, structure), price_of(problem, multiplier))
+    return nan_unless(is_valid(problem) & (multiplier >= 0), best.shares.in_watts(problem))
 
 
-def respond(model: Coefficients, price: Scalar, path: Path) -> Optimum:
-    """Every epoch's best answer to a price, with exact derivatives of its shares and rates."""
+def optimum_within_budget(model: Coefficients, solver: Solver = Newton()) -> Optimum:
+    """Find the price that spends the budget. The result has exact derivatives."""
+
+    def find(model: Coefficients, _: Scalar | None) -> Optimum:
+        return Optimum.measure(model, solver._find(model), solver._tolerance(model.budget))
+
+    return find_simplified(find, model, None)
+
+
+def optimum_at_price(model: Coefficients, price: Scalar) -> Optimum:
+    """Every epoch's best response to a price, with exact derivatives of its shares and rates."""
 
     def find(model: Coefficients, price: Any) -> Optimum:
         epochs = Epochs.of(model)
-        return Optimum.at_price(epochs, levels.settle(epochs, price), price)
+        return Optimum.of_response(epochs, respond(epochs, price))
 
-    return follow(path, find, model, price)
+    return find_simplified(find, model, price)
 
 
 def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
@@ -114,7 +105,3 @@ def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
     )
     status = jnp.where(valid, best.status, Status.INVALID_INPUT.value)
     return Solution(*nan_unless(valid, measured), status, best.steps)
-
-
-def nan_unless(valid: Flag, tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, constant(jnp.nan, leaf)), tree)

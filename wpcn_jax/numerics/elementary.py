@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.arrays import Values
+from wpcn_jax.numerics.arrays import Values
 
 # log(2) in two parts. The first is short, so that its multiples are exact.
 _LOG2_HEAD = 355 / 512

@@ -1,0 +1,23 @@
+"""What each epoch does at a price of energy. Other folders import only the names here."""
+
+from wpcn_jax.epochs.charging import charging_of
+from wpcn_jax.epochs.demand import demand_of
+from wpcn_jax.epochs.iteration import first_response, improve, respond
+from wpcn_jax.epochs.price_guess import first_price, typical_price
+from wpcn_jax.epochs.response import Response
+from wpcn_jax.epochs.shares import shares_at, shares_within_budget
+from wpcn_jax.epochs.thresholds import Epochs
+
+__all__ = [
+    "Epochs",
+    "Response",
+    "charging_of",
+    "demand_of",
+    "first_price",
+    "first_response",
+    "improve",
+    "respond",
+    "shares_at",
+    "shares_within_budget",
+    "typical_price",
+]

@@ -1,0 +1,110 @@
+"""Finding the best response to a price: a first guess, and the step that improves it."""
+
+import math
+
+import jax.numpy as jnp
+
+from wpcn_jax.epochs import node
+from wpcn_jax.epochs.response import Response
+from wpcn_jax.epochs.thresholds import Epochs
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.elementary import log1p
+from wpcn_jax.numerics.kernels import computed_once, while_loop
+from wpcn_jax.numerics.precision import epsilon, resolution, tiniest
+
+_MOST_STEPS = 100
+
+
+def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) -> Response:
+    """The best response to a price, to full precision."""
+
+    def advance(state: tuple[Response, Flag, Count]) -> tuple[Response, Flag, Count]:
+        response = improve(epochs, state[0], price)
+        return response, (response.error > 0).any(), state[2] + 1
+
+    first = first_response(epochs, price) if start is None else _at(epochs, price, start)
+    response, *_ = while_loop(
+        lambda state: state[1] & (state[2] < _MOST_STEPS),
+        advance,
+        (first, first.error[0] > 0, jnp.int32(0)),
+    )
+    return response._replace(price=price).with_silent_at_threshold(epochs)
+
+
+def first_response(epochs: Epochs, price: Scalar) -> Response:
+    action = epochs.threshold_action
+    power_fraction = epochs.charging.power_fraction(action)
+    if epochs.is_lone:
+        snr = node.rough_snr(epochs.gain(action), epochs.model.circuit_cost, price * power_fraction)
+        return Response.of(epochs, price, action, OperatingPoint.of_snr(snr))
+    # Lift each node as a lone node would rise, with this threshold, a typical weight and no
+    # circuit. Near the threshold, u goes as the inverse square root of the weight.
+    threshold, (linear, _) = epochs.threshold, epochs.earnings_decline
+    root_weight = jnp.where(threshold > 0, threshold * power_fraction / linear, 1)
+    scale = power_fraction / (root_weight * root_weight)
+    lift = log1p(node.rough_snr(threshold * scale, jnp.zeros_like(price), price * scale))
+    lift = computed_once(lift * root_weight)[None] / jnp.sqrt(epochs.weights)
+    return _at(epochs, price, _capped(epochs.threshold_point.log_snr + lift))
+
+
+def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
+    """One step from a response to any price, towards the best response to this one."""
+    response = (_lone_step if epochs.is_lone else _joint_step)(epochs, response, price)
+    return response._replace(error=jnp.where(epochs.is_active(price), response.error, 0))
+
+
+def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
+    """For one node, its own equation and the epoch's are one."""
+    action = epochs.best_action(before.point, price)
+    charging_price = price * epochs.charging.power_fraction(action)
+    rise = node.step(before.point, epochs.gain(action), epochs.model.circuit_cost, charging_price)
+    point = OperatingPoint.of_log_snr(jnp.maximum(before.point.log_snr + rise, 0))
+    after = Response.of(epochs, price, action, point)
+    # The step is cubic, and its error grows with the inverse of the equation's slope.
+    inverse_slope = jnp.maximum((1 + point.snr) * after.tau_per_gain(epochs), 1)
+    relative = (jnp.abs(rise) ** 3 * inverse_slope**2 / 2)[0]
+    error = relative * (after.tau0 + relative)
+    return after._replace(error=jnp.where(relative > 4 * epsilon(price), error, 0))
+
+
+def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
+    """Price time at the present profit, and move each node towards its best reply to that."""
+    model, profit = epochs.model, before.profit(epochs, price)
+    time_price = computed_once(jnp.maximum(profit, _least_time_price(epochs, price)))
+    time_value = jnp.minimum(time_price[None] / epochs.weights, _highest_log_snr(price) - 1)
+    rise = node.step(before.point, jnp.zeros_like(price), model.circuit_cost, -time_value)
+    after = _at(epochs, price, _capped(before.point.log_snr + rise))
+
+    # What is left, as a time price: the next step's gain, and the nodes' cubic errors.
+    moved = jnp.maximum(jnp.abs(rise) - 4 * epsilon(price) * (1 + after.point.log_snr), 0)
+    left = jnp.abs(after.profit(epochs, price) - time_price)
+    left += max_nodes(model.weights * moved**3) / 6
+    error = -after.tau0_slope(epochs) * left / after.tau0 + math.sqrt(tiniest(price))
+    return after._replace(error=jnp.where(left > resolution(price) / 3 * after.worth, error, 0))
+
+
+def _least_time_price(epochs: Epochs, price: Scalar) -> PerEpoch:
+    """A lower bound that is tight just below the threshold, where the profit is slow to rise.
+
+    With `earnings_decline`, the epoch's equation is a quadratic in sqrt(2 time price).
+    """
+    power_fraction = epochs.charging.power_fraction(epochs.threshold_action)
+    surplus = jnp.maximum(epochs.threshold - price, 0) * power_fraction
+    linear, square = epochs.earnings_decline
+    radius = jnp.sqrt(linear * linear + 2 * (1 + square) * surplus)
+    return 2 * (surplus / (linear + radius + tiniest(price))) ** 2
+
+
+def _at(epochs: Epochs, price: Scalar, point: OperatingPoint) -> Response:
+    return Response.of(epochs, price, epochs.best_action(point, price), point)
+
+
+def _capped(log_snr: PerLink) -> OperatingPoint:
+    return OperatingPoint.of_log_snr(jnp.clip(log_snr, 0, _highest_log_snr(log_snr)))
+
+
+def _highest_log_snr(like: PerLink | Scalar) -> float:
+    # A node of tiny weight gets a huge SNR and no time, and that SNR must stay a number.
+    return -0.55 * math.log(tiniest(like))

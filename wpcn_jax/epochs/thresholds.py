@@ -1,0 +1,79 @@
+"""What is known of each epoch before any price is."""
+
+from typing import NamedTuple, Self
+
+import chex
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wpcn_jax.epochs import node
+from wpcn_jax.epochs.charging import Action, Charging, charging_of
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.precision import epsilon
+
+
+class Epochs(NamedTuple):
+    """A problem's epochs, ready to be asked for their response.
+
+    Attributes:
+        threshold: The price at which each epoch falls silent: what its first joule earns.
+        threshold_point, threshold_action: What it does there, where time is free.
+        earnings_decline: As the time price mu rises from 0, charging's earnings fall by at most
+            these two times sqrt(2 mu) and mu: no u rises by more than sqrt(2 mu / w) + mu / w.
+    """
+
+    model: Coefficients
+    charging: Charging
+    threshold: PerEpoch
+    threshold_point: OperatingPoint
+    threshold_action: Action
+    earnings_decline: tuple[PerEpoch, PerEpoch]
+
+    @classmethod
+    def of(cls, model: Coefficients, threshold_point: OperatingPoint | None = None) -> Self:
+        """`threshold_point` depends on the circuits alone, so it outlives a change of weights."""
+        chex.assert_equal_shape([model.gain, model.circuit_cost])
+        chex.assert_shape([model.node_weights], model.gain.shape[:1])
+        if threshold_point is None and model.structure.has_circuit_power:
+            threshold_point = node.threshold_point(model.circuit_cost)
+        elif threshold_point is None:
+            threshold_point = OperatingPoint(*[jnp.zeros_like(model.gain)] * 2)
+        charging, values = charging_of(model), model.weights * threshold_point.energy_value
+        action = charging.action_at_threshold(values)
+        earnings = values * charging.gain(action)
+        # The search tries prices next to a threshold, so its last bit decides an epoch's state.
+        threshold = computed_once(sum_nodes(earnings) / charging.power_fraction(action))
+        weights = _as_divisors(model)
+        decline = sum_nodes(earnings * (1 / jnp.sqrt(weights))), sum_nodes(earnings * (1 / weights))
+        return cls(model, charging, threshold, threshold_point, action, decline)
+
+    @property
+    def is_lone(self) -> bool:
+        return len(self.model.gain) == 1
+
+    @property
+    def weights(self) -> Float[Array, "nodes 1"]:
+        return _as_divisors(self.model)
+
+    def gain(self, action: Action) -> PerLink:
+        """0 for a node whose rate is worth nothing, so that it gets no time."""
+        return jnp.where(self.model.weights > 0, self.charging.gain(action), 0)
+
+    def best_action(self, point: OperatingPoint, price: Scalar) -> Action:
+        return self.charging.best_action(self.model.weights * point.energy_value, price)
+
+    def is_active(self, price: Scalar) -> EpochFlags:
+        return self.threshold > price
+
+    def consumption(self, point: OperatingPoint) -> PerLink:
+        """SNR + c: a node's power while it sends. At exactly 0 it would ask for endless time."""
+        return jnp.maximum(point.snr + self.model.circuit_cost, epsilon(point.snr) ** 2)
+
+
+def _as_divisors(model: Coefficients) -> Float[Array, "nodes 1"]:
+    """The weights, with 1 for a node whose rate is worth nothing."""
+    return jnp.where(model.weights > 0, model.weights, 1)

@@ -1,0 +1,31 @@
+"""What is known about a problem before compiling, and so need not be computed."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.numerics.arrays import is_traced
+
+
+class Structure(NamedTuple):
+    """The default assumes nothing.
+
+    Attributes:
+        shared_snr: Whether the nodes can be merged into one: they have equal weights and no
+            circuit power. None if only run time can tell.
+        has_circuit_power: False if it is known to be 0.
+    """
+
+    shared_snr: bool | None = False
+    has_circuit_power: bool = True
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        circuit = problem.circuit_power
+        weights = problem.node_weights if problem.nodes > 1 else None
+        has_circuit = is_traced(circuit) or bool(np.asarray(circuit).any())
+        unequal = weights is not None and not is_traced(weights) and np.ptp(np.asarray(weights)) > 0
+        if unequal or (has_circuit and (problem.nodes == 1 or not is_traced(circuit))):
+            return cls(False, has_circuit)
+        return cls(None if has_circuit or is_traced(weights) else True, has_circuit)

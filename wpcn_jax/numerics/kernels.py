@@ -1,0 +1,74 @@
+"""Steering how XLA cuts a program into kernels."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.numerics.arrays import Flag, Tree, Values
+
+LARGEST_COUNT = 2**24
+
+
+def computed_once(values: Values) -> Values:
+    """The same values, rounded once for all their readers.
+
+    XLA repeats cheap arithmetic in each kernel that reads it, and may round it differently in
+    each. A barrier stops that on a GPU. On a CPU only a costly step does, such as a division.
+    """
+    opaque_one = jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+    return jax.lax.optimization_barrier(values / opaque_one)
+
+
+def by_rows(tree: Tree) -> Tree:
+    """The same tables, laid out row by row.
+
+    A GPU makes a transpose free by giving its result the other layout, and then keeps each table
+    both ways round. Put this just inside the transposes at both ends of a computation.
+    """
+
+    def flat_for_a_moment(leaf: Values) -> Values:
+        return jax.lax.optimization_barrier(leaf.ravel()).reshape(leaf.shape)
+
+    return jax.tree.map(lambda leaf: flat_for_a_moment(leaf) if leaf.ndim == 2 else leaf, tree)
+
+
+def while_loop(
+    unfinished: Callable[[Tree], Flag], advance: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop` with the state's scalars in one array, since each would be a kernel.
+
+    They take the type of the first float, so a count is exact up to `LARGEST_COUNT`.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    dtype = next(leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating))
+
+    def pack(state: Tree) -> tuple[Values, list[Values]]:
+        values = jax.tree.leaves(state)
+        scalars = [value.astype(dtype) for value in values if value.ndim == 0]
+        return jnp.stack(scalars), [value for value in values if value.ndim]
+
+    def unpack(packed: tuple[Values, list[Values]]) -> Tree:
+        scalars, arrays = map(iter, packed)
+        return structure.unflatten(
+            next(arrays) if leaf.ndim else next(scalars).astype(leaf.dtype) for leaf in leaves
+        )
+
+    return unpack(
+        jax.lax.while_loop(
+            lambda packed: unfinished(unpack(packed)),
+            lambda packed: pack(advance(unpack(packed))),
+            pack(start),
+        )
+    )
+
+
+@jax.custom_batching.custom_vmap
+def in_every_instance(flag: Flag) -> Flag:
+    """One flag for a whole batch: on a batched flag, `cond` would run both of its sides."""
+    return flag
+
+
+@in_every_instance.def_vmap
+def _in_every_instance_of_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return in_every_instance(flags.all()), False

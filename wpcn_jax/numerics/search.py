@@ -1,0 +1,205 @@
+"""The search for the price at which a falling demand meets a budget.
+
+It sees only a `Demand` for each price that it tries. The caller runs the loop, so the same
+search serves arrays under `jit`, streams of blocks, and shards on many hosts.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.kernels import while_loop
+from wpcn_jax.numerics.precision import next_down, next_up, resolution
+
+MOST_STEPS = 500
+_STALLS_BEFORE_BISECTION = 6
+
+
+class Demand(NamedTuple):
+    """How much is asked for at one price.
+
+    Attributes:
+        least: What is left of the amount if the price rises by its `resolution`. Any budget
+            between the two counts as met.
+        slope: The amount's derivative by the price, between jumps.
+        error: How far the amount may be off. It is 0 once the demand is exact.
+        jump_below: The nearest price, up to this one, at which the amount jumps; or 0.
+        jump_above: The nearest higher one; or infinity.
+    """
+
+    amount: Scalar
+    least: Scalar
+    slope: Scalar
+    error: Scalar
+    jump_below: Scalar
+    jump_above: Scalar
+
+    @classmethod
+    def smooth(cls, amount: Scalar, slope: Scalar, error: Scalar) -> Self:
+        zero = jnp.zeros_like(amount)
+        return cls(amount, amount, slope, error, zero, zero + jnp.inf)
+
+
+class Probe(NamedTuple):
+    price: Scalar
+    demand: Demand
+
+
+class Search(NamedTuple):
+    """A bracket on the price. When `done`, its ends coincide or are adjacent numbers.
+
+    Attributes:
+        low: The highest price known to overspend. Until there is one, its demand is infinite.
+        high: The lowest price known to keep the budget.
+        latest: The probe that `trial` was proposed from.
+        trial: The price to try next.
+        stalls: Probes since one last halved `least_miss`.
+        exact_only: Whether inexact demands are refused, because one has misled the search.
+    """
+
+    budget: Scalar
+    ceiling: Scalar
+    low: Probe
+    high: Probe
+    latest: Probe
+    trial: Scalar
+    least_miss: Scalar
+    stalls: Count
+    steps: Count
+    exact_only: Flag
+    done: Flag
+
+    @classmethod
+    def start(cls, budget: Scalar, ceiling: Scalar, guess: Scalar) -> Self:
+        """Open a bracket up to `ceiling`, a price at which nothing is spent. It may be infinite."""
+        low, high = _open_ends(ceiling)
+        done = ~((budget > 0) & (ceiling > 0))  # Also if either is NaN.
+        return cls(
+            budget=budget,
+            ceiling=ceiling,
+            low=low,
+            high=high,
+            latest=low,
+            trial=jnp.where(done, ceiling, jnp.where(guess < ceiling, guess, ceiling / 2)),
+            least_miss=low.demand.amount,
+            stalls=jnp.zeros_like(done, jnp.int32),
+            steps=jnp.zeros_like(done, jnp.int32),
+            exact_only=jnp.zeros_like(done),
+            done=done,
+        )
+
+    @property
+    def has_low(self) -> Flag:
+        return jnp.isfinite(self.low.demand.amount)
+
+    @property
+    def fraction(self) -> Scalar:
+        """The weight of the low end in the mix of both ends that spends the budget."""
+        low, high = self.low.demand.amount, self.high.demand.amount
+        return jnp.where(low > high, (self.budget - high) / (low - high), 0)
+
+    def observe(self, demand: Demand, propose: "Proposal") -> Self:
+        """Take the demand at `trial`, and choose the next trial.
+
+        An inexact demand narrows the bracket if its side is clear. Otherwise it can still move
+        the trial, for as long as that halves the miss. If not, the trial waits for a better one.
+        """
+        probe, overspends = Probe(self.trial, demand), demand.amount > self.budget
+        miss = jnp.maximum(demand.least - self.budget, self.budget - demand.amount)
+        met = (miss <= resolution(miss) * self.budget) | ((self.trial == 0) & ~overspends)
+        inexact_will_do, halves = ~(met | self.exact_only), miss < self.least_miss / 2
+        narrows = ~(demand.error > 0) | (inexact_will_do & (demand.error < miss / 2))
+        after = self._replace(
+            low=select(narrows & (met | overspends), probe, self.low),
+            high=select(narrows & (met | ~overspends), probe, self.high),
+            latest=probe,
+            least_miss=jnp.minimum(miss, self.least_miss),
+            stalls=jnp.where(halves, 0, self.stalls + 1),
+        )
+        lowest = jnp.where(after.has_low, next_up(after.low.price), 0)
+        after = after._replace(
+            trial=jnp.clip(propose(after, self.latest), lowest, next_down(after.high.price)),
+            done=(lowest >= after.high.price) | jnp.isnan(miss),
+        )
+        after = select(narrows | (inexact_will_do & halves), after._without_inexact_ends(), self)
+        return after._replace(steps=self.steps + 1)
+
+    def _without_inexact_ends(self) -> Self:
+        """A bracket that closes on an inexact end may have missed the price. Try that end again."""
+        low, high = (self.done & (end.demand.error > 0) for end in (self.low, self.high))
+        open_low, open_high = _open_ends(self.ceiling)
+        return self._replace(
+            low=select(low, open_low, self.low),
+            high=select(high, open_high, self.high),
+            trial=jnp.where(low, self.low.price, jnp.where(high, self.high.price, self.trial)),
+            exact_only=self.exact_only | low | high,
+            done=self.done & ~(low | high),
+        )
+
+
+def _open_ends(ceiling: Scalar) -> tuple[Probe, Probe]:
+    zero, endless = jnp.zeros_like(ceiling), jnp.full_like(ceiling, jnp.inf)
+    return (
+        Probe(zero, Demand(endless, endless, zero, zero, zero, zero)),
+        Probe(ceiling, Demand(zero, zero, zero, zero, ceiling, endless)),
+    )
+
+
+Proposal = Callable[[Search, Probe], Scalar]
+"""The next price, from the search and from the probe before its latest."""
+
+
+def find_price(demand: Callable[[Scalar], Demand], start: Search) -> Search:
+    """The whole Newton search, for a demand that needs no state."""
+    return while_loop(
+        lambda search: ~search.done & (search.steps < MOST_STEPS),
+        lambda search: search.observe(demand(search.trial), newton),
+        start,
+    )
+
+
+def bisection(search: Search, _: Probe) -> Scalar:
+    # Only price 0 can show that the budget is slack.
+    return jnp.where(search.has_low, _middle(search), 0)
+
+
+def newton(search: Search, earlier: Probe) -> Scalar:
+    """Newton's method on the logarithm of the amount, which takes fewer steps than on itself."""
+    (price, demand), low, high = search.latest, search.low, search.high
+    amount = jnp.where(demand.amount > search.budget, demand.least, demand.amount)
+    miss, slope = jnp.log1p((amount - search.budget) / search.budget), _log_slope(demand)
+    trial = price - miss / slope
+
+    first, last = low.demand.jump_above, high.demand.jump_below
+    has_jumps = (low.price < last) & (first <= last) & jnp.isfinite(first)
+    crosses = has_jumps & ~((demand.jump_below <= trial) & (trial < demand.jump_above))
+    slope += _log_slope_of_jumps(search.latest, earlier)
+    trial = jnp.where(crosses, price - miss / slope, trial)
+
+    stalled = search.stalls >= _STALLS_BEFORE_BISECTION
+    otherwise = jnp.where(trial > 0, _middle(search), bisection(search, earlier))
+    trial = jnp.where((low.price <= trial) & (trial <= high.price) & ~stalled, trial, otherwise)
+    # Reach at least one jump. Just below it, a probe sees both of its sides.
+    at_jump = jnp.clip(trial, next_down(first), next_down(last))
+    return jnp.where(crosses | (has_jumps & stalled), at_jump, trial)
+
+
+def _log_slope(demand: Demand) -> Scalar:
+    return demand.slope / demand.amount
+
+
+def _log_slope_of_jumps(latest: Probe, earlier: Probe) -> Scalar:
+    """What the slope missed between two probes. A first probe assumes an elasticity of 1."""
+    secant = jnp.log(latest.demand.amount / earlier.demand.amount) / (latest.price - earlier.price)
+    missed = secant - (_log_slope(latest.demand) + _log_slope(earlier.demand)) / 2
+    return jnp.minimum(jnp.where(jnp.isfinite(missed), missed, -1 / latest.price), 0)
+
+
+def _middle(search: Search) -> Scalar:
+    """The middle on a logarithmic scale, since the price may have any magnitude."""
+    low, high = search.low.price, search.high.price
+    finite = jnp.where(high < 2 * low, (low + high) / 2, jnp.sqrt(low) * jnp.sqrt(high))
+    finite = jnp.where(low > 0, finite, high / 64)
+    return jnp.where(jnp.isfinite(high), finite, jnp.maximum(64 * low, 1))
