@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint bench
+.PHONY: figure test test-slow lint bench gpu-report gpu-check
 
 figure: $(VENV)/.has-core
 	$(BIN)/wpcn figure --out out
@@ -21,6 +21,17 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks --out out/bench
+
+# In an environment of its own, since the CUDA plugin complains wherever it finds no driver.
+gpu-report:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-gpu-report
+	$(VENV)-gpu/bin/python -m benchmarks.gpu.report $(addprefix --card ,$(CARDS))
+
+gpu-check:
+	@command -v nvidia-smi >/dev/null || { \
+		echo "There is no NVIDIA driver here. Without a GPU, run: make gpu-report" >&2; exit 2; }
+	$(MAKE) $(VENV)/.has-cuda
+	$(BIN)/python -m benchmarks.gpu.check
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

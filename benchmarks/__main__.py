@@ -25,7 +25,7 @@ if unknown := set(arguments.names) - set(BY_NAME):
     parser.error(f"there is no benchmark {min(unknown)!r}. Choose from: {', '.join(BY_NAME)}")
 
 jax.config.update("jax_enable_x64", True)
-arguments.out.mkdir(parents=True, exist_ok=True)
-report = Report(arguments.out)
+packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers")
+report = Report(arguments.out / "results.md", "Benchmarks", packages=packages)
 for benchmark in [BY_NAME[name] for name in arguments.names] or USUAL:
     benchmark(report)

@@ -73,11 +73,10 @@ def duration(value):
     return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
 
 
-def machine():
+def machine(packages):
     processor = platform.processor()
     with contextlib.suppress(OSError, TypeError):
         processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
-    packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"{processor}, {os.cpu_count()} cores. JAX device: {jax.devices()[0].device_kind}. "
@@ -86,16 +85,21 @@ def machine():
 
 
 class Report:
-    def __init__(self, folder):
-        self.folder, self.text = folder, f"# Benchmarks\n\n{machine()}\n"
-        print(self.text)
+    """Markdown, printed and saved as it grows."""
+
+    def __init__(self, path, title, about="", packages=()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.path, self.text = path, ""
+        self.line(f"# {title}\n\n{machine(packages)} {about}".rstrip())
 
     def table(self, title, header, rows):
         lines = [
             "| " + " | ".join(map(str, row)) + " |"
             for row in (header, ["---"] * len(header), *rows)
         ]
-        section = f"\n## {title}\n\n" + "\n".join(lines) + "\n"
-        print(section, flush=True)
-        self.text += section
-        (self.folder / "results.md").write_text(self.text)
+        self.line(f"## {title}\n\n" + "\n".join(lines))
+
+    def line(self, text):
+        print(f"{text}\n", flush=True)
+        self.text += f"{text}\n\n"
+        self.path.write_text(self.text)

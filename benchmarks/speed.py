@@ -43,7 +43,7 @@ def headline(report):
     )
     axes.bar_label(bars, [duration(times[name]) for name in order], padding=3)
     axes.set_xlim(right=8 * max(times.values()))
-    wpcn.plot.save(figure, report.folder / "speed.png")
+    wpcn.plot.save(figure, report.path.with_name("speed.png"))
 
 
 def general(report):

@@ -15,7 +15,7 @@ def demand_of(epochs: Epochs, response: Response) -> Demand:
     threshold, active = epochs.threshold, epochs.is_active(response.price)
     probability = jnp.where(active, epochs.model.probability, constant(0, threshold))
     energy = response.energy(epochs)
-    means = sum_together(
+    amount, least, slope, error = sum_together(
         probability * energy,
         probability * energy * (1 - flexible_part(epochs, response)),
         probability * energy_slope(epochs, response),
@@ -23,14 +23,15 @@ def demand_of(epochs: Epochs, response: Response) -> Demand:
         (probability + epsilon(threshold) ** 2) * response.error,
         cheap=epochs.is_lone,
     )
+    demand = Demand.smooth(amount, slope, error)._replace(least=least)
     if not epochs.model.structure.has_circuit_power:
-        return Demand(*means, constant(0, threshold), constant(jnp.inf, threshold))
+        return demand
     # With a circuit, an epoch starts at a positive SNR, so its energy jumps at its threshold.
     below, minus_above = max_together(
         jnp.where(active, 0, threshold),
         jnp.where(active, -threshold, constant(-jnp.inf, threshold)),
     )
-    return Demand(*means, below, -minus_above)
+    return demand._replace(jump_below=below, jump_above=-minus_above)
 
 
 def energy_slope(epochs: Epochs, response: Response) -> PerEpoch:

@@ -35,13 +35,14 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
 
 def first_response(epochs: Epochs, price: Scalar) -> Response:
     action = epochs.threshold_action
-    power_fraction = epochs.charging.power_fraction(action)
     if epochs.is_lone:
-        snr = node.rough_snr(epochs.gain(action), epochs.model.circuit_cost, price * power_fraction)
+        charging_price = epochs.charging_price(action, price)
+        snr = node.rough_snr(epochs.gain(action), epochs.model.circuit_cost, charging_price)
         return Response.of(epochs, price, action, OperatingPoint.of_snr(snr))
     # Lift each node as a lone node would rise, with this threshold, a typical weight and no
     # circuit. Near the threshold, u goes as the inverse square root of the weight.
     threshold, (linear, _) = epochs.threshold, epochs.earnings_decline
+    power_fraction = epochs.charging.power_fraction(action)
     root_weight = jnp.where(threshold > 0, threshold * power_fraction / linear, 1)
     scale = power_fraction / (root_weight * root_weight)
     lift = log1p(node.rough_snr(threshold * scale, jnp.zeros_like(price), price * scale))
@@ -58,7 +59,7 @@ def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
 def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     """For one node, its own equation and the epoch's are one."""
     action = epochs.best_action(before.point, price)
-    charging_price = price * epochs.charging.power_fraction(action)
+    charging_price = epochs.charging_price(action, price)
     rise = node.step(before.point, epochs.gain(action), epochs.model.circuit_cost, charging_price)
     point = OperatingPoint.of_log_snr(jnp.maximum(before.point.log_snr + rise, 0))
     after = Response.of(epochs, price, action, point)

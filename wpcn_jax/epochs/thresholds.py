@@ -10,9 +10,8 @@ from wpcn_jax.epochs import node
 from wpcn_jax.epochs.charging import Action, Charging, charging_of
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, sum_nodes
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, sum_nodes, sum_nodes_once
 from wpcn_jax.numerics.arrays import Scalar
-from wpcn_jax.numerics.kernels import computed_once
 from wpcn_jax.numerics.precision import epsilon
 
 
@@ -46,7 +45,7 @@ class Epochs(NamedTuple):
         action = charging.action_at_threshold(values)
         earnings = values * charging.gain(action)
         # The search tries prices next to a threshold, so its last bit decides an epoch's state.
-        threshold = computed_once(sum_nodes(earnings) / charging.power_fraction(action))
+        threshold = sum_nodes_once(earnings / _by_epoch(charging.power_fraction(action)))
         weights = _as_divisors(model)
         decline = sum_nodes(earnings * (1 / jnp.sqrt(weights))), sum_nodes(earnings * (1 / weights))
         return cls(model, charging, threshold, threshold_point, action, decline)
@@ -63,6 +62,10 @@ class Epochs(NamedTuple):
         """0 for a node whose rate is worth nothing, so that it gets no time."""
         return jnp.where(self.model.weights > 0, self.charging.gain(action), 0)
 
+    def charging_price(self, action: Action, price: Scalar) -> Float[Array, "1 #epochs"]:
+        """What a unit of charging time costs."""
+        return _by_epoch(price * self.charging.power_fraction(action))
+
     def best_action(self, point: OperatingPoint, price: Scalar) -> Action:
         return self.charging.best_action(self.model.weights * point.energy_value, price)
 
@@ -72,6 +75,10 @@ class Epochs(NamedTuple):
     def consumption(self, point: OperatingPoint) -> PerLink:
         """SNR + c: a node's power while it sends. At exactly 0 it would ask for endless time."""
         return jnp.maximum(point.snr + self.model.circuit_cost, epsilon(point.snr) ** 2)
+
+
+def _by_epoch(value: PerEpoch | float) -> Float[Array, "1 #epochs"]:
+    return jnp.reshape(jnp.asarray(value), (1, -1))
 
 
 def _as_divisors(model: Coefficients) -> Float[Array, "nodes 1"]:

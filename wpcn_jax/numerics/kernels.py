@@ -49,10 +49,9 @@ def while_loop(
         return jnp.stack(scalars), [value for value in values if value.ndim]
 
     def unpack(packed: tuple[Values, list[Values]]) -> Tree:
-        scalars, arrays = map(iter, packed)
-        return structure.unflatten(
-            next(arrays) if leaf.ndim else next(scalars).astype(leaf.dtype) for leaf in leaves
-        )
+        scalars, arrays = iter(packed[0]), iter(packed[1])
+        values = [next(arrays) if v.ndim else next(scalars).astype(v.dtype) for v in leaves]
+        return jax.tree.unflatten(structure, values)
 
     return unpack(
         jax.lax.while_loop(
@@ -61,14 +60,3 @@ def while_loop(
             pack(start),
         )
     )
-
-
-@jax.custom_batching.custom_vmap
-def in_every_instance(flag: Flag) -> Flag:
-    """One flag for a whole batch: on a batched flag, `cond` would run both of its sides."""
-    return flag
-
-
-@in_every_instance.def_vmap
-def _in_every_instance_of_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
-    return in_every_instance(flags.all()), False

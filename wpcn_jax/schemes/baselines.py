@@ -10,6 +10,7 @@ from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.search import Demand, Search, find_price
 from wpcn_jax.schemes.printed import printed_theorem
@@ -18,6 +19,7 @@ from wpcn_jax.solvers import Optimum, optimum_at_price
 __all__ = ["constant_power", "equal_energy", "printed_theorem"]
 
 
+@on_its_mesh
 def constant_power(problem: Problem) -> Allocation:
     """The paper's benchmark: power `p_avg` in every epoch, with the best time shares for it.
 
@@ -28,6 +30,7 @@ def constant_power(problem: Problem) -> Allocation:
     return _constant(problem, Structure.of(problem), raised=False)
 
 
+@on_its_mesh
 def equal_energy(problem: Problem) -> Allocation:
     """One power for all epochs, raised until it spends the budget or reaches `p_max`."""
     require_single(problem)
@@ -55,6 +58,7 @@ def _constant(problem: Problem, structure: Structure, raised: bool) -> Allocatio
 
 
 @jax.custom_jvp
+@shard_by_shard
 def _raised_power(model: Coefficients) -> Scalar:
     def demand(backoff: Scalar) -> Demand:
         one = jnp.ones_like(backoff)

@@ -19,6 +19,7 @@ from wpcn_jax.model.shapes import PerEpoch, Table
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
+from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers import optimum_at_price
 
 __all__ = ["OnlineState", "init", "online", "step"]
@@ -53,6 +54,7 @@ class OnlineState:
         return self._debt * self._network.p_max
 
 
+@on_its_mesh
 def online(problem: Problem, memory: float = math.inf) -> Allocation:
     """A causal allocation: epoch i uses only the epochs up to i.
 
@@ -68,6 +70,7 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
     return _run(state, (problem.gains, problem.uplink_gains, weights))
 
 
+@on_its_mesh
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
     """The state before the first epoch. It takes the settings of `problem`, and no gains."""
     require_single(problem)
@@ -75,7 +78,7 @@ def init(problem: Problem, memory: float = math.inf) -> OnlineState:
         raise ValueError(f"memory is {memory}. Give a number of epochs, 1 or more.")
     blank = jnp.zeros_like(problem.gains[:1])
     network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
-    zero = jnp.zeros_like(problem.p_avg)
+    zero = jnp.zeros_like(problem.gains[0, 0])
     return OnlineState(network, zero + memory, zero, zero, zero, zero, Structure.of(problem))
 
 
@@ -131,7 +134,8 @@ def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineSta
     moved = price * jnp.exp(rate * (wanted - budget + repayment))
     price = jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical))
 
-    after = dataclasses.replace(state, _price=price, _debt=debt, _elapsed=elapsed, _longest=longest)
+    after = {"_price": price, "_debt": debt, "_elapsed": elapsed, "_longest": longest}
     valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
     decision = jax.tree.map(lambda values: values[0], shares.in_watts(epoch))
-    return select(valid, after, state), nan_unless(valid, decision)
+    after = select(valid, after, {name: getattr(state, name) for name in after})
+    return dataclasses.replace(state, **after), nan_unless(valid, decision)

@@ -14,6 +14,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
+from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers import solve
 
 
@@ -54,6 +55,7 @@ class Certificate:
         )
 
 
+@on_its_mesh
 def certify(
     problem: Problem, allocation: Allocation, tolerance: float | None = None
 ) -> Certificate:

@@ -16,6 +16,7 @@ from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, earned_status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
+from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
 from wpcn_jax.solvers import optimum_within_budget, solution_of, solve
@@ -27,6 +28,7 @@ _LONGEST_RISE = 10.0
 _LONGEST_FALL = 0.92
 
 
+@on_its_mesh
 def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
     """The allocation that is alpha-fair in the nodes' long-run throughputs R.
 
@@ -61,6 +63,10 @@ class _Descent(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 @functools.partial(jax.jit, static_argnums=2)
 def _solve_fair(problem: Problem, alpha: Scalar, structure: Structure) -> Solution:
+    return shard_by_shard(functools.partial(_fair_solution, structure))(problem, alpha)
+
+
+def _fair_solution(structure: Structure, problem: Problem, alpha: Scalar) -> Solution:
     valid = is_valid(problem) & (alpha >= 0)
     model = Coefficients.of(problem, structure)
     fairness, base = Fairness.of(model, alpha), Epochs.of(model)

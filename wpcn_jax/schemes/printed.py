@@ -8,10 +8,12 @@ from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.search import Demand, Search, find_price
 
 
+@on_its_mesh
 def printed_theorem(problem: Problem) -> Allocation:
     """The printed rule for one node: its window of active epochs, and its equation for `tau0`.
 
@@ -28,6 +30,7 @@ def printed_theorem(problem: Problem) -> Allocation:
 
 
 @jax.jit
+@shard_by_shard
 def _printed(problem: Problem) -> Allocation:
     model = Coefficients.of(problem)
     model = model.replace(node_weights=jnp.ones_like(model.node_weights))

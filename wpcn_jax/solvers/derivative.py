@@ -24,6 +24,7 @@ from wpcn_jax.model.objective import worth
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.solvers.optimum import Find, Optimum
 
@@ -39,7 +40,7 @@ class _Change(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
     """`find(model, price)`, with exact derivatives."""
-    return find(model, price)
+    return shard_by_shard(find)(model, price)
 
 
 @differentiable.defjvp

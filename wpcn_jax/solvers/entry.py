@@ -17,11 +17,13 @@ from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
+from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers.kkt import Newton
 from wpcn_jax.solvers.merging import find_simplified
 from wpcn_jax.solvers.optimum import Optimum, Solver
 
 
+@on_its_mesh
 def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     """Find the power and the time shares that maximise the throughput.
 
@@ -48,6 +50,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     return _solve(problem, solver, Structure.of(problem))
 
 
+@on_its_mesh
 def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     """The best allocation when energy costs `multiplier` nats per watt. `p_avg` is not used.
 

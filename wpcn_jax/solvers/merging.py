@@ -7,7 +7,8 @@ from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.shapes import sum_nodes
 from wpcn_jax.numerics import padding
 from wpcn_jax.numerics.arrays import Scalar
-from wpcn_jax.numerics.kernels import by_rows, computed_once, in_every_instance
+from wpcn_jax.numerics.batching import in_every_instance
+from wpcn_jax.numerics.kernels import by_rows, computed_once
 from wpcn_jax.solvers.derivative import differentiable
 from wpcn_jax.solvers.optimum import Find, Optimum
 

@@ -1,8 +1,8 @@
 """One pass over a point's epochs: block after block, spread over every device."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def mean_over(
     last, tail = divmod(epochs - 1, size)
     rounds = max(_GAINS_PER_CALL // (size * kernel.fading.nodes * len(trials)), 1)
     stride = min(rounds, 64) * kernel.together * jax.device_count()
-    compiled = sharded(kernel, Mesh(np.array(jax.devices()), (_AXIS,)))
+    compiled = sharded(kernel, mesh_of(jax.devices()))
     total = None
     for first in range(0, last + 1, stride):
         stop = min(first + stride, last + 1)
@@ -68,6 +68,10 @@ def mean_over(
         on_progress(stop / (last + 1))
     assert total is not None
     return total._replace(totals=jax.tree.map(lambda a: a * (size / epochs), total.totals))
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,))
 
 
 @functools.cache

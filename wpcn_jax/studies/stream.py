@@ -47,10 +47,10 @@ def batches(points: Iterable[Point]) -> Iterator[list[Point]]:
         yield from (group[start : start + size] for start in range(0, len(group), size))
 
 
-def kernel_for(point: Point) -> Kernel:
+def kernel_for(point: Point, backend: str | None = None) -> Kernel:
     has_circuit = any(point.circuit_power)
     structure = Structure(not has_circuit and len(set(point.node_weights)) == 1, has_circuit)
-    together = 1 if jax.default_backend() == "cpu" else _BLOCKS_TOGETHER_ON_ACCELERATOR
+    together = 1 if (backend or jax.default_backend()) == "cpu" else _BLOCKS_TOGETHER_ON_ACCELERATOR
     return Kernel(Fading.of(point), structure, point.scheme == "joint", together)
 
 

@@ -43,7 +43,8 @@ def sweep(
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
     points = study.points
-    with _claimed(study, out) as (folder, results, finished):
+    # A sweep makes its own mesh of all the devices.
+    with jax.set_mesh(None), _claimed(study, out) as (folder, results, finished):
 
         def report(share: float = 0, count: int = 0) -> None:
             if progress is not None:

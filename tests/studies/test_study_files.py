@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import wpcn_jax as wpcn
-from tests.studies import TEXT, tables
+from tests.studies.examples import TEXT, tables
 
 
 @pytest.fixture
@@ -75,5 +75,5 @@ def test_limits():
 
 
 def test_the_example_studies_are_valid():
-    paths = sorted((Path(__file__).parents[1] / "docs" / "studies").glob("*.toml"))
+    paths = sorted((Path(__file__).parents[2] / "docs" / "studies").glob("*.toml"))
     assert [len(wpcn.Study.read(path).points) for path in paths] == [12, 30]

@@ -11,7 +11,7 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import LIMITS, approx
-from tests.studies import TEXT, snapshot, tables
+from tests.studies.examples import TEXT, snapshot, tables
 from wpcn_jax.studies import draws, shards, store, stream
 
 SCHEMES = {
@@ -207,7 +207,7 @@ def test_a_damaged_point_is_computed_again(run, tmp_path):
 
 
 def test_format_1_keeps_opening(run, tmp_path):
-    shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "out")
+    shutil.copytree(Path(__file__).parents[1] / "format_1", tmp_path / "out")
     assert "2 stored, 0 to compute" in run().err
     stored = pd.read_csv(tmp_path / "out" / "results.csv").throughput
     np.testing.assert_allclose(

@@ -1,0 +1,1 @@
+"""Evidence for GPUs: `report` compiles without one, and `check` runs on one."""

@@ -1,0 +1,57 @@
+"""The programs that are compiled for a GPU, each as a function and its arguments' shapes."""
+
+import jax
+import numpy as np
+
+import wpcn_jax as wpcn
+from wpcn_jax.studies import draws, shards, stream
+
+EPOCHS, NODES = 100_000, 5
+_POWERS = ((), (), ())
+
+
+def _solve(gains, p_avg, p_max, noise, circuit_power=0, solver=None):
+    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": circuit_power}
+    return wpcn.solve(wpcn.Problem(gains, **powers), solver or wpcn.Newton())
+
+
+def _lowered(function, *shapes):
+    def lower(device, dtype):
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        arguments = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape in shapes)
+        return jax.jit(function).lower(*arguments)
+
+    return lower
+
+
+def _sweep_block(device, dtype):
+    network = {"p_avg": 1, "noise": 1e-12, "nodes": NODES}
+    tables = {"epochs": 10**9, "channel": {"path_loss_db": 60}, "network": network}
+    (point,) = wpcn.Study.from_dict(tables).points
+    mesh = shards.mesh_of([device])
+    arguments = (
+        draws.Source.of(point, dtype),
+        jax.tree.map(lambda value: value[None], draws.Network.of(point, dtype)),
+        np.ones(1, dtype),
+        shards.Span(*np.zeros(4, np.int32)),
+    )
+    sharding = jax.NamedSharding(mesh, jax.P())
+    shapes = jax.tree.map(
+        lambda value: jax.ShapeDtypeStruct(value.shape, value.dtype, sharding=sharding), arguments
+    )
+    return shards.sharded(stream.kernel_for(point, "gpu"), mesh).lower(*shapes)
+
+
+_TABLE = (EPOCHS, NODES)
+PROGRAMS = {
+    "solve": _lowered(_solve, _TABLE, *_POWERS),
+    "solve, 10 uW": _lowered(lambda *a: _solve(*a, circuit_power=1e-5), _TABLE, *_POWERS),
+    "gradient": _lowered(jax.value_and_grad(lambda *a: _solve(*a).throughput), _TABLE, *_POWERS),
+    "batch of 1,000": _lowered(
+        jax.vmap(_solve, (0, None, None, None)), (1000, EPOCHS // 1000, NODES), *_POWERS
+    ),
+    "gradient ascent": _lowered(
+        lambda *a: _solve(*a, solver=wpcn.GradientAscent()), _TABLE, *_POWERS
+    ),
+    "sweep block": _sweep_block,
+}

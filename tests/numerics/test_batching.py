@@ -1,0 +1,83 @@
+"""Batches on a mesh with explicit axes. Several devices need a process of their own."""
+
+import contextlib
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+from tests import oracle
+from tests.problems import PAPER, rayleigh
+from tests.studies.examples import tables
+
+GAINS = rayleigh(8 * 16, 3).reshape(8, 16, 3)
+EXPECTED = [oracle.closed_form(gains, **PAPER)[0] for gains in GAINS]
+
+
+def mesh():
+    return jax.make_mesh((jax.device_count(),), ("batch",))
+
+
+def sharded(tree):
+    return jax.device_put(tree, jax.NamedSharding(mesh(), jax.P("batch")))
+
+
+def solved(gains):
+    return wpcn.solve(wpcn.Problem(gains, **PAPER))
+
+
+@pytest.fixture(params=["mesh set", "no mesh set"])
+def _context(request):
+    with jax.set_mesh(mesh()) if request.param == "mesh set" else contextlib.nullcontext():
+        yield
+
+
+@pytest.mark.usefixtures("_context")
+def test_a_sharded_batch_is_solved_where_it_lies():
+    solution = jax.vmap(solved)(sharded(GAINS))
+    np.testing.assert_allclose(solution.throughput, EXPECTED, rtol=1e-10)
+    assert solution.tau.sharding.spec[0] == "batch"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_context")
+def test_whole_problems_and_their_gradients():
+    problems = [wpcn.Problem(gains, **PAPER, circuit_power=1e-5) for gains in GAINS]
+    batch = sharded(jax.tree.map(lambda *leaves: np.stack(leaves), *problems))
+    slopes = jax.jit(jax.vmap(jax.grad(lambda problem: wpcn.solve(problem).throughput)))
+    assert "all-reduce" not in slopes.lower(batch).compile().as_text()
+    expected = [wpcn.solve(problem).multiplier / np.log(2) for problem in problems]
+    np.testing.assert_allclose(slopes(batch).p_avg, expected, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        wpcn.baselines.equal_energy,
+        wpcn.online,
+        lambda problem: wpcn.solve_fair(problem, 1).allocation,
+    ],
+    ids=["equal_energy", "online", "fair"],
+)
+def test_the_schemes(scheme):
+    charging = jax.jit(jax.vmap(lambda gains: scheme(wpcn.Problem(gains, **PAPER)).tau0))
+    np.testing.assert_allclose(charging(sharded(GAINS)), charging(GAINS), atol=1e-7)
+
+
+def test_a_sweep_inside_the_callers_mesh():
+    with jax.set_mesh(mesh()):
+        (inside,) = wpcn.sweep(tables())
+        assert jax.sharding.get_mesh() == mesh()
+    assert inside == wpcn.sweep(tables())[0]
+
+
+@pytest.mark.slow
+def test_on_four_simulated_devices():
+    command = [sys.executable, "-m", "pytest", __file__, "-m", "", "-k", "not simulated", "-q"]
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run(command, env=os.environ | settings, check=True, timeout=600)

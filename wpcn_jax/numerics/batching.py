@@ -1,0 +1,65 @@
+"""Rules for `vmap`, where JAX's own would waste work or fail."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from wpcn_jax.numerics.arrays import Flag, is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@jax.custom_batching.custom_vmap
+def in_every_instance(flag: Flag) -> Flag:
+    """One flag for a whole batch: on a batched flag, `cond` would run both of its sides."""
+    return flag
+
+
+@in_every_instance.def_vmap
+def _in_every_instance_of_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
+    return in_every_instance(flags.all()), False
+
+
+def shard_by_shard(function: Function) -> Function:
+    """Under `vmap` over an explicitly sharded axis, let each device run its own instances.
+
+    JAX cannot type a loop's state along such an axis. This also spares the devices a vote on
+    every turn of the loop. It has no reverse derivative, so it belongs inside a `custom_jvp`.
+    """
+    compiled = jax.jit(function)  # So that the rule does not trace it again.
+    with_rule = jax.custom_batching.custom_vmap(compiled)
+
+    @with_rule.def_vmap
+    def rule(_: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        mapped = jax.vmap(compiled, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
+        flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(arguments)
+        sharding = jax.typeof(leaves[flags.index(True)]).sharding
+        if (axes := sharding.spec[0]) is None:
+            results = shard_by_shard(mapped)(*arguments)  # An outer batch may be the sharded one.
+        else:
+            specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), tuple(batched))
+            sharded = jax.shard_map(mapped, in_specs=specs, out_specs=jax.P(axes), check_vma=False)
+            results = sharded(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return cast(Function, with_rule)
+
+
+def on_its_mesh(function: Function) -> Function:
+    """Trace on the mesh of the arguments, if the caller has set none.
+
+    Otherwise the function's constants belong to no mesh, and `vmap` cannot spread them over one.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        for traced in filter(is_traced, jax.tree.leaves(arguments)):
+            mesh = jax.typeof(traced).sharding.mesh
+            if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
+                with jax.sharding.use_abstract_mesh(mesh):
+                    return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return cast(Function, call)
