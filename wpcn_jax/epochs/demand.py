@@ -47,9 +47,8 @@ def flexible_part(epochs: Epochs, response: Response) -> PerEpoch:
     price spends the budget.
     """
     change = energy_slope(epochs, response) * (resolution(response.price) * response.price)
-    return jnp.where(
-        at_threshold(epochs, response), 1, jnp.minimum(-change / response.energy(epochs), 1)
-    )
+    along_slope = jnp.minimum(-change / response.energy(epochs), 1)
+    return jnp.where(at_threshold(epochs, response), 1, along_slope)
 
 
 def at_threshold(epochs: Epochs, response: Response) -> EpochFlags:

@@ -22,7 +22,7 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
 
     def advance(state: tuple[Response, Flag, Count]) -> tuple[Response, Flag, Count]:
         response = improve(epochs, state[0], price)
-        return response, (response.error > 0).any(), state[2] + 1
+        return response, response.error.sum() > 0, state[2] + 1
 
     first = first_response(epochs, price) if start is None else _at(epochs, price, start)
     response, *_ = while_loop(

@@ -45,7 +45,7 @@ class Epochs(NamedTuple):
         action = charging.action_at_threshold(values)
         earnings = values * charging.gain(action)
         # The search tries prices next to a threshold, so its last bit decides an epoch's state.
-        threshold = sum_nodes_once(earnings / _by_epoch(charging.power_fraction(action)))
+        threshold = sum_nodes_once(earnings) / charging.power_fraction(action)
         weights = _as_divisors(model)
         decline = sum_nodes(earnings * (1 / jnp.sqrt(weights))), sum_nodes(earnings * (1 / weights))
         return cls(model, charging, threshold, threshold_point, action, decline)
@@ -64,7 +64,7 @@ class Epochs(NamedTuple):
 
     def charging_price(self, action: Action, price: Scalar) -> Float[Array, "1 #epochs"]:
         """What a unit of charging time costs."""
-        return _by_epoch(price * self.charging.power_fraction(action))
+        return jnp.reshape(price * self.charging.power_fraction(action), (1, -1))
 
     def best_action(self, point: OperatingPoint, price: Scalar) -> Action:
         return self.charging.best_action(self.model.weights * point.energy_value, price)
@@ -75,10 +75,6 @@ class Epochs(NamedTuple):
     def consumption(self, point: OperatingPoint) -> PerLink:
         """SNR + c: a node's power while it sends. At exactly 0 it would ask for endless time."""
         return jnp.maximum(point.snr + self.model.circuit_cost, epsilon(point.snr) ** 2)
-
-
-def _by_epoch(value: PerEpoch | float) -> Float[Array, "1 #epochs"]:
-    return jnp.reshape(jnp.asarray(value), (1, -1))
 
 
 def _as_divisors(model: Coefficients) -> Float[Array, "nodes 1"]:

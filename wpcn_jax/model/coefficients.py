@@ -72,6 +72,7 @@ class Coefficients:
         return 1 / self.epochs if self.probabilities is None else self.probabilities
 
     def mean(self, values: Float[Array, "*rows epochs"]) -> Float[Array, "*rows"]:
+        """Quickest if `values` ends on a `where`: a CPU's sum would take in arithmetic, slowly."""
         if self.probabilities is None:
             return values.mean(axis=-1)
         # Not a dot product, which a GPU would round to TF32.

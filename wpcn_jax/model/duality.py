@@ -25,12 +25,20 @@ def time_price_bound(
     point = OperatingPoint(log_snr - drop, snr - drop * (1 + snr))
     from_sending = max_nodes(model.weights * point.time_value(model.circuit_cost))
     from_charging = most_profit(model.weights * point.energy_value, raised(price))
-    return jnp.maximum(jnp.maximum(from_sending, from_charging), 0)
+    most = jnp.maximum(from_sending, from_charging)
+    return jnp.where(most < 0, 0, most)
 
 
-def upper_bound(budget: Scalar, price: Scalar, mean_time_price_bound: Scalar) -> Scalar:
+def upper_bound(
+    model: Coefficients, price: Scalar, point: OperatingPoint, most_profit: MostProfit
+) -> Scalar:
     """No allocation exceeds this, at any price of 0 or more."""
-    return raised(price) * budget + mean_time_price_bound
+    time_price = time_price_bound(model, price, point, most_profit)
+    return budget_worth(model, price) + model.mean(time_price)
+
+
+def budget_worth(model: Coefficients, price: Scalar) -> Scalar:
+    return raised(price) * model.budget
 
 
 def raised(price: Scalar) -> Scalar:

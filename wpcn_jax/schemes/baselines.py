@@ -53,7 +53,9 @@ def power_fraction_at(backoff: Scalar) -> Scalar:
 @functools.partial(jax.jit, static_argnames=("structure", "raised"))
 def _constant(problem: Problem, structure: Structure, raised: bool) -> Allocation:
     model = Coefficients.of(problem, structure)
-    fraction = _raised_power(model) if raised else jnp.where(model.budget > 1, 1, model.budget)
+    fraction = jnp.where(model.budget > 1, 1, model.budget)
+    if raised:
+        fraction = _raised_power(model.merged() if structure.shared_snr else model)
     return nan_unless(is_valid(problem), optimum_at_power(model, fraction).shares.in_watts(problem))
 
 

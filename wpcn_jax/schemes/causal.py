@@ -7,6 +7,7 @@ in peak-power epochs that the budget has paid for, so no channel scale needs tun
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +135,12 @@ def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineSta
     moved = price * jnp.exp(rate * (wanted - budget + repayment))
     price = jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical))
 
-    after = {"_price": price, "_debt": debt, "_elapsed": elapsed, "_longest": longest}
+    after: dict[str, Any] = {
+        "_price": price,
+        "_debt": debt,
+        "_elapsed": elapsed,
+        "_longest": longest,
+    }
     valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
     decision = jax.tree.map(lambda values: values[0], shares.in_watts(epoch))
     after = select(valid, after, {name: getattr(state, name) for name in after})

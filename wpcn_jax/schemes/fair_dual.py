@@ -121,8 +121,7 @@ def evaluate(
 
     keep = model.affordable(-totals[-1] / prices[-1])
     achieved = fairness.log_value(keep * quotient_or_zero(totals[:-1], prices[:-1]))
-    time_price = duality.time_price_bound(model, price, response.point, epochs.charging.most_profit)
-    bound = duality.upper_bound(model.budget, price, model.mean(time_price))
+    bound = duality.upper_bound(model, price, response.point, epochs.charging.most_profit)
     bound = jnp.log(unit * bound) - fairness.log_dual(prices[:-1])
     return Point(
         prices=prices,

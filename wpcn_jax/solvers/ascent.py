@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from wpcn_jax.model import objective
+from wpcn_jax.epochs import charging_of
+from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
@@ -24,7 +25,7 @@ from wpcn_jax.model.shapes import max_nodes, sum_nodes
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
-from wpcn_jax.solvers.optimum import Candidate, Optimum, Solver
+from wpcn_jax.solvers.optimum import Candidate, Solver
 
 if TYPE_CHECKING:
     import optax
@@ -95,7 +96,7 @@ class GradientAscent(Solver):
             slope = _Slope.at(model, state.logits)
             direction, price = slope.projected(model)
             found = _candidate(model, state.logits, price, state.steps, jnp.asarray(False))
-            now = Optimum.measure(model, found, 0.0)
+            value, gap = _value_and_gap(model, found)
             updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
             logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
             logits = _within_budget(model, logits, slope, price)
@@ -103,11 +104,11 @@ class GradientAscent(Solver):
                 state.history.throughput.at[state.steps],
                 state.history.gap.at[state.steps],
             )
-            history = History(values.set(now.value), gaps.set(now.gap))
+            history = History(values.set(value), gaps.set(gap))
             # The point that was just measured is the answer, so it must not move on.
-            last = (now.gap <= self._tolerance(price)) | (state.steps + 1 == self.max_steps)
+            last = (gap <= self._tolerance(price)) | (state.steps + 1 == self.max_steps)
             logits = jnp.where(last, state.logits, logits)
-            return _State(logits, memory, price, now.gap, state.steps + 1, history)
+            return _State(logits, memory, price, gap, state.steps + 1, history)
 
         nodes, epochs = model.gain.shape
         zero = jnp.zeros_like(model.budget)
@@ -213,6 +214,14 @@ def _candidate(
     )
     point = OperatingPoint.of_snr(objective.achieved_snr(model, shares))
     return Candidate(shares, marginal, price, point, steps, ended)
+
+
+def _value_and_gap(model: Coefficients, found: Candidate) -> tuple[Scalar, Scalar]:
+    """Iterates are feasible, so only the last one needs its constraints measured too."""
+    worth = objective.worth(model, found.shares.tau * found.point.log_snr)
+    value = model.mean(jnp.where(found.shares.energy > 0, worth, 0))
+    bound = duality.upper_bound(model, found.price, found.point, charging_of(model).most_profit)
+    return value, duality.relative_gap(bound, value)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

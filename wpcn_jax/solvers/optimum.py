@@ -37,9 +37,8 @@ class Candidate(NamedTuple):
         cls, epochs: Epochs, response: Response, shares: Shares, steps: Count, ended: Flag
     ) -> Self:
         lowered = shares.power_fraction < epochs.charging.power_fraction(response.action)
-        return cls(
-            shares, lowered & (shares.tau0 > 0), response.price, response.point, steps, ended
-        )
+        marginal = lowered & (shares.tau0 > 0)
+        return cls(shares, marginal, response.price, response.point, steps, ended)
 
 
 class Optimum(NamedTuple):
@@ -64,20 +63,16 @@ class Optimum(NamedTuple):
         sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
         log_snr = OperatingPoint.of_snr(objective.achieved_snr(model, shares)).log_snr
         rates = shares.tau * log_snr
-        by_epoch = (
-            objective.worth(model, rates),
-            duality.time_price_bound(
-                model, found.price, found.point, charging_of(model).most_profit
-            ),
-            shares.energy,
-        )
+        most_profit = charging_of(model).most_profit
+        time_prices = duality.time_price_bound(model, found.price, found.point, most_profit)
+        by_epoch = objective.worth(model, rates), time_prices, shares.energy
         violation = violations(model, shares).worst_by_epoch()
         # A sum will do for the largest violation, if it leaves out those within the tolerance.
         violation = jnp.where(violation <= default_tolerance(violation), 0, violation)
         value, time_price, spent, violation = sum_together(
             *(model.probability * values for values in by_epoch), violation
         )
-        bound = duality.upper_bound(model.budget, found.price, time_price)
+        bound = duality.budget_worth(model, found.price) + time_price
         gap = duality.relative_gap(bound, value)
         violation = jnp.maximum(violation, overspending(model, spent))
         return cls(

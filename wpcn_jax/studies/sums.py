@@ -14,6 +14,8 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.reductions import sum_together
 from wpcn_jax.numerics.search import Demand
 from wpcn_jax.schemes.baselines import optimum_at_power, power_fraction_at
 from wpcn_jax.solvers import Optimum
@@ -33,7 +35,7 @@ class Totals(NamedTuple):
     value_slope: Scalar
     bound: Scalar
     rates: PerNode
-    moments: tuple[Scalar, Scalar, Scalar]
+    moments: tuple[Scalar, ...]
 
 
 class Sums(NamedTuple):
@@ -63,7 +65,11 @@ def block_sums(
     model = model.replace(gain=gain, budget=jnp.zeros_like(model.budget))
     core = model.merged() if structure.shared_snr else model
     best, demand, value_slope = (_at_price if joint else _at_backoff)(core, trial)
-    rates = model.split(best.rates[0]) if structure.shared_snr else best.rates
+    rates = best.rates
+    if structure.shared_snr:  # `model.split`, but with the nodes first, as the sum wants them.
+        rates = model.gain * quotient_or_zero(rates, core.gain)
+    # The rates are already 0 there. After a `where`, a CPU sums stored values, which is quicker.
+    rates = jnp.where(best.shares.tau0[None] > 0, rates, 0)
     moments = _moments(core, best.rates, best.shares.energy)
     totals = Totals(
         demand.amount, demand.slope, best.value, value_slope, best.bound, model.mean(rates), moments
@@ -87,8 +93,6 @@ def _at_backoff(model: Coefficients, backoff: Scalar) -> tuple[Optimum, Demand, 
     return best, Demand.smooth(energy, slopes[0], jnp.zeros_like(energy)), slopes[1]
 
 
-def _moments(
-    model: Coefficients, rates: PerLink, energy: PerEpoch
-) -> tuple[Scalar, Scalar, Scalar]:
-    value = objective.worth(model, rates)
-    return model.mean(value * value), model.mean(value * energy), model.mean(energy * energy)
+def _moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> tuple[Scalar, ...]:
+    value, share = objective.worth(model, rates), model.probability
+    return sum_together(share * value * value, share * value * energy, share * energy * energy)
