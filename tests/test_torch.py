@@ -53,3 +53,25 @@ def test_precision_is_never_lost_silently():
 def test_bad_values_raise_without_a_batch():
     with pytest.raises(ValueError, match=r"gains\[0, 0\]"):
         wpcn.torch.solve(-torch.tensor(GAINS), **PAPER)
+
+
+def test_backward_frees_its_residuals_unless_the_graph_is_retained():
+    gains = torch.tensor(GAINS, requires_grad=True)
+    wpcn.torch.solve(gains, **PAPER).tau0.sum().backward()
+    once, before = gains.grad.clone(), len(jax.live_arrays())
+    losses = [wpcn.torch.solve(gains, **PAPER).tau0.sum() for _ in range(3)]
+    for loss in losses:
+        loss.backward(retain_graph=True)
+        loss.backward()
+    assert len(jax.live_arrays()) <= before
+    np.testing.assert_allclose(gains.grad, 7 * once, rtol=1e-12)
+    with pytest.raises(RuntimeError, match="second time"):
+        losses[0].backward()
+
+
+def test_devices_that_jax_cannot_read():
+    with pytest.raises(ValueError, match=r"on meta.*\.cpu\(\)"):
+        wpcn.torch.solve(torch.ones(4, 3, device="meta"), **PAPER)
+    if jax.default_backend() == "cpu":
+        with pytest.raises(ValueError, match=r"sees no GPU.*\[cuda\]"):
+            wpcn.torch._check_device("cuda")

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from wpcn_jax import plot as plot
     from wpcn_jax import torch as torch
     from wpcn_jax.model.allocation import Allocation as Allocation
+    from wpcn_jax.model.allocation import EnergyAllocation as EnergyAllocation
+    from wpcn_jax.model.doubts import InputWarning as InputWarning
     from wpcn_jax.model.objective import average_power as average_power
     from wpcn_jax.model.objective import jain_index as jain_index
     from wpcn_jax.model.objective import node_throughput as node_throughput
@@ -49,7 +51,9 @@ _HOMES = {
     "Allocation": "model.allocation",
     "Bisection": "solvers",
     "Certificate": "schemes.certificate",
+    "EnergyAllocation": "model.allocation",
     "GradientAscent": "solvers",
+    "InputWarning": "model.doubts",
     "Newton": "solvers",
     "Problem": "model.problem",
     "Solution": "model.solution",

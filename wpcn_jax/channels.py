@@ -17,6 +17,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from wpcn_jax.model.doubts import warn
 from wpcn_jax.model.problem import Numbers
 from wpcn_jax.model.shapes import PerEpoch, Table
 from wpcn_jax.numerics.arrays import Values, is_traced
@@ -97,6 +98,11 @@ def distance_loss_db(
     """The log-distance path loss at `distance` metres, from the loss at one metre."""
     if not is_traced(distance) and not np.all(np.asarray(distance) > 0):
         raise ValueError(f"distance is {distance}. Give distances in metres, above 0.")
+    if not is_traced(distance) and (least := np.min(np.asarray(distance))) < 1:
+        warn(
+            f"A distance of {least:g} m is below the reference metre, where the path-loss law "
+            "does not hold. Give distances in metres."
+        )
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
 
 

@@ -55,6 +55,7 @@ def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> T
     """
     if not isinstance(gains, torch.Tensor) or gains.dtype not in (torch.float32, torch.float64):
         raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
+    _check_device(gains.device.type)
     if unknown := set(fields) - set(RULES):
         raise TypeError(f"Problem has no field {min(unknown)!r}. It has {', '.join(RULES)}.")
     given = {"gains": gains} | {name: value for name, value in fields.items() if value is not None}
@@ -75,7 +76,10 @@ class _Solve(torch.autograd.Function):
     def forward(context: Any, call: _Call, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         arrays = tuple(map(_to_jax, tensors))
         if any(context.needs_input_grad):
-            smooth, context.pull_back, rest = _forward_for_gradient(call, *arrays)
+            smooth, pull_back, rest = _forward_for_gradient(call, *arrays)
+            # As saved tensors, the residuals are freed by backward() unless the graph is retained.
+            residuals, context.structure = jax.tree.flatten(pull_back)
+            context.save_for_backward(*map(torch.from_dlpack, residuals))
         else:
             smooth, rest = _forward(call, *arrays)
         # Copies, because JAX may keep these buffers for the gradient, and torch may write to them.
@@ -86,7 +90,8 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        arrays = _backward(context.pull_back, tuple(map(_to_jax, gradients[:_DIFFERENTIABLE])))
+        pull_back = jax.tree.unflatten(context.structure, map(_to_jax, context.saved_tensors))
+        arrays = _backward(pull_back, tuple(map(_to_jax, gradients[:_DIFFERENTIABLE])))
         return None, *(torch.from_dlpack(array).clone() for array in arrays)
 
 
@@ -109,6 +114,19 @@ def _forward_for_gradient(call: _Call, *arrays: jax.Array) -> tuple[Any, Any, An
 @jax.jit
 def _backward(pull_back: Any, cotangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
     return pull_back(cotangents)
+
+
+def _check_device(kind: str) -> None:
+    if kind not in ("cpu", "cuda"):
+        raise ValueError(f"gains is on {kind}, which JAX cannot read. Move it with .cpu().")
+    try:
+        if kind == "cuda":
+            jax.devices("gpu")
+    except RuntimeError:
+        raise ValueError(
+            "gains is on CUDA, but JAX sees no GPU. Move it with .cpu(), or in a checkout "
+            "of wpcn-jax run: pip install '.[cuda]'"
+        ) from None
 
 
 def _like(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:

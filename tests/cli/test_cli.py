@@ -178,3 +178,17 @@ def test_help_does_not_load_jax():
     result = subprocess.run(arguments, capture_output=True, text=True, check=True, timeout=60)
     assert "Usage" in result.stdout
     assert "jaxlib" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        (("--p-avg", "1,2"), 0, "--p-avg 1,2 is read as one power, 1.2 W"),
+        (("--p-avg", "30"), 0, "If you meant dBm, write 30dBm"),
+        (("--noise", "-90"), 2, "--noise=-90dBm"),
+    ],
+)
+def test_doubtful_powers_are_pointed_out(command, gains_file, flags, status, message):
+    result = command("solve", gains_file, *POWERS, *flags)
+    assert result.status == status
+    assert message in result.err

@@ -13,7 +13,8 @@ import scipy.sparse
 import wpcn_jax as wpcn
 from tests.problems import rayleigh
 from wpcn_jax import io
-from wpcn_jax.io import files, workbook
+from wpcn_jax.io import files
+from wpcn_jax.io.formats import workbook
 
 GAINS = rayleigh(6, 3)
 

@@ -75,7 +75,7 @@ def test_the_optimum_is_certified(optimum):
     [
         ("power", lambda power: power * 1.001, "average_power"),
         ("power", lambda power: power * 1.001, "peak_power"),
-        ("tau", lambda tau: tau.at[7].multiply(0.99), "time_sum"),
+        ("tau", lambda tau: tau.at[7].multiply(1.01), "time_sum"),
         ("tau0", lambda tau0: tau0.at[7].set(-0.01), "negativity"),
         ("tau", lambda tau: tau.at[7].set(np.nan), "time_sum"),
         ("power", lambda power: power.at[7].set(np.nan), "peak_power"),

@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -213,3 +214,46 @@ def test_format_1_keeps_opening(run, tmp_path):
     np.testing.assert_allclose(
         [r.throughput for r in wpcn.sweep(tmp_path / "study.toml")], stored, 1e-9
     )
+
+
+def test_a_seed_gives_the_same_draws_under_any_setting():
+    (point,) = wpcn.Study.from_dict(tables()).points
+    expected = wpcn.sweep(tables()), draws.problem_of(point).gains
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        assert wpcn.sweep(tables()) == expected[0]
+        np.testing.assert_array_equal(draws.problem_of(point).gains, expected[1])
+
+
+def test_a_point_file_is_strict_json_and_old_ones_open(tmp_path):
+    (result,) = wpcn.sweep(tables(), tmp_path)
+    folder, (file,) = store.Store(tmp_path), (tmp_path / "points").iterdir()
+    folder.save(dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)))
+    strict = file.read_text()
+    json.loads(strict, parse_constant=pytest.fail)
+    for text in (strict, strict.replace('"nan"', "NaN").replace('"inf"', "Infinity")):
+        file.write_text(text)
+        stored = folder.load(result.point)
+        assert np.isnan(stored.gap)
+        assert (stored.node_throughput, stored.throughput) == ((np.inf,), result.throughput)
+
+
+def test_a_folder_of_another_precision_names_x64(tmp_path):
+    wpcn.sweep(tables(), tmp_path)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="'jax_enable_x64', True"):
+        wpcn.sweep(tables(), tmp_path)
+
+
+def test_a_file_system_without_locks(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with pytest.warns(RuntimeWarning, match="has no locks"):
+        assert wpcn.sweep(tables(), tmp_path)[0].succeeded
+
+
+def test_a_study_in_doubt_gets_a_note(run):
+    text = TEXT.replace("path_loss_db = 60", "distance = 0.5")
+    notes = run(text.replace("[network]", "[network]\np_max = 0.5")).err
+    assert "Warning: A distance of 0.5 m" in notes
+    assert "above the peak of 0.5 W" in notes

@@ -2,8 +2,9 @@
 
 import errno
 import sys
+import warnings
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -128,13 +129,24 @@ def sweep(
 
 def main() -> None:
     try:
-        app(prog_name="wpcn")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("default", category=UserWarning)
+            app(prog_name="wpcn")
     except ValueError as error:
         _refuse(str(error))
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "Free some space" if full else "Check the path and its permissions"
         _refuse(f"{error.filename}: {error.strerror}. {remedy}, and run the command again.")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    from wpcn_jax.cli import cache
+    from wpcn_jax.cli.output import note
+
+    if not cache.drop_damaged_entry(str(message)):
+        note(f"Warning: {message}")
 
 
 def _refuse(message: str) -> NoReturn:

@@ -15,19 +15,13 @@ from wpcn_jax.cli import output, runtime
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.schemes.certificate import worst_violation
+from wpcn_jax.schemes.certificate import CONSTRAINTS, worst_violation
 
 _MOST_CONES = 400_000
 """Clarabel takes about 10 s for 100,000 of them on two cores."""
 _ASCENT_WORK = 2 * 10**8
 """Steps times links: about a minute on a CPU."""
 _WORST_EPOCHS = 3
-_CONSTRAINTS = {
-    "average_power": "mean(power * tau0) <= p_avg",
-    "peak_power": "power <= p_max",
-    "time_sum": "tau0 + sum(tau) = 1",
-    "negativity": "power, tau0, tau >= 0",
-}
 
 
 def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bool) -> int:
@@ -119,7 +113,7 @@ def _print_comparison(report: dict[str, Any]) -> None:
 def _judge(problem: Problem, path: Path, tolerance: float) -> dict[str, Any]:
     certificate = wpcn.certify(problem, wpcn.io.read_allocation(path), tolerance)
     constraints = {}
-    for name in _CONSTRAINTS:
+    for name in CONSTRAINTS:
         figures = np.asarray(getattr(certificate, name))
         badness = np.nan_to_num(np.atleast_1d(figures), nan=np.inf)
         order = np.argsort(-badness, kind="stable")[: _WORST_EPOCHS * figures.ndim]
@@ -144,13 +138,15 @@ def _print_verdict(report: dict[str, Any]) -> None:
         verdict = "holds" if found["holds"] else "VIOLATED"
         verdict += f", worst in epochs {where} (counted from 1)" if where else ""
         rows.append(
-            (name.replace("_", " "), _CONSTRAINTS[name], f"{found['violation']:.1e}", verdict)
+            (name.replace("_", " "), CONSTRAINTS[name], f"{found['violation']:.1e}", verdict)
         )
     output.print_table(rows)
     print(
         f"Throughput {report['throughput']:.8g} of at most {report['upper_bound']:.8g} bit/symbol: "
         f"gap {report['gap']:.1e}."
     )
-    failure = "FAILED: feasible, but not optimal" if report["feasible"] else "FAILED: infeasible"
+    broken = [CONSTRAINTS[name] for name, c in report["constraints"].items() if not c["holds"]]
+    failure = f"FAILED: infeasible, since it breaks {' and '.join(broken)}"
+    failure = "FAILED: feasible, but not optimal" if report["feasible"] else failure
     verdict = "PASSED: feasible and optimal" if report["passed"] else failure
     print(f"{verdict}, at a tolerance of {report['tolerance']:g}.")

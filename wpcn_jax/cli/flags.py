@@ -19,6 +19,7 @@ class Precision(enum.StrEnum):
 class Unit(enum.StrEnum):
     LINEAR = "linear"
     DB = "db"
+    LOSS_DB = "loss-db"
     AMPLITUDE = "amplitude"
 
 
@@ -72,6 +73,10 @@ class ProblemFlags:
         option("Whether a first row of numbers is a header.", None, _FILE, "--header/--no-header"),
     ] = None
     decimal: Annotated[Decimal | None, option("The decimal mark, if unclear.", None, _FILE)] = None
+    normalised: Annotated[
+        bool | None,
+        option("The gains are relative, and may exceed 1.", None, _FILE, "--normalised"),
+    ] = None
 
     uplink_gains: Annotated[Path | None, option("Uplink gains, read like FILE.", "FILE", _MORE)] = (
         None

@@ -1,16 +1,16 @@
 """From flags and files to a `Problem`."""
 
 import re
+import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from wpcn_jax import channels, io
 from wpcn_jax.cli.flags import ProblemFlags
 from wpcn_jax.cli.output import note
 from wpcn_jax.io import files, units
+from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE, InputWarning
 from wpcn_jax.model.problem import Problem
 
 _POWERS = ("p_avg", "p_max", "noise")
@@ -28,6 +28,7 @@ def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | 
     if missing := [_flag(name) for name in _POWERS if name not in fields]:
         raise ValueError(f"Give {', '.join(missing)}, as in: --p-avg 1 --p-max 5 --noise=-90dBm")
     options = {name: getattr(flags, name) for name in _READING}
+    options["normalised"] = bool(flags.normalised) or fields["noise"] >= LEAST_NORMALISED_NOISE
     downlink = io.read_channel_file(
         file, variable=flags.variable, columns=_columns(flags.columns), **options
     )
@@ -45,7 +46,12 @@ def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | 
             variable=flags.weights_variable or (None if flags.epoch_weights else flags.variable),
             column=flags.weights_column,
         )
-    return _problem(downlink.gains, fields), downlink.names
+    with warnings.catch_warnings():
+        # The reader has asked about the layout, and the user may have vouched for the gains.
+        warnings.filterwarnings("ignore", "gains has shape", InputWarning)
+        if flags.normalised:
+            warnings.simplefilter("ignore", InputWarning)
+        return _problem(downlink.gains, fields), downlink.names
 
 
 def given_or_paper_problem(
@@ -62,7 +68,10 @@ def given_or_paper_problem(
     files.check_size(8 * epochs * nodes, f"a table of {epochs} epochs x {nodes} nodes")
     fields = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": 10e-6} | _network(flags)
     fields.setdefault("p_max", 5 * fields["p_avg"])
-    problem = _problem(channels.rayleigh(jax.random.key(0), epochs, nodes, 60), fields)
+    from wpcn_jax.studies.draws import fixed_draws, key_of  # A file needs none of its imports.
+
+    with fixed_draws():
+        problem = _problem(channels.rayleigh(key_of(0), epochs, nodes, 60), fields)
     note(f"The paper's setting, with Rayleigh fading and 60 dB path loss: {problem}")
     return problem
 
@@ -84,11 +93,34 @@ def _network(flags: ProblemFlags) -> dict[str, Any]:
     for name, text in vars(flags).items():
         with files.naming(_flag(name)):
             if text is not None and name in _POWERS:
-                fields[name] = units.parse_power(text)
+                fields[name] = _power(name, text)
+            elif text is not None and name == "tx_power":
+                _power(name, text)
             elif text is not None and name in _BY_NODE:
                 values = _list(text, _BY_NODE[name])
                 fields[name] = values if len(values) > 1 or name == "node_weights" else values[0]
+    for name in _POWERS:
+        if fields.get(name, 0) < 0:
+            raise ValueError(
+                f"{_flag(name)} is {fields[name]:g} watts, and no power is negative. "
+                f"For dBm, write {_flag(name)}={fields[name]:g}dBm."
+            )
     return fields
+
+
+def _power(name: str, text: str) -> float:
+    watts = units.parse_power(text)
+    if "," in text:
+        note(f"{_flag(name)} {text} is read as one power, {watts:g} W, with a decimal comma.")
+    return watts
+
+
+def note_slack_budget(p_avg: float, p_max: float) -> None:
+    if p_avg > p_max:
+        note(
+            f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, so it limits nothing. "
+            f"If you meant dBm, write {p_avg:g}dBm."
+        )
 
 
 def _list(text: str, parse: Callable[[str], float]) -> list[float]:
@@ -107,10 +139,12 @@ def _columns(text: str | None) -> list[str] | None:
 
 def _problem(gains: Any, fields: dict[str, Any]) -> Problem:
     try:
-        return Problem(gains, **fields)
+        problem = Problem(gains, **fields)
     except ValueError as error:
         # Problem's messages begin with the field, which the user knows as a flag.
         raise ValueError(re.sub(r"^(?!gains)\w+", lambda m: _flag(m[0]), str(error))) from None
+    note_slack_budget(fields["p_avg"], fields["p_max"])
+    return problem
 
 
 def _flag(name: str) -> str:

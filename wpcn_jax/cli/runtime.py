@@ -6,15 +6,14 @@ from pathlib import Path
 
 import jax
 
+from wpcn_jax.cli import cache
 from wpcn_jax.cli.flags import Precision
 from wpcn_jax.cli.output import note
 
 
 def start(precision: Precision) -> None:
     jax.config.update("jax_enable_x64", precision is Precision.FLOAT64)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    cache.use()
 
 
 def announce_device() -> None:
@@ -30,12 +29,3 @@ def announce_device() -> None:
 
 def _has_nvidia_driver() -> bool:
     return Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None
-
-
-def _cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wpcn-jax"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from wpcn_jax.cli import output, runtime
+from wpcn_jax.cli import inputs, output, runtime
 from wpcn_jax.cli.cluster import Cluster
 from wpcn_jax.cli.flags import Precision
 from wpcn_jax.io.units import format_setting
@@ -32,6 +32,8 @@ def figure(out: Path, epochs: float, peak_ratio: float, seed: int, precision: Pr
 
 def sweep(path: Path, out: Path, precision: Precision, cluster: Cluster) -> int:
     study = Study.read(path)
+    slackest = max(study.points, key=lambda point: point.p_avg / point.peak_power)
+    inputs.note_slack_budget(slackest.p_avg, slackest.peak_power)
     runtime.start(precision)
     with cluster.joined():
         if jax.process_index() != 0:

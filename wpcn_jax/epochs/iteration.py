@@ -103,7 +103,8 @@ def _at(epochs: Epochs, price: Scalar, point: OperatingPoint) -> Response:
 
 
 def _capped(log_snr: PerLink) -> OperatingPoint:
-    return OperatingPoint.of_log_snr(jnp.clip(log_snr, 0, _highest_log_snr(log_snr)))
+    highest = _highest_log_snr(log_snr)
+    return OperatingPoint.of_log_snr(jnp.minimum(jnp.maximum(log_snr, 0), highest))
 
 
 def _highest_log_snr(like: PerLink | Scalar) -> float:

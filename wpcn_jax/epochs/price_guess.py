@@ -30,7 +30,8 @@ def first_price(epochs: Epochs) -> Scalar:
         move = miss / jnp.minimum(jnp.maximum(elasticity, 0.4), 8)
         return jnp.stack([price * jnp.exp(move), move, miss])
 
-    start = jnp.pad(typical_price(sample)[None], (0, 2), constant_values=jnp.nan)
+    price = typical_price(sample)
+    start = jnp.stack([price, constant(jnp.nan, price), constant(jnp.nan, price)])
     return jax.lax.fori_loop(0, _STEPS, secant_step, start)[0]
 
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wpcn_jax.io.sheet import Matrix, Sheet
+from wpcn_jax.io.formats import Matrix, Sheet
 
 _COUNTING_NAME = re.compile(
     r"count(er)?|date(time)?|epoch|frame|i|id|idx|index|n|no|row|sample|seq(uence)?|slot|step"
     r"|t|time(stamp)?|ts"
 )
+_OTHER_QUANTITY = re.compile(r"dist(ance)?|freq(uency)?|range")
 
 
 def picked(sheet: Sheet, columns: Sequence[str | int]) -> list[int]:
@@ -32,14 +33,19 @@ def without_index(sheet: Sheet) -> list[int]:
     return list(range(count, sheet.width))
 
 
-def refuse_counters(sheet: Sheet, columns: list[int], values: Matrix) -> None:
-    """A counter or a time stamp would pass for the strongest node of all."""
+def refuse_other_quantities(sheet: Sheet, columns: list[int], values: Matrix) -> None:
+    """A counter, a time stamp or a distance would pass for the strongest node of all."""
     if np.iscomplexobj(values):
         values = np.abs(values)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     regular = [_counts(column) for column in values.T]
     for position, column in enumerate(columns):
         name = sheet.names[column] if sheet.names else ""
         words = re.findall(r"[a-z]+", re.sub(r"[(\[].*", "", name.lower()))
+        if words and _OTHER_QUANTITY.fullmatch(words[0]) and not re.search(r"\d", name):
+            raise ValueError(
+                f"column {column + 1} ({name!r}) is no gain. Pick the others with --columns."
+            )
         rising = len(values) > 2 and bool((np.diff(values[:, position]) >= 0).all())
         by_name = any(map(_COUNTING_NAME.fullmatch, words)) and (
             (rising and values[-1, position] >= 1)

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -89,6 +90,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}")
     try:
         with draft.open("xb") as file:
+            _inherit_permissions(draft, target)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -97,3 +99,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _inherit_permissions(draft: Path, target: Path) -> None:
+    # There may be no target yet, or a file system or a group that does not allow this.
+    with contextlib.suppress(OSError, AttributeError):
+        os.chown(draft, -1, target.stat().st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copymode(target, draft)

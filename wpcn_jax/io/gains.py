@@ -1,22 +1,21 @@
 """Channel gains and epoch weights from a file. Whatever could be misread is refused."""
 
 import math
-import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Float
 
-from wpcn_jax.io import columns as column_rules
+from wpcn_jax.io import plausibility
+from wpcn_jax.io.columns import refuse_other_quantities
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import reading, sheet_in
-from wpcn_jax.io.sheet import Matrix, Sheet
-from wpcn_jax.io.text import Decimal
+from wpcn_jax.io.formats import Decimal, Matrix, Sheet, reading, sheet_in
+from wpcn_jax.io.table import NOT_FINITE, Table
 from wpcn_jax.io.units import format_power, parse_power
 
-Unit = Literal["linear", "db", "amplitude"]
+Unit = Literal["linear", "db", "loss-db", "amplitude"]
 Layout = Literal["epochs-by-nodes", "nodes-by-epochs"]
 
 _MOST_NODES_UNASKED = 16
@@ -47,6 +46,7 @@ def read_channel_file(
     tx_power: str | float | None = None,
     header: bool | None = None,
     decimal: Decimal | None = None,
+    normalised: bool | None = None,
 ) -> ChannelFile:
     """Read a text table, MATLAB, NumPy, HDF5 or Excel file.
 
@@ -59,6 +59,8 @@ def read_channel_file(
         tx_power: The transmit power, if the numbers are received powers in dBm.
         header: Whether a first row of numbers names the columns.
         decimal: The decimal mark, where the file cannot show it.
+        normalised: Whether the gains are relative, and so may be 1 or more. None allows that
+            unless they look like path losses, or are received powers, losses or stray marks.
 
     Raises:
         ValueError: With the cause and the remedy. Options are named as command-line flags.
@@ -72,9 +74,14 @@ def read_channel_file(
             raise ValueError(f"{name} is {value!r}. Give one of {get_args(kind)}.")
     with reading(path) as file:
         sheet = sheet_in(file, variable, header, decimal)
-        chosen, values, fault = _table(sheet, columns, check_counters=layout != "nodes-by-epochs")
-        names = [printable(sheet.names[j]) for j in chosen] if sheet.names else None
-        gains, meaning = _as_gains(values, unit, tx_power, names or [], fault)
+        table = Table.of(sheet, columns)
+        if columns is None and layout != "nodes-by-epochs":
+            refuse_other_quantities(sheet, table.columns, table.values)
+        gains, meaning = _as_gains(table, unit, tx_power)
+        if not normalised and (unit != "linear" or tx_power is not None):
+            _refuse_impossible(table, gains, unit, tx_power is not None, normalised is False)
+            plausibility.warn_of_marks(table, gains, printable(str(path)))
+        names = table.names
         if layout == "nodes-by-epochs":
             gains, names = gains.T, None
         elif layout is None and gains.shape[1] > max(2 * len(gains), _MOST_NODES_UNASKED):
@@ -93,50 +100,22 @@ def read_weights(
     """Epoch weights from one column or one row of any format. A summary goes to stderr."""
     with reading(path) as file:
         sheet = sheet_in(file, variable)
-        _, values, fault = _table(sheet, None if column is None else [column], check_counters=False)
+        table = Table.of(sheet, None if column is None else [column])
+        values = table.values
+        table.refuse(np.isinf(values), NOT_FINITE)
         if min(values.shape) > 1 or np.iscomplexobj(values):
             raise ValueError(
                 f"weights are one real number for each epoch, but this is a {values.dtype} table "
                 f"of shape {values.shape}. Pick a column with --weights-column."
             )
-        fault(values < 0, "is negative. Weights are 0 or more")
+        table.refuse(values < 0, "is negative. Weights are 0 or more")
     print(_summary(path, f"{values.size} epoch weights", sheet), file=sys.stderr)
     return values.ravel()
 
 
-Fault = Callable[[np.ndarray, str], None]
-"""Refuses the first cell where a mask is true, with its place and its value."""
-
-
-def _table(
-    sheet: Sheet, columns: Sequence[str | int] | None, check_counters: bool
-) -> tuple[list[int], Matrix, Fault]:
-    if isinstance(columns, str):
-        columns = columns.split(",")
-    if columns is None:
-        chosen = column_rules.without_index(sheet)
-    else:
-        chosen = column_rules.picked(sheet, columns)
-        labels = [repr(sheet.names[j]) if sheet.names else str(j + 1) for j in chosen]
-        sheet.notes.append(f"read only columns {', '.join(labels)}")
-    values = sheet.numbers(chosen)
-
-    def fault(where: np.ndarray, what: str) -> None:
-        if where.any():
-            row, column = map(int, np.unravel_index(where.argmax(), where.shape))
-            raise ValueError(f"{sheet.place(row, chosen[column])}: {values[row, column]:g} {what}.")
-
-    fault(~np.isfinite(values), "is not a finite number. Fill it in, or delete the row")
-    if columns is None and check_counters:
-        column_rules.refuse_counters(sheet, chosen, values)
-    return chosen, values, fault
-
-
-def _as_gains(
-    values: Matrix, unit: Unit | None, tx_power: str | float | None, names: list[str], fault: Fault
-) -> tuple[Matrix, str]:
-    is_complex = np.iscomplexobj(values)
-    if is_complex and (unit == "db" or tx_power is not None):
+def _as_gains(table: Table, unit: Unit | None, tx_power: str | float | None) -> tuple[Matrix, str]:
+    values, is_complex = table.values, np.iscomplexobj(table.values)
+    if is_complex and (unit in ("db", "loss-db") or tx_power is not None):
         raise ValueError("it holds complex coefficients, not decibels. Drop --unit and --tx-power.")
     with np.errstate(over="ignore"):
         if tx_power is not None:
@@ -146,33 +125,44 @@ def _as_gains(
             gains, meaning = values.real**2 + values.imag**2, f"{kind} taken as |h|^2"
         elif unit == "db":
             gains, meaning = 10 ** (values / 10), "gains in dB"
-            meaning += " (all above 0 dB: negate a path loss)" * bool(values.min() > 0)
+        elif unit == "loss-db":
+            plausibility.refuse_endless_loss(table)
+            gains, meaning = 10 ** (-values / 10), "path losses in dB"
         else:
             if unit is None:
-                _refuse_decibels(values, names)
+                plausibility.refuse_decibels(table)
             gains, meaning = values, "linear power gains"
-    fault(gains < 0, "is negative, and no power is. Give --unit db or --unit amplitude, or mend it")
-    fault(np.isinf(gains), "is too large for its unit. Check --unit")
+    table.refuse(np.isinf(values) & (gains != 0), NOT_FINITE)
+    negative = "is negative, and no power is. Give --unit db or --unit amplitude, or mend it"
+    table.refuse(gains < 0, negative)
+    table.refuse(np.isinf(gains), "is too large for its unit. Check --unit and --columns")
     return gains, meaning
 
 
 def _from_received_power(values: Matrix, unit: Unit | None, watts: float) -> tuple[Matrix, str]:
-    if not 0 < watts < math.inf or unit == "amplitude":
+    if not 0 < watts < math.inf or unit in ("amplitude", "loss-db"):
         raise ValueError("--tx-power needs a power above 0, and values in dBm or in watts.")
     received, name = (values, "watts") if unit == "linear" else (10 ** (values / 10 - 3), "dBm")
     return received / watts, f"received {name} from {format_power(watts)}"
 
 
-def _refuse_decibels(values: Matrix, names: list[str]) -> None:
-    named = any(re.search(r"(?<![a-z])(dbm?|rssi)(?![a-z])", name.lower()) for name in names)
-    mostly_negative = ((values < 0).mean(axis=0) > 0.5).any()
-    like_path_loss = values.min() >= 10 and values.max() <= 300
-    if named or mostly_negative or like_path_loss:
-        raise ValueError(
-            f"its values, from {values.min():g} to {values.max():g}, look like decibels. Give "
-            "--unit db for gains in dB, --tx-power for received dBm, or --unit linear if they "
-            "are power gains already."
-        )
+def _refuse_impossible(
+    table: Table, gains: Matrix, unit: Unit | None, is_received: bool, is_physical: bool
+) -> None:
+    """Received powers and losses are physical in any case. Other gains may be normalised."""
+    if is_received:
+        remedy = "Check --tx-power, or give --unit loss-db in its place if these are path losses"
+    elif unit == "loss-db":
+        remedy = "Give --unit db if these are gains"
+    elif unit == "db":
+        plausibility.refuse_path_loss(table, "or --normalised if they are gains far above 0 dB")
+        remedy = "Give --unit loss-db if these are path losses"
+        gains = gains if is_physical else gains * plausibility.far_above_the_rest(gains)
+    elif is_physical:
+        remedy = "Check --unit, and that these are the gains with their path loss"
+    else:
+        return
+    plausibility.refuse_gains_of_one(table, gains, remedy)
 
 
 def _summary(path: PathLike, facts: str, sheet: Sheet) -> str:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.problem import Problem, require_single
 from wpcn_jax.model.shapes import PerEpoch, PerLink, Table, max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.precision import quotient
 
 
 @jax.tree_util.register_dataclass
@@ -18,12 +19,31 @@ class Allocation:
     """The power and the time shares of every epoch.
 
     Attributes:
-        power: The base station's power while it radiates, in watts, `(epochs,)`.
+        power: The base station's power while it radiates, in watts, `(epochs,)`. Functions that
+            take an allocation also accept one number.
         tau0: The share of the epoch in which it radiates, `(epochs,)`.
         tau: Each node's share of the epoch, `(epochs, nodes)`.
     """
 
     power: PerEpoch
+    tau0: PerEpoch
+    tau: Table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnergyAllocation:
+    """An allocation in the variables of the convex problem, as CVX returns it.
+
+    It is judged by energy <= p_max tau0. Dividing by a silent epoch's `tau0` would turn a
+    solver's rounding into any power at all.
+
+    Attributes:
+        energy: power * tau0, in watts, `(epochs,)`.
+        tau0, tau: As in `Allocation`.
+    """
+
+    energy: PerEpoch
     tau0: PerEpoch
     tau: Table
 
@@ -39,8 +59,28 @@ class Shares(NamedTuple):
     def energy(self) -> PerEpoch:
         return self.power_fraction * self.tau0
 
+    @property
+    def peak_excess(self) -> PerEpoch:
+        return self.power_fraction - 1
+
     def in_watts(self, problem: Problem) -> Allocation:
         return Allocation(self.power_fraction * problem.p_max, self.tau0, self.tau.T)
+
+
+class EnergyShares(NamedTuple):
+    """An `EnergyAllocation` without units."""
+
+    energy: PerEpoch
+    tau0: PerEpoch
+    tau: PerLink
+
+    @property
+    def peak_excess(self) -> PerEpoch:
+        return self.energy - self.tau0
+
+
+AnyAllocation = Allocation | EnergyAllocation
+AnyShares = Shares | EnergyShares
 
 
 class Violations(NamedTuple):
@@ -61,13 +101,13 @@ class Violations(NamedTuple):
         return jnp.maximum(self.average_power, worst)
 
 
-def violations(model: Coefficients, shares: Shares) -> Violations:
-    power_fraction, tau0, tau = shares
-    most_negative = jnp.maximum(-jnp.minimum(power_fraction, tau0), max_nodes(-tau))
+def violations(model: Coefficients, shares: AnyShares) -> Violations:
+    spending, tau0, tau = shares
+    most_negative = jnp.maximum(-jnp.minimum(spending, tau0), max_nodes(-tau))
     return Violations(
         average_power=overspending(model, model.mean(shares.energy)),
-        peak_power=jnp.maximum(power_fraction - 1, 0),
-        time_sum=jnp.abs(tau0 + sum_nodes(tau) - 1),
+        peak_power=jnp.maximum(shares.peak_excess, 0),
+        time_sum=jnp.maximum(tau0 + sum_nodes(tau) - 1, 0),
         negativity=jnp.maximum(most_negative, 0),
     )
 
@@ -76,18 +116,21 @@ def overspending(model: Coefficients, spent: Scalar) -> Scalar:
     return jnp.maximum(spent - model.budget, 0) / jnp.where(model.budget > 0, model.budget, 1)
 
 
-def fitted(problem: Problem, allocation: Allocation) -> Allocation:
-    """Anyone's allocation as arrays of the problem's precision, if its shapes match."""
-    per_epoch = (problem.epochs,)
-    arrays = {}
-    for name, shape in (("power", per_epoch), ("tau0", per_epoch), ("tau", problem.gains.shape)):
+def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
+    """Anyone's allocation in the problem's precision and units, if its shapes match."""
+    require_single(problem)
+    by_energy, per_epoch = isinstance(allocation, EnergyAllocation), (problem.epochs,)
+    first = "energy" if by_energy else "power"
+    arrays = []
+    for name, shape in ((first, per_epoch), ("tau0", per_epoch), ("tau", problem.gains.shape)):
         array = jnp.asarray(getattr(allocation, name))
         if jnp.iscomplexobj(array):
             raise ValueError(f"The allocation's {name} is complex. Give real values.")
-        if array.shape != shape:
+        if array.shape != shape and (name != first or array.ndim):
             raise ValueError(
                 f"The allocation's {name} has shape {array.shape}, but a problem with "
                 f"{problem.epochs} epochs and {problem.nodes} nodes needs {shape}."
             )
-        arrays[name] = array.astype(problem.gains.dtype)
-    return Allocation(**arrays)
+        arrays.append(jnp.broadcast_to(array.astype(problem.gains.dtype), shape))
+    spending, tau0, tau = arrays
+    return (EnergyShares if by_energy else Shares)(quotient(spending, problem.p_max), tau0, tau.T)

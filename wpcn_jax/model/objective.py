@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from wpcn_jax.model.allocation import Allocation, Shares, fitted
+from wpcn_jax.model.allocation import AnyAllocation, AnyShares, shares_of
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
-from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
@@ -28,12 +28,12 @@ def net_snr(model: Coefficients, energy: PerEpoch, tau: PerLink) -> PerLink:
     return quotient(harvest, jnp.where(carries(tau), tau, 1)) - model.circuit_cost
 
 
-def achieved_snr(model: Coefficients, shares: Shares) -> PerLink:
+def achieved_snr(model: Coefficients, shares: AnyShares) -> PerLink:
     snr = net_snr(model, shares.energy, shares.tau)
     return jnp.where(snr < 0, 0, snr)
 
 
-def rates(model: Coefficients, shares: Shares) -> PerLink:
+def rates(model: Coefficients, shares: AnyShares) -> PerLink:
     """Each node's rate in each epoch, in nats per symbol."""
     return shares.tau * jnp.log1p(achieved_snr(model, shares))
 
@@ -47,13 +47,7 @@ def in_bits(problem: Problem, value: Values) -> Values:
     return value * weight_unit(problem) * BITS_PER_NAT
 
 
-def shares_of(problem: Problem, allocation: Allocation) -> Shares:
-    require_single(problem)
-    allocation = fitted(problem, allocation)
-    return Shares(quotient(allocation.power, problem.p_max), allocation.tau0, allocation.tau.T)
-
-
-def throughput(problem: Problem, allocation: Allocation) -> Scalar:
+def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The weighted sum of the nodes' mean rates, in bit/symbol.
 
     It is differentiable in both arguments. It does not check the constraints: `certify` does.
@@ -61,12 +55,12 @@ def throughput(problem: Problem, allocation: Allocation) -> Scalar:
     return throughput_of(problem, shares_of(problem, allocation))
 
 
-def node_throughput(problem: Problem, allocation: Allocation) -> PerNode:
+def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
     """Each node's own mean rate in bit/symbol, without its weight, `(nodes,)`."""
     return _node_throughput(problem, shares_of(problem, allocation))
 
 
-def average_power(problem: Problem, allocation: Allocation) -> Scalar:
+def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The base station's mean radiated power, in watts."""
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
 
@@ -80,12 +74,12 @@ def jain_index(throughputs: ArrayLike) -> Scalar:
 
 
 @jax.jit
-def throughput_of(problem: Problem, shares: Shares) -> Scalar:
+def throughput_of(problem: Problem, shares: AnyShares) -> Scalar:
     model = Coefficients.of(problem)
     return in_bits(problem, model.mean(worth(model, rates(model, shares))))
 
 
 @jax.jit
-def _node_throughput(problem: Problem, shares: Shares) -> PerNode:
+def _node_throughput(problem: Problem, shares: AnyShares) -> PerNode:
     model = Coefficients.of(problem)
     return model.mean(rates(model, shares)) * BITS_PER_NAT

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax.model import validation
+from wpcn_jax.model import doubts, validation
 from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 
@@ -38,6 +38,9 @@ class Problem:
     Raises:
         ValueError: For a wrong shape or a bad concrete value. A bad traced value makes `solve`
             report `Status.INVALID_INPUT` instead.
+
+    Warns:
+        InputWarning: If the gains look transposed, or like path losses.
     """
 
     gains: Table
@@ -65,17 +68,9 @@ class Problem:
     ) -> None:
         given = (gains, p_avg, p_max, noise, circuit_power, efficiency)
         optional = (uplink_gains, node_weights, epoch_weights)
-        fields = {
-            name: validation.as_real_array(name, value)
-            for name, value in zip(validation.RULES, given + optional, strict=True)
-            if value is not None or name not in _OPTIONAL
-        }
-        validation.check_shapes(fields)
-        dtype = _precision_of(fields["gains"])
-        self._fill(
-            _checked(name, fields[name], dtype) if name in fields else None
-            for name in validation.RULES
-        )
+        fields = self._set(dict(zip(validation.RULES, given + optional, strict=True)))
+        doubts.doubt_shape(fields)
+        _doubt_values(fields)
 
     @property
     def epochs(self) -> int:
@@ -87,7 +82,16 @@ class Problem:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, validated like any new problem."""
-        return type(self)(**(_present_fields(self) | changes))
+        if unknown := set(changes) - set(validation.RULES):
+            raise TypeError(f"Problem has no field {min(unknown)!r}.")
+        problem = object.__new__(type(self))
+        fields = problem._set(_present_fields(self) | changes)
+        # Only what is new is doubted again.
+        if problem.nodes != self.nodes:
+            doubts.doubt_shape(fields)
+        if {"gains", "uplink_gains", "noise"} & set(changes):
+            _doubt_values(fields)
+        return problem
 
     def __repr__(self) -> str:
         shown = (f"{name}={_brief(value)}" for name, value in _present_fields(self).items())
@@ -103,6 +107,21 @@ class Problem:
         problem = object.__new__(cls)
         problem._fill(leaves)
         return problem
+
+    def _set(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Validate and store the fields, and return them as they were given, as arrays."""
+        fields = {
+            name: validation.as_real_array(name, value)
+            for name, value in given.items()
+            if value is not None or name not in _OPTIONAL
+        }
+        validation.check_shapes(fields)
+        dtype = _precision_of(fields["gains"])
+        self._fill(
+            _checked(name, fields[name], dtype) if name in fields else None
+            for name in validation.RULES
+        )
+        return fields
 
     def _fill(self, values: Iterable[Any]) -> None:
         vars(self).update(zip(validation.RULES, values, strict=True))
@@ -124,6 +143,15 @@ def require_single(problem: Problem) -> None:
 
 def _present_fields(problem: Problem) -> dict[str, Any]:
     return {name: value for name, value in vars(problem).items() if value is not None}
+
+
+def _doubt_values(fields: dict[str, Any]) -> None:
+    for name in ("gains", "uplink_gains"):
+        gains, noise = fields.get(name), fields["noise"]
+        known = gains is not None and not is_traced(gains) and not is_traced(noise)
+        if known and getattr(gains, "is_fully_addressable", True):
+            with jax.ensure_compile_time_eval():
+                doubts.doubt_gains(name, validation.on_host_if_free(gains), float(noise))
 
 
 def _precision_of(gains: Any) -> np.dtype:

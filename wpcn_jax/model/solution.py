@@ -45,11 +45,16 @@ def is_success(name: str) -> bool:
     return name in (status_name(Status.OPTIMAL), CAUSAL)
 
 
+_USE_FLOAT64 = (
+    "In float32, call jax.config.update('jax_enable_x64', True) and give float64 gains, "
+    "or drop --precision float32."
+)
 _MESSAGES = {
     Status.OPTIMAL: "The allocation is feasible, and its measured gap is within the tolerance.",
-    Status.INACCURATE: "The search ended, but the gap or a constraint misses the tolerance. "
-    "Use float64, or accept the gap with a larger `tolerance`.",
-    Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps`, or use Newton().",
+    Status.INACCURATE: "The search ended, but the gap or a constraint's violation is too large. "
+    f"{_USE_FLOAT64} Otherwise, `gap` says how far from the optimum the result may be.",
+    Status.MAX_STEPS: "The solver ran out of steps. With `solve`, raise the solver's `max_steps` "
+    f"or use Newton(). {_USE_FLOAT64}",
     Status.INVALID_INPUT: "A traced value is negative, infinite, NaN or out of range. "
     "Build this Problem outside jit and vmap to see which.",
 }

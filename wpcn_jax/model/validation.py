@@ -91,11 +91,15 @@ def check_shapes(fields: Mapping[str, Array]) -> None:
         raise ValueError(f"{name} has shape {value.shape}. {remedy}")
 
 
+def on_host_if_free(value: Any) -> Any:
+    """A NumPy view of a concrete array on the CPU, on which nothing needs compiling."""
+    on_cpu = isinstance(value, jax.Array) and all(d.platform == "cpu" for d in value.devices())
+    return np.asarray(value) if on_cpu and value.is_fully_addressable else value
+
+
 def check_values(name: str, value: Any) -> None:
     """Raise on the first bad entry of a concrete array."""
-    rule = RULES[name]
-    if isinstance(value, jax.Array) and all(d.platform == "cpu" for d in value.devices()):
-        value = np.asarray(value) if value.is_fully_addressable else value
+    rule, value = RULES[name], on_host_if_free(value)
     least, greatest = float(value.min()), float(value.max())
     if not (rule.accepts(least) and rule.accepts(greatest)):
         entries = np.asarray(value)

@@ -5,17 +5,25 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from wpcn_jax.model.allocation import Allocation, Shares, Violations, violations
+from wpcn_jax.model.allocation import AnyAllocation, AnyShares, Violations, shares_of, violations
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.objective import shares_of, throughput_of
+from wpcn_jax.model.objective import throughput_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers import solve
+
+CONSTRAINTS = {
+    "average_power": "mean(power * tau0) <= p_avg",
+    "peak_power": "power <= p_max",
+    "time_sum": "tau0 + sum(tau) <= 1",
+    "negativity": "power, tau0, tau >= 0",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -30,8 +38,9 @@ class Certificate:
         violation: The worst of the four figures below.
         feasible: Whether `violation` is within the tolerance.
         average_power: The mean power's excess over `p_avg`, relative to it.
-        peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`.
-        time_sum: The distance of each epoch's shares from a sum of 1, `(epochs,)`.
+        peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`. For an
+            `EnergyAllocation`, the excess of energy / p_max over `tau0`.
+        time_sum: Each epoch's excess of its shares over a sum of 1. Unused time is feasible.
         negativity: The size of each epoch's most negative share, or power over `p_max`.
     """
 
@@ -52,12 +61,19 @@ class Certificate:
             f"Certificate({'feasible' if self.feasible else 'infeasible'}, "
             f"throughput={self.throughput:.6g} of at most {self.upper_bound:.6g} bit/symbol, "
             f"gap={self.gap:.1e}, violation={self.violation:.1e})"
-        )
+        ) + ("" if self.feasible else f"\n{self._worst_constraint()}")
+
+    def _worst_constraint(self) -> str:
+        figures = {name: np.asarray(getattr(self, name)) for name in CONSTRAINTS}
+        # NaN wins, and the mean is only NaN because some epoch is.
+        name = max(reversed(figures), key=lambda n: np.nan_to_num(figures[n].max(), nan=np.inf))
+        where = f" at epoch index {figures[name].argmax()}" if figures[name].ndim else ""
+        return f"{CONSTRAINTS[name]} fails by {figures[name].max():.1e}{where}: see `{name}`."
 
 
 @on_its_mesh
 def certify(
-    problem: Problem, allocation: Allocation, tolerance: float | None = None
+    problem: Problem, allocation: AnyAllocation, tolerance: float | None = None
 ) -> Certificate:
     """Measure an allocation's feasibility, and its distance below the optimum.
 
@@ -76,12 +92,12 @@ def certify(
     return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
 
 
-def worst_violation(problem: Problem, allocation: Allocation) -> Scalar:
+def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The certificate's `violation` alone, which needs no solve."""
     return _measure(problem, shares_of(problem, allocation))[1]
 
 
 @jax.jit
-def _measure(problem: Problem, shares: Shares) -> tuple[Violations, Scalar]:
+def _measure(problem: Problem, shares: AnyShares) -> tuple[Violations, Scalar]:
     figures = violations(Coefficients.of(problem), shares)
     return figures, figures.worst()

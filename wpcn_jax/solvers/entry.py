@@ -33,10 +33,10 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
 
     The mean over the epochs of the rates' weighted sum is maximised, subject to
 
-        mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) = 1,   shares >= 0
+        mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) <= 1,   shares >= 0
 
-    The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a traced
-    value: read `status`.
+    The shares that it returns add up to 1. The call is compiled, works under `jit`, `vmap` and
+    `grad`, and never raises for a traced value: read `status`.
 
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)

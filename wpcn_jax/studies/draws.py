@@ -5,6 +5,7 @@ number of devices, and points that differ in powers, path loss or nodes share th
 """
 
 import functools
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Self
 
 import jax
@@ -25,6 +26,17 @@ Links = tuple[Table, Table | None]
 """Downlink and uplink gains before the path loss. No uplink means a reciprocal channel."""
 
 
+def key_of(seed: ArrayLike) -> Array:
+    """`jax.random.key`, whatever JAX's default generator and seed offset are."""
+    data = jnp.array([0, 1], jnp.uint32) * jnp.asarray(seed, jnp.uint32)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def fixed_draws() -> AbstractContextManager[None]:
+    """Part of the result format. JAX reads it when it compiles, so it goes round the whole call."""
+    return jax.threefry_partitionable(True)
+
+
 class Fading(NamedTuple):
     """What fixes the compiled code of a draw."""
 
@@ -40,7 +52,7 @@ class Fading(NamedTuple):
         return cls(point.model, point.nodes, size, any(point.shadowing_db), point.reciprocal)
 
     def block(self, source: "Source", index: ArrayLike) -> Links:
-        key = jax.random.fold_in(jax.random.key(source.seed, impl="threefry2x32"), index)
+        key = jax.random.fold_in(key_of(source.seed), index)
         shadow_key, down_key, up_key = jax.random.split(key, 3)
         size = (self.block_epochs, self.nodes, 0, source.shape.dtype)
         shadow = jnp.ones((1, 1), source.shape.dtype)
@@ -114,7 +126,8 @@ def working_precision() -> np.dtype:
 def problem_of(point: Point) -> Problem:
     """The point with all its epochs in memory: the very draws that a sweep streams."""
     dtype = working_precision()
-    links = _all_blocks(Fading.of(point), point.epochs, Source.of(point, dtype))
+    with fixed_draws():
+        links = _all_blocks(Fading.of(point), point.epochs, Source.of(point, dtype))
     return Network.of(point, dtype).problem(links)
 
 

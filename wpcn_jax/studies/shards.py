@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count
-from wpcn_jax.studies.draws import Fading, Network, Source
+from wpcn_jax.studies.draws import Fading, Network, Source, fixed_draws
 from wpcn_jax.studies.sums import Sums, block_sums
 
 _AXIS = "devices"
@@ -61,8 +61,10 @@ def mean_over(
     for first in range(0, last + 1, stride):
         stop = min(first + stride, last + 1)
         span = Span(*map(np.int32, (first, stop, last, tail + 1)))
+        with fixed_draws():
+            on_devices = compiled(source, networks, trials, span)
         # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
-        parts = multihost_utils.process_allgather(compiled(source, networks, trials, span), True)
+        parts = multihost_utils.process_allgather(on_devices, True)
         part = _reduced(jax.tree.map(lambda a: np.asarray(a, float), parts))
         total = part if total is None else total.joined(part, np)
         on_progress(stop / (last + 1))

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
+from wpcn_jax.studies.locking import locked
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.study import Study
@@ -29,9 +28,8 @@ class Store:
         """A finished point. One that is missing or damaged is simply computed again."""
         try:
             measured = json.loads(self._file(point).read_bytes())["result"]
-            return Result(
-                point, **measured | {"node_throughput": tuple(measured["node_throughput"])}
-            )
+            numbers = {name: _number(value) for name, value in measured.items() if name != "status"}
+            return Result(point, status=measured["status"], **numbers)
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
@@ -48,22 +46,14 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
     """Claim a folder for a study, or refuse without touching it."""
     _check_match(folder, study, precision)
     folder.mkdir(parents=True, exist_ok=True)
-    # The operating system holds this lock, and drops it however the process ends.
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another run is writing to {folder}. Wait, or use another --out."
-        ) from None
-    try:
+    with locked(folder / _LOCK):
         earlier = _check_match(folder, study, precision)
         versions = earlier.get("versions", [])
         manifest = {
             "format_version": FORMAT_VERSION,
             "seed": study.points[0].seed,
             "precision": precision,
-            "study": _without_infinity(study.source),
+            "study": study.source,
             "versions": versions if _versions() in versions else [*versions, _versions()],
         }
         _write_json(folder / MANIFEST, manifest)
@@ -72,8 +62,6 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
             for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
                 leftover.unlink()
         yield Store(folder)
-    finally:
-        lock.release()
 
 
 def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
@@ -96,7 +84,11 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     if stored is None:
         raise ValueError(f"A newer wpcn-jax wrote {folder}. Upgrade to resume it.")
     if stored_precision != precision:
-        raise ValueError(f"{folder} holds {stored_precision} results, not {precision}. {remedy}")
+        raise ValueError(
+            f"{folder} holds {stored_precision} results, not {precision}. To resume it, call "
+            f"jax.config.update('jax_enable_x64', {stored_precision == 'float64'}) first, or give "
+            f"the command --precision {stored_precision}."
+        )
     wanted = set(study.points)
     if lost := next((point for point in stored.points if point not in wanted), None):
         raise ValueError(
@@ -123,12 +115,15 @@ def _versions() -> dict[str, str]:
     return {"wpcn-jax": wpcn_jax.__version__, **libraries}
 
 
-def _without_infinity(source: Any) -> Any:
-    """JSON has no infinity, and a study reads the word as well."""
-    text = json.dumps(source, default=lambda value: value.tolist())
-    return json.loads(text, parse_constant=lambda _: "inf")
+def _number(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_number, value))
+    return None if value is None else float(value)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
+    """JSON has no infinity and no NaN, so they are written as words."""
+    text = json.dumps(content, default=lambda value: value.tolist())
+    strict = json.loads(text, parse_constant=lambda word: str(float(word)))
     with atomic_write(path) as file:
-        file.write(json.dumps(content, indent=2).encode() + b"\n")
+        file.write(json.dumps(strict, indent=2).encode() + b"\n")

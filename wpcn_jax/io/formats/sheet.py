@@ -19,6 +19,7 @@ class Sheet:
         place: Names a (row, column) as the user's own program would.
         names: The header, if there is one. An index column's name is empty.
         notes: What was assumed or skipped.
+        units: The row of units under the header, if there is one.
     """
 
     width: int
@@ -26,6 +27,7 @@ class Sheet:
     place: Callable[[int, int], str]
     names: list[str] | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    units: list[str] = dataclasses.field(default_factory=list)
 
 
 def sheet_of_array(array: np.ndarray) -> Sheet:

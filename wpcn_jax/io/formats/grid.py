@@ -6,8 +6,15 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from wpcn_jax.io.cells import is_gap, is_measurement, is_number, value_of
-from wpcn_jax.io.sheet import Matrix, Sheet
+from wpcn_jax.io.formats.cells import (
+    Uncalculated,
+    is_gap,
+    is_measurement,
+    is_number,
+    is_unit,
+    value_of,
+)
+from wpcn_jax.io.formats.sheet import Matrix, Sheet
 
 Row = TypeVar("Row")
 
@@ -52,7 +59,11 @@ def sample(rows: Sequence[Row]) -> Sequence[Row]:
 def sheet_of_grid(grid: Grid, header: bool | None) -> Sheet:
     body = _body(grid)
     start = next((i for i, row in enumerate(grid.rows) if _is_data(grid, row, body)), 0)
+    # Dashes can be a row of units as well as a row of gaps.
+    start += 0 < start < len(grid.rows) - 1 and _are_units(grid.split(grid.rows[start]))
     above = [grid.split(row) for row in grid.rows[:start]]
+    has_units = len(above) > 1 and _are_units(above[-1]) and len(above[-2]) == body.width
+    units = above.pop() if has_units else []
     names = _header_among(above, body)
     if names is None and above and not grid.spaced and _names_more_columns(above[-1], body):
         names = above[-1]
@@ -73,7 +84,13 @@ def sheet_of_grid(grid: Grid, header: bool | None) -> Sheet:
     margin = min(margin, _leading_blanks(names)) if names else margin
 
     def place(row: int, column: int) -> str:
-        return f"line {lines[row]}, column {margin + column + 1}"
+        """Columns count from the table's first, as they do when they are picked."""
+        letter = f" ({_letters(margin + column)})" if margin else ""
+        where = f"column {column + 1}" if column >= 0 else "left of the table"
+        return f"line {lines[row]}, {where}{letter}"
+
+    if margin:
+        notes.append(f"the table starts in column {_letters(margin)}, which counts as column 1")
 
     def numbers(columns: Sequence[int]) -> Matrix:
         fast = grid.parse(rows, columns, body.width) if grid.parse and not margin else None
@@ -81,12 +98,17 @@ def sheet_of_grid(grid: Grid, header: bool | None) -> Sheet:
             return fast
         return _cell_by_cell(map(grid.split, rows), columns, margin, body.width, place)
 
-    return Sheet(body.width - margin, numbers, place, names and names[margin:], notes)
+    return Sheet(
+        body.width - margin, numbers, place, names and names[margin:], notes, units[margin:]
+    )
 
 
 def _body(grid: Grid) -> _Body:
     rows = [cells for row in sample(grid.rows) if any(map(is_number, cells := grid.split(row)))]
     if not rows:
+        for cell in grid.split(grid.rows[-1]):
+            if isinstance(cell, Uncalculated):
+                raise ValueError(_fault(cell))
         raise ValueError("it holds no numbers. Give a table with one row for each epoch.")
     # Titles hold words, so rows with fewer of them have the say. A tie goes to the wider rows.
     fewest = min(map(_words, rows))
@@ -116,9 +138,18 @@ def _is_data(grid: Grid, row: object, body: _Body) -> bool:
     return measured > 0
 
 
+def _are_units(cells: list[str]) -> bool:
+    return any(cells) and all(map(is_unit, filter(None, cells)))
+
+
+def _letters(column: int) -> str:
+    """A spreadsheet's name for a column that counts from 0."""
+    return ("" if column < 26 else _letters(column // 26 - 1)) + chr(ord("A") + column % 26)
+
+
 def _header_among(rows: list[list[str]], body: _Body) -> list[str] | None:
     for cells in reversed(rows):
-        if all(cell[:1] in "[(" for cell in cells):  # A row of units, under the names.
+        if all(cell[:1] in "[(" for cell in cells):  # Units, even with no names above them.
             continue
         if len(cells) == body.width:
             return cells
@@ -185,6 +216,11 @@ def _cell_by_cell(
 
 
 def _fault(cell: str) -> str:
+    if isinstance(cell, Uncalculated):
+        return (
+            f"{cell[:40]!r} is a formula that was never calculated. "
+            "Open the file in a spreadsheet, recalculate it, and save it."
+        )
     if not cell:
         return "the cell is empty, or the row is short. Fill it, or delete the row."
     return (

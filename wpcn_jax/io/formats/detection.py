@@ -8,13 +8,16 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from wpcn_jax.io import containers, files
-from wpcn_jax.io.containers import Variables
-from wpcn_jax.io.sheet import Sheet, sheet_of_array
-from wpcn_jax.io.text import Decimal, read_text
-from wpcn_jax.io.workbook import read_workbook
+from wpcn_jax.io import files
+from wpcn_jax.io.formats import octave
+from wpcn_jax.io.formats.hdf5 import hdf5_variables, is_hdf5
+from wpcn_jax.io.formats.matlab import mat_variables
+from wpcn_jax.io.formats.numpy_files import npy_variables, npz_variables
+from wpcn_jax.io.formats.sheet import Sheet, sheet_of_array
+from wpcn_jax.io.formats.text import Decimal, read_text
+from wpcn_jax.io.formats.variables import Variables, chosen, listing
+from wpcn_jax.io.formats.workbook import read_workbook
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".xlsx")
 # SyntaxError covers the XML parsers' errors.
@@ -38,18 +41,20 @@ def reading(path: files.PathLike) -> Iterator[Path]:
 
 
 def variables_in(path: Path) -> Variables | None:
-    """The numeric variables of a binary file, or None for a text table or a workbook."""
+    """The variables of a binary file, or None for a text table or a workbook."""
     with path.open("rb") as file:
-        head = file.read(520)
+        head, has_hdf5 = file.read(128), is_hdf5(file)
     if head.startswith(b"\x93NUMPY"):
-        return containers.npy_variables(path)
-    if head.startswith(_HDF5) or head[512:] == _HDF5:
-        return containers.hdf5_variables(path, from_matlab=head.startswith(b"MATLAB"))
+        return npy_variables(path)
+    if head.startswith(b"Octave-1-"):
+        raise ValueError(f"it is in Octave's own binary format. {octave.REMEDY}")
+    if has_hdf5:
+        return hdf5_variables(path, from_matlab=head.startswith(b"MATLAB"))
     is_mat = head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
     if is_mat or (path.suffix.lower() == ".mat" and (0 in head[:4] or head.startswith(b"MATLAB"))):
-        return containers.mat_variables(path)
+        return mat_variables(path)
     if head.startswith(b"PK") and head[2:3] < b" ":
-        return None if _is_workbook(path) else containers.npz_variables(path)
+        return None if _is_workbook(path) else npz_variables(path)
     if head.startswith(_OLD_EXCEL):
         raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if path.suffix.lower() in _BINARY_SUFFIXES:
@@ -62,40 +67,18 @@ def sheet_in(
 ) -> Sheet:
     variables = variables_in(path)
     if variables is not None:
-        name = _chosen(variables, variable)
+        name = chosen(variables, variable)
         sheet = sheet_of_array(variables[name].load())
-        if len(variables) > 1:
-            sheet.notes.append(f"variable {name!r}, one of {len(variables)}")
+        if others := {key: other for key, other in variables.items() if key != name}:
+            sheet.notes.append(f"variable {name!r}, passing over {listing(others)}")
         return sheet
     if _is_workbook(path):
         return read_workbook(path, variable, header)
     if variable is not None:
         raise ValueError("a text table has no variables. Pick columns with --columns instead.")
-    return read_text(files.decode(_unzipped(path)), header, decimal)
-
-
-def listing(variables: Variables) -> str:
-    shown = [f"{name} {variable.shape}" for name, variable in variables.items()]
-    return ", ".join(shown[:30]) + ", ..." * (len(shown) > 30)
-
-
-def _chosen(variables: Variables, name: str | None) -> str:
-    if not variables:
-        raise ValueError(
-            "it holds no numeric array. Cells, tables and pickled objects are not read: "
-            "save a plain matrix."
-        )
-    if name is not None:
-        dotted = name.strip().strip("/").replace("/", ".")
-        if dotted not in variables:
-            raise ValueError(
-                f"it has no array {name!r}. Give --variable one of: {listing(variables)}."
-            )
-        return dotted
-    matrices = {k: v for k, v in variables.items() if max(v.shape, default=1) > 1} or variables
-    if len(matrices) > 1:
-        raise ValueError(f"it holds several arrays. Pick one with --variable: {listing(matrices)}.")
-    return next(iter(matrices))
+    text = files.decode(_unzipped(path))
+    text = octave.as_plain_table(text) if octave.is_octave_text(text) else text
+    return read_text(text, header, decimal)
 
 
 def _is_workbook(path: Path) -> bool:

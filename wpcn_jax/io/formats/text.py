@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from wpcn_jax.io.cells import SPREADSHEET_ERROR, is_number, trimmed
-from wpcn_jax.io.grid import Grid, sample, sheet_of_grid
-from wpcn_jax.io.sheet import Matrix, Sheet
+from wpcn_jax.io.formats.cells import SPREADSHEET_ERROR, is_number, trimmed
+from wpcn_jax.io.formats.grid import Grid, sample, sheet_of_grid
+from wpcn_jax.io.formats.sheet import Matrix, Sheet
 
 Decimal = Literal["point", "comma"]
 
@@ -29,8 +29,6 @@ def read_text(text: str, header: bool | None, decimal: Decimal | None) -> Sheet:
     if not text.isascii():
         for odd, plain in _LOOK_ALIKES.items():
             text = text.replace(odd, plain)
-    if "# name:" in text[:4096] and (text.count("# name:") > 1 or "# ndims:" in text):
-        raise ValueError("it is Octave text with more than one table. Save it with `save -v7`.")
     rows, lines, comment, skipped = _content(text)
     if not rows:
         raise ValueError("it is empty apart from blank lines and comments. Save it again.")
@@ -101,9 +99,25 @@ def _separator(rows: Sequence[str], decimal: Decimal | None) -> str:
     best = max(present, key=score, default=";")
     if certain and best not in certain and score(certain[0]) > 0:
         best = certain[0]
+    if best == _SPACE:
+        best = next((s for s in present if s in ",|" and _has_spaced_cells(lines, s)), best)
     if best == "," and decimal is None and _commas_are_decimal(rows):
         return ";"
     return best
+
+
+def _has_spaced_cells(lines: Sequence[str], separator: str) -> bool:
+    """Whether this separates the columns, and the spaces belong to a cell such as [1 2 3]."""
+    data = lines[len(lines) // 2 :]
+    rows, words = ([_split(line, s) for line in data] for s in (separator, _SPACE))
+    header = _split(lines[0], _SPACE)
+    if len(header) == len(words[-1]) != len(_split(lines[0], separator)) == 1:
+        return False
+    return (
+        len(set(map(len, rows))) == 1
+        and all(any(map(is_number, cells)) for cells in rows)
+        and all(any(separator in word and not is_number(word) for word in row) for row in words)
+    )
 
 
 def _commas_are_decimal(rows: Sequence[str]) -> bool:

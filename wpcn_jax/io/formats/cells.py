@@ -8,7 +8,19 @@ _COMPLEX = re.compile(rf"\(?((?:[-+]?{_REAL} ?[-+]-? ?|[-+]?){_REAL})[ij]\)?", r
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
 SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?]|#+(?![# ]))"
 _MISSING = re.compile(rf"|na|n/a|null|none|-+|\?|{SPREADSHEET_ERROR}", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[\[(].*|-+|%|db[mwi]?|lin(?:ear)?|a\.u\.|deg|rad|[kmgunp\u00b5\u03bc]?(?:[wvsm]|hz)(?:/m?[wv])?",
+    re.IGNORECASE,
+)
 _PLAIN = str.maketrans({",": ".", "d": "e", "D": "e", " ": None})
+
+
+class Uncalculated(str):
+    """A workbook's formula that has no value yet."""
+
+
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
@@ -17,7 +29,9 @@ def is_number(cell: str) -> bool:
 
 def is_gap(cell: str) -> bool:
     """Whether a cell stands for a number that is missing."""
-    return bool(_MISSING.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
+    return isinstance(cell, Uncalculated) or bool(
+        _MISSING.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)
+    )
 
 
 def is_measurement(cell: str) -> bool:

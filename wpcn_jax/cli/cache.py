@@ -1,0 +1,57 @@
+"""The commands' cache of compiled code. JAX neither mends it nor, without locks, limits it."""
+
+import contextlib
+import glob
+import os
+import re
+from pathlib import Path
+
+import jax
+
+MOST_BYTES = 2**29
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
+
+
+def use() -> None:
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # A folder of the user's choice may be shared, so it is theirs to limit.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _own_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        _shrink(folder)
+
+
+def drop_damaged_entry(warning: str) -> bool:
+    """If this is JAX's warning of an unreadable entry, make way for the one that it now compiles.
+
+    The warning names only the function, so its other entries go too.
+    """
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if not (match := _UNREADABLE.match(warning)) or not folder:
+        return False
+    entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
+    try:
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
+
+
+def _shrink(folder: Path) -> None:
+    """Keep the entries that were used last."""
+    with contextlib.suppress(OSError):  # Another command may be doing the same.
+        entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
+        size = 0
+        for facts, entry in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
+            size += facts.st_size
+            if size > MOST_BYTES:
+                entry.unlink()
+
+
+def _own_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wpcn-jax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

@@ -1,0 +1,17 @@
+"""File formats. Each gives a `Sheet` or named `Variables`, and none knows what the numbers mean."""
+
+from wpcn_jax.io.formats.detection import reading, sheet_in, variables_in
+from wpcn_jax.io.formats.sheet import Matrix, Sheet
+from wpcn_jax.io.formats.text import Decimal
+from wpcn_jax.io.formats.variables import Variables, listing
+
+__all__ = [
+    "Decimal",
+    "Matrix",
+    "Sheet",
+    "Variables",
+    "listing",
+    "reading",
+    "sheet_in",
+    "variables_in",
+]

@@ -1,0 +1,115 @@
+"""Whether the numbers in a file can be what they are taken for."""
+
+import re
+
+import numpy as np
+
+from wpcn_jax.io.table import Table
+from wpcn_jax.model.doubts import warn
+
+_LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 300
+_GAP_OCTAVES = 10
+"""30 dB with no value in it. Fading leaves no such gap."""
+_LEAST_MARK = 1e-5
+_AS_LOSS = "--unit loss-db"
+_IF_NORMALISED = "If the gains are normalised, give --normalised"
+
+
+def refuse_decibels(table: Table) -> None:
+    """For a table whose unit was not given."""
+    values, labels = table.values, [*(table.names or []), *table.units]
+    if not _mostly(values < 0).any():
+        refuse_path_loss(table, "or --unit linear if they are power gains already")
+    named = any(re.search(r"(?<![a-z])(dbm?|rssi)(?![a-z])", label.lower()) for label in labels)
+    if named or _mostly(values < 0).any():
+        raise ValueError(
+            f"its values, from {values.min():g} to {values.max():g}, look like decibels. Give "
+            f"--unit db for gains in dB, {_AS_LOSS} for path losses, --tx-power for received dBm, "
+            "or --unit linear if they are power gains already."
+        )
+
+
+def refuse_path_loss(table: Table, alternative: str) -> None:
+    """Judge most of each column, so that neither marks nor other columns hide a loss."""
+    values = table.values
+    in_range = (values >= _LEAST_LOSS_DB) & (values <= _MOST_LOSS_DB)
+    suspects = [
+        column
+        for column in np.flatnonzero(_mostly(in_range))
+        if in_range.all() or _is_narrow(values[in_range[:, column], column])
+    ]
+    if not suspects:
+        return
+    unmarked = in_range | (values == 0) | np.isinf(values)
+    suspects = [column for column in suspects if unmarked[:, column].all()] or suspects
+    numbers = ",".join(str(table.columns[column] + 1) for column in suspects)
+    if len(suspects) == values.shape[1]:
+        raise ValueError(
+            f"its values look like path losses in dB. Give {_AS_LOSS}, with --columns if some "
+            f"are distances; {alternative}."
+        )
+    subject = f"column {numbers} looks" if len(suspects) == 1 else f"columns {numbers} look"
+    raise ValueError(
+        f"{subject} like a path loss in dB. Give --columns {numbers} {_AS_LOSS}, pick other "
+        f"columns, {alternative}."
+    )
+
+
+def refuse_endless_loss(table: Table) -> None:
+    table.refuse(
+        np.isfinite(table.values) & (table.values > _MOST_LOSS_DB),
+        "dB is no path loss. If the column holds something else, leave it out with --columns. "
+        "If it marks a blocked link, write inf",
+    )
+
+
+def refuse_gains_of_one(table: Table, gains: np.ndarray, remedy: str) -> None:
+    """`remedy` is for whole columns. Single values are marks for a missing reading."""
+    impossible = gains >= 1 - 1e-9
+    if not impossible.any():
+        return
+    cause = "would mean that no less is received than was sent"
+    whole = _mostly(impossible)
+    if whole.all():
+        table.refuse(impossible, f"{cause}. {remedy}. {_IF_NORMALISED}")
+    table.refuse(
+        impossible & whole,
+        f"{cause}, as would most of this column. If it holds a frequency, a time or a distance, "
+        f"pick the nodes' columns with --columns. {_IF_NORMALISED}",
+    )
+    table.refuse(
+        impossible,
+        f"{cause}. If it marks a missing reading, delete its row. {_IF_NORMALISED}",
+    )
+
+
+def far_above_the_rest(gains: np.ndarray) -> np.ndarray:
+    """The strong values, at most half of all, that a wide gap sets apart from the others."""
+    octaves = np.frexp(gains)[1]
+    lowest = int(octaves.min())
+    present = lowest + np.flatnonzero(np.bincount(octaves[gains > 0] - lowest))
+    above_gaps = present[1:][np.diff(present) > _GAP_OCTAVES]
+    if not len(above_gaps):
+        return np.zeros(gains.shape, bool)
+    apart = (octaves >= above_gaps[-1]) & (gains >= _LEAST_MARK)
+    return apart & (2 * apart.sum() <= np.count_nonzero(gains) > 4)
+
+
+def warn_of_marks(table: Table, gains: np.ndarray, source: str) -> None:
+    apart = far_above_the_rest(gains)
+    if apart.any():
+        warn(
+            f"{source}: {table.first(apart)} lies 30 dB or more above the rest "
+            f"({apart.sum()} of {apart.size} values do). If that marks a missing reading, delete "
+            "its row. If the column holds something else, leave it out with --columns."
+        )
+
+
+def _mostly(flags: np.ndarray) -> np.ndarray:
+    return flags.mean(axis=0) > 0.5
+
+
+def _is_narrow(values: np.ndarray) -> bool:
+    """Losses in dB are, and the linear gains of a fading channel are not."""
+    low, high = np.percentile(values, [25, 75])
+    return bool(high < 2.5 * low)
