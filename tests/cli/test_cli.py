@@ -129,6 +129,7 @@ def test_the_check_names_what_is_wrong(command, gains_file):
     assert result.json["upper_bound"] == approx(CASES[0]["throughput"])
 
 
+@pytest.mark.slow
 def test_solvers_side_by_side(command):
     result = command("check", "--json")
     assert result.status == 0
@@ -136,6 +137,7 @@ def test_solvers_side_by_side(command):
     assert command("check", "--tolerance", "1e-14").status == 1
 
 
+@pytest.mark.slow
 def test_the_conic_solver_is_left_out_when_slow(command, monkeypatch):
     monkeypatch.setattr(checking, "_MOST_CONES", 1000)
     result = command("check")
@@ -144,6 +146,7 @@ def test_the_conic_solver_is_left_out_when_slow(command, monkeypatch):
     assert "left out" in result.err
 
 
+@pytest.mark.slow
 def test_figure(command, tmp_path):
     assert command("figure", "--out", tmp_path / "new").status == 0
     assert (tmp_path / "new" / "figure.png").read_bytes().startswith(b"\x89PNG")

@@ -92,6 +92,7 @@ def test_edges_are_finite(change):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
 
 
+@pytest.mark.slow
 def test_the_whole_model_under_jit_and_vmap():
     problem = wpcn.Problem(**EVERY_OPTION)
     alphas = np.array([0, 0.5, 1, 4, np.inf, -1])

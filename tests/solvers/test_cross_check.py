@@ -12,6 +12,7 @@ from wpcn_jax import epochs
 from wpcn_jax.epochs import node
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "circuit_power", "distance"),
     [((100_000, 5), 0, 1e-6), ((2000, 1), 1e-5, 1e-5), ((500, 3), 1e-5, 1e-4)],

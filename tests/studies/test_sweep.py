@@ -68,9 +68,8 @@ def test_blocks_side_by_side_as_on_an_accelerator(monkeypatch):
     assert_equals_in_memory(wpcn.sweep(tables(300_001))[0])
 
 
-@pytest.mark.parametrize(
-    "circuit_power", [0, pytest.param(10e-6, marks=pytest.mark.slow)], ids=["plain", "circuit"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("circuit_power", [0, 10e-6], ids=["plain", "circuit"])
 def test_intervals_cover_the_quadrature_limits(circuit_power):
     limits = {(p, "joint"): joint for c, p, joint, _ in LIMITS if c == circuit_power}
     limits |= {(p, "constant-power"): value for c, p, _, value in LIMITS if c == circuit_power}
@@ -252,6 +251,7 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
         assert wpcn.sweep(tables(), tmp_path)[0].succeeded
 
 
+@pytest.mark.filterwarnings("default")
 def test_a_study_in_doubt_gets_a_note(run):
     text = TEXT.replace("path_loss_db = 60", "distance = 0.5")
     notes = run(text.replace("[network]", "[network]\np_max = 0.5")).err

@@ -131,7 +131,6 @@ def main() -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            warnings.filterwarnings("default", category=UserWarning)
             app(prog_name="wpcn")
     except ValueError as error:
         _refuse(str(error))

@@ -19,10 +19,10 @@ _LOG2_TAIL = -2.1219444005469058e-4
 def expm1(u: Values) -> Values:
     """Split off a power of 2, and take Pade's approximant of the rest."""
     doublings = jnp.floor(u / math.log(2) + 0.5)
-    rest = u - doublings * _LOG2_HEAD - doublings * _LOG2_TAIL
+    remainder = u - doublings * _LOG2_HEAD - doublings * _LOG2_TAIL
     degree = 6 if u.dtype == jnp.float64 else 3
     terms = [math.comb(degree, n) / math.perm(2 * degree, n) for n in range(degree + 1)]
-    even, odd = _even_and_odd(terms, rest)
+    even, odd = _even_and_odd(terms, remainder)
     power = _power_of_two(doublings.astype(jnp.int32), u)
     # Ending on a division makes XLA store the result, and not repeat the work in each reader.
     return (power * odd + (power - 1) / 2 * (even - odd)) / ((even - odd) / 2)
