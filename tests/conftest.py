@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from wpcn_jax.numerics.mappings import make_room_for_programs
+
 jaxtyping.install_import_hook(
     ["wpcn_jax.model.objective", "wpcn_jax.epochs.node"], "beartype.beartype"
 )
@@ -23,11 +25,16 @@ DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One fresh cache for the workers and the commands that they start."""
+    """One fresh cache for the workers and the commands that they start. CI names its own."""
     root = tmp_path_factory.getbasetemp()
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("WPCN_TEST_CACHE", folder)
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    make_room_for_programs()
 
 
 @pytest.fixture

@@ -9,13 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from wpcn_jax import channels as channels
+    from wpcn_jax import harvesters as harvesters
     from wpcn_jax import io as io
+    from wpcn_jax import offloading as offloading
     from wpcn_jax import plot as plot
     from wpcn_jax import torch as torch
     from wpcn_jax.model.allocation import Allocation as Allocation
+    from wpcn_jax.model.allocation import BeamAllocation as BeamAllocation
     from wpcn_jax.model.allocation import EnergyAllocation as EnergyAllocation
     from wpcn_jax.model.doubts import InputWarning as InputWarning
+    from wpcn_jax.model.multi_antenna import MultiAntennaProblem as MultiAntennaProblem
     from wpcn_jax.model.objective import average_power as average_power
+    from wpcn_jax.model.objective import epoch_rates as epoch_rates
     from wpcn_jax.model.objective import jain_index as jain_index
     from wpcn_jax.model.objective import node_throughput as node_throughput
     from wpcn_jax.model.objective import throughput as throughput
@@ -37,23 +42,27 @@ if TYPE_CHECKING:
     from wpcn_jax.studies.study import Study as Study
     from wpcn_jax.studies.sweep import sweep as sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "baselines": "schemes.baselines",
     "causal": "schemes.causal",
     "channels": "channels",
+    "harvesters": "harvesters",
     "io": "io",
+    "offloading": "offloading",
     "plot": "plot",
     "torch": "torch",
 }
 _HOMES = {
     "Allocation": "model.allocation",
+    "BeamAllocation": "model.allocation",
     "Bisection": "solvers",
     "Certificate": "schemes.certificate",
     "EnergyAllocation": "model.allocation",
     "GradientAscent": "solvers",
     "InputWarning": "model.doubts",
+    "MultiAntennaProblem": "model.multi_antenna",
     "Newton": "solvers",
     "Problem": "model.problem",
     "Solution": "model.solution",
@@ -62,6 +71,7 @@ _HOMES = {
     "allocate": "solvers",
     "average_power": "model.objective",
     "certify": "schemes.certificate",
+    "epoch_rates": "model.objective",
     "jain_index": "model.objective",
     "node_throughput": "model.objective",
     "online": "schemes.causal",
@@ -72,7 +82,7 @@ _HOMES = {
     "throughput": "model.objective",
 }
 # A star import must neither need PyTorch nor shadow the standard library's `io`.
-__all__ = [*_HOMES, "baselines", "causal", "channels"]
+__all__ = [*_HOMES, "baselines", "causal", "channels", "harvesters", "offloading"]
 
 
 def __getattr__(name: str) -> Any:

@@ -15,14 +15,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
 from wpcn_jax.model.doubts import warn
-from wpcn_jax.model.problem import Numbers
-from wpcn_jax.model.shapes import PerEpoch, Table
+from wpcn_jax.model.fields import Numbers
+from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
 from wpcn_jax.numerics.arrays import Values, is_traced
 
-__all__ = ["distance_loss_db", "lognormal", "nakagami", "rayleigh", "rician"]
+__all__ = [
+    "array",
+    "disc_distances",
+    "distance_loss_db",
+    "lognormal",
+    "nakagami",
+    "rayleigh",
+    "rician",
+]
+
+PATH_LOSS_EXPONENT = 3.0
+REFERENCE_LOSS_DB = 30.0
 
 
 def rayleigh(
@@ -92,8 +103,75 @@ def lognormal(
     return _draw(fading, key, epochs, nodes, path_loss_db, dtype, shadowing_db=shadowing_db)
 
 
+def array(
+    key: PRNGKeyArray,
+    epochs: int,
+    nodes: int,
+    antennas: int,
+    path_loss_db: Numbers = 0,
+    dtype: DTypeLike = float,
+    *,
+    k_factor: Numbers = 0,
+    angle_deg: Numbers | None = None,
+) -> Complex[Array, "epochs nodes antennas"]:
+    """Complex channels from antennas in a line, half a wavelength apart. The loss is for each one.
+
+    With `k_factor` 0 the fading is Rayleigh. Otherwise it is Rician, with a direct path of
+    exp(i pi n sin(angle)) at antenna n. The angles are from broadside, and None spreads the nodes
+    evenly from -60 to 60 degrees. An antenna's draws do not depend on how many there are.
+    """
+    for name, count in (("epochs", epochs), ("nodes", nodes), ("antennas", antennas)):
+        _check_count(name, count)
+    k = _per_node("k_factor", k_factor, nodes, dtype)
+    angle = spread_angles(nodes) if angle_deg is None else angle_deg
+    angle = jnp.deg2rad(_per_node("angle_deg", angle, nodes, dtype))
+    mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
+
+    def node(key: PRNGKeyArray, k: Array, angle: Array, mean: Array) -> Array:
+        scattered = jax.vmap(lambda key: jax.random.normal(key, (epochs, 2), dtype))(
+            _node_keys(key, antennas)
+        )
+        phase = math.pi * jnp.sin(angle) * jnp.arange(antennas, dtype=k.dtype)
+        direct = jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=-1)[:, None]
+        parts = jnp.sqrt(mean / (1 + k)) * (jnp.sqrt(k) * direct + scattered / math.sqrt(2))
+        return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+    return jnp.moveaxis(jax.vmap(node)(_node_keys(key, nodes), k, angle, mean), -1, 0)
+
+
+def spread_angles(nodes: int) -> np.ndarray:
+    return np.linspace(-60, 60, nodes) * (nodes > 1)
+
+
+def disc_distances(
+    key: PRNGKeyArray, nodes: int, radius: float, min_distance: float = 1, dtype: DTypeLike = float
+) -> PerNode:
+    """The distances of nodes that lie uniformly by area in a ring round the base station."""
+    _check_count("nodes", nodes)
+    if (
+        not is_traced(radius)
+        and not is_traced(min_distance)
+        and not 0 < min_distance <= radius < math.inf
+    ):
+        raise ValueError(
+            f"radius is {radius} and min_distance is {min_distance}. Give metres above 0, "
+            "with the radius the larger."
+        )
+    area = jax.vmap(lambda key: jax.random.uniform(key, (), dtype))(_node_keys(key, nodes))
+    return jnp.sqrt(min_distance**2 + area * (radius**2 - min_distance**2))
+
+
+def disc_angles(key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
+    return jax.vmap(lambda key: jax.random.uniform(key, (), dtype, -180, 180))(
+        _node_keys(key, nodes)
+    )
+
+
 def distance_loss_db(
-    distance: Numbers, *, exponent: float = 3.0, reference_loss_db: float = 30.0
+    distance: Numbers,
+    *,
+    exponent: float = PATH_LOSS_EXPONENT,
+    reference_loss_db: float = REFERENCE_LOSS_DB,
 ) -> Values:
     """The log-distance path loss at `distance` metres, from the loss at one metre."""
     if not is_traced(distance) and not np.all(np.asarray(distance) > 0):
@@ -106,7 +184,7 @@ def distance_loss_db(
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
 
 
-_LEAST = {"k_factor": 0.0, "m": 0.5, "shadowing_db": 0.0, "path_loss_db": 0.0}
+_LEAST = {"k_factor": 0.0, "m": 0.5, "shadowing_db": 0.0, "path_loss_db": 0.0, "angle_deg": -360.0}
 
 
 def _draw(
@@ -118,13 +196,20 @@ def _draw(
     dtype: DTypeLike,
     **parameters: Numbers,
 ) -> Table:
-    for name, count in (("epochs", epochs), ("nodes", nodes)):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise ValueError(f"{name} is {count!r}. Give an integer of 1 or more, such as 100_000.")
+    _check_count("epochs", epochs)
+    _check_count("nodes", nodes)
     shapes = [_per_node(name, value, nodes, dtype) for name, value in parameters.items()]
     mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(nodes, dtype=jnp.uint32))
-    return (jax.vmap(fading)(keys, *shapes) * mean[:, None]).T
+    return (jax.vmap(fading)(_node_keys(key, nodes), *shapes) * mean[:, None]).T
+
+
+def _node_keys(key: PRNGKeyArray, nodes: int) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(nodes, dtype=jnp.uint32))
+
+
+def _check_count(name: str, count: int) -> None:
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise ValueError(f"{name} is {count!r}. Give an integer of 1 or more, such as 100_000.")
 
 
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:

@@ -55,9 +55,26 @@ def test_every_field_from_flags_and_files(command, gains_file):
     assert report["throughput"] == approx(CASES[-1]["throughput"], rel=1e-10)
 
 
+@pytest.mark.parametrize("suffix", ["npz", "csv"])
+def test_rates_bits_and_outage(command, gains_file, suffix):
+    flags = ("--bandwidth", "2MHz", "--outage-rate", "0.1", "--out", f"best.{suffix}")
+    report = command("solve", gains_file, *POWERS, *flags, "--json").json
+    best = wpcn.solve(wpcn.Problem(GAINS, **PAPER))
+    rates = np.load("best.npz")["rates"] if suffix == "npz" else pd.read_csv("best.csv").iloc[:, 5:]
+    np.testing.assert_allclose(rates, best.rates, atol=1e-12)
+    np.testing.assert_allclose(wpcn.io.read_allocation(f"best.{suffix}").tau, best.tau)
+    assert report["outage"] == approx(np.mean(np.asarray(best.rates) < 0.1))
+    assert [report["bit_rate"], report["bits_per_joule"]] == [approx(2e6 * best.throughput)] * 2
+    assert "Mbit/s" in command("solve", gains_file, *POWERS, *flags).out
+    assert command("solve", gains_file, *POWERS, "--bandwidth", "0").status == 2
+
+
+@pytest.mark.slow
 def test_fair_and_online(command, gains_file):
     fair = command("solve", gains_file, *POWERS, "--alpha", "inf", "--json").json
     assert (fair["status"], fair["jain_index"]) == ("optimal", approx(1))
+    assert fair["objective"] == approx(fair["throughput"] / 3)
+    assert "Max-min" in command("solve", gains_file, *POWERS, "--alpha", "inf").out.split("\n")[1]
     online = command("solve", gains_file, *POWERS, "--online", "--memory", 100, "--json").json
     problem = wpcn.Problem(GAINS, **PAPER)
     assert online["throughput"] == wpcn.throughput(problem, wpcn.online(problem, 100))

@@ -1,13 +1,25 @@
+from unittest import mock
+
 import pytest
 
 from wpcn_jax.numerics import allocator
 
 
-@pytest.mark.parametrize(("setting", "blocks"), [("0", 0), ("1", 1)])
-def test_it_can_be_turned_off(monkeypatch, setting, blocks):
-    allocated = []
-    monkeypatch.setenv("WPCN_KEEP_MEMORY", setting)
-    with monkeypatch.context() as patch:
-        patch.setattr(allocator.np, "empty", lambda *size: allocated.append(size))
+@pytest.mark.parametrize(
+    ("environment", "library", "changes"),
+    [
+        ({}, "glibc", True),
+        ({}, "", False),
+        ({"WPCN_KEEP_MEMORY": "0"}, "glibc", False),
+        ({"GLIBC_TUNABLES": "glibc.malloc.mmap_max=0"}, "glibc", False),
+        ({"MALLOC_TOP_PAD_": "0"}, "glibc", False),
+    ],
+)
+def test_only_an_untuned_glibc_is_changed(environment, library, changes):
+    with (
+        mock.patch.dict(allocator.os.environ, environment, clear=True),
+        mock.patch.object(allocator.platform, "libc_ver", return_value=(library, "")),
+        mock.patch.object(allocator.ctypes, "CDLL") as libc,
+    ):
         allocator.let_malloc_keep_buffers.__wrapped__()
-    assert len(allocated) == blocks
+    assert libc().mallopt.called == changes

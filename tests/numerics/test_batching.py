@@ -17,6 +17,8 @@ from tests.studies.examples import tables
 GAINS = rayleigh(8 * 16, 3).reshape(8, 16, 3)
 EXPECTED = [oracle.closed_form(gains, **PAPER)[0] for gains in GAINS]
 
+several_devices = pytest.mark.skipif(jax.device_count() == 1, reason="the last test runs it")
+
 
 def mesh():
     return jax.make_mesh((jax.device_count(),), ("batch",))
@@ -43,7 +45,7 @@ def test_a_sharded_batch_is_solved_where_it_lies():
     assert solution.tau.sharding.spec[0] == "batch"
 
 
-@pytest.mark.slow
+@several_devices
 @pytest.mark.usefixtures("_context")
 def test_whole_problems_and_their_gradients():
     problems = [wpcn.Problem(gains, **PAPER, circuit_power=1e-5) for gains in GAINS]
@@ -54,7 +56,7 @@ def test_whole_problems_and_their_gradients():
     np.testing.assert_allclose(slopes(batch).p_avg, expected, rtol=1e-9)
 
 
-@pytest.mark.slow
+@several_devices
 @pytest.mark.parametrize(
     "scheme",
     [

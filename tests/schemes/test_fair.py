@@ -36,6 +36,7 @@ def conic_throughputs(problem, alpha):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "tau0", "rates"),
     [
@@ -106,6 +107,7 @@ def test_the_whole_model_under_jit_and_vmap():
     assert np.all((means / means[2] - 1) @ np.asarray(problem.node_weights) <= 1e-7)
 
 
+@pytest.mark.slow
 def test_no_node_has_weight():
     problem = wpcn.Problem(**EVERY_OPTION | {"node_weights": [0, 0, 0]})
     solution = wpcn.solve_fair(problem, 1)

@@ -121,6 +121,7 @@ def test_the_printed_theorem_is_right_without_circuit_power(optimum):
     assert wpcn.certify(problem, wpcn.baselines.printed_theorem(problem)).gap < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [CASES[0]["problem"], EVERY_OPTION], ids=["plain", "every"])
 @pytest.mark.parametrize("p_avg", [0.0, 1.0, 4.5, 9.0])
 def test_baselines(fields, p_avg):

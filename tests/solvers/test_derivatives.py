@@ -67,11 +67,14 @@ def test_every_output_by_every_field(name):
     assert_matches_differences(outputs, jacobians, problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p_avg", [1.0, 4.0], ids=["tight", "slack"])
 def test_nodes_known_to_share_one_snr(p_avg):
     """Constant costs and weights merge the derivative too, so it takes another route."""
     problem = wpcn.Problem(**EVERY_OPTION | CONSTANTS | {"p_avg": p_avg})
-    jacobians = merged_jacobian({k: v for k, v in vars(problem).items() if k not in CONSTANTS})
+    jacobians = merged_jacobian(
+        {k: getattr(problem, k) for k in EVERY_OPTION if k not in CONSTANTS}
+    )
     general = jacobian(problem)
     for output, by_field in jacobians.items():
         for field, found in by_field.items():
@@ -104,6 +107,7 @@ def test_sensitivities_in_closed_form(name):
         np.testing.assert_allclose(slope.node_weights, means, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_reverse_mode_equals_forward_mode():
     problem = wpcn.Problem(**REGIMES["marginal, every option"][0])
     reverse = jax.jit(jax.jacrev(outputs))(problem)
@@ -111,6 +115,7 @@ def test_reverse_mode_equals_forward_mode():
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-12 * np.abs(other).max() + 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [PLAIN, EVERY_OPTION], ids=["plain", "every option"])
 def test_second_derivatives(fields):
     def solved(x):
@@ -129,6 +134,7 @@ def test_second_derivatives(fields):
     assert hessian[1, 1] == approx(curvature, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [
@@ -147,6 +153,7 @@ def test_allocate_and_the_baselines(scheme):
     assert_matches_differences(results, jax.jit(jax.jacfwd(results))(problem), problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit_power", [0, 1e-8])
 def test_float32_gradients_in_si_units(circuit_power):
     fields = COSTLY | {"noise": 4e-21, "circuit_power": [circuit_power] * 3}

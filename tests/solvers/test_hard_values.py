@@ -93,6 +93,7 @@ def test_budgets_at_the_edges():
     assert wpcn.solve(problem.replace(p_avg=6)).multiplier == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit_power", [0, 1e-5])
 @pytest.mark.parametrize("order", ["rising", "falling", "periodic", "outlier", "whole dB"])
 def test_a_misleading_sample_does_no_harm(order, circuit_power):

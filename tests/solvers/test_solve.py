@@ -101,6 +101,7 @@ def test_many_nodes():
     assert_optimal(problem, wpcn.solve(problem))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True], ids=["plain", "weighted, with circuits"])
 def test_a_count_of_epochs_that_is_padded(rng, weighted):
     fields = {"circuit_power": 1e-5, "epoch_weights": rng.random(4099)} if weighted else {}

@@ -21,7 +21,11 @@ def test_an_invalid_instance_spoils_only_itself():
     good = wpcn.Problem(**EVERY_OPTION)
     faults = [("gains", np.nan), ("gains", -1), ("uplink_gains", np.inf), ("p_avg", -1)]
     faults += [("p_max", np.inf), ("noise", 0), ("efficiency", 2), ("node_weights", np.nan)]
-    batch = {name: np.stack([value] * (len(faults) + 1)) for name, value in vars(good).items()}
+    batch = {
+        name: np.stack([value] * (len(faults) + 1))
+        for name in EVERY_OPTION
+        for value in [getattr(good, name)]
+    }
     for row, (name, value) in enumerate(faults, start=1):
         batch[name].reshape(len(faults) + 1, -1)[row, -1] = value
     solution = jax.vmap(lambda fields: wpcn.solve(wpcn.Problem(**fields)))(batch)
@@ -32,6 +36,7 @@ def test_an_invalid_instance_spoils_only_itself():
     assert not solution.steps[1:].any()
 
 
+@pytest.mark.slow
 def test_transformations_compose():
     def value(p_avg):
         return solved(p_avg).throughput

@@ -46,6 +46,9 @@ def expected(study):
 @pytest.fixture
 def start(study, tmp_path):
     with contextlib.ExitStack() as stack:
+        # A shell's background job ignores Ctrl-C, and so would the processes that it starts.
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGINT, handler)
 
         def start_sweep(*flags, devices=1):
             process = subprocess.Popen(

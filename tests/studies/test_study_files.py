@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import wpcn_jax as wpcn
@@ -59,6 +60,26 @@ def test_lists_are_per_node_outside_the_grid():
         ("1000", "true", "epochs = True"),
         ("1000", "10.5", "epochs = 10.5"),
         ("1000", "1e15", "epochs"),
+        ("seed = 7", "topologies = 5", 'topologies has an effect only with placement = "disc"'),
+        ("path_loss_db = 60", 'placement = "disc"', "needs a value for radius"),
+        ("path_loss_db = 60", 'placement = "disc"\nradius = 0.5', "below min_distance"),
+        ("= 60", '= 60\nplacement = "disc"\nradius = 5', "or else placement or file"),
+        ("= 60", '= 60\nmodel = "static"\nshadowing_db = 3', "has no shadowing"),
+        ("= 60", '= 60\nvariable = "h"', "Add file"),
+        ("[grid]", 'bandwidth = "1 Mbit"\n[grid]', "unit of frequency"),
+        ("[grid]", "efficiency = { from = 0, to = 1, count = 2 }\n[grid]", "belongs in \\[grid"),
+        ("[0.1, 1]", "{ from = 1, to = 2 }", "range of p_avg .* count or step"),
+        ("[0.1, 1]", "{ from = 1, to = 2, count = 1e9 }", "from 2 to 100,000"),
+        ("[0.1, 1]", "{ from = 1, to = 2, step = 0 }", "past the limit"),
+        ("[0.1, 1]", "{ from = 1, to = inf, count = 3 }", "not a finite number"),
+        ("[0.1, 1]", '{ from = "0 dBm", to = 40, count = 3 }', "only one of its ends"),
+        ("[0.1, 1]", '{ from = "0 dBm", to = "9 dBm", step = "1 mW" }', "not in that unit"),
+        ("[0.1, 1]", '{ from = 0, to = 1, count = 3, scale = "log" }', "ends above 0"),
+        ("[0.1, 1]", '[1]\n[plot]\nx = "nodes"', "not a key of \\[grid"),
+        ("[0.1, 1]", '[1]\n[plot]\ny = "thruput"', "Did you mean 'throughput'"),
+        ("[0.1, 1]", '[1]\n[plot]\ny = "outage"', "needs outage_rate"),
+        ("[0.1, 1]", '[1]\n[plot]\nlog_y = "yes"', "true or false"),
+        ("[0.1, 1]", '["1 dBm", "2 dBm"]\n[plot]\nlog_x = true', "logarithmic already"),
     ],
 )
 def test_refusals_name_the_key(read, old, new, message):
@@ -66,7 +87,33 @@ def test_refusals_name_the_key(read, old, new, message):
         read(TEXT.replace(old, new))
 
 
+@pytest.mark.parametrize(
+    ("key", "given", "listed"),
+    [
+        ("p_avg", {"from": "0 dBm", "to": "10 dBW", "count": 3}, ["0 dBm", "20 dBm", "40 dBm"]),
+        ("p_avg", {"from": "9 dBm", "to": "2 dBm", "step": "3 dB"}, ["9 dBm", "6 dBm", "3 dBm"]),
+        ("p_avg", {"from": 0.1, "to": 0.3, "step": "100 mW"}, [0.1, 0.2, 0.3]),
+        ("p_avg", {"from": "1 mW", "to": 10, "count": 3, "scale": "log"}, [1e-3, 0.1, 10]),
+        ("p_avg", np.array([0.5, 2]), [0.5, 2]),
+        ("nodes", {"from": 2, "to": 4}, [2, 3, 4]),
+        ("nodes", range(1, 6, 2), [1, 3, 5]),
+        ("nodes", [np.int64(2)], [2]),
+        ("efficiency", np.array([[0.5, 1], [1, 1]]), [[0.5, 1], [1, 1]]),
+    ],
+)
+def test_ranges_and_arrays_are_lists(key, given, listed):
+    first, second = (wpcn.Study.from_dict(tables(grid={key: v})) for v in (given, listed))
+    assert first.points == second.points
+
+
 def test_limits():
+    with pytest.raises(ValueError, match="limit of 100,000 values"):
+        wpcn.Study.from_dict(tables(grid={"p_avg": range(10**30)}))
+    disc = {"placement": "disc", "radius": 5}
+    with pytest.raises(ValueError, match="placement holds all epochs"):
+        wpcn.Study.from_dict(tables(10**8, channel=disc))
+    with pytest.raises(ValueError, match="topologies = 10000000 is refused"):
+        wpcn.Study.from_dict(tables(channel=disc) | {"topologies": 10**7})
     many = list(range(1, 1001))
     with pytest.raises(ValueError, match="1,000,000,000 points, past the limit of 100,000"):
         wpcn.Study.from_dict(tables(grid={"p_avg": many, "p_max": many, "nodes": many}))
@@ -76,4 +123,4 @@ def test_limits():
 
 def test_the_example_studies_are_valid():
     paths = sorted((Path(__file__).parents[2] / "docs" / "studies").glob("*.toml"))
-    assert [len(wpcn.Study.read(path).points) for path in paths] == [12, 30]
+    assert [len(wpcn.Study.read(path).points) for path in paths] == [6, 9, 21, 12, 21, 28, 49, 14]

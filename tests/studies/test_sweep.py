@@ -13,12 +13,14 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import LIMITS, approx
 from tests.studies.examples import TEXT, snapshot, tables
-from wpcn_jax.studies import draws, shards, store, stream
+from wpcn_jax.studies import batches, draws, shards, store, stream
 
 SCHEMES = {
     "joint": lambda problem: wpcn.solve(problem).allocation,
     "constant-power": wpcn.baselines.constant_power,
     "equal-energy": wpcn.baselines.equal_energy,
+    "equal-time": wpcn.baselines.equal_time,
+    "common-throughput": wpcn.baselines.common_throughput,
     "fair": lambda problem: wpcn.solve_fair(problem, 1).allocation,
     "online": wpcn.online,
 }
@@ -64,7 +66,7 @@ def test_other_channels_with_marginal_epochs(channel):
 
 @pytest.mark.slow
 def test_blocks_side_by_side_as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(stream.jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batches.jax, "default_backend", lambda: "gpu")
     assert_equals_in_memory(wpcn.sweep(tables(300_001))[0])
 
 
@@ -96,16 +98,51 @@ def test_float32_sums_do_not_stall_past_2_to_the_24():
 def test_counts_do_not_overflow_past_2_to_the_31(monkeypatch):
     epochs, counted = 2**33 + 5, []
 
-    def count(source, networks, trials, span):
+    def count(source, request, span):
         full = min(int(span.stop), int(span.last)) - int(span.first)
         counted.append(full * draws.BLOCK_EPOCHS + int(span.tail) * int(span.stop > span.last))
-        return shards.Sums(np.float32(counted[-1] / draws.BLOCK_EPOCHS), 0.0, np.inf)
+        return shards.Sums(*np.float32([[counted[-1] / draws.BLOCK_EPOCHS], [0], [np.inf]]))
 
     monkeypatch.setattr(shards, "sharded", lambda *_: count)
-    kernel = stream.kernel_for(wpcn.Study.from_dict(tables(epochs)).points[0])
-    mean = shards.mean_over(epochs, kernel, None, None, np.ones(1), lambda _: None)
+    kernel = batches.kernel_for(wpcn.Study.from_dict(tables(epochs)).points[0])
+    mean = shards.mean_over(
+        epochs, kernel, None, shards.Request(None, None, 1, True), lambda _: None
+    )
     assert sum(counted) == epochs
     assert mean.totals == approx(1, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("epochs", [1000, 3_000_001])
+def test_a_point_does_not_depend_on_its_company(epochs):
+    grid = {"p_avg": [0, 0.1, 1, 7], "efficiency": [1, 0.5]}
+    together = wpcn.sweep(tables(epochs, nodes=2, p_max=5, grid=grid))
+    (alone,) = wpcn.sweep(
+        tables(epochs, nodes=2, p_max=5, grid={"p_avg": [1], "efficiency": [0.5]})
+    )
+    assert all(result.succeeded for result in together)
+    assert alone in together
+
+
+def test_a_large_batch_takes_three_passes_and_measures_one(monkeypatch):
+    passes, mean_over = [], stream.mean_over
+
+    def counting(epochs, kernel, source, request, report):
+        passes.append((epochs, int(request.points), bool(request.measured)))
+        return mean_over(epochs, kernel, source, request, report)
+
+    monkeypatch.setattr(stream, "mean_over", counting)
+    wpcn.sweep(tables(3_000_001, nodes=2, grid={"p_avg": [0.5, 1, 2]}))
+    assert [p[1:] for p in passes if p[0] == 3_000_001] == [(3, False), (3, False), (3, True)]
+
+
+def test_a_long_point_is_a_batch_of_its_own():
+    def sizes(epochs, **network):
+        study = tables(epochs, nodes=5, grid={"p_avg": list(range(1, 301))}, **network)
+        return {len(batch) for batch in batches.batches(wpcn.Study.from_dict(study).points)}
+
+    assert sizes(1000) == {100}
+    assert sizes(10**9) == sizes(10**7, circuit_power=1e-5) == {1}
 
 
 def test_new_values_do_not_compile_again(compilations):
@@ -130,7 +167,7 @@ def test_the_folder_and_a_grown_grid(run, tmp_path):
     assert "remaining" in first.err
     assert "\r" not in first.err
     manifest = json.loads((tmp_path / "out" / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"]) == (1, 7)
+    assert (manifest["format_version"], manifest["seed"]) == (2, 7)
     assert manifest["versions"][0]["jax"] == jax.__version__
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
     stamps = {path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "points").iterdir()}

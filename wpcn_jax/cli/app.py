@@ -11,11 +11,12 @@ import typer
 import wpcn_jax
 from wpcn_jax.cli.flags import (
     JsonFlag,
+    OffloadFlags,
     Precision,
     PrecisionFlag,
     ProblemFlags,
     option,
-    with_problem_flags,
+    with_flags,
 )
 
 BAD_INPUT = 2
@@ -63,29 +64,40 @@ def figure(
 
 
 @app.command()
-@with_problem_flags
+@with_flags
 def solve(
     file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
     flags: ProblemFlags,
-    alpha: Annotated[float | None, option("Be fair: 1 proportional, inf max-min.", "A")] = None,
+    alpha: Annotated[
+        float | None, option("Be fair to mean rates: 1 proportional, inf max-min.", "A")
+    ] = None,
     online: Annotated[
         bool, option("Decide each epoch from the past.", None, None, "--online")
     ] = False,
     memory: Annotated[float | None, option("Epochs that --online remembers.", "N")] = None,
-    out: Annotated[Path | None, option("Write the allocation: .npz, .mat, .csv.", "FILE")] = None,
+    bandwidth: Annotated[str | None, option("Also give bit/s and bit/J: 1MHz.", "HZ")] = None,
+    outage_rate: Annotated[
+        float | None, option("Also give the outage at this bit/symbol.", "RATE")
+    ] = None,
+    out: Annotated[
+        Path | None, option("Write the allocation and rates: .npz, .mat, .csv.", "FILE")
+    ] = None,
     plot: Annotated[Path | None, option("Plot it: .png, .pdf, .svg.", "FILE")] = None,
+    beam_plot: Annotated[Path | None, option("Plot the first active epoch's beam.", "FILE")] = None,
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
 ) -> None:
     """Find the optimum for a file of channel gains. It needs --p-avg, --p-max and --noise."""
-    from wpcn_jax.cli import solving
+    from wpcn_jax.cli import report, solving
 
-    scheme = solving.Scheme(alpha, online, memory)
-    raise typer.Exit(solving.run(file, flags, scheme, out, plot, as_json, precision))
+    scheme, extras = solving.Scheme(alpha, online, memory), report.Extras.of(bandwidth, outage_rate)
+    raise typer.Exit(
+        solving.run(file, flags, scheme, extras, out, plot, beam_plot, as_json, precision)
+    )
 
 
 @app.command()
-@with_problem_flags
+@with_flags
 def check(
     flags: ProblemFlags,
     file: Annotated[
@@ -125,6 +137,20 @@ def sweep(
     raise typer.Exit(
         studies.sweep(study, out, precision, Cluster(coordinator, processes, process_id))
     )
+
+
+@app.command()
+@with_flags
+def offload(
+    file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
+    flags: OffloadFlags,
+    as_json: JsonFlag = False,
+    precision: PrecisionFlag = Precision.FLOAT64,
+) -> None:
+    """Find which nodes should offload their computing, with a proof."""
+    from wpcn_jax.cli import offloading
+
+    raise typer.Exit(offloading.run(file, flags, as_json, precision))
 
 
 def main() -> None:

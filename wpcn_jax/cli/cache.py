@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 MOST_BYTES = 2**29
+PROGRAM_SUFFIX = ".program"
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 
 
@@ -20,15 +21,21 @@ def use() -> None:
         _shrink(folder)
 
 
+def folder() -> Path | None:
+    """Where compiled code is kept, unless that is nowhere, or is a cloud's bucket."""
+    name = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    enabled = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    return Path(name) if enabled and name and "://" not in name else None
+
+
 def drop_damaged_entry(warning: str) -> bool:
     """If this is JAX's warning of an unreadable entry, make way for the one that it now compiles.
 
     The warning names only the function, so its other entries go too.
     """
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not (match := _UNREADABLE.match(warning)) or not folder:
+    if not (match := _UNREADABLE.match(warning)) or not (where := folder()):
         return False
-    entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
+    entries = list(where.glob(f"{glob.escape(match[1])}-*-cache"))
     try:
         for entry in entries:
             entry.unlink(missing_ok=True)
@@ -40,7 +47,8 @@ def drop_damaged_entry(warning: str) -> bool:
 def _shrink(folder: Path) -> None:
     """Keep the entries that were used last."""
     with contextlib.suppress(OSError):  # Another command may be doing the same.
-        entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
+        names = (*folder.glob("*-cache"), *folder.glob(f"*{PROGRAM_SUFFIX}"))
+        entries = [(entry.stat(), entry) for entry in names]
         size = 0
         for facts, entry in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
             size += facts.st_size

@@ -12,7 +12,7 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.schemes.certificate import CONSTRAINTS, worst_violation
@@ -28,7 +28,7 @@ def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bo
     if not 0 <= tolerance < math.inf:
         raise ValueError(f"--tolerance is {tolerance}. Give a relative figure, such as 1e-5.")
     tolerance = max(
-        tolerance, 0 if problem.gains.dtype == np.float64 else default_tolerance(problem.p_avg)
+        tolerance, 0 if problem.dtype == np.float64 else default_tolerance(problem.p_avg)
     )
     runtime.announce_device()
     report: dict[str, Any] = {
@@ -53,20 +53,22 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
         "bisection": wpcn.Bisection(),
         "gradient-ascent": wpcn.GradientAscent(max_steps=steps),
     }
-    rows = {}
-    for name, solver in solvers.items():
-        solve = functools.partial(wpcn.solve, solver=solver)
-        # A problem with no budget ends at once, so this only compiles.
-        jax.block_until_ready(solve(problem.replace(p_avg=0)))
-        rows[name] = _row(problem, solve)
-    skipped = {}
-    try:
-        if links > _MOST_CONES:
-            raise RuntimeError(f"It would take a minute or more for {links:,} cones.")
-        rows["conic"] = _row(problem, wpcn.solve_conic)
-    except (ImportError, RuntimeError) as error:
-        skipped["conic"] = str(error)
-        output.note(f"The conic solver is left out. {error}")
+    rows, skipped = {}, {}
+    for name, solver in [*solvers.items(), ("conic", None)]:
+        try:
+            if solver is None and links > _MOST_CONES:
+                raise RuntimeError(f"It would take a minute or more for {links:,} cones.")
+            solve = (
+                wpcn.solve_conic if solver is None else functools.partial(wpcn.solve, solver=solver)
+            )
+            if solver is not None:  # A problem with no budget ends at once, so this only compiles.
+                jax.block_until_ready(solve(problem.replace(p_avg=0)))
+            rows[name] = _row(problem, solve)
+        except (ImportError, RuntimeError, ValueError) as error:
+            if isinstance(solver, wpcn.Newton):
+                raise
+            skipped[name] = str(error)
+            output.note(f"The {name} solver is left out. {error}")
     best = rows["newton"]["throughput"]
     for row in rows.values():
         row["distance"] = abs(row["throughput"] - best) / (best or 1)
@@ -111,7 +113,12 @@ def _print_comparison(report: dict[str, Any]) -> None:
 
 
 def _judge(problem: Problem, path: Path, tolerance: float) -> dict[str, Any]:
-    certificate = wpcn.certify(problem, wpcn.io.read_allocation(path), tolerance)
+    allocation = wpcn.io.read_allocation(path)
+    if has_antennas(problem) and not isinstance(allocation, wpcn.BeamAllocation):
+        output.note(
+            f"Warning: {path} has no beam, so it is judged with equal power in all directions."
+        )
+    certificate = wpcn.certify(problem, allocation, tolerance)
     constraints = {}
     for name in CONSTRAINTS:
         figures = np.asarray(getattr(certificate, name))

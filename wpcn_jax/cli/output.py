@@ -9,9 +9,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
-
 from wpcn_jax.io.files import printable
 
 _SECONDS_BETWEEN_LINES = 10
@@ -37,8 +34,11 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Callable[[float, int], None]]:
+def progress(things: str = "points") -> Iterator[Callable[[float, int], None]]:
     """A bar on a terminal, and a plain line now and then anywhere else."""
+    from rich.console import Console  # Most commands show no progress, and need not wait for it.
+    from rich.progress import BarColumn, Progress, TextColumn
+
     began, first, last_line = time.monotonic(), math.nan, -math.inf
     columns = (BarColumn(), TextColumn("{task.description}"))
     bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
@@ -49,13 +49,14 @@ def progress() -> Iterator[Callable[[float, int], None]]:
         now = time.monotonic()
         if math.isnan(first):
             first = done
-            note(f"{total} points: {int(done)} stored, {total - int(done)} to compute.")
+            if things == "points":
+                note(f"{total} points: {int(done)} stored, {total - int(done)} to compute.")
             if on_terminal and done < total:
                 bar.start()
         if done == first:
             return
         left = datetime.timedelta(seconds=round((now - began) * (total - done) / (done - first)))
-        text = f"{done / total:.0%} of {total} points, about {left} remaining"
+        text = f"{done / total:.0%} of {total} {things}, about {left} remaining"
         bar.update(task, completed=done, total=total, description=text)
         if not on_terminal and (now - last_line > _SECONDS_BETWEEN_LINES or done == total):
             last_line = now

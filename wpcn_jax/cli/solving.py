@@ -3,20 +3,14 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import wpcn_jax as wpcn
-from wpcn_jax.cli import inputs, output, runtime
+from wpcn_jax.cli import arguments, inputs, output, programs, runtime
 from wpcn_jax.cli.flags import Precision, ProblemFlags
+from wpcn_jax.cli.report import Extras, print_summary, report_of
 from wpcn_jax.io import allocations
-from wpcn_jax.io.units import format_power
-from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.solution import CAUSAL, Status, causal_status, is_success, status_name
-
-_MOST_NODES_SHOWN = 12
+from wpcn_jax.model.solution import Solution, Status, is_success
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,92 +29,52 @@ class Scheme:
     def name(self) -> str:
         return "online" if self.online else "joint" if self.alpha is None else "fair"
 
+    def solve(self, problem: Problem) -> Solution:
+        if self.online:
+            return wpcn.causal.online_solution(
+                problem, math.inf if self.memory is None else self.memory
+            )
+        return wpcn.solve_fair(problem, self.alpha) if self.alpha else programs.solve(problem)
+
 
 def run(
     file: Path,
     flags: ProblemFlags,
     scheme: Scheme,
+    extras: Extras,
     out: Path | None,
     plot: Path | None,
+    beam_plot: Path | None,
     as_json: bool,
     precision: Precision,
 ) -> int:
-    sources = [file, flags.uplink_gains, flags.epoch_weights]
-    inputs.check_output(out, allocations.SUFFIXES, sources)
-    if plot is not None:
-        inputs.check_output(plot, wpcn.plot.SUFFIXES, sources)
+    sources = [file, flags.uplink_gains, flags.epoch_weights, Path(flags.harvester or file)]
+    arguments.check_output(out, allocations.SUFFIXES, sources)
+    for path in filter(None, (plot, beam_plot)):
+        arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
+    if beam_plot is not None and not flags.axes:
+        raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
     runtime.start(precision)
     problem, names = inputs.read_problem(file, flags)
     runtime.announce_device()
-    allocation, verdict = _solve(problem, scheme)
-    report: dict[str, Any] = _report(problem, allocation, scheme) | verdict | {"node_names": names}
+    solution = scheme.solve(problem)
+    allocation = solution.allocation
+    report = report_of(problem, solution, scheme.name, scheme.alpha, extras)
+    report["node_names"] = names
     if out is not None:
-        allocations.write_allocation(out, allocation, names)
+        allocations.write_allocation(out, allocation, names, solution.rates)
         output.note(f"Wrote {out}.")
     if plot is not None:
         wpcn.plot.save(wpcn.plot.policy(problem, allocation, names), plot)
         output.note(f"Wrote {plot}.")
+    if beam_plot is not None:
+        wpcn.plot.save(wpcn.plot.beam_pattern(problem, allocation), beam_plot)  # type: ignore[arg-type]
+        output.note(f"Wrote {beam_plot}.")
     if as_json:
         output.print_json(report)
     else:
-        _print_summary(report, float(problem.p_avg))
+        print_summary(report, float(problem.p_avg))
     if is_success(report["status"]):
         return 0
     output.note(Status[report["status"].upper()].message)
     return 1
-
-
-def _solve(problem: Problem, scheme: Scheme) -> tuple[Allocation, dict[str, Any]]:
-    if scheme.online:
-        allocation = wpcn.online(problem, math.inf if scheme.memory is None else scheme.memory)
-        gap = float(wpcn.certify(problem, allocation).gap)
-        return allocation, {"multiplier": None, "gap": gap, "status": causal_status(gap)}
-    solution = wpcn.solve_fair(problem, scheme.alpha or 0)
-    return solution.allocation, {
-        "multiplier": float(solution.multiplier),
-        "gap": float(solution.gap),
-        "status": status_name(solution.status),
-    }
-
-
-def _report(problem: Problem, allocation: Allocation, scheme: Scheme) -> dict[str, Any]:
-    by_node = wpcn.node_throughput(problem, allocation)
-    baselines = {
-        "constant-power": wpcn.baselines.constant_power(problem),
-        "equal-energy": wpcn.baselines.equal_energy(problem),
-    }
-    return {
-        "scheme": scheme.name,
-        "epochs": problem.epochs,
-        "nodes": problem.nodes,
-        "throughput": float(wpcn.throughput(problem, allocation)),
-        "node_throughput": by_node.tolist(),
-        "jain_index": float(wpcn.jain_index(by_node)),
-        "average_power": float(wpcn.average_power(problem, allocation)),
-        "active_epochs": int(np.count_nonzero(allocation.power)),
-        "baselines": {k: float(wpcn.throughput(problem, v)) for k, v in baselines.items()},
-    }
-
-
-def _print_summary(report: dict[str, Any], p_avg: float) -> None:
-    against = " below the offline optimum" if report["status"] == CAUSAL else ""
-    rows = [
-        ("Status", f"{report['status']}, gap {report['gap']:.1e}{against}"),
-        ("Throughput", f"{report['throughput']:.6g} bit/symbol"),
-    ]
-    for name, value in report["baselines"].items():
-        gain = f"{report['throughput'] / value - 1:+.1%}" if value > 0 else "n/a"
-        rows.append((f"  over {name}", f"{gain} (from {value:.6g})"))
-    rows.append(
-        ("Average power", f"{format_power(report['average_power'])} of {format_power(p_avg)}")
-    )
-    rows.append(("Active epochs", f"{report['active_epochs']} of {report['epochs']}"))
-    if report["multiplier"] is not None:
-        rows.append(("Multiplier", f"{report['multiplier']:.6g} nats/W"))
-    rows.append(("Jain's index", f"{report['jain_index']:.4f}"))
-    names = report["node_names"] or range(1, report["nodes"] + 1)
-    for name, value in list(zip(names, report["node_throughput"], strict=True))[:_MOST_NODES_SHOWN]:
-        rows.append((f"  node {name}", f"{value:.6g} bit/symbol"))
-    if report["nodes"] > _MOST_NODES_SHOWN:
-        rows.append(("  ...", "--json lists every node"))
-    output.print_table(rows)

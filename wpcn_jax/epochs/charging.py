@@ -4,11 +4,14 @@ In its charging time the base station takes an action, such as a power level or 
 is fixed, the epoch is the paper's, with the action's gain and the action's share of the price.
 """
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
-from wpcn_jax.epochs.full_power import FullPower
+from wpcn_jax.epochs.beams import Beamforming
+from wpcn_jax.epochs.fixed import Fixed
+from wpcn_jax.epochs.levels import Levels
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.shapes import PerEpoch, PerLink
+from wpcn_jax.model.harvest import Antennas
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink
 from wpcn_jax.numerics.arrays import Scalar
 
 Action = Any
@@ -28,15 +31,42 @@ class Charging(Protocol):
     def power_fraction(self, action: Action) -> PerEpoch | float:
         """The radiated power over `p_max`."""
 
+    def beam(self, action: Action) -> Beams | None: ...
+
+    def action_of(self, power_fraction: PerEpoch, beam: Any) -> Action:
+        """The action in an allocation. Its derivative keeps any constraint that holds it there."""
+
     def action_at_threshold(self, values: PerLink) -> Action:
         """The action that earns the most for each joule."""
 
-    def best_action(self, values: PerLink, price: Scalar) -> Action:
-        """The action with the most profit."""
+    def best_action(self, values: PerLink, price: Scalar, start: Action | None) -> Action:
+        """The action with the most profit. Without an earlier one as a start, a guess will do."""
 
     def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
         """At least the profit of every action. The gap is true only if this is."""
 
+    def following(self, action: Action, values: PerLink, price: Scalar) -> Action:
+        """The same best action, with the derivative that keeps it the best."""
+
+
+@runtime_checkable
+class Choice(Charging, Protocol):
+    """A way of charging with more than one action."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the best action never jumps, and `profit_curvature` has all of its movement."""
+
+    def profit_curvature(self, action: Action, values: PerLink, rise: PerLink) -> PerEpoch:
+        """Of the most profit, as the price rises by 1 and the values by `rise`. 0 is allowed."""
+
+    def between(self, first: Action, second: Action, share: PerEpoch) -> Action:
+        """One action in place of `first` for this share of the time and `second` for the rest."""
+
 
 def charging_of(model: Coefficients) -> Charging:
-    return FullPower(model.gain)
+    if model.harvest is None:
+        return Fixed(model.gain)
+    if isinstance(model.harvest, Antennas):
+        return Beamforming.of(model.harvest)
+    return Levels(model.harvest)

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 
 from wpcn_jax.epochs import node
+from wpcn_jax.epochs.charging import Action
 from wpcn_jax.epochs.response import Response
 from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.operating_point import OperatingPoint
@@ -24,7 +25,7 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
         response = improve(epochs, state[0], price)
         return response, response.error.sum() > 0, state[2] + 1
 
-    first = first_response(epochs, price) if start is None else _at(epochs, price, start)
+    first = first_response(epochs, price, 2) if start is None else _at(epochs, price, start)
     response, *_ = while_loop(
         lambda state: state[1] & (state[2] < _MOST_STEPS),
         advance,
@@ -33,11 +34,17 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
     return response._replace(price=price).with_silent_at_threshold(epochs)
 
 
-def first_response(epochs: Epochs, price: Scalar) -> Response:
+def first_response(epochs: Epochs, price: Scalar, repairs: int = 1) -> Response:
+    """With 2 repairs, one step takes a lone node from here to full precision."""
+    if epochs.has_choice:  # Start as if the action that is best for free time had to stay.
+        guess = epochs.fixed(epochs.best_action(epochs.threshold_point, price))
+        return _at(epochs, price, first_response(guess, price).point)
     action = epochs.threshold_action
     if epochs.is_lone:
         charging_price = epochs.charging_price(action, price)
-        snr = node.rough_snr(epochs.gain(action), epochs.model.circuit_cost, charging_price)
+        snr = node.rough_snr(
+            epochs.charging.gain(action), epochs.model.circuit_cost, charging_price, repairs
+        )
         return Response.of(epochs, price, action, OperatingPoint.of_snr(snr))
     # Lift each node as a lone node would rise, with this threshold, a typical weight and no
     # circuit. Near the threshold, u goes as the inverse square root of the weight.
@@ -58,9 +65,11 @@ def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
 
 def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     """For one node, its own equation and the epoch's are one."""
-    action = epochs.best_action(before.point, price)
+    action = before.action
     charging_price = epochs.charging_price(action, price)
-    rise = node.step(before.point, epochs.gain(action), epochs.model.circuit_cost, charging_price)
+    rise = node.step(
+        before.point, epochs.charging.gain(action), epochs.model.circuit_cost, charging_price
+    )
     point = OperatingPoint.of_log_snr(jnp.maximum(before.point.log_snr + rise, 0))
     after = Response.of(epochs, price, action, point)
     # The step is cubic, and its error grows with the inverse of the equation's slope.
@@ -73,16 +82,17 @@ def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
 def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     """Price time at the present profit, and move each node towards its best reply to that."""
     model, profit = epochs.model, before.profit(epochs, price)
-    time_price = computed_once(jnp.maximum(profit, _least_time_price(epochs, price)))
+    least = _least_time_price(epochs.fixed(before.action), price)
+    time_price = computed_once(jnp.maximum(profit, least))
     time_value = jnp.minimum(time_price[None] / epochs.weights, _highest_log_snr(price) - 1)
     rise = node.step(before.point, jnp.zeros_like(price), model.circuit_cost, -time_value)
-    after = _at(epochs, price, _capped(before.point.log_snr + rise))
+    after = _at(epochs, price, _capped(before.point.log_snr + rise), before.action)
 
     # What is left, as a time price: the next step's gain, and the nodes' cubic errors.
     moved = jnp.maximum(jnp.abs(rise) - 4 * epsilon(price) * (1 + after.point.log_snr), 0)
     left = jnp.abs(after.profit(epochs, price) - time_price)
     left += max_nodes(model.weights * moved**3) / 6
-    error = -after.tau0_slope(epochs) * left / after.tau0 + math.sqrt(tiniest(price))
+    error = -after.tau0_slope * left / after.tau0 + math.sqrt(tiniest(price))
     return after._replace(error=jnp.where(left > resolution(price) / 3 * after.worth, error, 0))
 
 
@@ -98,8 +108,10 @@ def _least_time_price(epochs: Epochs, price: Scalar) -> PerEpoch:
     return 2 * (surplus / (linear + radius + tiniest(price))) ** 2
 
 
-def _at(epochs: Epochs, price: Scalar, point: OperatingPoint) -> Response:
-    return Response.of(epochs, price, epochs.best_action(point, price), point)
+def _at(
+    epochs: Epochs, price: Scalar, point: OperatingPoint, start: Action | None = None
+) -> Response:
+    return Response.of(epochs, price, epochs.best_action(point, price, start), point)
 
 
 def _capped(log_snr: PerLink) -> OperatingPoint:

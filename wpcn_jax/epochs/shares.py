@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from wpcn_jax.epochs.demand import at_threshold, flexible_part
+from wpcn_jax.epochs.demand import Spending, at_threshold
 from wpcn_jax.epochs.response import Response
 from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
-from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.kernels import computed_once, stored
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.search import Demand
 
@@ -25,7 +25,7 @@ def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> 
 
     That one rule covers marginal epochs, ties, and SNRs so low that no price is exactly right.
     """
-    model, flexible = epochs.model, flexible_part(epochs, response)
+    model, flexible = epochs.model, stored(Spending.of(epochs, response).flexible_part(epochs))
     kept = quotient_or_zero(model.budget - demand.least, demand.amount - demand.least)
     kept = jnp.clip(kept, 0, 1)
     # This is below 1 only if the search was cut short.
@@ -39,12 +39,15 @@ def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> 
         return _unless_silent(epochs, response, tau0, tau + _in_proportion(spare, claims))
 
     # At the threshold only a node without a circuit wants time. With none, the epoch is marginal.
-    without_circuit = jnp.where(model.circuit_cost > 0, 0, epochs.gain(response.action))
-    claims = jnp.where(at_threshold(epochs, response)[None], without_circuit, claims)
-    marginal = at_threshold(epochs, response) & (sum_nodes(without_circuit) == 0)
+    without_circuit = jnp.where(
+        (model.circuit_cost > 0) | (model.weights == 0), 0, epochs.charging.gain(response.action)
+    )
+    claims = jnp.where(at_threshold(epochs, response.price)[None], without_circuit, claims)
+    marginal = at_threshold(epochs, response.price) & (sum_nodes(without_circuit) == 0)
     tau += _in_proportion(jnp.where(marginal, 0, spare), claims)
     shares = _unless_silent(epochs, response, tau0, tau)
-    return _at_lower_power(shares, jnp.where(marginal, spare, 0))
+    # A rectifier would harvest less at a lower power, so there the spare time stays idle.
+    return _at_lower_power(shares, jnp.where(marginal, spare, 0)) if model.may_dim else shares
 
 
 def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerLink) -> Shares:
@@ -53,17 +56,19 @@ def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerL
     power_fraction = epochs.charging.power_fraction(response.action) * radiates.astype(tau0.dtype)
     # A silent epoch's time is worthless. The paper divides it by the gains, and so do we.
     tau = jnp.where(radiates[None], tau, epochs.model.split(jnp.ones_like(tau0)))
-    return Shares(power_fraction, tau0, computed_once(tau))
+    return Shares(power_fraction, tau0, computed_once(tau), epochs.charging.beam(response.action))
 
 
 def _at_lower_power(shares: Shares, spare: PerEpoch) -> Shares:
     """The base station takes the spare time, and spreads the same energy over it."""
     tau0 = jnp.where(shares.tau0 > 0, shares.tau0 + spare, 0)
     dimming = jnp.where(tau0 > shares.tau0, shares.tau0 / tau0, 1)
-    return Shares(shares.power_fraction * dimming, tau0, shares.tau)
+    return shares._replace(
+        power_fraction=stored(shares.power_fraction * dimming), tau0=stored(tau0)
+    )
 
 
 def _in_proportion(time: PerEpoch, claims: PerLink) -> PerLink:
     if len(claims) == 1:
         return time[None]
-    return claims * quotient_or_zero(time, sum_nodes(claims))[None]
+    return claims * stored(quotient_or_zero(time, sum_nodes(claims)))[None]

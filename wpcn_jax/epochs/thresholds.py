@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wpcn_jax.epochs import node
-from wpcn_jax.epochs.charging import Action, Charging, charging_of
+from wpcn_jax.epochs.charging import Action, Charging, Choice, charging_of
+from wpcn_jax.epochs.fixed import Fixed
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, sum_nodes, sum_nodes_once
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Scalar, constant
 from wpcn_jax.numerics.precision import epsilon
 
 
@@ -41,40 +42,68 @@ class Epochs(NamedTuple):
             threshold_point = node.threshold_point(model.circuit_cost)
         elif threshold_point is None:
             threshold_point = OperatingPoint(*[jnp.zeros_like(model.gain)] * 2)
-        charging, values = charging_of(model), model.weights * threshold_point.energy_value
-        action = charging.action_at_threshold(values)
-        earnings = values * charging.gain(action)
+        charging = charging_of(model)
+        action = charging.action_at_threshold(model.weights * threshold_point.energy_value)
+        epochs = cls._with(model, charging, threshold_point, action)
+        return epochs.fixed(action) if model.structure.same_values else epochs
+
+    @classmethod
+    def _with(
+        cls, model: Coefficients, charging: Charging, point: OperatingPoint, action: Action
+    ) -> Self:
+        earnings = model.weights * point.energy_value * charging.gain(action)
         # The search tries prices next to a threshold, so its last bit decides an epoch's state.
         threshold = sum_nodes_once(earnings) / charging.power_fraction(action)
         weights = _as_divisors(model)
         decline = sum_nodes(earnings * (1 / jnp.sqrt(weights))), sum_nodes(earnings * (1 / weights))
-        return cls(model, charging, threshold, threshold_point, action, decline)
+        return cls(model, charging, threshold, point, action, decline)
+
+    def fixed(self, action: Action) -> Self:
+        """The same epochs if they may take only this action."""
+        if not self.has_choice:
+            return self
+        charging, level = self.charging, self.charging.power_fraction(action)
+        only = Fixed(
+            charging.gain(action),
+            None if isinstance(level, float) else level,
+            charging.beam(action),
+        )
+        return self._with(self.model, only, self.threshold_point, None)
+
+    @property
+    def has_choice(self) -> bool:
+        return isinstance(self.charging, Choice)
 
     @property
     def is_lone(self) -> bool:
-        return len(self.model.gain) == 1
+        """Whether one equation settles each epoch."""
+        return len(self.model.gain) == 1 and not self.has_choice
 
     @property
     def weights(self) -> Float[Array, "nodes 1"]:
         return _as_divisors(self.model)
 
-    def gain(self, action: Action) -> PerLink:
-        """0 for a node whose rate is worth nothing, so that it gets no time."""
-        return jnp.where(self.model.weights > 0, self.charging.gain(action), 0)
-
     def charging_price(self, action: Action, price: Scalar) -> Float[Array, "1 #epochs"]:
         """What a unit of charging time costs."""
         return jnp.reshape(price * self.charging.power_fraction(action), (1, -1))
 
-    def best_action(self, point: OperatingPoint, price: Scalar) -> Action:
-        return self.charging.best_action(self.model.weights * point.energy_value, price)
+    def best_action(
+        self, point: OperatingPoint, price: Scalar, start: Action | None = None
+    ) -> Action:
+        return self.charging.best_action(self.model.weights * point.energy_value, price, start)
 
     def is_active(self, price: Scalar) -> EpochFlags:
         return self.threshold > price
 
     def consumption(self, point: OperatingPoint) -> PerLink:
-        """SNR + c: a node's power while it sends. At exactly 0 it would ask for endless time."""
-        return jnp.maximum(point.snr + self.model.circuit_cost, epsilon(point.snr) ** 2)
+        """SNR + c: a node's power while it sends. At exactly 0 it would ask for endless time.
+
+        It is infinite for a node among others whose rate is worth nothing, which so gets no time.
+        """
+        least = constant(epsilon(point.snr) ** 2, point.snr)
+        if not self.is_lone:
+            least = jnp.where(self.model.weights > 0, least, constant(jnp.inf, least))
+        return jnp.maximum(point.snr + self.model.circuit_cost, least)
 
 
 def _as_divisors(model: Coefficients) -> Float[Array, "nodes 1"]:

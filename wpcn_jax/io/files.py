@@ -8,7 +8,9 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
 
 PathLike = str | os.PathLike[str]
 
@@ -107,3 +109,14 @@ def _inherit_permissions(draft: Path, target: Path) -> None:
         os.chown(draft, -1, target.stat().st_gid)
     with contextlib.suppress(OSError):
         shutil.copymode(target, draft)
+
+
+def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+    """As .npz, or else as MATLAB's .mat, where a vector is a column."""
+    with atomic_write(path) as file:
+        if Path(path).suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+        else:
+            import scipy.io
+
+            scipy.io.savemat(file, arrays, oned_as="column")

@@ -26,7 +26,11 @@ class Table(NamedTuple):
             chosen = picked(sheet, columns.split(",") if isinstance(columns, str) else columns)
             labels = [repr(sheet.names[j]) if sheet.names else str(j + 1) for j in chosen]
             sheet.notes.append(f"read only columns {', '.join(labels)}")
-        table = cls(sheet, chosen, sheet.numbers(chosen))
+        return cls.at(sheet, chosen)
+
+    @classmethod
+    def at(cls, sheet: Sheet, columns: list[int]) -> Self:
+        table = cls(sheet, columns, sheet.numbers(columns))
         table.refuse(np.isnan(table.values), NOT_FINITE)
         return table
 

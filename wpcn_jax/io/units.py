@@ -1,13 +1,19 @@
-"""Numbers and powers as people type them."""
+"""Numbers, powers and frequencies as people type them."""
 
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-]*)")
 _MICRO = "\N{GREEK SMALL LETTER MU}"
 _DECADES = {"": 0, "w": 0, "kw": 3, "mw": -3, "uw": -6, f"{_MICRO}w": -6, "nw": -9, "pw": -12}
 _DECIBELS_TO_DBW = {"dbw": 0, "dbm": -30}
+_FREQUENCY_DECADES = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
+_SPELLINGS = {
+    unit.lower(): unit
+    for unit in ("W", "kW", "mW", f"{_MICRO}W", "nW", "pW", "dBm", "dBW", "Hz", "kHz", "MHz", "GHz")
+} | {"uw": f"{_MICRO}W"}
 _LIKE_MEGA = ("M", "\N{GREEK CAPITAL LETTER MU}")
 
 
@@ -26,9 +32,23 @@ def parse_power(text: str | float) -> float:
         return math.inf if bels > 308 else 10**bels
     if unit.lower() not in _DECADES:
         raise ValueError(f"{text!r} has no known unit of power. Use W, mW, uW, nW, pW, dBm or dBW.")
-    # Shifting the exponent keeps "10 uW" and 1e-5 the very same number.
-    mantissa, _, exponent = number.lower().partition("e")
-    return float(f"{mantissa}e{int(exponent or 0) + _DECADES[unit.lower()]}")
+    return _shifted(number, _DECADES[unit.lower()])
+
+
+def parse_frequency(text: str) -> float:
+    """Hertz, from text such as `180 kHz`. No bandwidth is millihertz, so `mhz` is mega."""
+    number, unit = _split(text, "a bandwidth such as 1e6 or 1MHz")
+    if unit.lower() not in _FREQUENCY_DECADES:
+        raise ValueError(f"{text!r} has no known unit of frequency. Use Hz, kHz, MHz or GHz.")
+    return _shifted(number, _FREQUENCY_DECADES[unit.lower()])
+
+
+def parse_per_watt(text: str) -> float:
+    """From a number in 1/W, or from text such as `6.4/mW`."""
+    number, unit = _split(text, "a number for each watt, such as 6400 or 6.4/mW")
+    if unit[:1] not in ("", "/") or is_decibels(unit[1:]):
+        raise ValueError(f"{text!r} is not a number for each watt. Write 6400 or 6.4/mW.")
+    return float(number) / parse_power(f"1 {unit[1:]}")
 
 
 def parse_number(text: str) -> float:
@@ -51,14 +71,59 @@ def format_power(watts: float) -> str:
     return f"{watts:.4g} W"
 
 
-def format_setting(name: str, value: object) -> str:
-    """A study's setting for a table or a legend."""
+PARSERS: dict[str, Callable[[str], float]] = {
+    **dict.fromkeys(("p_avg", "p_max", "noise", "circuit_power", "tx_power"), parse_power),
+    **dict.fromkeys(("saturation", "sensitivity", "midpoint", "half_input"), parse_power),
+    "bandwidth": parse_frequency,
+    "steepness": parse_per_watt,
+}
+"""For the settings that have a unit."""
+
+
+def unit_of(value: object) -> str:
+    """The unit that a value was typed in, spelt properly. It is empty for a bare number."""
+    unit = (
+        _split(value, "a number, with its unit if it has one")[1] if isinstance(value, str) else ""
+    )
+    return _SPELLINGS.get(unit.lower(), unit)
+
+
+def is_decibels(unit: str) -> bool:
+    return unit.lower() in _DECIBELS_TO_DBW
+
+
+def in_unit(name: str, value: float, unit: str) -> float:
+    """A setting's value in watts or hertz, as a number of this unit."""
+    parse = PARSERS.get(name, parse_number)
+    if is_decibels(unit):
+        return round(10 * math.log10(value / parse(f"0 {unit}")), 10) if value > 0 else -math.inf
+    return value / parse(f"1 {unit}")
+
+
+def format_setting(name: str, value: object, unit: str = "") -> str:
+    """A study's setting for a table or a legend, in a unit if one is given."""
     if isinstance(value, tuple):
-        return ", ".join(format_setting(name, item) for item in value)
+        return ", ".join(format_setting(name, item, unit) for item in value)
+    if isinstance(value, float) and (
+        is_decibels(unit) or (unit and PARSERS.get(name) is not parse_power)
+    ):
+        return f"{in_unit(name, value, unit):.4g} {unit}"
     if isinstance(value, float):
-        is_power = name in ("p_avg", "p_max", "noise", "circuit_power")
-        return format_power(value) if is_power else f"{value:g}"
+        return format_power(value) if PARSERS.get(name) is parse_power else f"{value:g}"
     return "-" if value is None else str(value)
+
+
+def format_bits(bits: float, per: str) -> str:
+    for prefix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
+        if bits >= size:
+            return f"{bits / size:.5g} {prefix}bit/{per}"
+    return f"{bits:.5g} bit/{per}"
+
+
+def _shifted(number: str, decades: int) -> float:
+    """Shifting the exponent keeps "10 uW" and 1e-5 the very same number."""
+    mantissa, _, exponent = number.lower().partition("e")
+    return float(f"{mantissa}e{int(exponent or 0) + decades}")
 
 
 def _split(text: str, wanted: str) -> tuple[str, str]:

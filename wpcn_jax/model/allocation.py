@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Complex
 
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.harvest import in_phase, unit_beams
+from wpcn_jax.model.multi_antenna import MultiAntennaProblem, beams_for
 from wpcn_jax.model.problem import Problem, require_single
-from wpcn_jax.model.shapes import PerEpoch, PerLink, Table, max_nodes, sum_nodes
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink, Table, max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
-from wpcn_jax.numerics.precision import quotient
+from wpcn_jax.numerics.planar import Planar
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +32,19 @@ class Allocation:
     power: PerEpoch
     tau0: PerEpoch
     tau: Table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BeamAllocation(Allocation):
+    """An allocation for a `MultiAntennaProblem`. A plain one sends equal power in all directions.
+
+    Attributes:
+        beam: Complex, `(epochs, antennas)`. Ours have a norm of 1, and their first weight that is
+            not 0 is real and positive. In anyone's, the squared norm multiplies the power.
+    """
+
+    beam: Complex[Array, "epochs antennas"]
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +71,7 @@ class Shares(NamedTuple):
     power_fraction: PerEpoch
     tau0: PerEpoch
     tau: PerLink
+    beam: Beams | None = None
 
     @property
     def energy(self) -> PerEpoch:
@@ -64,7 +82,10 @@ class Shares(NamedTuple):
         return self.power_fraction - 1
 
     def in_watts(self, problem: Problem) -> Allocation:
-        return Allocation(self.power_fraction * problem.p_max, self.tau0, self.tau.T)
+        shares = self.power_fraction * problem.p_max, self.tau0, self.tau.T
+        if self.beam is None:
+            return Allocation(*shares)
+        return BeamAllocation(*shares, in_phase(self.beam).T)
 
 
 class EnergyShares(NamedTuple):
@@ -73,6 +94,11 @@ class EnergyShares(NamedTuple):
     energy: PerEpoch
     tau0: PerEpoch
     tau: PerLink
+    beam: Beams | None = None
+
+    @property
+    def power_fraction(self) -> PerEpoch:
+        return quotient_or_zero(self.energy, jnp.maximum(self.tau0, 0))
 
     @property
     def peak_excess(self) -> PerEpoch:
@@ -102,18 +128,18 @@ class Violations(NamedTuple):
 
 
 def violations(model: Coefficients, shares: AnyShares) -> Violations:
-    spending, tau0, tau = shares
+    spending, tau0, tau, _ = shares
     most_negative = jnp.maximum(-jnp.minimum(spending, tau0), max_nodes(-tau))
     return Violations(
-        average_power=overspending(model, model.mean(shares.energy)),
+        average_power=overspending(model.budget, model.mean(shares.energy)),
         peak_power=jnp.maximum(shares.peak_excess, 0),
         time_sum=jnp.maximum(tau0 + sum_nodes(tau) - 1, 0),
         negativity=jnp.maximum(most_negative, 0),
     )
 
 
-def overspending(model: Coefficients, spent: Scalar) -> Scalar:
-    return jnp.maximum(spent - model.budget, 0) / jnp.where(model.budget > 0, model.budget, 1)
+def overspending(budget: Scalar, spent: Scalar) -> Scalar:
+    return jnp.maximum(spent - budget, 0) / jnp.where(budget > 0, budget, 1)
 
 
 def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
@@ -122,7 +148,11 @@ def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
     by_energy, per_epoch = isinstance(allocation, EnergyAllocation), (problem.epochs,)
     first = "energy" if by_energy else "power"
     arrays = []
-    for name, shape in ((first, per_epoch), ("tau0", per_epoch), ("tau", problem.gains.shape)):
+    for name, shape in (
+        (first, per_epoch),
+        ("tau0", per_epoch),
+        ("tau", (problem.epochs, problem.nodes)),
+    ):
         array = jnp.asarray(getattr(allocation, name))
         if jnp.iscomplexobj(array):
             raise ValueError(f"The allocation's {name} is complex. Give real values.")
@@ -131,6 +161,14 @@ def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
                 f"The allocation's {name} has shape {array.shape}, but a problem with "
                 f"{problem.epochs} epochs and {problem.nodes} nodes needs {shape}."
             )
-        arrays.append(jnp.broadcast_to(array.astype(problem.gains.dtype), shape))
+        arrays.append(jnp.broadcast_to(array.astype(problem.dtype), shape))
     spending, tau0, tau = arrays
-    return (EnergyShares if by_energy else Shares)(quotient(spending, problem.p_max), tau0, tau.T)
+    spending, beam = quotient(spending, problem.p_max), None
+    if isinstance(allocation, BeamAllocation):
+        if not isinstance(problem, MultiAntennaProblem):
+            raise ValueError(
+                "The allocation has beams. Give the problem's channels and their axes."
+            )
+        weights = Planar.of(beams_for(problem, allocation.beam).T)
+        spending, beam = spending * weights.power().sum(axis=0), unit_beams(weights).joined()
+    return (EnergyShares if by_energy else Shares)(spending, tau0, tau.T, beam)

@@ -1,21 +1,36 @@
 """The problem without units, as the formulas of docs/model.md see it."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from wpcn_jax.model.harvest import Antennas, Rectifiers
+from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink, PerNode, Table
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics import padding
-from wpcn_jax.numerics.arrays import Scalar, Values
-from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.arrays import Flag, Scalar, Values
+from wpcn_jax.numerics.kernels import computed_once, stored
+from wpcn_jax.numerics.planar import Planar
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero
-from wpcn_jax.numerics.reductions import sum_columns
+from wpcn_jax.numerics.reductions import sum_columns, sum_rows
+
+
+class Fades(NamedTuple):
+    """Factors on the mean gains: of the way down and up together, and of each way alone.
+
+    An array's `downlink` is complex, `(nodes, antennas, epochs)`.
+    """
+
+    both: PerLink
+    downlink: Array
+    uplink: PerLink
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +44,7 @@ class Coefficients:
         node_weights: w, scaled so that the largest is 1.
         probabilities: The epoch weights with sum 1, or None for equal ones.
         budget: p_avg / p_max.
+        harvest: What takes the place of `gain` where the harvest is not the paper's.
     """
 
     gain: PerLink
@@ -37,13 +53,14 @@ class Coefficients:
     probabilities: PerEpoch | None
     budget: Scalar
     structure: Structure = dataclasses.field(metadata={"static": True})
+    harvest: Rectifiers | Antennas | None = None
 
     @classmethod
     def of(cls, problem: Problem, structure: Structure = Structure()) -> Self:
         # Scaling by the noise first keeps every product within the range of float32. A square,
         # unlike a product of two tables, XLA forms where it is read and never stores.
         unit = quotient(jnp.ones_like(problem.noise), jnp.sqrt(problem.noise))
-        downlink = problem.gains * unit
+        downlink, channels = _downlink(problem, unit)
         uplink = downlink if problem.uplink_gains is None else problem.uplink_gains * unit
         weights = problem.epoch_weights
         return cls(
@@ -53,6 +70,7 @@ class Coefficients:
             probabilities=None if weights is None else _with_sum_one(weights),
             budget=quotient(problem.p_avg, problem.p_max),
             structure=structure,
+            harvest=_harvest(problem, channels, uplink, unit),
         )
 
     def replace(self, **changes: Any) -> Self:
@@ -82,9 +100,44 @@ class Coefficients:
         """The factor, at most 1, that brings a mean energy within the budget."""
         return jnp.where(spent > self.budget, self.budget / spent, 1)
 
-    def merged(self) -> Self:
+    def faded(self, fades: Fades) -> Self:
+        """Many epochs from a single one."""
+        return self.replace(
+            gain=self.gain * fades.both,
+            circuit_cost=self.circuit_cost * fades.uplink,
+            harvest=None
+            if self.harvest is None
+            else self.harvest.faded(fades.downlink, fades.uplink),
+        )
+
+    def at_power(self, power_fraction: Scalar) -> Self:
+        """With this fraction of the peak as the only power."""
+        if self.harvest is None:
+            return self.replace(gain=self.gain * power_fraction)
+        if isinstance(self.harvest, Antennas):
+            weaker = self.harvest._replace(per_watt=self.harvest.per_watt * power_fraction)
+            return self.replace(gain=self.gain * power_fraction, harvest=weaker)
+        return self.replace(gain=self.harvest.gain(power_fraction), harvest=None)
+
+    def linear_for(self, power_fraction: PerEpoch, beam: Beams | None) -> Self:
+        """The paper's model that harvests the same from these powers and beams."""
+        if self.harvest is None:
+            return self
+        gain = self.harvest.gain(power_fraction, beam)
+        return self.replace(gain=quotient_or_zero(gain, power_fraction[None]), harvest=None)
+
+    @property
+    def is_convex(self) -> Flag | bool:
+        return self.harvest.curve.is_concave() if isinstance(self.harvest, Rectifiers) else True
+
+    @property
+    def may_dim(self) -> bool:
+        """Whether the same energy at a lower power harvests the same."""
+        return not isinstance(self.harvest, Rectifiers)
+
+    def merged(self, total_gain: PerEpoch | None = None) -> Self:
         """The equivalent single node, where all nodes share one SNR."""
-        gain = self._total_gain[None]
+        gain = (self._total_gain if total_gain is None else total_gain)[None]
         return self.replace(
             gain=gain,
             circuit_cost=jnp.zeros_like(gain),
@@ -107,17 +160,43 @@ class Coefficients:
         if not extra:
             return self, 1.0
         dilution = self.epochs / (self.epochs + extra) if self.probabilities is None else 1.0
+        longer = self.by_epoch(lambda values: padding.pad(values, extra))
+        return longer.replace(budget=self.budget * dilution), dilution
+
+    def by_epoch(self, change: Callable[[Array], Array]) -> Self:
+        """With this done to every array that has the epochs on its last axis."""
         tables = {name: getattr(self, name) for name in ("gain", "circuit_cost", "probabilities")}
-        return self.replace(**padding.pad(tables, extra), budget=self.budget * dilution), dilution
+        harvest = jax.tree.map(lambda leaf: change(leaf) if leaf.ndim > 1 else leaf, self.harvest)
+        return self.replace(**jax.tree.map(change, tables), harvest=harvest)
 
     @property
     def _total_gain(self) -> PerEpoch:
         return computed_once(sum_columns(self.gain.T))
 
 
+def _downlink(problem: Problem, unit: Scalar) -> tuple[Table, Planar | None]:
+    """The gains times `unit`, and an array's channels on the same scale."""
+    if not isinstance(problem, MultiAntennaProblem):
+        return problem.gains * unit, None
+    channels = (Planar.of(jnp.moveaxis(problem.channels, 0, -1)) * jnp.sqrt(unit)).map(stored)
+    return stored(sum_rows(channels.swapped().power())).T, channels
+
+
+def _harvest(
+    problem: Problem, channels: Planar | None, uplink: Table, unit: Scalar
+) -> Rectifiers | Antennas | None:
+    """`uplink` is in units of the noise's square root, of which `unit` is the inverse."""
+    if channels is not None:
+        return Antennas(channels, (uplink * _by_node(problem.efficiency * problem.p_max)).T)
+    if problem.harvester is None:
+        return None
+    received, per_watt = problem.gains * problem.p_max, uplink * _by_node(problem.efficiency * unit)
+    return Rectifiers(problem.harvester.prepared(unit.dtype), received.T, per_watt.T)
+
+
 def node_weights(problem: Problem) -> PerNode:
     if problem.node_weights is None:
-        return jnp.ones(problem.nodes, problem.gains.dtype)
+        return jnp.ones(problem.nodes, problem.dtype)
     return problem.node_weights
 
 
@@ -129,7 +208,7 @@ def weight_unit(problem: Problem) -> Scalar:
 
 def price_of(problem: Problem, multiplier: ArrayLike) -> Scalar:
     """The multiplier, which is in nats per watt, in the units of `Coefficients`."""
-    return jnp.asarray(multiplier, problem.gains.dtype) * problem.p_max / weight_unit(problem)
+    return jnp.asarray(multiplier, problem.dtype) * problem.p_max / weight_unit(problem)
 
 
 def multiplier_of(problem: Problem, price: Values) -> Values:

@@ -5,7 +5,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+
+from wpcn_jax.model.curves import Harvester
+from wpcn_jax.model.validation import on_host_if_free
+from wpcn_jax.numerics.arrays import is_traced
 
 LEAST_NORMALISED_NOISE = 1e-6
 """In watts. No receiver is this noisy, so the gains are then relative too."""
@@ -27,6 +32,8 @@ def warn(message: str) -> None:
 
 
 def doubt_shape(fields: Mapping[str, Any]) -> None:
+    if "gains" not in fields:
+        return
     epochs, nodes = fields["gains"].shape
     confirmed = any(fields[name].ndim for name in _BY_NODE_OR_EPOCH if name in fields)
     if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
@@ -36,12 +43,46 @@ def doubt_shape(fields: Mapping[str, Any]) -> None:
         )
 
 
+def doubt_values(fields: Mapping[str, Any], new: set[str]) -> None:
+    for name in ("gains", "channels", "uplink_gains"):
+        gains, noise = fields.get(name), fields["noise"]
+        known = gains is not None and not is_traced(gains) and not is_traced(noise)
+        if known and {name, "noise"} & new and getattr(gains, "is_fully_addressable", True):
+            with jax.ensure_compile_time_eval():
+                doubt_gains(name, on_host_if_free(gains), float(noise))
+
+
 def doubt_gains(name: str, gains: Any, noise: float) -> None:
     """For concrete values. A few gains above 1 may be outliers, but many are another unit."""
-    sample = np.asarray(gains[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])
+    sample = np.abs(_sample(gains))
     if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
         warn(
             f"{name} reaches {sample.max():g}, so more is received than was sent. Convert a path "
             "loss in dB with 10 ** (-loss / 10), and a linear one with 1 / loss. If the gains "
             f"are normalised, the noise of {noise:g} W should be too."
         )
+
+
+def doubt_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: Any) -> None:
+    known = not any(map(is_traced, jax.tree.leaves((harvester, gains, p_avg, p_max))))
+    if harvester is None or not known or not getattr(gains, "is_fully_addressable", True):
+        return
+    (lowest, highest), name = harvester.known_range(), type(harvester).__name__
+    with jax.ensure_compile_time_eval():
+        sample = _sample(gains)
+    if (below := np.mean(sample * float(p_max) < lowest)) > 0.5:
+        limit = "measured range" if highest < np.inf else "sensitivity"
+        warn(
+            f"Even at p_max, {below:.0%} of the received powers are below the {limit} of this "
+            f"{name} harvester, {lowest:.3g} W, so expect little throughput. Real rectifiers need "
+            "path losses of about 30 to 40 dB."
+        )
+    if (above := np.mean(sample * min(float(p_avg), float(p_max)) > highest)) > 0.5:
+        warn(
+            f"Even at p_avg, {above:.0%} of the received powers are above the measured range, "
+            f"which ends at {highest:.3g} W. The curve is taken as flat there."
+        )
+
+
+def _sample(gains: Any) -> np.ndarray:
+    return np.asarray(gains[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])

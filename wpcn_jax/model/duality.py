@@ -1,8 +1,10 @@
 """The upper bound on the throughput, by weak duality."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
@@ -10,6 +12,7 @@ from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, resolution
 
+Price = TypeVar("Price", Scalar, np.ndarray)
 MostProfit = Callable[[PerLink, Scalar], PerEpoch]
 """The most that charging earns in a unit of time, from the weighted energy values and the price."""
 
@@ -41,7 +44,7 @@ def budget_worth(model: Coefficients, price: Scalar) -> Scalar:
     return raised(price) * model.budget
 
 
-def raised(price: Scalar) -> Scalar:
+def raised(price: Price) -> Price:
     """The price at which the bound is taken: clear of the rounding in any threshold."""
     return price * (1 + 2 * resolution(price))
 

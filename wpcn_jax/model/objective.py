@@ -1,16 +1,18 @@
 """The rates and the throughput of any allocation."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import AnyAllocation, AnyShares, shares_of
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, sum_nodes
+from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, Table, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
 
@@ -29,7 +31,7 @@ def net_snr(model: Coefficients, energy: PerEpoch, tau: PerLink) -> PerLink:
 
 
 def achieved_snr(model: Coefficients, shares: AnyShares) -> PerLink:
-    snr = net_snr(model, shares.energy, shares.tau)
+    snr = net_snr(model.linear_for(shares.power_fraction, shares.beam), shares.energy, shares.tau)
     return jnp.where(snr < 0, 0, snr)
 
 
@@ -60,6 +62,11 @@ def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
     return _node_throughput(problem, shares_of(problem, allocation))
 
 
+def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
+    """Each node's rate in each epoch in bit/symbol, without its weight, `(epochs, nodes)`."""
+    return _epoch_rates(problem, shares_of(problem, allocation))
+
+
 def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The base station's mean radiated power, in watts."""
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
@@ -69,8 +76,17 @@ def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
 def jain_index(throughputs: ArrayLike) -> Scalar:
     """Jain's index of the nodes' throughputs: 1 if all are equal, 1 / nodes if one takes all."""
     values = jnp.asarray(throughputs)
-    relative = jnp.where(values.max() > 0, quotient_or_zero(values, values.max()), 1)
-    return jnp.square(relative.mean()) / jnp.square(relative).mean()
+    return _jain(jnp.where(values.max() > 0, quotient_or_zero(values, values.max()), 1))
+
+
+def jain_index_on_host(values: np.ndarray) -> Any:
+    """`jain_index` along the last axis, with nothing to compile."""
+    largest = values.max(axis=-1, keepdims=True)
+    return _jain(np.divide(values, largest, out=np.ones_like(values), where=largest > 0))
+
+
+def _jain(relative: Any) -> Any:
+    return relative.mean(axis=-1) ** 2 / (relative**2).mean(axis=-1)
 
 
 @jax.jit
@@ -83,3 +99,8 @@ def throughput_of(problem: Problem, shares: AnyShares) -> Scalar:
 def _node_throughput(problem: Problem, shares: AnyShares) -> PerNode:
     model = Coefficients.of(problem)
     return model.mean(rates(model, shares)) * BITS_PER_NAT
+
+
+@jax.jit
+def _epoch_rates(problem: Problem, shares: AnyShares) -> Table:
+    return rates(Coefficients.of(problem), shares).T * BITS_PER_NAT

@@ -1,6 +1,6 @@
 """The axes of a problem."""
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from wpcn_jax.numerics.reductions import max_rows, sum_rows, sum_rows_once
 
@@ -10,6 +10,7 @@ PerNode = Float[Array, " nodes"]
 Table = Float[Array, "epochs nodes"]
 # Inside the library the nodes come first: with the long axis last, a CPU vectorises every step.
 PerLink = Float[Array, "nodes epochs"]
+Beams = Complex[Array, "antennas epochs"]
 
 sum_nodes = sum_rows
 sum_nodes_once = sum_rows_once

@@ -11,7 +11,7 @@ import numpy as np
 
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.shapes import PerEpoch, Table
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant
 from wpcn_jax.numerics.precision import resolution
 
 
@@ -52,7 +52,8 @@ _USE_FLOAT64 = (
 _MESSAGES = {
     Status.OPTIMAL: "The allocation is feasible, and its measured gap is within the tolerance.",
     Status.INACCURATE: "The search ended, but the gap or a constraint's violation is too large. "
-    f"{_USE_FLOAT64} Otherwise, `gap` says how far from the optimum the result may be.",
+    f"{_USE_FLOAT64} Otherwise, `gap` says how far from the optimum the result may be. "
+    "With a harvester, splitting an epoch between two power levels could gain up to that.",
     Status.MAX_STEPS: "The solver ran out of steps. With `solve`, raise the solver's `max_steps` "
     f"or use Newton(). {_USE_FLOAT64}",
     Status.INVALID_INPUT: "A traced value is negative, infinite, NaN or out of range. "
@@ -95,6 +96,11 @@ class Solution:
     def tau(self) -> Table:
         return self.allocation.tau
 
+    @property
+    def beam(self) -> jax.Array:
+        """Only for a `MultiAntennaProblem`: `(epochs, antennas)`, of unit norm."""
+        return self.allocation.beam  # type: ignore[attr-defined]
+
     def __repr__(self) -> str:
         try:
             *batch, epochs, nodes = self.rates.shape
@@ -113,14 +119,22 @@ class Solution:
         )
 
 
-def default_tolerance(like: Scalar) -> float:
+def default_tolerance(like: Scalar | np.ndarray) -> float:
     return 1e-9 if like.dtype == jnp.float64 else 1e-4
 
 
-def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: float) -> Count:
+def gap_tolerance(like: Scalar, is_convex: Flag | bool) -> Scalar | float:
+    """Where the problem is not convex, even its optimum may lie a little below the bound."""
+    tolerance = default_tolerance(like)
+    if is_convex is True:
+        return tolerance
+    return jnp.where(is_convex, constant(tolerance, like), constant(max(tolerance, 1e-6), like))
+
+
+def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar | float) -> Count:
     """OPTIMAL from the measurements alone. How the loop ended only names a failure."""
     # A gap well below 0 means that the bound itself was lost to rounding.
-    closed = (gap <= tolerance) & (gap >= -max(tolerance, resolution(gap)))
+    closed = (gap <= tolerance) & ((gap >= -tolerance) | (gap >= -resolution(gap)))
     failure = jnp.where(ended, Status.INACCURATE.value, Status.MAX_STEPS.value)
     feasible = violation <= default_tolerance(gap)
     return jnp.where(closed & feasible, Status.OPTIMAL.value, failure).astype(jnp.int32)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.numerics.arrays import is_traced
 
 
@@ -15,13 +15,28 @@ class Structure(NamedTuple):
         shared_snr: Whether the nodes can be merged into one: they have equal weights and no
             circuit power. None if only run time can tell.
         has_circuit_power: False if it is known to be 0.
+        same_values: Whether a joule is worth the same in every node at every price, as it is
+            where they share one SNR. The best beam then never changes.
     """
 
     shared_snr: bool | None = False
     has_circuit_power: bool = True
+    same_values: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        return cls._of_nodes(problem).for_harvest(
+            problem.harvester is not None, has_antennas(problem)
+        )
+
+    def for_harvest(self, has_harvester: bool, has_array: bool) -> Self:
+        """Nodes cannot be merged before the level or the beam is chosen."""
+        if not (has_harvester or has_array):
+            return self
+        return self._replace(shared_snr=False, same_values=has_array and bool(self.shared_snr))
+
+    @classmethod
+    def _of_nodes(cls, problem: Problem) -> Self:
         circuit = problem.circuit_power
         weights = problem.node_weights if problem.nodes > 1 else None
         has_circuit = is_traced(circuit) or bool(np.asarray(circuit).any())

@@ -13,44 +13,60 @@ from jaxtyping import Array
 from wpcn_jax.numerics.arrays import Flag
 
 
-class _Rule(NamedTuple):
+class Rule(NamedTuple):
     axes: tuple[str, ...]
     remedy: str
     may_be_scalar: bool = False
     may_be_zero: bool = True
     most: float = math.inf
+    optional: bool = False
+    is_complex: bool = False
+
+    def as_array(self, name: str, value: Any) -> Any:
+        return (as_array if self.is_complex else as_real_array)(name, value, self.remedy)
 
     def accepts(self, value: Any) -> Any:
         high_enough = value >= 0 if self.may_be_zero else value > 0
         return high_enough & (value < math.inf if self.most == math.inf else value <= self.most)
 
 
-_GAINS = _Rule(
+_GAINS = Rule(
     ("epochs", "nodes"),
     "Gains are finite linear power gains of 0 or more. Convert dB with 10 ** (dB / 10), "
     "and drop epochs with missing values.",
 )
 _WATTS = "Give a finite power in watts, {}. Convert dBm with 10 ** (dBm / 10 - 3)."
+_NUMBERS = "Give an array of numbers."
 _WEIGHTS = "Weights are finite and 0 or more."
 RULES = {
     "gains": _GAINS,
-    "p_avg": _Rule((), _WATTS.format("0 or more")),
-    "p_max": _Rule(
+    "p_avg": Rule((), _WATTS.format("0 or more")),
+    "p_max": Rule(
         (), _WATTS.format("above 0 (a large one stands for no peak limit)"), may_be_zero=False
     ),
-    "noise": _Rule((), _WATTS.format("above 0"), may_be_zero=False),
-    "circuit_power": _Rule(("nodes",), _WATTS.format("0 or more"), may_be_scalar=True),
-    "efficiency": _Rule(
+    "noise": Rule((), _WATTS.format("above 0"), may_be_zero=False),
+    "circuit_power": Rule(("nodes",), _WATTS.format("0 or more"), may_be_scalar=True),
+    "efficiency": Rule(
         ("nodes",), "Give a fraction from 0 to 1: 70% is 0.7.", may_be_scalar=True, most=1
     ),
-    "uplink_gains": _GAINS,
-    "node_weights": _Rule(("nodes",), _WEIGHTS),
-    "epoch_weights": _Rule(("epochs",), _WEIGHTS),
+    "uplink_gains": _GAINS._replace(optional=True),
+    "node_weights": Rule(("nodes",), _WEIGHTS, optional=True),
+    "epoch_weights": Rule(("epochs",), _WEIGHTS, optional=True),
 }
 
 
-def as_real_array(name: str, value: Any) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array, if it holds real numbers."""
+def as_real_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
+    value = as_array(name, value, remedy)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        array = ", and an array's channels go to MultiAntennaProblem" * (value.ndim > 2)
+        raise ValueError(
+            f"{name} is complex. Give real values: a power gain is abs(h) ** 2{array}."
+        )
+    return value
+
+
+def as_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
+    """A JAX array as it is, and anything else as a NumPy array, if it holds numbers."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their epochs.")
     if not isinstance(value, jax.Array):
@@ -60,26 +76,26 @@ def as_real_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value)
         except ValueError:
             raise ValueError(f"{name} has rows of different lengths. Make them equal.") from None
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
     if not jnp.issubdtype(value.dtype, jnp.number) and value.dtype != bool:
         shown = repr(value.item()) if value.ndim == 0 else f"an array of {value.dtype}"
-        raise ValueError(f"{name} is {shown}, not numbers. {RULES[name].remedy}")
+        raise ValueError(f"{name} is {shown}, not numbers. {remedy}")
     return value
 
 
-def check_shapes(fields: Mapping[str, Array]) -> None:
-    shape = fields["gains"].shape
-    if len(shape) != 2:
+def check_shapes(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> None:
+    """The first field sets the sizes."""
+    first = next(iter(fields))
+    shape, axes = fields[first].shape, rules[first].axes
+    if len(shape) != len(axes):
         raise ValueError(
-            f"gains has shape {shape}, but must be (epochs, nodes). Use gains[:, None] for one "
-            "node, gains[None, :] for one epoch, and jax.vmap for a batch of problems."
+            f"{first} has shape {shape}, but must be ({', '.join(axes)}). Use {first}[:, None] "
+            f"for one node, {first}[None, :] for one epoch, and jax.vmap for a batch of problems."
         )
     if 0 in shape:
-        raise ValueError(f"gains is empty, with shape {shape}. Give at least one epoch and node.")
-    sizes = dict(zip(_GAINS.axes, shape, strict=True))
+        raise ValueError(f"{first} is empty, with shape {shape}. Give at least one epoch and node.")
+    sizes = dict(zip(axes, shape, strict=True))
     for name, value in fields.items():
-        rule = RULES[name]
+        rule = rules[name]
         expected = tuple(sizes[axis] for axis in rule.axes)
         if value.shape == expected or (rule.may_be_scalar and value.ndim == 0):
             continue
@@ -97,9 +113,10 @@ def on_host_if_free(value: Any) -> Any:
     return np.asarray(value) if on_cpu and value.is_fully_addressable else value
 
 
-def check_values(name: str, value: Any) -> None:
+def check_values(name: str, rule: Rule, value: Any) -> None:
     """Raise on the first bad entry of a concrete array."""
-    rule, value = RULES[name], on_host_if_free(value)
+    value = on_host_if_free(value)
+    value = abs(value) if rule.is_complex else value
     least, greatest = float(value.min()), float(value.max())
     if not (rule.accepts(least) and rule.accepts(greatest)):
         entries = np.asarray(value)
@@ -110,15 +127,17 @@ def check_values(name: str, value: Any) -> None:
         raise ValueError("epoch_weights are all 0. Give at least one epoch a positive weight.")
 
 
-def holds_valid_values(fields: Mapping[str, Array]) -> Flag:
+def holds_valid_values(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> Flag:
     """`check_values` as a flag, for values that are known only at run time."""
-    # A vectorised minimum may drop NaN, and a sum never does. Both beat an elementwise test.
-    flags = [
-        RULES[name].accepts(value).all()
-        if RULES[name] is not _GAINS
-        else (value.min() >= 0) & jnp.isfinite(value.sum())
-        for name, value in fields.items()
-    ]
+
+    def holds(rule: Rule, value: Array) -> Flag:
+        if value.ndim < 2:
+            return rule.accepts(value).all()
+        # A vectorised minimum may drop NaN, and a sum never does. Both beat an elementwise test.
+        finite = jnp.isfinite(value.sum())
+        return finite if rule.is_complex else (value.min() >= 0) & finite
+
+    flags = [holds(rules[name], value) for name, value in fields.items()]
     if "epoch_weights" in fields:
         flags.append(fields["epoch_weights"].max() > 0)
     return functools.reduce(jnp.logical_and, flags)

@@ -1,18 +1,29 @@
 """Keeping XLA's buffers in the process between calls."""
 
+import ctypes
 import functools
 import os
+import platform
 
-import numpy as np
+# From glibc's malloc.h. XLA's threads allocate from heaps of 64 MiB, which the padding preserves.
+_M_TOP_PAD, _M_MMAP_THRESHOLD = -2, -3
+_SETTINGS = {_M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25}
 
 
 @functools.cache
 def let_malloc_keep_buffers() -> None:
-    """Free one untouched block, as any NumPy program might.
+    """Otherwise glibc returns them after each call, and faulting them in can outlast the call.
 
-    glibc then reuses blocks up to that size. Otherwise it hands XLA's buffers back to the system
-    after each call, and faulting them in again can take longer than the call. It holds for the
-    whole process, so WPCN_KEEP_MEMORY=0 turns it off.
+    It holds for the whole process, so WPCN_KEEP_MEMORY=0 turns it off. So do the user's own
+    settings for malloc.
     """
-    if os.environ.get("WPCN_KEEP_MEMORY") != "0":
-        np.empty(31 * 2**20, np.uint8)
+    tuned = "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "") or any(
+        name in os.environ for name in ("MALLOC_TOP_PAD_", "MALLOC_MMAP_THRESHOLD_")
+    )
+    if (
+        os.environ.get("WPCN_KEEP_MEMORY") != "0"
+        and not tuned
+        and platform.libc_ver()[0] == "glibc"
+    ):
+        for setting, size in _SETTINGS.items():
+            ctypes.CDLL(None).mallopt(setting, size)

@@ -1,10 +1,12 @@
 """Shapes, and choices between whole pytrees."""
 
-import functools
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
@@ -25,9 +27,38 @@ def constant(value: float, like: Values) -> Scalar:
 
 
 def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` on every leaf of a pytree."""
-    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+    """`jnp.where` on every leaf of a pytree. The condition lies along their last axes."""
+
+    def where(first: Any, second: Any) -> Any:
+        rank = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
+        return jnp.where(
+            condition[(None,) * rank] if jnp.ndim(condition) and rank > 0 else condition,
+            first,
+            second,
+        )
+
+    return jax.tree.map(where, if_true, if_false)
+
+
+def rows(tree: Tree, index: ArrayLike) -> Tree:
+    """That part of every leaf's first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def nan_unless(valid: Flag, tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, constant(jnp.nan, leaf)), tree)
+    return select(valid, tree, jax.tree.map(lambda leaf: constant(jnp.nan, leaf), tree))
+
+
+def zeros_unless(wanted: Flag, compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, which does not run at all unless it is wanted."""
+    compute = jax.jit(compute)  # So that it is traced once.
+    return jax.lax.cond(wanted, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+
+def brief(value: Any) -> str:
+    """A few numbers in full, and many by their shape."""
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if is_traced(value) or value.ndim > 1 or value.size > 8:
+        return f"{value.dtype}{list(value.shape)}"
+    return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})

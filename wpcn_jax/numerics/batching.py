@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from wpcn_jax.numerics.arrays import Flag, is_traced
+from wpcn_jax.numerics.arrays import Flag, Tree, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,6 +20,14 @@ def in_every_instance(flag: Flag) -> Flag:
 @in_every_instance.def_vmap
 def _in_every_instance_of_batch(_: int, __: list[bool], flags: jax.Array) -> tuple[Flag, bool]:
     return in_every_instance(flags.all()), False
+
+
+def side_by_side(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`vmap`, but a batch of one runs plainly: a batched loop copies its state on every turn."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    results = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: leaf[None], results)
 
 
 def shard_by_shard(function: Function) -> Function:

@@ -1,4 +1,4 @@
-"""expm1 and log1p for values of 0 or more, in arithmetic that XLA vectorises.
+"""Elementary functions for values of 0 or more, in arithmetic that XLA vectorises.
 
 On a CPU they are several times as fast as XLA's own, and within a few units of the last place.
 """
@@ -29,14 +29,32 @@ def expm1(u: Values) -> Values:
 
 
 def log1p(snr: Values) -> Values:
+    return _log_of_sum(1, snr)
+
+
+@jax.custom_jvp
+def log(value: Values) -> Values:
+    """For finite values above 0."""
+    return _log_of_sum(0, value)
+
+
+log.defjvps(lambda tangent, _, value: tangent / value)
+
+
+def cbrt(value: Values) -> Values:
+    """Less exact than the others: its error grows with the logarithm. Its slope at 0 is 0."""
+    return jnp.where(value > 0, jnp.exp(log(jnp.where(value > 0, value, 1)) / 3), 0)
+
+
+def _log_of_sum(offset: int, value: Values) -> Values:
     """Split off a power of 2, and take the series of 2 artanh for the rest."""
-    info = jnp.finfo(snr.dtype)
-    bits = jax.lax.bitcast_convert_type((1 + snr) * math.sqrt(2), f"int{info.bits}")
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type((offset + value) * math.sqrt(2), f"int{info.bits}")
     doublings = (bits >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
-    power = _power_of_two(doublings, snr)
-    ratio = (snr - (power - 1)) / (snr + (power + 1))
-    terms = [2 / (2 * n + 1) for n in range(10 if snr.dtype == jnp.float64 else 5)]
-    return doublings.astype(snr.dtype) * math.log(2) + ratio * polynomial(terms, ratio * ratio)
+    power = _power_of_two(doublings, value)
+    ratio = (value - (power - offset)) / (value + (power + offset))
+    terms = [2 / (2 * n + 1) for n in range(10 if value.dtype == jnp.float64 else 5)]
+    return doublings.astype(value.dtype) * math.log(2) + ratio * polynomial(terms, ratio * ratio)
 
 
 def polynomial(terms: Sequence[float], x: Values) -> Values:

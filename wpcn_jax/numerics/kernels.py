@@ -16,8 +16,16 @@ def computed_once(values: Values) -> Values:
     XLA repeats cheap arithmetic in each kernel that reads it, and may round it differently in
     each. A barrier stops that on a GPU. On a CPU only a costly step does, such as a division.
     """
-    opaque_one = jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
-    return jax.lax.optimization_barrier(values / opaque_one)
+    return jax.lax.optimization_barrier(_divided_by_one(values))
+
+
+def stored(values: Values) -> Values:
+    """The same values, which a CPU should store for their readers. A GPU is better off without."""
+    return jax.lax.platform_dependent(values, cpu=_divided_by_one, default=lambda values: values)
+
+
+def _divided_by_one(values: Values) -> Values:
+    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
 
 
 def by_rows(tree: Tree) -> Tree:
@@ -30,7 +38,11 @@ def by_rows(tree: Tree) -> Tree:
     def flat_for_a_moment(leaf: Values) -> Values:
         return jax.lax.optimization_barrier(leaf.ravel()).reshape(leaf.shape)
 
-    return jax.tree.map(lambda leaf: flat_for_a_moment(leaf) if leaf.ndim == 2 else leaf, tree)
+    def table_by_rows(leaf: Values) -> Values:
+        # A CPU keeps its layouts anyway, and would pay for the hint with a copy.
+        return jax.lax.platform_dependent(leaf, cpu=lambda leaf: leaf, default=flat_for_a_moment)
+
+    return jax.tree.map(lambda leaf: table_by_rows(leaf) if leaf.ndim == 2 else leaf, tree)
 
 
 def while_loop(

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from wpcn_jax.numerics.arrays import Values
 
 
-def epsilon(like: Values) -> float:
+def epsilon(like: Values | np.ndarray) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
@@ -14,7 +15,7 @@ def tiniest(like: Values) -> float:
     return float(jnp.finfo(like.dtype).tiny)
 
 
-def resolution(like: Values) -> float:
+def resolution(like: Values | np.ndarray) -> float:
     """The relative difference below which a long sum's rounding hides the truth."""
     return epsilon(like) ** 0.8
 

@@ -1,13 +1,16 @@
 """Sums and maxima, in the forms that XLA turns into few and quick kernels."""
 
 import functools
+import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from wpcn_jax.numerics.arrays import Scalar, constant
+from wpcn_jax.numerics import arrays
+from wpcn_jax.numerics.arrays import Scalar, Tree, constant, select
 from wpcn_jax.numerics.kernels import computed_once
 
 Rows = Float[Array, "rows length"]
@@ -15,6 +18,7 @@ Row = Float[Array, " length"]
 
 _MOST_UNROLLED = 16
 _STRIPS = 4
+_TERMS_AT_ONCE = 8
 
 
 def sum_rows(values: Rows) -> Row:
@@ -36,6 +40,21 @@ def _fold_rows(combine: Callable[[Array, Array], Array], values: Rows) -> Row:
         paired = combine(values[:half], values[half : 2 * half])
         values = jnp.concatenate([paired, values[2 * half :]])
     return functools.reduce(combine, (values[row] for row in range(len(values))))
+
+
+def sum_terms(term: Callable[..., Tree], *tables: Any) -> Tree:
+    """The sum of `term` over the tables' rows, a few at a time, so that no term is stored."""
+
+    def few(tables: Any) -> Any:
+        terms = (term(*arrays.rows(tables, row)) for row in range(len(tables[0])))
+        return functools.reduce(operator.add, terms)
+
+    chunks, head = divmod(len(tables[0]) - 1, _TERMS_AT_ONCE)
+    total = few(jax.tree.map(lambda table: table[: head + 1], tables))
+    if not chunks:
+        return total
+    rest = jax.tree.map(lambda t: t[head + 1 :].reshape(chunks, -1, *t.shape[1:]), tables)
+    return jax.lax.scan(lambda total, tables: (total + few(tables), None), total, rest)[0]
 
 
 @jax.custom_jvp
@@ -69,3 +88,17 @@ def sum_together(*rows: Row, cheap: bool = False) -> tuple[Scalar, ...]:
 
 def max_together(*rows: Row) -> tuple[Scalar, ...]:
     return jnp.unstack(jnp.stack(rows).max(axis=1))
+
+
+def best_row(candidates: Tree, scores: Rows) -> tuple[Tree, Row]:
+    """In each column, the candidate with the highest score, and that score. Rows come first."""
+
+    def at(row: Array | int) -> tuple[Tree, Row]:
+        return jax.tree.map(lambda leaf: leaf[row], candidates), scores[row]
+
+    def better(row: Array | int, best: tuple[Tree, Row]) -> tuple[Tree, Row]:
+        return select(scores[row] > best[1], at(row), best)
+
+    if len(scores) > _MOST_UNROLLED:
+        return jax.lax.fori_loop(1, len(scores), better, at(0))
+    return functools.reduce(lambda best, row: better(row, best), range(1, len(scores)), at(0))

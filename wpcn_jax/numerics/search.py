@@ -15,6 +15,8 @@ from wpcn_jax.numerics.precision import next_down, next_up, resolution
 
 MOST_STEPS = 500
 _STALLS_BEFORE_BISECTION = 6
+_STEEPEST_HIDDEN = 3
+"""As an elasticity."""
 
 
 class Demand(NamedTuple):
@@ -100,6 +102,16 @@ class Search(NamedTuple):
         low, high = self.low.demand.amount, self.high.demand.amount
         return jnp.where(low > high, (self.budget - high) / (low - high), 0)
 
+    @property
+    def loss_of_mix(self) -> Scalar:
+        """At most what that mix loses beside the best, relative to the budget's worth."""
+        low, high = self.low.demand, self.high.demand
+        miss = jnp.minimum(
+            low.amount - self.budget + low.error, self.budget - high.amount + high.error
+        )
+        loss = miss / self.budget * (1 - self.low.price / self.high.price)
+        return jnp.where(self.has_low & (high.amount > 0), jnp.abs(loss), 1)
+
     def observe(self, demand: Demand, propose: "Proposal") -> Self:
         """Take the demand at `trial`, and choose the next trial.
 
@@ -165,7 +177,12 @@ def bisection(search: Search, _: Probe) -> Scalar:
     return jnp.where(search.has_low, _middle(search), 0)
 
 
-def newton(search: Search, earlier: Probe) -> Scalar:
+def secant(search: Search, earlier: Probe) -> Scalar:
+    """For a demand that also falls in ways that neither its slope nor its listed jumps show."""
+    return newton(search, earlier, hidden_jumps=True)
+
+
+def newton(search: Search, earlier: Probe, hidden_jumps: bool = False) -> Scalar:
     """Newton's method on the logarithm of the amount, which takes fewer steps than on itself."""
     (price, demand), low, high = search.latest, search.low, search.high
     amount = jnp.where(demand.amount > search.budget, demand.least, demand.amount)
@@ -175,8 +192,10 @@ def newton(search: Search, earlier: Probe) -> Scalar:
     first, last = low.demand.jump_above, high.demand.jump_below
     has_jumps = (low.price < last) & (first <= last) & jnp.isfinite(first)
     crosses = has_jumps & ~((demand.jump_below <= trial) & (trial < demand.jump_above))
-    slope += _log_slope_of_jumps(search.latest, earlier)
-    trial = jnp.where(crosses, price - miss / slope, trial)
+    missed = _log_slope_of_jumps(search.latest, earlier)
+    # Between two close probes, one jump or a small error would pass for a cliff.
+    slope += jnp.maximum(missed, -_STEEPEST_HIDDEN / price) if hidden_jumps else missed
+    trial = jnp.where(crosses | hidden_jumps, price - miss / slope, trial)
 
     stalled = search.stalls >= _STALLS_BEFORE_BISECTION
     otherwise = jnp.where(trial > 0, _middle(search), bisection(search, earlier))

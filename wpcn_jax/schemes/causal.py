@@ -15,13 +15,17 @@ import jax.numpy as jnp
 from wpcn_jax.epochs import Epochs, typical_price
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.problem import Numbers, Problem, is_valid, require_single
+from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.fields import Numbers
+from wpcn_jax.model.objective import epoch_rates, throughput
+from wpcn_jax.model.problem import Problem, is_valid, require_one_antenna, require_single
 from wpcn_jax.model.shapes import PerEpoch, Table
+from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
 from wpcn_jax.numerics.batching import on_its_mesh
-from wpcn_jax.solvers import optimum_at_price
+from wpcn_jax.solvers import optimum_at_price, solve
 
 __all__ = ["OnlineState", "init", "online", "step"]
 
@@ -71,10 +75,24 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
     return _run(state, (problem.gains, problem.uplink_gains, weights))
 
 
+def online_solution(problem: Problem, memory: float) -> Solution:
+    """With its gap to the offline optimum, and that optimum's multiplier and status."""
+    allocation, offline = online(problem, memory), solve(problem)
+    value = throughput(problem, allocation)
+    return dataclasses.replace(
+        offline,
+        allocation=allocation,
+        rates=epoch_rates(problem, allocation),
+        throughput=value,
+        gap=relative_gap(offline.throughput, value),
+    )
+
+
 @on_its_mesh
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
     """The state before the first epoch. It takes the settings of `problem`, and no gains."""
     require_single(problem)
+    require_one_antenna(problem, "The online scheme")
     if not is_traced(memory) and not memory >= 1:
         raise ValueError(f"memory is {memory}. Give a number of epochs, 1 or more.")
     blank = jnp.zeros_like(problem.gains[:1])

@@ -12,7 +12,8 @@ from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.problem import Problem, is_valid, require_linear
+from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Solution, earned_status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
@@ -35,18 +36,27 @@ def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
     It maximises sum(node_weights R^(1 - alpha)) / (1 - alpha). Alpha 0 is `solve`, 1 is
     proportional fairness, and `math.inf` is max-min, where the weights have no effect. A node
     with weight 0, or with no gain in any epoch, gets nothing and is left out of the objective.
+    For max-min within each epoch, which is much lower, see `baselines.common_throughput`.
 
     In the result, `throughput` is still the weighted sum. `gap` and `multiplier` belong to the
     fair objective, written as a weighted power mean of R. The status is optimal for a gap of
     1e-7 in float64 and 1e-3 in float32. It works under `jit` and `vmap`, but not `grad`.
     """
-    require_single(problem)
+    require_linear(problem, "The fair scheme")
     if jnp.ndim(alpha) != 0 or not (is_traced(alpha) or alpha >= 0):  # type: ignore[operator]
         raise ValueError(f"alpha is {alpha}. Give one number from 0 to math.inf.")
     if not is_traced(alpha) and alpha == 0:
         return solve(problem)
     structure = Structure.of(problem)._replace(shared_snr=False)
-    return _solve_fair(problem, jnp.asarray(alpha, problem.gains.dtype), structure)
+    return _solve_fair(problem, jnp.asarray(alpha, problem.dtype), structure)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, None, None))
+def fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
+    """The objective at each row's fair optimum, where only nodes left out have no throughput."""
+    fairness = Fairness.among(throughputs > 0, weights, alpha)
+    return jnp.where(fairness.counted.any(), jnp.exp(fairness.log_value(throughputs)), 0)
 
 
 class _Descent(NamedTuple):
@@ -150,7 +160,9 @@ def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
     model = base.model
     spend = jnp.minimum(model.budget, 0.5)
     alone = model.mean(
-        jnp.log1p(base.gain(base.threshold_action) * base.threshold_point.energy_value * spend)
+        jnp.log1p(
+            base.charging.gain(base.threshold_action) * base.threshold_point.energy_value * spend
+        )
     )
     alone = jnp.where(fairness.counted, alone, 1)
     lean = jnp.minimum(fairness.alpha, 1)

@@ -41,8 +41,12 @@ class Fairness(NamedTuple):
 
     @classmethod
     def of(cls, model: Coefficients, alpha: Scalar) -> Self:
-        counted = (model.node_weights > 0) & (model.mean(model.gain) > 0)
-        importance = jnp.where(counted, model.node_weights, 0)
+        return cls.among(model.mean(model.gain) > 0, model.node_weights, alpha)
+
+    @classmethod
+    def among(cls, heard: Bool[Array, " nodes"], weights: PerNode, alpha: Scalar) -> Self:
+        counted = heard & (weights > 0)
+        importance = jnp.where(counted, weights, 0)
         return cls(alpha, quotient_or_zero(importance, importance.sum()), counted)
 
     def log_value(self, throughputs: PerNode) -> Scalar:

@@ -8,6 +8,7 @@ from wpcn_jax.solvers.entry import (
     optimum_within_budget,
     solution_of,
     solve,
+    solve_as,
 )
 from wpcn_jax.solvers.kkt import Bisection, Newton
 from wpcn_jax.solvers.optimum import Optimum, Solver
@@ -24,5 +25,6 @@ __all__ = [
     "optimum_within_budget",
     "solution_of",
     "solve",
+    "solve_as",
     "solve_conic",
 ]

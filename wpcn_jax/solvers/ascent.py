@@ -20,7 +20,7 @@ from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.problem import Problem, require_linear
 from wpcn_jax.model.shapes import max_nodes, sum_nodes
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
@@ -69,16 +69,18 @@ class GradientAscent(Solver):
     max_steps: int = 20_000
     optimizer: "optax.GradientTransformation | None" = None
 
+    _needs_linear = True
+
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""
-        require_single(problem)
+        require_linear(problem, "GradientAscent")
         steps, history = _history(problem, self, bool(Structure.of(problem).shared_snr))
         return History(*(values[: int(steps)] for values in history))
 
-    def _tolerance(self, like: Scalar) -> float:
+    def _tolerance(self, model: Coefficients) -> float:
         if self.tolerance is not None:
             return self.tolerance
-        return 1e-6 if like.dtype == jnp.float64 else 1e-4
+        return 1e-6 if model.budget.dtype == jnp.float64 else 1e-4
 
     def _find(self, model: Coefficients) -> Candidate:
         end = self._climb(model)
@@ -90,7 +92,7 @@ class GradientAscent(Solver):
         optimizer = self.optimizer or optax.sgd(0.5, momentum=0.95, nesterov=True)
 
         def unfinished(state: _State) -> Flag:
-            return (state.gap > self._tolerance(state.gap)) & (state.steps < self.max_steps)
+            return (state.gap > self._tolerance(model)) & (state.steps < self.max_steps)
 
         def step(state: _State) -> _State:
             slope = _Slope.at(model, state.logits)
@@ -100,13 +102,11 @@ class GradientAscent(Solver):
             updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
             logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
             logits = _within_budget(model, logits, slope, price)
-            values, gaps = (
-                state.history.throughput.at[state.steps],
-                state.history.gap.at[state.steps],
-            )
+            values = state.history.throughput.at[state.steps]
+            gaps = state.history.gap.at[state.steps]
             history = History(values.set(value), gaps.set(gap))
             # The point that was just measured is the answer, so it must not move on.
-            last = (gap <= self._tolerance(price)) | (state.steps + 1 == self.max_steps)
+            last = (gap <= self._tolerance(model)) | (state.steps + 1 == self.max_steps)
             logits = jnp.where(last, state.logits, logits)
             return _State(logits, memory, price, gap, state.steps + 1, history)
 

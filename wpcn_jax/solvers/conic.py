@@ -12,7 +12,7 @@ from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.problem import Problem, is_valid, require_linear
 from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.structure import Structure
@@ -32,7 +32,7 @@ def solve_conic(problem: Problem) -> Solution:
         ImportError: Without CVXPY.
         RuntimeError: If Clarabel returns no point at all.
     """
-    require_single(problem)
+    require_linear(problem, "solve_conic")
     model, structure = Coefficients.of(problem), Structure.of(problem)
     energy, tau, price, steps = _clarabel(model.merged() if structure.shared_snr else model)
     return _measured(problem, structure, energy, tau, price, steps)
@@ -47,7 +47,7 @@ def _measured(
     price: Scalar,
     steps: Count,
 ) -> Solution:
-    model, dtype = Coefficients.of(problem, structure), problem.gains.dtype
+    model, dtype = Coefficients.of(problem, structure), problem.dtype
     energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
     tau = model.split(tau[0]) if structure.shared_snr else tau
     residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())

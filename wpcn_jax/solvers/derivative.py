@@ -1,11 +1,11 @@
 """Derivatives of the optimum, from its optimality conditions and never from the search.
 
-With u = log(1 + SNR) and the time price mu:
+With u = log(1 + SNR), the time price mu, and the gain and power of the best action:
 
-    w time_value(u, c) = mu                    in each node
-    sum(w gain exp(-u)) = price + mu           in each epoch that radiates
-    tau = gain energy / (SNR + c)
-    energy + sum(tau) = 1 (active) or mu = 0 (marginal)
+    w time_value(u, c) = mu                       in each node
+    sum(w gain exp(-u)) = price power + mu        in each epoch that radiates
+    tau = gain charging / (SNR + c)               where charging = energy / power
+    charging + sum(tau) = 1 (active) or mu = 0 (marginal)
     mean(energy) = budget (tight) or price = 0 (slack)
 
 Their linearisation is solved epoch by epoch, around the one change of price that couples the
@@ -13,16 +13,17 @@ epochs. The rule is written in terms of its own outputs, so it holds to any orde
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from wpcn_jax.epochs import charging_of
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.objective import worth
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
@@ -30,11 +31,29 @@ from wpcn_jax.solvers.optimum import Find, Optimum
 
 
 class _Change(NamedTuple):
-    """How an epoch moves. `energy` is for an epoch that stays at full power."""
+    """How an epoch moves. `energy` is for an epoch that keeps using all its time."""
 
     log_snr: PerLink
-    tau_at_fixed_energy: PerLink
+    action: "_Effect"
+    tau_at_fixed_charging: PerLink
     energy: PerEpoch
+
+
+class _Effect(NamedTuple):
+    """What an action gives and costs."""
+
+    gain: PerLink
+    power: PerEpoch
+    beam: Beams | None
+
+    @classmethod
+    def of(cls, model: Coefficients, shares: Shares, *terms: Any) -> Self:
+        """With the nodes' values and the price as `terms`, its derivative stays the best action."""
+        charging = charging_of(model)
+        action = charging.action_of(shares.power_fraction, shares.beam)
+        action = charging.following(action, *terms) if terms else action
+        power = jnp.zeros_like(shares.tau0) + charging.power_fraction(action)
+        return cls(charging.gain(action), power, charging.beam(action))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -51,63 +70,79 @@ def _jvp(
 ) -> tuple[Optimum, Optimum]:
     (model, _), (d_model, d_price) = primals, tangents
     best = differentiable(find, *primals)
-    power_fraction, tau0, tau = best.shares
-    energy, marginal = best.shares.energy, best.marginal
+    power_fraction, tau0, tau, _ = shares = best.shares
+    energy, marginal = shares.energy, best.marginal
     radiates = energy > 0
     point = OperatingPoint.of_log_snr(best.log_snr)
+    values = model.weights * point.energy_value
     # Zero wherever a node takes no part, which spares every formula below its own guard.
     taking_part = radiates[None] & (model.weights > 0)
-    time_value_slope = jnp.where(taking_part, point.time_value_slope(model.circuit_cost), 0)
+    any_slope = jnp.where(model.weights > 0, point.time_value_slope(model.circuit_cost), 0)
+    time_value_slope = jnp.where(taking_part, any_slope, 0)
+    charging = energy if model.may_dim else tau0
+    _, d_held = jax.jvp(lambda model: _Effect.of(model, shares), (model,), (d_model,))
 
     def reweighted(values: PerEpoch) -> Scalar:
         change = d_model.probabilities
         return jnp.zeros_like(best.price) if change is None else (change * values).sum()
 
-    def direct_gain(d: Coefficients) -> PerLink:
+    def direct_gain(d_gain: PerLink, d: Coefficients) -> PerLink:
         return jnp.where(
-            taking_part, point.energy_value * (energy[None] * d.gain - tau * d.circuit_cost), 0
+            taking_part, point.energy_value * (charging[None] * d_gain - tau * d.circuit_cost), 0
         )
 
-    def move(d_time_price: PerEpoch, d: Coefficients) -> _Change:
+    def move(d_time_price: PerEpoch, d_price: Scalar, d: Coefficients) -> _Change:
         pull = d_time_price[None] - point.time_value(model.circuit_cost) * d.weights
         d_log_snr = quotient_or_zero(
             quotient_or_zero(pull, model.weights) + point.energy_value * d.circuit_cost,
-            time_value_slope,
+            any_slope,  # A silent epoch's beam follows the SNRs at its threshold.
         )
-        d_tau = quotient_or_zero(direct_gain(d) - tau * d_log_snr, time_value_slope)
-        return _Change(d_log_snr, d_tau, -energy * sum_nodes(d_tau))
+        d_values = point.energy_value * d.weights - values * d_log_snr
+        _, d_action = jax.jvp(
+            lambda model, *terms: _Effect.of(model, shares, *terms),
+            (model, values, best.price),
+            (d, d_values, d_price),
+        )
+        d_tau = quotient_or_zero(direct_gain(d_action.gain, d) - tau * d_log_snr, time_value_slope)
+        return _Change(
+            d_log_snr, d_action, d_tau, charging * d_action.power - energy * sum_nodes(d_tau)
+        )
 
     # What each epoch gains if its allocation stays put. By the envelope theorem, that is all.
-    d_worth = worth(model, direct_gain(d_model)) + worth(d_model, best.rates)
+    d_worth = worth(model, direct_gain(d_held.gain, d_model)) + worth(d_model, best.rates)
+    d_worth -= best.price * charging * d_held.power
     time_price = worth(model, best.rates) - best.price * energy
     d_value = model.mean(d_worth) + reweighted(time_price) + best.price * d_model.budget
 
-    d_budget = d_model.budget - reweighted(energy)
+    d_budget, zero = d_model.budget - reweighted(energy), jnp.zeros_like(best.price)
     marginal_energy = model.mean(jnp.where(marginal, energy, 0))
     if d_price is None:
         # A marginal epoch pins the price to its threshold. Otherwise the budget does.
         pinned = quotient_or_zero(model.mean(jnp.where(marginal, d_worth, 0)), marginal_energy)
-        at_fixed_price = model.mean(move(d_worth, d_model).energy)
-        slope = model.mean(move(-energy, jax.tree.map(jnp.zeros_like, model)).energy)
+        at_fixed_price = model.mean(move(d_worth, zero, d_model).energy)
+        slope = model.mean(move(-energy, zero + 1, jax.tree.map(jnp.zeros_like, model)).energy)
         tight = quotient_or_zero(d_budget - at_fixed_price, jnp.where(best.price > 0, slope, 0))
         d_price = jnp.where(marginal_energy > 0, pinned, tight)
 
-    change = move(jnp.where(marginal, 0, d_worth - energy * d_price), d_model)
+    change = move(jnp.where(marginal, 0, d_worth - energy * d_price), d_price, d_model)
     # Marginal epochs take what the others leave of the budget, in proportion to their energy.
-    left = d_budget - model.mean(jnp.where(marginal, 0, change.energy))
+    left = d_budget - model.mean(jnp.where(marginal, charging * change.action.power, change.energy))
     growth = jnp.where(
-        marginal, quotient_or_zero(left, marginal_energy), -sum_nodes(change.tau_at_fixed_energy)
+        marginal, quotient_or_zero(left, marginal_energy), -sum_nodes(change.tau_at_fixed_charging)
     )
-    d_tau = change.tau_at_fixed_energy + tau * growth[None]
-    d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), energy * growth)
+    d_tau = change.tau_at_fixed_charging + tau * growth[None]
+    d_tau0, d_power_fraction = charging * growth, jnp.where(radiates, change.action.power, 0)
+    if model.may_dim:
+        d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), d_tau0)
+        d_power_fraction = jnp.where(
+            marginal, power_fraction * (growth - quotient_or_zero(d_tau0, tau0)), 0
+        )
     d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
-    d_power_fraction = jnp.where(
-        marginal, power_fraction * (growth - quotient_or_zero(d_tau0, tau0)), 0
-    )
+    d_tau = jnp.where(radiates[None], d_tau, d_idle)
     return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(
-        shares=Shares(d_power_fraction, d_tau0, jnp.where(radiates[None], d_tau, d_idle)),
+        shares=Shares(d_power_fraction, d_tau0, d_tau, change.action.beam),
         price=d_price,
         log_snr=change.log_snr,
-        rates=d_tau * best.log_snr + tau * change.log_snr,
+        rates=jnp.where(radiates[None], d_tau * best.log_snr + tau * change.log_snr, 0),
         value=d_value,
     )

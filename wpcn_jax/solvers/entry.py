@@ -12,7 +12,7 @@ from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
-from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.problem import Problem, is_valid, require_linear, require_single
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
@@ -35,8 +35,9 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
 
         mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) <= 1,   shares >= 0
 
-    The shares that it returns add up to 1. The call is compiled, works under `jit`, `vmap` and
-    `grad`, and never raises for a traced value: read `status`.
+    A harvester's curve takes the place of gains power. Without one, the shares that it returns add
+    up to 1. The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a
+    traced value: read `status`.
 
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
@@ -46,8 +47,10 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
+    if solver._needs_linear:
+        require_linear(problem, type(solver).__name__)
     let_malloc_keep_buffers()
-    return _solve(problem, solver, Structure.of(problem))
+    return solve_as(problem, Structure.of(problem), solver)
 
 
 @on_its_mesh
@@ -62,11 +65,12 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
         raise ValueError("multiplier must be one number. Use jax.vmap for several.")
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
-    return _allocate(problem, jnp.asarray(multiplier, problem.gains.dtype), Structure.of(problem))
+    return _allocate(problem, jnp.asarray(multiplier, problem.dtype), Structure.of(problem))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _solve(problem: Problem, solver: Solver, structure: Structure) -> Solution:
+def solve_as(problem: Problem, structure: Structure, solver: Solver = Newton()) -> Solution:
+    """`solve`, for a caller that knows the structure of a traced problem."""
     valid, model = is_valid(problem), Coefficients.of(problem, structure)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
     model = model.replace(budget=jnp.where(valid, model.budget, 0))
@@ -83,7 +87,7 @@ def optimum_within_budget(model: Coefficients, solver: Solver = Newton()) -> Opt
     """Find the price that spends the budget. The result has exact derivatives."""
 
     def find(model: Coefficients, _: Scalar | None) -> Optimum:
-        return Optimum.measure(model, solver._find(model), solver._tolerance(model.budget))
+        return Optimum.measure(model, solver._find(model), solver._tolerance(model))
 
     return find_simplified(find, model, None)
 

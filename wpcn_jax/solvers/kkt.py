@@ -3,21 +3,28 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
+
 from wpcn_jax.epochs import (
+    Choice,
     Epochs,
     Response,
-    demand_of,
+    Spending,
     first_price,
     first_response,
     improve,
     shares_within_budget,
 )
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.numerics.arrays import Flag
+from wpcn_jax.model.operating_point import OperatingPoint
+from wpcn_jax.numerics.arrays import Flag, Scalar, select
 from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop
 from wpcn_jax.numerics.precision import resolution
-from wpcn_jax.numerics.search import Demand, Proposal, Search, bisection, newton
+from wpcn_jax.numerics.search import Demand, Proposal, Search, bisection, newton, secant
+from wpcn_jax.solvers.choosing import find_with_choice
 from wpcn_jax.solvers.optimum import Candidate, Solver
+
+_NEAR = 1 / 8
 
 
 class _State(NamedTuple):
@@ -31,10 +38,20 @@ class _State(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _KKTSolver(Solver):
     _propose: ClassVar[Proposal]
+    _propose_among_actions: ClassVar[Proposal]
 
     def _find(self, model: Coefficients) -> Candidate:
         epochs = Epochs.of(model)
-        search, response, demand = self._search(epochs)
+        if not isinstance(epochs.charging, Choice):
+            return self._find_fixed(epochs, first_price(epochs))
+        kind = type(self)
+        propose = kind._propose if epochs.charging.is_smooth else kind._propose_among_actions
+        return find_with_choice(epochs, propose, self._unfinished, self._find_fixed)
+
+    def _find_fixed(
+        self, epochs: Epochs, guess: Scalar, start: OperatingPoint | None = None
+    ) -> Candidate:
+        search, response, demand = self._search(epochs, guess, start)
         # Formed again, so that the loop need not store what only this reads.
         response = Response.of(epochs, response.price, response.action, response.point)
         shares = shares_within_budget(epochs, response, demand)
@@ -43,19 +60,48 @@ class _KKTSolver(Solver):
         response = response._replace(price=price).with_silent_at_threshold(epochs)
         return Candidate.of(epochs, response, shares, search.steps, search.done)
 
-    def _search(self, epochs: Epochs) -> _State:
-        def unfinished(state: _State) -> Flag:
-            return ~state.search.done & (state.search.steps < min(self.max_steps, LARGEST_COUNT))
-
+    def _search(self, epochs: Epochs, guess: Scalar, point: OperatingPoint | None) -> _State:
         def advance(state: _State) -> _State:
             # One step per pass: the response carries over, and converges as the price does.
             response = improve(epochs, state.response, state.search.trial)
-            demand = demand_of(epochs, response)
+            spending = Spending.of(epochs, response)
+            if epochs.model.structure.has_circuit_power:
+                search, demand = self._among_jumps(epochs, spending, state.search)
+                return _State(search, response, demand)
+            demand = spending.demand(epochs)
             return _State(state.search.observe(demand, type(self)._propose), response, demand)
 
-        search = Search.start(epochs.model.budget, epochs.threshold.max(), first_price(epochs))
-        start = _State(search, first_response(epochs, search.trial), search.high.demand)
-        return while_loop(unfinished, advance, start)
+        search = Search.start(epochs.model.budget, epochs.threshold.max(), guess)
+        first = (
+            first_response(epochs, search.trial)
+            if point is None
+            else Response.of(epochs, search.trial, None, point)
+        )
+        start = _State(search, first, search.high.demand)
+        return while_loop(lambda state: self._unfinished(state.search), advance, start)
+
+    def _among_jumps(
+        self, epochs: Epochs, spending: Spending, search: Search
+    ) -> tuple[Search, Demand]:
+        """The probe at the spending's price with its demand, and more while its slopes suffice.
+
+        A demand that jumps takes many probes, and these cost far less than a new response.
+        """
+
+        def probe(state: tuple[Search, Demand, Flag]) -> tuple[Search, Demand, Flag]:
+            before, first, _ = state
+            demand = spending.demand_near(epochs, before.trial)
+            after = before.observe(demand, type(self)._propose)
+            narrowed = (after.low.price > before.low.price) | (after.high.price < before.high.price)
+            near = jnp.abs(after.trial - spending.price) < _NEAR * spending.price
+            first = select(before.trial == spending.price, demand, first)
+            return after, first, narrowed & near & self._unfinished(after)
+
+        start = search, search.high.demand, jnp.asarray(True)
+        return while_loop(lambda state: state[2], probe, start)[:2]
+
+    def _unfinished(self, search: Search) -> Flag:
+        return ~search.done & (search.steps < min(self.max_steps, LARGEST_COUNT))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,10 +115,11 @@ class Newton(_KKTSolver):
     """
 
     _propose = newton
+    _propose_among_actions = secant
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Bisection(_KKTSolver):
     """The KKT solution, with the paper's bisection for the multiplier. Settings as `Newton`."""
 
-    _propose = bisection
+    _propose = _propose_among_actions = bisection

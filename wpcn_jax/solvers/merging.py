@@ -15,7 +15,7 @@ from wpcn_jax.solvers.optimum import Find, Optimum
 
 def find_simplified(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
     """`find(model, price)` with exact derivatives, on the quickest model that is equivalent."""
-    shared_snr, has_circuit_power = model.structure
+    shared_snr, has_circuit_power, _ = model.structure
 
     def padded(model: Coefficients, price: Scalar | None) -> Optimum:
         longer, dilution = model.padded()
@@ -31,7 +31,10 @@ def find_simplified(find: Find, model: Coefficients, price: Scalar | None) -> Op
     def general(model: Coefficients, price: Scalar | None) -> Optimum:
         gain, cost = by_rows((computed_once(model.gain), computed_once(model.circuit_cost)))
         cost = cost if has_circuit_power else jnp.zeros_like(cost)
-        return by_rows(padded(model.replace(gain=gain, circuit_cost=cost), price))
+        harvest = jax.tree.map(
+            lambda v: by_rows(computed_once(v)) if v.ndim == 2 else v, model.harvest
+        )
+        return by_rows(padded(model.replace(gain=gain, circuit_cost=cost, harvest=harvest), price))
 
     def either(model: Coefficients, price: Scalar | None) -> Optimum:
         equal_weights = model.node_weights.min() == model.node_weights.max()

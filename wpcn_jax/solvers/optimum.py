@@ -5,7 +5,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import chex
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares, overspending, violations
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import EpochFlags, PerLink
-from wpcn_jax.model.solution import default_tolerance, earned_status
+from wpcn_jax.model.shapes import EpochFlags, PerLink, sum_nodes
+from wpcn_jax.model.solution import default_tolerance, earned_status, gap_tolerance
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import sum_together
 from wpcn_jax.numerics.search import MOST_STEPS
 
@@ -37,6 +38,8 @@ class Candidate(NamedTuple):
         cls, epochs: Epochs, response: Response, shares: Shares, steps: Count, ended: Flag
     ) -> Self:
         lowered = shares.power_fraction < epochs.charging.power_fraction(response.action)
+        if not epochs.model.may_dim:
+            lowered = shares.tau0 + sum_nodes(shares.tau) < 1 - 4 * resolution(shares.tau0)
         marginal = lowered & (shares.tau0 > 0)
         return cls(shares, marginal, response.price, response.point, steps, ended)
 
@@ -56,10 +59,10 @@ class Optimum(NamedTuple):
     steps: Count
 
     @classmethod
-    def measure(cls, model: Coefficients, found: Candidate, tolerance: float) -> Self:
+    def measure(cls, model: Coefficients, found: Candidate, tolerance: Scalar | float) -> Self:
         shares = found.shares
         chex.assert_equal_shape([model.gain, shares.tau, *found.point])
-        chex.assert_type([*shares, found.price, *found.point], model.gain.dtype)
+        chex.assert_type([*shares[:3], found.price, *found.point], model.gain.dtype)
         sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
         log_snr = OperatingPoint.of_snr(objective.achieved_snr(model, shares)).log_snr
         rates = shares.tau * log_snr
@@ -74,7 +77,7 @@ class Optimum(NamedTuple):
         )
         bound = duality.budget_worth(model, found.price) + time_price
         gap = duality.relative_gap(bound, value)
-        violation = jnp.maximum(violation, overspending(model, spent))
+        violation = jnp.maximum(violation, overspending(model.budget, spent))
         return cls(
             shares=shares,
             price=duality.raised(found.price),
@@ -95,6 +98,14 @@ class Optimum(NamedTuple):
         found = Candidate.of(epochs, response, shares, jnp.int32(0), jnp.asarray(True))
         return cls.measure(epochs.model, found, 0.0)
 
+    @classmethod
+    def of_shares(cls, shares: Shares, rates: PerLink, value: Scalar, bound: Scalar) -> Self:
+        """For a scheme with an objective and a bound of its own, and no price."""
+        gap, zero = duality.relative_gap(bound, value), jnp.zeros_like(value)
+        status = earned_status(gap, zero, jnp.asarray(True), default_tolerance(gap))
+        log_snr, marginal = quotient_or_zero(rates, shares.tau), jnp.zeros_like(shares.tau0, bool)
+        return cls(shares, zero, log_snr, marginal, rates, value, bound, gap, status, jnp.int32(0))
+
 
 Find = Callable[[Coefficients, Scalar | None], Optimum]
 """The optimum at a price. With no price, the budget sets it."""
@@ -112,14 +123,20 @@ class Solver(abc.ABC):
     tolerance: float | None = None
     max_steps: int = MOST_STEPS
 
+    _needs_linear: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
             raise ValueError(f"tolerance is {self.tolerance}. Give a relative gap, such as 1e-6.")
         if not isinstance(self.max_steps, numbers.Integral) or not 0 < self.max_steps < 2**31:
             raise ValueError(f"max_steps is {self.max_steps!r}. Give a whole number above 0.")
 
-    def _tolerance(self, like: Scalar) -> float:
-        return default_tolerance(like) if self.tolerance is None else self.tolerance
+    def _tolerance(self, model: Coefficients) -> Scalar | float:
+        return (
+            gap_tolerance(model.budget, model.is_convex)
+            if self.tolerance is None
+            else self.tolerance
+        )
 
     @abc.abstractmethod
     def _find(self, model: Coefficients) -> Candidate: ...

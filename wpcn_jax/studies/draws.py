@@ -1,12 +1,13 @@
 """A point's channel gains, drawn block by block from its seed.
 
 Each block is keyed by its index and each node by its own, so the draws do not depend on the
-number of devices, and points that differ in powers, path loss or nodes share them.
+number of devices, and points that differ in powers, path loss or nodes share them. So is each
+topology, which is drawn whole.
 """
 
 import functools
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,29 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax import channels
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.curves import Harvester
+from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
+from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.planar import Planar
 from wpcn_jax.studies.point import Point
 
 BLOCK_EPOCHS = 2**15
 """Part of the result format: another size would give other draws."""
 
+_FIRST_TOPOLOGY = 2**31
+"""Their indices lie above those of all blocks."""
+
 Links = tuple[Table, Table | None]
-"""Downlink and uplink gains before the path loss. No uplink means a reciprocal channel."""
+"""Downlink and uplink gains before the path loss. No uplink means a reciprocal channel.
+
+An array's downlink is its complex channels, with the antennas on a third axis.
+"""
+
+_NO_SCATTERING = 1e30
+"""As a Rician K."""
 
 
 def key_of(seed: ArrayLike) -> Array:
@@ -45,19 +60,33 @@ class Fading(NamedTuple):
     block_epochs: int
     shadowed: bool
     reciprocal: bool
+    antennas: int | None = None
 
     @classmethod
     def of(cls, point: Point) -> Self:
-        size = min(point.epochs, BLOCK_EPOCHS)
-        return cls(point.model, point.nodes, size, any(point.shadowing_db), point.reciprocal)
+        size = min(point.distinct_epochs, BLOCK_EPOCHS)
+        return cls(
+            point.model,
+            point.nodes,
+            size,
+            any(point.shadowing_db),
+            point.reciprocal,
+            point.antennas,
+        )
 
     def block(self, source: "Source", index: ArrayLike) -> Links:
-        key = jax.random.fold_in(key_of(source.seed), index)
+        return self.links(source, jax.random.fold_in(key_of(source.seed), index))
+
+    def links(self, source: "Source", key: Array) -> Links:
         shadow_key, down_key, up_key = jax.random.split(key, 3)
         size = (self.block_epochs, self.nodes, 0, source.shape.dtype)
         shadow = jnp.ones((1, 1), source.shape.dtype)
         if self.shadowed:  # Obstacles shade both directions alike.
             shadow = channels.lognormal(shadow_key, *size, shadowing_db=source.shadowing_db)
+
+        if self.antennas:
+            down, up = (self._array(source, key) for key in (down_key, up_key))
+            return scaled((down, None if self.reciprocal else total_gains(up)), shadow)
 
         def link(key: Array) -> Table:
             if self.model == "rayleigh":
@@ -70,6 +99,22 @@ class Fading(NamedTuple):
 
         return link(down_key), None if self.reciprocal else link(up_key)
 
+    def _array(self, source: "Source", key: Array) -> Array:
+        size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.shape.dtype)
+        k_factor = source.shape + _NO_SCATTERING * (self.model == "static")
+        return channels.array(key, *size, k_factor=k_factor, angle_deg=source.angle_deg)
+
+
+def scaled(links: Links, gain: Array) -> Links:
+    """Times a power gain, `(epochs, nodes)` or with one epoch."""
+    down, up = links
+    factor = gain if down.ndim == 2 else jnp.sqrt(gain)[..., None].astype(down.dtype)
+    return down * factor, None if up is None else up * gain
+
+
+def total_gains(down: Array) -> Table:
+    return down if down.ndim == 2 else Planar.of(down).power().sum(axis=-1)
+
 
 class Source(NamedTuple):
     """The values that a draw depends on. `shape` is the Rician K or the Nakagami m."""
@@ -77,10 +122,15 @@ class Source(NamedTuple):
     seed: ArrayLike
     shape: Float[np.ndarray, " nodes"]
     shadowing_db: Float[np.ndarray, " nodes"]
+    angle_deg: Any
 
     @classmethod
     def of(cls, point: Point, dtype: np.dtype) -> Self:
-        values = (point.k_factor or point.m or (0.0,), point.shadowing_db)
+        values = (
+            point.k_factor or point.m or (0.0,),
+            point.shadowing_db,
+            point.angle_deg or channels.spread_angles(point.nodes),
+        )
         return cls(np.uint32(point.seed), *(np.full(point.nodes, v, dtype) for v in values))
 
 
@@ -94,29 +144,38 @@ class Network(NamedTuple):
     p_avg: Float[np.ndarray, "*points"]
     p_max: Float[np.ndarray, "*points"]
     noise: Float[np.ndarray, "*points"]
+    harvester: Harvester | None
 
     @classmethod
     def of(cls, point: Point, dtype: np.dtype) -> Self:
-        loss = np.asarray(point.path_loss_db)
+        # A file's gains, and those of a topology, already hold their path loss.
+        loss = np.asarray(point.path_loss_db or 0.0)
         if point.distance is not None:
-            law = {
-                "exponent": point.path_loss_exponent,
-                "reference_loss_db": point.reference_loss_db,
-            }
-            given = {name: value for name, value in law.items() if value is not None}
-            loss = np.asarray(channels.distance_loss_db(point.distance, **given))
-        by_node = (10 ** (-loss / 10), point.circuit_power, point.efficiency, point.node_weights)
-        powers = (point.p_avg, point.peak_power, point.noise)
+            loss = np.asarray(channels.distance_loss_db(point.distance, **point.path_loss_law))
+        by_node = {"mean_gain": 10 ** (-loss / 10)}
+        by_node |= {
+            key: getattr(point, key) for key in ("circuit_power", "efficiency", "node_weights")
+        }
+        powers = {"p_avg": point.p_avg, "p_max": point.peak_power, "noise": point.noise}
         return cls(
-            *(np.full(point.nodes, value, dtype) for value in by_node),
-            *(np.asarray(value, dtype) for value in powers),
+            **{name: np.full(point.nodes, value, dtype) for name, value in by_node.items()},
+            **{name: np.asarray(value, dtype) for name, value in powers.items()},
+            harvester=jax.tree.map(lambda value: value.astype(dtype), point.curve),
         )
 
     def problem(self, links: Links) -> Problem:
         settings = self._asdict()
-        mean = settings.pop("mean_gain")[None]
-        down, up = links
-        return Problem(down * mean, uplink_gains=None if up is None else up * mean, **settings)
+        down, up = scaled(links, settings.pop("mean_gain")[None])
+        return (Problem if down.ndim == 2 else MultiAntennaProblem)(
+            down, uplink_gains=up, **settings
+        )
+
+    def mean_epoch(self, structure: Structure, has_array: bool) -> Coefficients:
+        """One epoch without fading. An array has one antenna, which stands for each of them."""
+        no_fading = jnp.ones((1, 1), self.mean_gain.dtype)
+        if has_array:
+            no_fading = jax.lax.complex(no_fading, 0 * no_fading)[..., None]
+        return Coefficients.of(self.problem((no_fading, None)), structure)
 
 
 def working_precision() -> np.dtype:
@@ -124,15 +183,58 @@ def working_precision() -> np.dtype:
 
 
 def problem_of(point: Point) -> Problem:
-    """The point with all its epochs in memory: the very draws that a sweep streams."""
-    dtype = working_precision()
+    return Network.of(point, working_precision()).problem(links_of(point))
+
+
+def links_of(point: Point) -> Links:
+    """All the point's epochs at once: the very draws that a sweep streams."""
+    source = Source.of(point, working_precision())
     with fixed_draws():
-        links = _all_blocks(Fading.of(point), point.epochs, Source.of(point, dtype))
-    return Network.of(point, dtype).problem(links)
+        return _all_blocks(Fading.of(point), point.distinct_epochs, source)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _all_blocks(fading: Fading, epochs: int, source: Source) -> Links:
     indices = jnp.arange(-(-epochs // fading.block_epochs), dtype=jnp.int32)
     blocks = jax.lax.map(functools.partial(fading.block, source), indices)
-    return jax.tree.map(lambda gains: gains.reshape(-1, fading.nodes)[:epochs], blocks)
+    return jax.tree.map(lambda gains: gains.reshape(-1, *gains.shape[2:])[:epochs], blocks)
+
+
+def topologies_of(point: Point, first: int, count: int) -> Links:
+    """The gains of these topologies with their path loss, stacked."""
+    dtype = working_precision()
+    fading = Fading.of(point)._replace(block_epochs=point.distinct_epochs)
+    indices = _FIRST_TOPOLOGY + np.arange(first, first + count, dtype=np.uint32)
+    geometry = ((point.radius, point.min_distance), point.path_loss_law)
+    with fixed_draws():
+        return _topologies(
+            fading,
+            not point.angle_deg,
+            Source.of(point, dtype),
+            indices,
+            *jax.tree.map(dtype.type, geometry),
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _topologies(
+    fading: Fading,
+    turned: bool,
+    source: Source,
+    indices: Array,
+    ring: tuple[float, float],
+    law: dict[str, float],
+) -> Links:
+    def topology(index: Array) -> Links:
+        place_key, fading_key = jax.random.split(jax.random.fold_in(key_of(source.seed), index))
+        distances = channels.disc_distances(place_key, fading.nodes, *ring, source.shape.dtype)
+        mean = 10 ** (-channels.distance_loss_db(distances, **law) / 10)
+        placed = source
+        if turned:
+            angles = channels.disc_angles(
+                jax.random.fold_in(place_key, _FIRST_TOPOLOGY), fading.nodes, mean.dtype
+            )
+            placed = source._replace(angle_deg=angles)
+        return scaled(fading.links(placed, fading_key), mean[None])
+
+    return jax.vmap(topology)(indices)

@@ -1,18 +1,16 @@
 """The paper's Fig. 2, with five nodes and circuit power added."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-
-import jax
 
 from wpcn_jax import plot
 from wpcn_jax.io.units import format_power
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.solvers import solve
+from wpcn_jax.numerics.threads import in_threads
+from wpcn_jax.schemes.by_solving import Solve, at_constant_power
 from wpcn_jax.studies import store
 from wpcn_jax.studies.draws import problem_of
-from wpcn_jax.studies.in_memory import dual_error, result_of
+from wpcn_jax.studies.in_memory import Summary, dual_error, result_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, write_table
 from wpcn_jax.studies.study import Study
@@ -39,20 +37,17 @@ def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
     return Study.from_dict({"seed": seed, "epochs": epochs, **tables})
 
 
-def solve_study(study: Study) -> list[Result]:
+def solve_study(study: Study, solve: Solve) -> list[Result]:
     """In memory, which at this size is quicker than a stream."""
     points, size = study.points, len(_SCHEMES) * len(_AVERAGE_POWERS)
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def network_results(first: int) -> list[Result]:
-        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            problem = problem_of(points[first])
-            return [_solved(point, problem) for point in points[first : first + size]]
+        problem = problem_of(points[first])
+        return [_solved(point, problem, solve) for point in points[first : first + size]]
 
     # Compiling takes longer than solving, and two networks can compile at once.
-    with ThreadPoolExecutor(2) as pool:
-        networks = pool.map(network_results, range(0, len(points), size))
-        return [result for results in networks for result in results]
+    networks = in_threads(network_results, range(0, len(points), size), threads=2)
+    return [result for results in networks for result in results]
 
 
 def check_folder(folder: Path) -> None:
@@ -66,10 +61,9 @@ def write_figure(results: list[Result], folder: Path) -> None:
     first = results[0].point
     figure = plot.curves([result.curve_point() for result in results], label=_label)
     figure.axes[0].set_title(
-        f"Rayleigh fading, 60 dB path loss, noise \N{MINUS SIGN}90 dBm, {first.epochs:,} epochs\n"
-        "Our assumption, which the paper does not state: "
-        f"$P_{{max}}$ = {first.peak_ratio:g} $P_{{avg}}$",
-        fontsize="medium",
+        f"Rayleigh fading, 60 dB loss, noise \N{MINUS SIGN}90 dBm, {first.epochs:,} epochs\n"
+        f"$P_{{max}}$ = {first.peak_ratio:g} $P_{{avg}}$ is our assumption.  * Beyond the paper.",
+        fontsize=7,
     )
     folder.mkdir(parents=True, exist_ok=True)
     write_table(folder / store.TABLE, results)
@@ -77,15 +71,14 @@ def write_figure(results: list[Result], folder: Path) -> None:
     plot.save(figure, folder / "figure.pdf")
 
 
-def _solved(point: Point, network: Problem) -> Result:
-    # With the peak at p_avg the budget is slack, and the optimum is the constant-power scheme.
-    peak = point.peak_power if point.scheme == "joint" else point.p_avg
-    problem = network.replace(p_avg=point.p_avg, p_max=peak)
-    solution = solve(problem)
-    return result_of(point, solution, dual_error(problem, solution))
+def _solved(point: Point, network: Problem, solve: Solve) -> Result:
+    problem = network.replace(p_avg=point.p_avg, p_max=point.peak_power)
+    is_joint = point.scheme == "joint"
+    solution = solve(problem) if is_joint else at_constant_power(solve, problem, point.p_avg)
+    return result_of(point, Summary.on_host(solution), dual_error(problem, solution))
 
 
 def _label(settings: dict) -> str:
     nodes, circuit_power = settings["nodes"], settings["circuit_power"]
-    beyond = "\n(beyond the paper)" if nodes > 1 and circuit_power else ""
-    return f"K = {nodes}, $p_c$ = {format_power(circuit_power)}{beyond}"
+    beyond = "*" if nodes > 1 and circuit_power else ""
+    return f"$K$ = {nodes}, $p_c$ = {format_power(circuit_power)}{beyond}"

@@ -3,74 +3,42 @@
 import hashlib
 import json
 import math
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from wpcn_jax.io.units import parse_number, parse_power
+from wpcn_jax import channels
+from wpcn_jax.io.formats import Decimal
+from wpcn_jax.io.gains import Layout, Unit
+from wpcn_jax.model.curves import Harvester
+from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.schemes.fixed_beam import RULES
+from wpcn_jax.schemes.fixed_power import SHARES
+from wpcn_jax.studies.conflicts import MOST_ARRAY_LINKS, refuse_conflicts
+from wpcn_jax.studies.keys import CURVE_KEYS, DRAWING_KEYS, ONLY_FOR
+from wpcn_jax.studies.values import (
+    ByNode,
+    Hertz,
+    Listed,
+    Names,
+    Number,
+    PerWatt,
+    Unbounded,
+    Watts,
+    Whole,
+    Word,
+)
 
 MOST_NODES = 256
 MOST_EPOCHS = 10**12
-MOST_UNSTREAMED_GAINS = 2 * 10**7
-"""Epochs times nodes, for the schemes that hold all epochs at once."""
+MOST_TOPOLOGIES = 10**6
 
 DEFAULT_PEAK_RATIO = 5.0
 UNSTREAMED_SCHEMES = ("fair", "online")
+FAIR_SCHEMES = ("fair", "common-throughput")
+SCHEMES = ("joint", *SHARES, *UNSTREAMED_SCHEMES, *RULES)
 
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("it must be a number")
-    if isinstance(value, str):
-        return math.inf if _word(value) in ("inf", "infinity") else parse_number(value)
-    return value
-
-
-def _watts(value: Any) -> Any:
-    return parse_power(value) if isinstance(value, str) else _number(value)
-
-
-def _word(value: Any) -> Any:
-    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _not_empty(values: tuple[float, ...]) -> tuple[float, ...]:
-    if not values:
-        raise ValueError("the list is empty")
-    return values
-
-
-Value = TypeVar("Value")
-Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
-Unbounded = Annotated[float, BeforeValidator(_number)]
-Watts = Annotated[float, BeforeValidator(_watts), Field(allow_inf_nan=False)]
-Whole = Annotated[int, BeforeValidator(_number)]
-# One value for all nodes, or one for each.
-ByNode = Annotated[tuple[Value, ...], BeforeValidator(_listed), AfterValidator(_not_empty)]
-Scheme = Literal["joint", "constant-power", "equal-energy", "fair", "online"]
-Fading = Literal["rayleigh", "rician", "nakagami", "lognormal"]
-
-CHANNEL_KEYS = (
-    "model",
-    "path_loss_db",
-    "distance",
-    "path_loss_exponent",
-    "reference_loss_db",
-    "k_factor",
-    "m",
-    "shadowing_db",
-    "reciprocal",
-)
-ONLY_FOR = {
-    "k_factor": ("model", "rician"),
-    "m": ("model", "nakagami"),
-    "alpha": ("scheme", "fair"),
-    "memory": ("scheme", "online"),
-}
+Fading = Literal["rayleigh", "rician", "nakagami", "lognormal", "static"]
 
 
 class Point(BaseModel):
@@ -81,7 +49,7 @@ class Point(BaseModel):
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     epochs: Annotated[Whole, Field(ge=1, le=MOST_EPOCHS)]
 
-    model: Annotated[Fading, BeforeValidator(_word)] = "rayleigh"
+    model: Word[Fading] = "rayleigh"
     path_loss_db: ByNode[Annotated[Number, Field(ge=0, le=300)]] | None = None
     distance: ByNode[Annotated[Number, Field(gt=0)]] | None = None
     path_loss_exponent: Annotated[Number, Field(gt=0)] | None = None
@@ -91,7 +59,7 @@ class Point(BaseModel):
     shadowing_db: ByNode[Annotated[Number, Field(ge=0, le=50)]] = (0.0,)
     reciprocal: bool = True
 
-    scheme: Annotated[Scheme, BeforeValidator(_word)] = "joint"
+    scheme: Word[Literal[*SCHEMES]] = "joint"  # type: ignore[valid-type]
     nodes: Annotated[Whole, Field(ge=1, le=MOST_NODES)]
     p_avg: Annotated[Watts, Field(ge=0)]
     p_max: Annotated[Watts, Field(gt=0)] | None = None
@@ -103,36 +71,80 @@ class Point(BaseModel):
     alpha: Annotated[Unbounded, Field(ge=0)] | None = None
     memory: Annotated[Unbounded, Field(ge=1)] | None = None
 
+    # New settings go last, since this is also the order of the columns of results.csv.
+    topologies: Annotated[Whole, Field(ge=1, le=MOST_TOPOLOGIES)] = 1
+    placement: Word[Literal["disc"]] | None = None
+    radius: Annotated[Number, Field(gt=0)] | None = None
+    min_distance: Annotated[Number, Field(gt=0)] = 1.0
+
+    file: str | None = None
+    file_sha256: str | None = None
+    variable: str | None = None
+    unit: Word[Unit] | None = None
+    layout: Word[Layout] | None = None
+    columns: Names[int | str] | None = None
+    tx_power: Annotated[Watts, Field(gt=0)] | None = None
+    header: bool | None = None
+    decimal: Word[Decimal] | None = None
+    normalised: bool | None = None
+
+    outage_rate: Annotated[Number, Field(gt=0)] | None = None
+    bandwidth: Annotated[Hertz, Field(gt=0, lt=1e15)] | None = None
+
+    harvester: Word[Literal["linear", *MODELS]] = "linear"  # type: ignore[valid-type]
+    saturation: Watts | None = None
+    steepness: PerWatt | None = None
+    midpoint: Watts | None = None
+    sensitivity: Watts | None = None
+    half_input: Watts | None = None
+    received: Listed[Watts] | None = None
+    harvested: Listed[Watts] | None = None
+    harvester_file: str | None = None
+    harvester_units: Names[str] | None = None
+    harvester_columns: Names[int | str] | None = None
+    harvester_variable: str | None = None
+
+    antennas: Annotated[Whole, Field(ge=1, le=MOST_ARRAY_LINKS)] | None = None
+    angle_deg: ByNode[Annotated[Number, Field(ge=-360, le=360)]] | None = None
+    axes: Names[str] | None = None
+
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> Self:
-        for name, value in self:
-            if isinstance(value, tuple) and len(value) not in (1, self.nodes):
-                raise ValueError(
-                    f"{name} has {len(value)} values, but nodes is {self.nodes}. Give one value, "
-                    f"or one for each node. To sweep over these values, move {name} to [grid]"
-                )
-        if (self.path_loss_db is None) == (self.distance is None):
-            raise ValueError("give either path_loss_db or distance in [channel]")
-        if self.distance is None and (self.path_loss_exponent, self.reference_loss_db) != (
-            None,
-            None,
-        ):
-            raise ValueError("path_loss_exponent and reference_loss_db need a distance")
-        if self.p_max is not None and self.peak_ratio is not None:
-            raise ValueError("give either p_max or peak_ratio, not both")
-        if not 0 < self.peak_power < math.inf:
-            raise ValueError(
-                f"p_avg = {self.p_avg:g} makes the peak {self.peak_power:g}. Give p_max"
-            )
-        for name, (key, choice) in ONLY_FOR.items():
-            if getattr(self, key) == choice and getattr(self, name) is None and name != "memory":
-                raise ValueError(f'{key} = "{choice}" needs a value for {name}')
-        if self.scheme in UNSTREAMED_SCHEMES and self.epochs * self.nodes > MOST_UNSTREAMED_GAINS:
-            raise ValueError(
-                f'scheme = "{self.scheme}" holds all epochs in memory, so epochs x nodes may be '
-                f"at most {MOST_UNSTREAMED_GAINS:,}. Use fewer epochs"
-            )
+        refuse_conflicts(self)
         return self
+
+    @property
+    def links(self) -> int:
+        return self.nodes * (self.antennas or 1)
+
+    @property
+    def curve(self) -> Harvester | None:
+        if self.harvester == "linear":
+            return None
+        return MODELS[self.harvester](*(getattr(self, key) for key in CURVE_KEYS[self.harvester]))
+
+    @property
+    def held_by(self) -> str | None:
+        """The setting that keeps its epochs in memory. None if they are streamed."""
+        if self.scheme in UNSTREAMED_SCHEMES:
+            return f'scheme = "{self.scheme}"'
+        if self.model == "static":
+            return 'model = "static"'
+        return "placement" if self.placement else "file" if self.file else None
+
+    @property
+    def distinct_epochs(self) -> int:
+        """Without fading one epoch stands for all, except to a scheme that learns as they pass."""
+        return 1 if self.model == "static" and self.scheme != "online" else self.epochs
+
+    @property
+    def path_loss_law(self) -> dict[str, float]:
+        """The arguments of `channels.distance_loss_db`."""
+        loss = self.reference_loss_db
+        return {
+            "exponent": self.path_loss_exponent or channels.PATH_LOSS_EXPONENT,
+            "reference_loss_db": channels.REFERENCE_LOSS_DB if loss is None else loss,
+        }
 
     @property
     def peak_power(self) -> float:
@@ -144,6 +156,29 @@ class Point(BaseModel):
         # JSON has no infinity.
         return {name: "inf" if value == math.inf else value for name, value in changed.items()}
 
+    def brief_settings(self) -> dict[str, Any]:
+        """With one value where all nodes share it."""
+        return _brief({name: value for name, value in self if name != "file_sha256"})
+
+    def used_settings(self) -> dict[str, Any]:
+        """The same with the defaults that were used, and None where it had no effect."""
+        used = dict(self) | {"p_max": self.peak_power}
+        if self.p_max is None:
+            used["peak_ratio"] = self.peak_ratio or DEFAULT_PEAK_RATIO
+        if self.distance or self.placement:
+            used["path_loss_exponent"], used["reference_loss_db"] = self.path_loss_law.values()
+        if self.antennas and self.model != "rayleigh" and not (self.angle_deg or self.placement):
+            used["angle_deg"] = tuple(channels.spread_angles(self.nodes).tolist())
+        used["memory"] = self.memory or math.inf
+        idle = [name for name, (key, choices) in ONLY_FOR.items() if used[key] not in choices]
+        return _brief(used) | dict.fromkeys(
+            [*idle, *(set(DRAWING_KEYS) - {"antennas"} if self.file else ())]
+        )
+
     @property
     def name(self) -> str:
         return hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _brief(settings: dict[str, Any]) -> dict[str, Any]:
+    return {k: v[0] if isinstance(v, tuple) and len(v) == 1 else v for k, v in settings.items()}

@@ -3,20 +3,23 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import itertools
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
+from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.locking import locked
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result
+from wpcn_jax.studies.result import Result, node_measures
 from wpcn_jax.studies.study import Study
 
-FORMAT_VERSION = 1
-MANIFEST, TABLE, PLOT = "manifest.json", "results.csv", "results.png"
+FORMAT_VERSION = 2
+MANIFEST, TABLE, PLOT, PDF = "manifest.json", "results.csv", "results.png", "results.pdf"
 _POINTS, _LOCK = "points", ".lock"
 
 
@@ -29,7 +32,11 @@ class Store:
         try:
             measured = json.loads(self._file(point).read_bytes())["result"]
             numbers = {name: _number(value) for name, value in measured.items() if name != "status"}
-            return Result(point, status=measured["status"], **numbers)
+            # Format 1 stored none of these.
+            derived = (
+                {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
+            )
+            return Result(point, status=measured["status"], **derived | numbers)
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
@@ -48,12 +55,15 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder / _LOCK):
         earlier = _check_match(folder, study, precision)
+        if earlier.get("format_version", 0) < 2:
+            _set_aside(folder / PDF)
         versions = earlier.get("versions", [])
         manifest = {
             "format_version": FORMAT_VERSION,
             "seed": study.points[0].seed,
             "precision": precision,
             "study": study.source,
+            "files": list(study.data_files.records.values()),
             "versions": versions if _versions() in versions else [*versions, _versions()],
         }
         _write_json(folder / MANIFEST, manifest)
@@ -77,7 +87,8 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         is_newer = manifest["format_version"] > FORMAT_VERSION
-        stored = None if is_newer else Study.from_dict(manifest["study"])
+        recorded = DataFiles.recorded(manifest.get("files", []))
+        stored = None if is_newer else Study.with_files(manifest["study"], recorded)
         stored_precision = None if is_newer else manifest["precision"]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
@@ -93,19 +104,31 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     if lost := next((point for point in stored.points if point not in wanted), None):
         raise ValueError(
             f"{folder} holds a different study: {_difference(lost, study)}. "
-            f"A grid may gain values, and nothing else may change. {remedy}"
+            f"A grid may gain values, and nothing else but [plot] may change. {remedy}"
         )
     return manifest
 
 
+def _set_aside(path: Path) -> None:
+    """No sweep wrote this file, so it is the user's."""
+    if path.exists():
+        names = (path.with_stem(f"{path.stem}.kept-{n}") for n in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warnings.warn(f"A sweep writes {path}, so yours is now {kept}.", RuntimeWarning, 2)
+
+
 def _difference(lost: Point, study: Study) -> str:
+    if any(p.file == lost.file and p.file_sha256 != lost.file_sha256 for p in study.points):
+        return f"the contents of {lost.file} have changed"
+    same_file = [p for p in study.points if p.harvester_file == lost.harvester_file is not None]
+    if same_file and all(
+        (p.received, p.harvested) != (lost.received, lost.harvested) for p in same_file
+    ):
+        return f"the points from {lost.harvester_file} have changed"
     for name, value in lost:
         if all(getattr(point, name) != value for point in study.points):
-            shown = (
-                (value[0] if len(value) == 1 else list(value))
-                if isinstance(value, tuple)
-                else value
-            )
+            shown = lost.brief_settings().get(name, value)
+            shown = list(shown) if isinstance(shown, tuple) else shown
             return f"it has {name} = {shown}, and this one does not"
     return "it has points that this one lacks"
 

@@ -1,160 +1,169 @@
 """Points solved without holding their epochs: the multiplier search, fed by passes over blocks."""
 
 import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
+from wpcn_jax.epochs import Choice, Epochs
 from wpcn_jax.model import duality
+from wpcn_jax.model.allocation import overspending
+from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.objective import BITS_PER_NAT
-from wpcn_jax.model.solution import default_tolerance, earned_status, status_name
-from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import select
-from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, newton
-from wpcn_jax.studies.draws import Fading, Network, Source, working_precision
+from wpcn_jax.model.solution import default_tolerance, earned_status, gap_tolerance, status_name
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows
+from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.numerics.search import newton, secant
+from wpcn_jax.studies.batches import kernel_for
+from wpcn_jax.studies.draws import BLOCK_EPOCHS, Network, Source, working_precision
+from wpcn_jax.studies.host_search import Outcome, PerPoint, PointFlags, approach, spend
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, standard_error
-from wpcn_jax.studies.shards import Kernel, mean_over
-from wpcn_jax.studies.sums import Sums, Totals
+from wpcn_jax.studies.result import Result, node_measures, standard_error
+from wpcn_jax.studies.shards import MOST_POINTS, Kernel, Request, mean_over
+from wpcn_jax.studies.sums import PRICED_SCHEMES, Sums, Totals
 
-_MOST_POINTS_IN_BATCH = 32
-_GAINS_IN_BATCH = 2**21
-"""In one block of all the batch's points. It bounds the memory."""
-_WORK_IN_BATCH = 2**28
-"""In all blocks. It bounds what a killed run loses."""
-_BLOCKS_TOGETHER_ON_ACCELERATOR = 8
-_TYPICAL_PASSES = 5
-
-
-def batches(points: Iterable[Point]) -> Iterator[list[Point]]:
-    """Group the points that share their compiled code and their draws."""
-    groups: dict[object, list[Point]] = {}
-    for point in points:
-        draws = (point.seed, point.epochs, point.k_factor, point.m, point.shadowing_db)
-        groups.setdefault((kernel_for(point), point.scheme, draws), []).append(point)
-    for group in groups.values():
-        first = group[0]
-        room = min(
-            _MOST_POINTS_IN_BATCH,
-            _GAINS_IN_BATCH // (Fading.of(first).block_epochs * first.nodes),
-            _WORK_IN_BATCH // (first.epochs * first.nodes),
-        )
-        count = -(-len(group) // max(room, 1))
-        size = -(-len(group) // count)
-        yield from (group[start : start + size] for start in range(0, len(group), size))
-
-
-def kernel_for(point: Point, backend: str | None = None) -> Kernel:
-    has_circuit = any(point.circuit_power)
-    structure = Structure(not has_circuit and len(set(point.node_weights)) == 1, has_circuit)
-    together = 1 if (backend or jax.default_backend()) == "cpu" else _BLOCKS_TOGETHER_ON_ACCELERATOR
-    return Kernel(Fading.of(point), structure, point.scheme == "joint", together)
+_EPOCHS_PER_SAMPLED = 8
+_TYPICAL_PASSES = 3
+_SEARCHING = (*PRICED_SCHEMES, "equal-energy")
 
 
 def solve_batch(points: Sequence[Point], on_progress: Callable[[float], None]) -> list[Result]:
-    """One multiplier for all the epochs of each point, found by the search that `solve` uses."""
+    """One multiplier for all the epochs of each point."""
     first, dtype = points[0], working_precision()
-    # Repeating the last point keeps the batch sizes, and so the compilations, few.
-    size = len(points) if len(points) < 3 else -(-len(points) // 4) * 4
-    padded = [*points, *[points[-1]] * (size - len(points))]
-    networks = jax.tree.map(lambda *v: np.stack(v), *(Network.of(p, dtype) for p in padded))
-    kernel, budget = kernel_for(first), networks.p_avg / networks.p_max
+    kernel, source = kernel_for(first), Source.of(first, dtype)
+    networks = jax.tree.map(lambda *v: np.stack(v), *(Network.of(p, dtype) for p in points))
+    networks = rows(networks, np.arange(MOST_POINTS) % len(points))
+    is_point, passes = np.arange(MOST_POINTS) < len(points), 0.0
+    budget = np.where(is_point, networks.p_avg / networks.p_max, 0)
+    targets = np.resize(np.array([point.outage_rate for point in points], dtype), MOST_POINTS)
 
-    def measure(epochs: int, trials: np.ndarray, passes: int | None) -> Sums:
+    def one_pass(epochs: int, measured: bool, trials: PerPoint, wanted: PointFlags) -> Sums:
+        nonlocal passes
+        before, length = passes, epochs / first.epochs
+        passes += length
+
         def report(share: float) -> None:
-            if passes is not None:
-                on_progress(1 - np.exp(-(passes + share) * 2 / _TYPICAL_PASSES))
+            on_progress(1 - np.exp(-(before + share * length) * 2 / _TYPICAL_PASSES))
 
-        return mean_over(epochs, kernel, Source.of(first, dtype), networks, trials, report)
+        order = np.argsort(~wanted, kind="stable")
+        trials = np.where(wanted, trials, 0)[order]
+        counts = np.int32(wanted.sum()), np.bool_(measured)
+        outage_rates = targets[order] if first.outage_rate else None
+        request = Request(rows(networks, order), trials, *counts, outage_rates)
+        return rows(mean_over(epochs, kernel, source, request, report), np.argsort(order))
 
     with np.errstate(divide="ignore"):
         # The backoff that gives power p_avg. It is also a fair first price.
         guess = np.maximum(1 / budget - 1, 0)
-    if first.scheme == "constant-power":
-        totals = measure(first.epochs, guess, _TYPICAL_PASSES).totals
-        outcome = _Outcome(0 * budget, totals, totals.bound, np.ones_like(budget, bool))
+    measure = functools.partial(one_pass, first.epochs, True)
+    if first.scheme not in _SEARCHING:
+        totals = measure(guess, is_point).totals
+        outcome = Outcome(0 * budget, totals, np.asarray(totals.measures.bound), is_point)
     else:
-        if first.epochs > 2 * kernel.fading.block_epochs:
-            pilot = functools.partial(measure, kernel.fading.block_epochs)
-            guess = _search(lambda trials, _: pilot(trials, None), budget, guess).price
-        outcome = _search(functools.partial(measure, first.epochs), budget, guess)
-    return [_result(p, jax.tree.map(operator.itemgetter(i), outcome)) for i, p in enumerate(points)]
+        # Where the best action jumps, the mix splits a few epochs between two actions.
+        jumps = first.scheme == "joint" and _actions_jump(kernel, rows(networks, 0))
+        propose, loss = (secant, default_tolerance(budget) / 10) if jumps else (newton, 0)
+        for epochs, close in _samples(first, resolution(budget), jumps):
+            sample = functools.partial(one_pass, epochs, False)
+            guess = approach(sample, propose, budget, guess, close)
+        outcome = spend(measure, propose, budget, guess, loss)
+    price = np.where((budget > 0) & (first.scheme in PRICED_SCHEMES), outcome.price, 0)
+    means = (outcome.bound, outcome.totals.measures.value, outcome.totals.energy)
+    verdicts = _verdicts(
+        budget, price, *(mean.astype(dtype) for mean in means), outcome.ended, networks.harvester
+    )
+    gaps, statuses = jax.device_get(verdicts)
+    nearby = outcome.totals
+    if first.outage_rate and first.scheme in _SEARCHING:
+        # A count has no slope, so a second price shows how it follows the energy.
+        higher = outcome.price * (1 + min(2 * first.epochs ** (-1 / 3), 0.2))
+        nearby = measure(higher.astype(dtype), (budget > 0) & (outcome.price > 0)).totals
+    return [
+        _result(point, rows(outcome, i), rows(nearby, i), gaps[i], statuses[i])
+        for i, point in enumerate(points)
+    ]
 
 
-class _Outcome(NamedTuple):
-    """The price, the totals of the mix that spends the budget, and the bound at that price."""
+def _actions_jump(kernel: Kernel, network: Network) -> bool:
+    def charging_in(network: Network) -> Any:
+        return Epochs.of(
+            network.mean_epoch(kernel.structure, bool(kernel.fading.antennas))
+        ).charging
 
-    price: Any
-    totals: Totals
-    bound: Any
-    ended: Any
-
-
-def _search(
-    measure: Callable[[np.ndarray, int], Sums], budget: np.ndarray, guess: np.ndarray
-) -> _Outcome:
-    search = _start(budget, np.full_like(budget, np.inf), guess)
-    for passes in range(MOST_STEPS):
-        trial = np.where(search.done, np.nan, search.trial)
-        totals, *jumps = measure(np.nan_to_num(trial), passes)
-        demand = Demand(
-            totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps
-        )
-        search = _observe(search, jax.tree.map(lambda a: a.astype(budget.dtype), demand))
-        if passes == 0:
-            low = high = jax.tree.map(np.zeros_like, totals)
-        low = _mixed(
-            np.asarray(search.has_low) & (np.asarray(search.low.price) == trial), totals, low
-        )
-        high = _mixed(np.asarray(search.high.price) == trial, totals, high)
-        if np.all(np.asarray(search.done)):
-            break
-    mix = _mixed(np.asarray(search.fraction, float), low, high)
-    return _Outcome(np.asarray(search.high.price), mix, high.bound, np.asarray(search.done))
+    charging = jax.eval_shape(charging_in, network)
+    return isinstance(charging, Choice) and not charging.is_smooth
 
 
-_start = jax.jit(jax.vmap(Search.start))
+def _samples(point: Point, finest_miss: float, jumps: bool) -> Iterator[tuple[int, float]]:
+    """Growing samples, each with the relative miss from which one more step is good enough.
+
+    A Newton step about squares the miss, and no sample's price is closer than its sampling error.
+    """
+    epochs = point.epochs
+    whole_blocks = epochs // (_EPOCHS_PER_SAMPLED * BLOCK_EPOCHS) * BLOCK_EPOCHS
+    for sample in sorted({BLOCK_EPOCHS, whole_blocks} - {0}):
+        if 2 * sample < epochs:
+            yield sample, sample**-0.25 / 2
+    # If the demand jumps, as with a circuit, the last search would have to find the jump again.
+    if epochs > BLOCK_EPOCHS and not (jumps or any(point.circuit_power)):
+        yield epochs, finest_miss**0.5
 
 
 @jax.jit
 @jax.vmap
-def _observe(search: Search, demand: Demand) -> Search:
-    return select(search.done, search, search.observe(demand, newton))
+def _verdicts(
+    budget: Scalar,
+    price: Scalar,
+    bound: Scalar,
+    value: Scalar,
+    energy: Scalar,
+    ended: Flag,
+    curve: Harvester | None,
+) -> tuple[Scalar, Count]:
+    gap = duality.relative_gap(bound + duality.raised(price) * budget, value)
+    tolerance = gap_tolerance(gap, curve is None or curve.prepared(gap.dtype).is_concave())
+    return gap, earned_status(gap, overspending(budget, energy), ended, tolerance)
 
 
-def _mixed(weight: np.ndarray, first: Totals, second: Totals) -> Totals:
-    return jax.tree.map(lambda a, b: (weight * a.T + (1 - weight) * b.T).T, first, second)
-
-
-def _result(point: Point, outcome: _Outcome) -> Result:
-    price, totals, bound, ended = outcome
-    dtype, budget = price.dtype, point.p_avg / point.peak_power
-    is_joint = point.scheme == "joint" and budget > 0
-    if is_joint:
-        bound += float(duality.raised(price)) * budget
-    gap = duality.relative_gap(dtype.type(bound), dtype.type(totals.value))
-    overspent = max(float(totals.energy) - budget, 0) / (budget or 1)
-    status = earned_status(gap, dtype.type(overspent), ended, default_tolerance(gap))
-
-    # An epoch that takes more energy leaves less for the others, at this rate of exchange.
+def _result(point: Point, outcome: Outcome, nearby: Totals, gap: float, status: int) -> Result:
+    price, (energy, energy_slope, value_slope, measures), *_ = outcome
+    is_joint = point.scheme in PRICED_SCHEMES and point.p_avg > 0
     exchange = float(price) if is_joint else 0.0
-    if point.scheme == "equal-energy" and price > 0 and totals.energy_slope != 0:
-        exchange = float(totals.value_slope / totals.energy_slope)
-    value_value, value_energy, energy_energy = totals.moments
-    square = value_value - 2 * exchange * value_energy + exchange**2 * energy_energy
-    variance = square - (totals.value - exchange * totals.energy) ** 2
-
+    if point.scheme == "equal-energy" and price > 0 and energy_slope != 0:
+        exchange = float(value_slope / energy_slope)
     unit = max(point.node_weights) or 1
+    worth = measures.rates @ np.full(point.nodes, point.node_weights) / unit
+    error = _error(point, outcome.totals, (worth, *measures.moments[:2]), exchange)
     return Result(
         point=point,
-        throughput=float(totals.value * unit * BITS_PER_NAT),
-        std_error=standard_error(float(variance) * (unit * BITS_PER_NAT) ** 2, point.epochs),
-        average_power=float(totals.energy * point.peak_power),
+        throughput=float(worth * unit * BITS_PER_NAT),
+        std_error=error and error * unit * BITS_PER_NAT,
+        average_power=float(energy * point.peak_power),
         multiplier=float(duality.raised(price)) * unit / point.peak_power if is_joint else None,
         gap=float(gap),
         status=status_name(status),
-        node_throughput=tuple(float(rate * BITS_PER_NAT) for rate in totals.rates),
+        **node_measures(point, measures.rates * BITS_PER_NAT),
+        **(_outage(point, outcome, nearby) if point.outage_rate else {}),
     )
+
+
+def _outage(point: Point, outcome: Outcome, nearby: Totals) -> dict[str, Any]:
+    served, saved = outcome.totals.measures.served, outcome.totals.energy - nearby.energy
+    follows = point.p_avg > 0 and outcome.price > 0 and saved > 0
+    exchange = (served[0] - nearby.measures.served[0]) / saved if follows else 0
+    return {
+        "outage": float(np.clip(1 - served[0], 0, 1)),
+        "outage_std_error": _error(point, outcome.totals, served, exchange),
+    }
+
+
+def _error(point: Point, totals: Totals, moments: Sequence[Any], exchange: Any) -> float | None:
+    """Of a mean x, from the means of x, x^2 and x times the energy.
+
+    An epoch that takes more energy leaves less for the others, at this rate of `exchange`.
+    """
+    mean, square, product = moments
+    square = square - 2 * exchange * product + exchange**2 * totals.measures.moments[2]
+    return standard_error(float(square - (mean - exchange * totals.energy) ** 2), point.epochs)

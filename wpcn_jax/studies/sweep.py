@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from wpcn_jax import plot
 from wpcn_jax.io.files import PathLike
+from wpcn_jax.model.doubts import doubt_range
+from wpcn_jax.numerics.mappings import make_room_for_programs
 from wpcn_jax.studies import store, stream
-from wpcn_jax.studies.draws import working_precision
+from wpcn_jax.studies.batches import batches
+from wpcn_jax.studies.draws import Network, working_precision
 from wpcn_jax.studies.in_memory import solve_unstreamed
-from wpcn_jax.studies.point import UNSTREAMED_SCHEMES, Point
+from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, write_table
 from wpcn_jax.studies.study import Study
 
@@ -43,6 +45,7 @@ def sweep(
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
     points = study.points
+    _doubt_ranges(study)
     # A sweep makes its own mesh of all the devices.
     with jax.set_mesh(None), _claimed(study, out) as (folder, results, finished):
 
@@ -52,10 +55,12 @@ def sweep(
 
         report()
         for batch in _batches([point for point in points if point not in finished]):
-            if batch[0].scheme in UNSTREAMED_SCHEMES:
-                solved = [solve_unstreamed(batch[0])]
+            make_room_for_programs()
+            on_progress = functools.partial(report, count=len(batch))
+            if batch[0].held_by:
+                solved = [solve_unstreamed(batch[0], study.data_files, on_progress)]
             else:
-                solved = stream.solve_batch(batch, functools.partial(report, count=len(batch)))
+                solved = stream.solve_batch(batch, on_progress)
             for result in solved:
                 if folder is not None:
                     folder.save(result)
@@ -65,15 +70,23 @@ def sweep(
         ordered = [results[point] for point in points if point in results]
         if folder is not None:
             write_table(folder.folder / store.TABLE, ordered)
-            plot.save(
-                plot.curves(list(map(Result.curve_point, ordered))), folder.folder / store.PLOT
-            )
+            study.chart.save(ordered, folder.folder / store.PLOT, folder.folder / store.PDF)
     return ordered
 
 
+def _doubt_ranges(study: Study) -> None:
+    """Once for each curve, at its highest peak power, with the gains before any fading."""
+    by_peak = sorted(study.points, key=lambda point: point.peak_power)
+    for point in {repr(p.curve): p for p in by_peak if p.harvester != "linear"}.values():
+        middle = {"distance": (point.radius / 2**0.5,)} if point.radius else {}
+        gains = Network.of(point.model_copy(update=middle), np.dtype(float)).mean_gain[None]
+        gains = study.data_files.gains(point) if point.file else gains
+        doubt_range(point.curve, gains, point.p_avg, point.peak_power)
+
+
 def _batches(points: Sequence[Point]) -> Iterator[list[Point]]:
-    yield from stream.batches(p for p in points if p.scheme not in UNSTREAMED_SCHEMES)
-    yield from ([p] for p in points if p.scheme in UNSTREAMED_SCHEMES)
+    yield from batches(p for p in points if not p.held_by)
+    yield from ([p] for p in points if p.held_by)
 
 
 @contextlib.contextmanager

@@ -3,13 +3,14 @@
 from wpcn_jax.io.formats.detection import reading, sheet_in, variables_in
 from wpcn_jax.io.formats.sheet import Matrix, Sheet
 from wpcn_jax.io.formats.text import Decimal
-from wpcn_jax.io.formats.variables import Variables, listing
+from wpcn_jax.io.formats.variables import Variables, chosen, listing
 
 __all__ = [
     "Decimal",
     "Matrix",
     "Sheet",
     "Variables",
+    "chosen",
     "listing",
     "reading",
     "sheet_in",

@@ -41,7 +41,8 @@ def sheet_of_array(array: np.ndarray) -> Sheet:
     if array.ndim > (1 if names else 2):
         raise ValueError(
             f"the array has {array.ndim + bool(names)} axes, with shape {shape}. "
-            "Pick or reshape it to (epochs, nodes) before saving."
+            "For an array's complex channels, name them in order, as in --axes node,antenna,epoch. "
+            "Otherwise pick or reshape it to (epochs, nodes) before saving."
         )
     matrix = array.reshape(-1, 1) if array.ndim < 2 else array
 

@@ -1,74 +1,73 @@
-"""The solver as a PyTorch function, with autograd and a batch axis. It needs the `torch` extra."""
+"""A JAX solver as a PyTorch function."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import torch
 
-from wpcn_jax import solvers
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.validation import RULES
-from wpcn_jax.solvers import Newton, Solver
+from wpcn_jax.model.curves import Harvester
 
-try:
-    import torch
-except ImportError:
-    raise ImportError(
-        "wpcn_jax.torch needs PyTorch. In a checkout of wpcn-jax, run: pip install '.[torch]'"
-    ) from None
-
-__all__ = ["TorchSolution", "solve"]
+_DIFFERENTIABLE = -3
+"""All outputs before this one."""
+_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
-class TorchSolution(NamedTuple):
-    """The fields of `Solution` as tensors. All before `gap` are differentiable."""
+class Function(NamedTuple):
+    """`run(problem, *further tensors, *settings)`, whose fields fill the named tuple `result`."""
 
-    throughput: torch.Tensor
-    multiplier: torch.Tensor
-    power: torch.Tensor
-    tau0: torch.Tensor
-    tau: torch.Tensor
-    rates: torch.Tensor
-    gap: torch.Tensor
-    status: torch.Tensor
-    steps: torch.Tensor
-
-
-_DIFFERENTIABLE = TorchSolution._fields.index("gap")
+    run: Callable[..., Any]
+    problem: Any
+    result: Any
+    settings: tuple[Any, ...] = ()
 
 
 class _Call(NamedTuple):
-    """All that is fixed at compile time: each field's name and batch axis, and the solver."""
+    """All that is fixed at compile time. `fields` is their tree, and `axes` mark the batch."""
 
-    names: tuple[str, ...]
+    function: Function
+    fields: Any
     axes: tuple[int | None, ...]
-    solver: Solver
 
 
-def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> TorchSolution:
-    """`wpcn_jax.solve` on tensors. `fields` are the keyword arguments of `Problem`.
-
-    Any of them may have one more axis in front, which is a batch. So `circuit_power` and
-    `efficiency` are scalars, `(nodes,)`, or `(batch, nodes)`. In a batch, a bad value gives
-    `INVALID_INPUT` and NaN for its own instance; without one it raises. It has first derivatives.
-    """
-    if not isinstance(gains, torch.Tensor) or gains.dtype not in (torch.float32, torch.float64):
+def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
+    """A field with one more axis in front is a batch. The further tensors never are."""
+    if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
         raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
     _check_device(gains.device.type)
-    if unknown := set(fields) - set(RULES):
-        raise TypeError(f"Problem has no field {min(unknown)!r}. It has {', '.join(RULES)}.")
-    given = {"gains": gains} | {name: value for name, value in fields.items() if value is not None}
-    tensors = {name: _like(gains, name, value) for name, value in given.items()}
-    axes = tuple(0 if t.ndim > len(RULES[name].axes) else None for name, t in tensors.items())
-    sizes = {
-        name: len(t) for (name, t), axis in zip(tensors.items(), axes, strict=True) if axis == 0
+    first, *others = function.problem.FIELDS
+    if unknown := set(fields) - set(others):
+        raise TypeError(f"Problem has no field {min(unknown)!r}. It has {', '.join(others)}.")
+    given = {
+        name: jax.tree.map(functools.partial(_like, gains, name), value, is_leaf=_is_one_array)
+        for name, value in ({first: gains} | fields).items()
+        if value is not None
     }
+    named, structure = jax.tree.flatten_with_path(given)
+    sizes, axes = {}, []
+    for path, tensor in named:
+        rule = function.problem.RULES.get(name := path[0].key)
+        axes.append(0 if tensor.ndim > (len(rule.axes) if rule else given[name].AXES) else None)
+        if axes[-1] == 0:
+            sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batch sizes differ: {sizes}. Make them equal.")
     if not sizes:
-        Problem(**{name: _to_jax(tensor) for name, tensor in tensors.items()})
-    return TorchSolution(*_Solve.apply(_Call(tuple(tensors), axes, solver), *tensors.values()))
+        arrays = jax.tree.map(_to_jax, given)
+        if "harvester" in arrays:  # Built again, so that its values are checked.
+            arrays["harvester"] = dataclasses.replace(arrays["harvester"])
+        function.problem(**arrays)
+    tensors = [*jax.tree.leaves(given), *(tensor.to(gains.device) for tensor in further)]
+    return function.result(
+        *_Solve.apply(_Call(function, structure, (*axes, *[None] * len(further))), *tensors)
+    )
+
+
+def _is_one_array(value: Any) -> bool:
+    return not isinstance(value, Harvester)
 
 
 class _Solve(torch.autograd.Function):
@@ -98,9 +97,12 @@ class _Solve(torch.autograd.Function):
 @functools.partial(jax.jit, static_argnums=0)
 def _forward(call: _Call, *arrays: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
     def single(*values: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
-        problem = Problem(**dict(zip(call.names, values, strict=True)))
-        solution = solvers.solve(problem, call.solver)
-        outputs = tuple(getattr(solution, name) for name in TorchSolution._fields)
+        run, problem, result, settings = call.function
+        count = call.fields.num_leaves
+        solution = run(
+            problem(**jax.tree.unflatten(call.fields, values[:count])), *values[count:], *settings
+        )
+        outputs = tuple(getattr(solution, name) for name in result._fields)
         return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
 
     return (jax.vmap(single, call.axes) if 0 in call.axes else single)(*arrays)
@@ -113,7 +115,8 @@ def _forward_for_gradient(call: _Call, *arrays: jax.Array) -> tuple[Any, Any, An
 
 @jax.jit
 def _backward(pull_back: Any, cotangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    return pull_back(cotangents)
+    # PyTorch's gradient by a complex value is the conjugate of JAX's.
+    return tuple(map(jnp.conj, pull_back(tuple(map(jnp.conj, cotangents)))))
 
 
 def _check_device(kind: str) -> None:
@@ -131,16 +134,19 @@ def _check_device(kind: str) -> None:
 
 def _like(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
-        if value.is_complex():
+        if value.is_complex() and name != "channels":
             raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
-        if value.dtype == torch.float64 and jnp.result_type(float) != jnp.float64:
+        if value.real.dtype == torch.float64 and jnp.result_type(float) != jnp.float64:
             raise TypeError(
                 f"{name} is float64, which JAX would silently round to float32. Call "
                 "jax.config.update('jax_enable_x64', True) first, or convert it with .float()."
             )
-    return torch.as_tensor(value, dtype=gains.dtype, device=gains.device)
+    dtype = gains.dtype if name == "channels" else gains.real.dtype
+    return torch.as_tensor(value, dtype=dtype, device=gains.device)
 
 
 def _to_jax(tensor: torch.Tensor) -> jax.Array:
     # JAX needs dense strides, and must own what it keeps while torch updates in place.
-    return jnp.from_dlpack(tensor.detach().clone(memory_format=torch.contiguous_format))
+    return jnp.from_dlpack(
+        tensor.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+    )

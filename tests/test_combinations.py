@@ -1,0 +1,139 @@
+"""The manual's table of what works with what."""
+
+import functools
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+from tests.beams.test_optima import general
+from tests.harvesters.test_optima import CURVES, fields_of, problem_of
+from tests.offloading.test_offloading import FIELDS
+from tests.problems import EVERY_OPTION
+
+REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+HEADER, _, *ROWS = (
+    [cell.strip().replace("`", "") for cell in line.split("|")[1:-1]]
+    for line in re.search(r"## What works with what.*?((?:\n\|[^\n]*)+)", REFERENCE, re.S)[1]
+    .strip()
+    .split("\n")
+)
+MODELS = {
+    "the paper's": lambda: wpcn.Problem(**EVERY_OPTION),
+    "harvester": lambda: problem_of(fields_of("clipped"), "measured"),
+    "antennas": lambda: wpcn.MultiAntennaProblem(**general()),
+    "offloading": lambda: wpcn.offloading.Problem(**FIELDS),
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
+
+
+def best(problem):
+    if isinstance(problem, wpcn.offloading.Problem):
+        return wpcn.offloading.solve(problem).rate.mean()
+    return wpcn.solve(problem).throughput
+
+
+def in_pytorch(problem, **_):
+    torch = pytest.importorskip("torch", reason="needs the torch extra")
+    first, *others = vars(problem)
+    tensors = jax.tree.map(lambda leaf: torch.tensor(np.asarray(leaf)), vars(problem))
+    bridge = wpcn.torch.offloading if isinstance(problem, wpcn.offloading.Problem) else wpcn.torch
+    return bridge.solve(tensors[first], **{name: tensors[name] for name in others})[0].numpy()
+
+
+def in_float32(problem, **_):
+    first, values = next(iter(vars(problem).items()))
+    return best(
+        problem.replace(**{first: values.astype("complex64" if first == "channels" else "float32")})
+    )
+
+
+def by_command(name, problem, command):
+    if isinstance(problem, wpcn.offloading.Problem):
+        if name == "sweep":
+            return wpcn.sweep({"network": {"cycles_per_bit": 100}})
+        result = command(name, "h.npy", "--cycles-per-bit", 100)
+        assert result.status == 2
+        raise ValueError(result.err)
+    has_array = isinstance(problem, wpcn.MultiAntennaProblem)
+    np.save("h.npy", problem.channels if has_array else problem.gains)
+    network = {name: float(getattr(problem, name)) for name in ("p_avg", "p_max", "noise")}
+    channel = {"file": "h.npy"}
+    channel |= {"axes": "epoch,node,antenna"} if has_array else {}
+    if problem.harvester:
+        np.savetxt(
+            "curve.csv", np.transpose(CURVES["measured"]), delimiter=",", header="in (W),out (W)"
+        )
+    if name == "sweep":
+        network |= {"harvester_file": "curve.csv"} if problem.harvester else {}
+        return wpcn.sweep({"channel": channel, "network": network})[0].throughput
+    flags = [
+        f"--{key.replace('_', '-')}={value}"
+        for key, value in (network | channel).items()
+        if key != "file"
+    ]
+    result = command(
+        name, "h.npy", *flags, *["--harvester=curve.csv"] * bool(problem.harvester), "--json"
+    )
+    assert result.status == 0, result.err
+    return result.json["epochs"]
+
+
+def scheme(function):
+    return lambda problem, **_: function(problem)
+
+
+BASELINES = (
+    "constant_power",
+    "equal_energy",
+    "equal_time",
+    "common_throughput",
+    "strongest_node",
+    "isotropic",
+)
+FEATURES = {
+    "jit": scheme(jax.jit(best)),
+    "vmap": scheme(
+        lambda p: jax.vmap(lambda noise: best(p.replace(noise=noise)))(p.noise * np.array([1.0, 2]))
+    ),
+    "grad": scheme(jax.grad(best)),
+    "float32": in_float32,
+    "PyTorch": in_pytorch,
+    "Bisection": scheme(lambda p: wpcn.solve(p, wpcn.Bisection())),
+    "allocate": scheme(lambda p: wpcn.allocate(p, 0.1)),
+    "certify": scheme(lambda p: wpcn.certify(p, wpcn.solve(p).allocation)),
+    "online": scheme(wpcn.online),
+    "solve_fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
+    "GradientAscent": scheme(lambda p: wpcn.solve(p, wpcn.GradientAscent())),
+    "solve_conic": scheme(wpcn.solve_conic),
+    **{name: scheme(getattr(wpcn.baselines, name)) for name in BASELINES},
+    **{f"wpcn {name}": functools.partial(by_command, name) for name in ("solve", "check", "sweep")},
+}
+PAIRS = [
+    pytest.param(feature, model, cell, marks=[pytest.mark.slow] * (cell == "yes"))
+    for features, *cells in ROWS
+    for model, cell in zip(HEADER[1:], cells, strict=True)
+    for feature in features.split(", ")
+]
+
+
+def test_the_table_has_every_pair():
+    assert len(PAIRS) == len(FEATURES) * len(MODELS)
+
+
+@pytest.mark.parametrize(("feature", "model", "cell"), PAIRS)
+def test_a_pair_works_or_is_refused_by_name(feature, model, cell, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = functools.partial(FEATURES[feature], MODELS[model](), command=command)
+    if cell == "yes":
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(run()))
+    else:
+        named = (
+            "offloading|cycles.per.bit" if model == "offloading" else f"{model}|MultiAntennaProblem"
+        )
+        with pytest.raises((ValueError, TypeError), match=named):
+            run()

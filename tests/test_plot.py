@@ -1,0 +1,56 @@
+import matplotlib
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+from tests.problems import GAINS, PAPER
+from wpcn_jax.plot import CurvePoint, curves
+
+
+def points(schemes=("joint", "equal-time"), **grid):
+    ((key, values),) = grid.items()
+    return [
+        CurvePoint({"scheme": s, key: v}, i, 0.1) for s in schemes for i, v in enumerate(values)
+    ]
+
+
+def test_an_axis_is_in_the_typed_unit_and_schemes_differ_in_grey():
+    before = dict(matplotlib.rcParams)
+    figure = curves(points(p_avg=[0.001, 0.1, 10.0]), units={"p_avg": "dBm"})
+    (axes,), (first, second) = figure.axes, (bars.lines[0] for bars in figure.axes[0].containers)
+    assert list(first.get_xdata()) == [0, 20, 40]
+    assert (axes.get_xscale(), axes.get_xlabel()[-5:]) == ("linear", "(dBm)")
+    assert first.get_marker() != second.get_marker()
+    assert first.get_color() != second.get_color()
+    assert [text.get_text() for text in figure.legends[0].texts] == ["Joint optimum", "Equal time"]
+    assert figure.get_figwidth() == 3.5
+    assert dict(matplotlib.rcParams) == before
+
+
+def test_counts_have_whole_ticks():
+    (axes,) = curves(points(nodes=[1, 2])).axes
+    assert not (axes.get_xticks() % 1).any()
+    assert axes.get_xlabel().startswith("Number of nodes")
+
+
+def test_names_stay_text(tmp_path):
+    wpcn.plot.save(curves(points(file=["$x^$.csv", "b.csv"]), log_y=True), tmp_path / "a.pdf")
+    with pytest.raises(ValueError, match="x is one of scheme, file"):
+        curves(points(file=["a"]), x="p_avg")
+
+
+def test_the_rate_cdf_counts_epochs_by_their_weight():
+    problem = wpcn.Problem(GAINS, **PAPER, epoch_weights=[1, 2, 3, 4])
+    allocation = wpcn.baselines.equal_time(problem)
+    rate, below = wpcn.plot.rate_cdf(problem, {"_a": allocation}).axes[0].lines[0].get_data()
+    rates = np.log2(1 + GAINS**2 / 1e-12) / 4
+    expected = [np.average((rates <= r + 1e-12).mean(axis=1), weights=[1, 2, 3, 4]) for r in rate]
+    np.testing.assert_allclose(below[1:], expected[1:])
+
+
+def test_a_single_epoch_is_a_bar_of_its_shares():
+    problem = wpcn.Problem(GAINS[:1], **PAPER)
+    allocation = wpcn.Allocation(1.0, np.array([0.4]), np.array([[0.1, 0.2, 0.3]]))
+    bars = wpcn.plot.policy(problem, allocation).axes[0].patches
+    np.testing.assert_allclose([bar.get_x() for bar in bars], [0, 0.4, 0.5, 0.7])
+    np.testing.assert_allclose([bar.get_width() for bar in bars], [0.4, 0.1, 0.2, 0.3])

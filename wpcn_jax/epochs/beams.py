@@ -1,0 +1,119 @@
+"""A base station with an array. Its best beam is the top eigenvector of sum(values h* h^T)."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.model.harvest import Antennas, unit_beams
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.eigen import Hermitian, gram, top_eigenvalue_bound, top_eigenvector, unpacked
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.planar import Planar, contract, eliminate
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+
+class Beam(NamedTuple):
+    weights: Planar
+    gain: PerLink
+
+
+class Beamforming(NamedTuple):
+    """`overlaps` is the nodes' Gram matrix, where that is the smaller one to work on."""
+
+    antennas: Antennas
+    overlaps: Hermitian | None
+
+    @classmethod
+    def of(cls, antennas: Antennas) -> Self:
+        nodes, count, _ = antennas.channels.real.shape
+        return cls(antennas, _overlaps(antennas.channels) if nodes < count else None)
+
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
+    def gain(self, action: Beam) -> PerLink:
+        return action.gain
+
+    def power_fraction(self, action: Beam) -> float:
+        return 1.0
+
+    def beam(self, action: Beam) -> Beams:
+        return action.weights.joined()
+
+    def action_of(self, power_fraction: PerEpoch, beam: Beams) -> Beam:
+        return self._along(Planar.of(beam))
+
+    def action_at_threshold(self, values: PerLink) -> Beam:
+        scales, matrix = self._matrix(values)
+        vector = top_eigenvector(matrix)
+        if self.overlaps is not None:
+            vector = contract(self.antennas.channels.conj(), (vector * scales)[:, None])
+        return self._along(unit_beams(vector.map(stored)))
+
+    def best_action(self, values: PerLink, price: Scalar, start: Beam | None) -> Beam:
+        return self.action_at_threshold(values)
+
+    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
+        return top_eigenvalue_bound(self._matrix(values)[1]) - price
+
+    def following(self, action: Beam, values: PerLink, price: Scalar) -> Beam:
+        """It moves by (eigenvalue - matrix)^-1 times the residual's change, across itself."""
+        channels, beam = self.antennas.channels, action.weights
+        top = sum_nodes(values * action.gain)
+        worth = quotient_or_zero(values * self.antennas.per_watt, top[None])
+        # With the beam as a first row, the top eigenvalue is 0, and no pivot below vanishes.
+        rows = jax.tree.map(lambda a, b: jnp.concatenate([b[None], a]), channels, beam.conj())
+        worth = jnp.concatenate([-jnp.ones_like(top)[None], worth])
+        residual = contract(rows.conj(), (_times(rows, beam) * worth)[:, None])
+        change = residual.map(lambda part: part - jax.lax.stop_gradient(part))
+        if self.overlaps is None:
+            move = _solved(
+                contract(rows.conj()[:, :, None], (rows * worth[:, None])[:, None]), change
+            )
+        else:  # Woodbury's identity keeps the system as small as the nodes.
+            overlaps = unpacked(_overlaps(rows))
+            inner = _solved(overlaps * worth[:, None], _times(rows, change) * worth)
+            move = change + contract(rows.conj(), inner[:, None])
+        return self._along(beam + move)
+
+    def profit_curvature(self, action: Beam, values: PerLink, rise: PerLink) -> PerEpoch:
+        return jnp.zeros_like(values[0])
+
+    def between(self, first: Beam, second: Beam, share: PerEpoch) -> Beam:
+        """A quarter turn apart in phase, the two beams' powers add."""
+        overlap = contract(second.weights.conj(), first.weights)
+        aligned = unit_beams(overlap[None])
+        turned = second.weights * Planar(-aligned.imag, aligned.real)
+        return self._along(
+            unit_beams(first.weights * jnp.sqrt(share)[None] + turned * jnp.sqrt(1 - share)[None])
+        )
+
+    def _along(self, weights: Planar) -> Beam:
+        weights = weights.map(stored)
+        return Beam(weights, stored(self.antennas.gain_along(weights)))
+
+    def _matrix(self, values: PerLink) -> tuple[PerLink, Hermitian]:
+        """Each node's scale, and a matrix with the same eigenvalues as that of the profit."""
+        scales = stored(jnp.sqrt(values * self.antennas.per_watt))
+        if self.overlaps is None:
+            return scales, gram(self.antennas.channels * scales[:, None])
+        return scales, self.overlaps * (scales[:, None] * scales[None])
+
+
+def _overlaps(channels: Planar) -> Hermitian:
+    return gram(channels.swapped()).swapaxes(0, 1)
+
+
+def _times(matrix: Planar, vector: Planar) -> Planar:
+    return contract(matrix.swapped(), vector[:, None])
+
+
+def _solved(matrix: Planar, right: Planar) -> Planar:
+    """(1 - matrix)^-1 right. The small ridge matters only where the top eigenvalues tie."""
+    diagonal = jnp.eye(len(matrix), dtype=matrix.real.dtype)[..., None]
+    return eliminate(
+        Planar(diagonal * (1 + epsilon(diagonal) ** 0.6) - matrix.real, -matrix.imag), right
+    )

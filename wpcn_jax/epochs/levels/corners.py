@@ -1,0 +1,72 @@
+"""The best level for straight lines: the peak power, or one that puts a node on a corner."""
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.epochs.levels.profit import Profit
+from wpcn_jax.model.curves import StraightLines
+from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics.arrays import Count, Scalar
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.reductions import best_row
+
+_MOST_UNROLLED = 8
+
+
+def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
+    return _best(profit)[0]
+
+
+def most_profit(profit: Profit) -> PerEpoch:
+    return _best(profit)[1]
+
+
+def scored_inputs(profit: Profit, received: Scalar | PerLink) -> tuple[PerLink, PerLink]:
+    """The level at which each node receives this power, and the scores of those levels."""
+    levels = jnp.minimum(received / profit.received, 1)
+
+    def add_node(node: Count | int, total: PerLink) -> PerLink:
+        return total + profit.worth[node][None] * profit.curve.harvest(
+            profit.received[node][None] * levels
+        )
+
+    earnings = jnp.zeros_like(levels)
+    if len(levels) > _MOST_UNROLLED:
+        earnings = jax.lax.fori_loop(0, len(levels), add_node, earnings)
+    else:
+        for node in range(len(levels)):
+            earnings = add_node(node, earnings)
+    return levels, stored(profit.score(earnings, levels))
+
+
+def staying_on_corners(
+    curve: StraightLines, received: PerLink, level: PerEpoch
+) -> tuple[PerEpoch, PerEpoch]:
+    """The same level, which moves with any node on a corner, and the count of such nodes."""
+    corners, inputs = curve.points()[0], received * level[None]
+    nearest = corners[jnp.searchsorted((corners[1:] + corners[:-1]) / 2, inputs)]
+    sits = (jnp.abs(inputs - nearest) < 16 * epsilon(level) * nearest) & (level < 1)[None]
+    count = sum_nodes(sits.astype(level.dtype))
+    # The level itself cancels here, so all orders of its derivative come from the corner.
+    held = quotient_or_zero(
+        sum_nodes(quotient_or_zero(nearest, jnp.where(sits, received, 0))), count
+    )
+    return jnp.where(count > 0, held, level), count
+
+
+def _best(profit: Profit) -> tuple[PerEpoch, PerEpoch]:
+    """One corner at a time, so that a long curve takes no more memory."""
+    corners, count = profit.curve.peak_corners()
+
+    def try_corner(
+        index: Count | int, best: tuple[PerEpoch, PerEpoch]
+    ) -> tuple[PerEpoch, PerEpoch]:
+        level, score = best_row(*scored_inputs(profit, corners[index]))
+        return jnp.where(score > best[1], level, best[0]), jnp.maximum(score, best[1])
+
+    peak = jnp.ones_like(profit.received[0])
+    best = peak, profit.score(profit.earnings(peak), peak)
+    if len(corners) == 1:
+        return try_corner(0, best)
+    return jax.lax.fori_loop(jnp.int32(0), count, try_corner, best)

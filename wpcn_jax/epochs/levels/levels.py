@@ -1,0 +1,99 @@
+"""The way of charging. Each shape of curve has its own search for the best level."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.epochs.levels import concave, corners, s_curve
+from wpcn_jax.epochs.levels.profit import Profit
+from wpcn_jax.model.curves import Concave, StraightLines
+from wpcn_jax.model.harvest import Rectifiers
+from wpcn_jax.model.shapes import PerEpoch, PerLink
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+
+class Level(NamedTuple):
+    """The gain is kept, since a curve is costly."""
+
+    power_fraction: PerEpoch
+    gain: PerLink
+
+
+class Levels(NamedTuple):
+    rectifiers: Rectifiers
+
+    @property
+    def is_smooth(self) -> bool:
+        return self._search is concave
+
+    def gain(self, action: Level) -> PerLink:
+        return action.gain
+
+    def power_fraction(self, action: Level) -> PerEpoch:
+        return action.power_fraction
+
+    def beam(self, action: Level) -> None:
+        return None
+
+    def at(self, level: PerEpoch) -> Level:
+        level = stored(level)
+        return Level(level, self.rectifiers.gain(level))
+
+    def action_of(self, power_fraction: PerEpoch, beam: None) -> Level:
+        return self.at(self._held(power_fraction)[0])
+
+    def action_at_threshold(self, values: PerLink) -> Level:
+        return self.at(self._search.best_level(self._profit(values, None), None))
+
+    def best_action(self, values: PerLink, price: Scalar, start: Level | None) -> Level:
+        return self.at(
+            self._search.best_level(self._profit(values, price), start and start.power_fraction)
+        )
+
+    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
+        return self._search.most_profit(self._profit(values, price))
+
+    def following(self, action: Level, values: PerLink, price: Scalar) -> Level:
+        """At a smooth peak the slope stays 0. On a flat line, the price decides the level alone."""
+        level, profit = action.power_fraction, self._profit(values, price)
+        if self._search is not corners:
+            price = profit.with_least_price().epoch_price
+        slope = profit.earnings_slope(level) - price
+        free = (self._held(level)[1] == 0) & (level < 1) & (jnp.abs(slope) < 1e-2 * price)
+        flattest = quotient_or_zero(jnp.full_like(level, epsilon(level) ** 0.5) * price, level)
+        steepness = jnp.where(free, jnp.maximum(-profit.curvature(level), flattest), 0)
+        return self.at(level + quotient_or_zero(slope - jax.lax.stop_gradient(slope), steepness))
+
+    def profit_curvature(self, action: Level, values: PerLink, rise: PerLink) -> PerEpoch:
+        level = action.power_fraction
+        if self._search is corners:
+            return jnp.zeros_like(level)
+        pull = self._profit(rise, None).earnings_slope(level) - 1
+        curvature = self._profit(values, None).curvature(level)
+        return jnp.where((level < 1) & (curvature < 0), pull * pull / -curvature, 0)
+
+    def between(self, first: Level, second: Level, share: PerEpoch) -> Level:
+        return self.at(
+            second.power_fraction + share * (first.power_fraction - second.power_fraction)
+        )
+
+    @property
+    def _search(self) -> ModuleType:
+        curve = self.rectifiers.curve
+        if isinstance(curve, StraightLines):
+            return corners
+        return concave if isinstance(curve, Concave) else s_curve
+
+    def _profit(self, values: PerLink, price: Scalar | None) -> Profit:
+        curve, received, per_watt = self.rectifiers
+        return Profit(curve, received, values * per_watt, price)
+
+    def _held(self, level: PerEpoch) -> tuple[PerEpoch, PerEpoch]:
+        curve, received, _ = self.rectifiers
+        if isinstance(curve, StraightLines):
+            return corners.staying_on_corners(curve, received, level)
+        return level, jnp.zeros_like(level)

@@ -1,0 +1,44 @@
+"""Calls from several threads at once. XLA alone leaves a CPU idle between short kernels."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_MOST_THREADS = 4
+"""Each holds a call's buffers."""
+
+
+def useful_threads() -> int:
+    """1 with several processes, whose calls must keep their order."""
+    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min((cores or 1) // jax.device_count(), _MOST_THREADS), 1)
+
+
+def in_threads(
+    function: Callable[[Item], Answer], items: Iterable[Item], threads: int
+) -> Iterator[Answer]:
+    """`map`, which runs ahead by at most one call in each thread."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    x64, remaining = jax.config.jax_enable_x64, iter(items)  # type: ignore[attr-defined]
+
+    def call(item: Item) -> Answer:
+        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
+            return jax.block_until_ready(function(item))
+
+    with ThreadPoolExecutor(threads) as pool:
+        running = [pool.submit(call, item) for item in itertools.islice(remaining, threads)]
+        while running:
+            answer = running.pop(0).result()
+            running += [pool.submit(call, item) for item in itertools.islice(remaining, 1)]
+            yield answer

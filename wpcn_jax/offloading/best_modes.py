@@ -1,0 +1,217 @@
+"""The best modes, by a depth-first branch and bound in every epoch at once.
+
+At any price of time, the most that an epoch can earn with a free choice of modes is a bound, which
+is convex in the price. Each step tries one price. The search then leaves its branch if the bound
+is no better than the best modes known, tries another price if one may still show that, and
+otherwise fixes the mode of a node on which the prices disagree.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.model.solution import default_tolerance
+from wpcn_jax.numerics.arrays import Count, constant, select
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.reductions import best_row
+from wpcn_jax.numerics.regrouping import group_width, until_finished
+from wpcn_jax.offloading.problem import Coefficients
+from wpcn_jax.offloading.sending import Offers, Plan, best_charging, first_price
+
+_LINKS_IN_CACHE = 2**12
+_MOST_PRICES = 12
+"""In one branch, before it is split in any case."""
+
+
+class Found(NamedTuple):
+    offloads: jax.Array
+    bound: PerEpoch
+    ended: jax.Array
+
+
+class _Probe(NamedTuple):
+    """The bound at one price, with its slope and the modes that reach it."""
+
+    price: PerEpoch
+    bound: PerEpoch
+    slope: PerEpoch
+    offloads: jax.Array
+
+
+class _Path(NamedTuple):
+    """The decisions from the root to the present branch.
+
+    Attributes:
+        depth: When each node's mode was fixed, from 1. It is 0 for a free node.
+        offloads: Its fixed mode.
+        other_bound: A bound on the branch with its other mode, or 0 once that is searched.
+    """
+
+    depth: PerLink
+    offloads: jax.Array
+    other_bound: PerLink
+
+
+class _Search(NamedTuple):
+    """`low` and `high` bracket the best price of this branch. A price of 0 marks no probe."""
+
+    path: _Path
+    price: PerEpoch
+    low: _Probe
+    high: _Probe
+    branch_bound: PerEpoch
+    prices_tried: jax.Array
+    best: jax.Array
+    best_worth: PerEpoch
+    left_bound: PerEpoch
+    steps: jax.Array
+    done: jax.Array
+
+
+def search(model: Coefficients, max_steps: Count) -> Found:
+    model = model._replace(weights=jnp.broadcast_to(model.weights, model.gain.shape))
+    nobody, zero = jnp.zeros_like(model.gain, bool), jnp.zeros_like(model.gain[0])
+    none, no_probe = jnp.zeros_like(zero, jnp.int32), _Probe(zero, zero, zero, nobody)
+    # A node that earns nothing computes, and is never branched on.
+    path = _Path(-(model.weights * model.gain == 0).astype(zero.dtype), nobody, 0 * model.gain)
+    price = first_price(model, model.weights * model.gain > model.local)
+    done = ~(sum_nodes(model.weights * model.gain) > 0)
+    all_local = sum_nodes(model.local)
+    start = _Search(
+        path=path,
+        price=price,
+        low=no_probe,
+        high=no_probe,
+        branch_bound=zero + jnp.inf,
+        prices_tried=none,
+        best=nobody,
+        best_worth=all_local,
+        left_bound=all_local,
+        steps=none,
+        done=done,
+    )
+    width = group_width(max(_LINKS_IN_CACHE // len(nobody) // 8, 1) * 8)
+    end = until_finished(_advance, lambda s: ~s.done & (s.steps < max_steps), model, start, width)
+    still_open = jnp.maximum(max_nodes(end.path.other_bound), end.branch_bound)
+    return Found(
+        end.best, jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open)), end.done
+    )
+
+
+def _advance(model: Coefficients, state: _Search) -> _Search:
+    probe, plan = _probe(model, state.path, state.price)
+    best, best_worth = select(
+        plan.worth > state.best_worth, (probe.offloads, plan.worth), (state.best, state.best_worth)
+    )
+    bound = jnp.minimum(state.branch_bound, probe.bound)
+    enough = best_worth * (1 + default_tolerance(best_worth) / 10)
+    low, high = select(probe.slope < 0, (probe, state.high), (state.low, probe))
+
+    # The bound lies above its tangents at both ends, and so above their crossing.
+    closed = (low.price > 0) & (high.price > 0)
+    reach = quotient_or_zero(
+        low.bound - high.bound + high.slope * (high.price - low.price), high.slope - low.slope
+    )
+    hopeless = closed & (low.bound + low.slope * reach > enough)
+    newton = probe.price * jnp.exp(jnp.clip(-plan.excess / plan.excess_slope, -3, 3))
+    inside = (
+        (newton > low.price) & (newton < high.price) & ~max_nodes(low.offloads != high.offloads)
+    )
+    price = jnp.where(closed & ~inside, jnp.clip(low.price + reach, low.price, high.price), newton)
+
+    free = state.path.depth == 0
+    disputed = free & (low.offloads != high.offloads) & closed[None]
+    stuck = state.prices_tried >= _MOST_PRICES
+    splits = (hopeless & max_nodes(disputed)) | (stuck & max_nodes(free))
+    leaves = ~(bound > enough) | (stuck & ~max_nodes(free))
+    split = _split(
+        model, state.path, jnp.where(max_nodes(disputed)[None], disputed, free), best, bound
+    )
+    returned, returned_bound = _returned(model, state.path)
+
+    moves = leaves | splits
+    low, high = (end._replace(price=jnp.where(moves, 0, end.price)) for end in (low, high))
+    return _Search(
+        path=select(leaves, returned, select(splits, split, state.path)),
+        price=price,
+        low=low,
+        high=high,
+        branch_bound=jnp.where(leaves, returned_bound, bound),
+        prices_tried=jnp.where(moves, 0, state.prices_tried + 1),
+        best=best,
+        best_worth=best_worth,
+        left_bound=jnp.where(leaves, jnp.maximum(state.left_bound, bound), state.left_bound),
+        steps=state.steps + 1,
+        done=leaves & ~(returned_bound > 0),
+    )
+
+
+def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, Plan]:
+    """At any charging time, those free nodes offload that have the most earnings / local."""
+    offers = Offers.at(model, price)
+    endless = constant(jnp.inf, price)
+    fixed_ratio = jnp.where(path.offloads, endless, -endless)
+    ratio = stored(
+        jnp.where(path.depth == 0, quotient_or_zero(offers.earnings, model.local), fixed_ratio)
+    )
+    cuts = jnp.concatenate(
+        [jnp.where(path.depth == 0, ratio, endless), jnp.full_like(ratio[:1], jnp.inf)]
+    )
+
+    def add_node(
+        sums: tuple[PerLink, PerLink], node: tuple[PerEpoch, ...]
+    ) -> tuple[tuple[PerLink, PerLink], None]:
+        own_ratio, local, earnings = (value[None] for value in node)
+        offloads = own_ratio >= cuts
+        return (
+            sums[0] + jnp.where(offloads, 0, local),
+            sums[1] + jnp.where(offloads, earnings, 0),
+        ), None
+
+    empty, nodes = jnp.zeros_like(cuts), (ratio, model.local, offers.earnings)
+    (local, earnings), _ = jax.lax.scan(add_node, (empty, empty), nodes, unroll=min(len(ratio), 32))
+    profits, charging = best_charging(local, earnings, offers.price[None])
+    (cut, charging), profit = jax.tree.map(stored, best_row((cuts, charging), stored(profits)))
+    offloads = ratio >= cut[None]
+    plan = jax.tree.map(stored, Plan.of(model, offers, offloads, price))
+    return _Probe(price, offers.price + profit, 1 - charging * (1 + plan.airtime), offloads), plan
+
+
+def _split(
+    model: Coefficients, path: _Path, choices: jax.Array, best: jax.Array, bound: PerEpoch
+) -> _Path:
+    """Fix the strongest of these nodes, first in the mode that it has in the best modes known."""
+    node = _first_highest(jnp.where(choices, model.local, -1))
+    depth = stored(jnp.maximum(max_nodes(path.depth), 0) + 1)
+    decided = select(node, _Path(depth[None], best, bound[None]), path)
+    return _with_twins(model, decided, node)
+
+
+def _returned(model: Coefficients, path: _Path) -> tuple[_Path, PerEpoch]:
+    """The deepest decision that has another mode to try, and that branch's bound. 0 if none has."""
+    depth = stored(max_nodes(jnp.where(path.other_bound > 0, path.depth, 0)))[None]
+    node = (path.depth == depth) & (path.other_bound > 0)
+    kept = (path.depth < depth) | node
+    turned = _Path(
+        jnp.where(kept, path.depth, 0), path.offloads ^ node, jnp.where(node, 0, path.other_bound)
+    )
+    return _with_twins(model, turned, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
+
+
+def _with_twins(model: Coefficients, path: _Path, node: jax.Array) -> _Path:
+    """Identical nodes can swap modes. So if one computes, its free twins may as well."""
+    computes = node & ~path.offloads
+    twins = path.depth == 0
+    for values in model:
+        twins &= values == stored(max_nodes(jnp.where(computes, values, -1)))[None]
+    depth = stored(max_nodes(jnp.where(node, path.depth, 0)))[None]
+    return path._replace(depth=jnp.where(twins, depth, path.depth), offloads=path.offloads & ~twins)
+
+
+def _first_highest(scores: PerLink) -> jax.Array:
+    order = jnp.arange(len(scores), 0, -1, dtype=scores.dtype)[:, None]
+    rank = jnp.where(scores == stored(max_nodes(scores))[None], order, 0)
+    return order == stored(max_nodes(rank))[None]

@@ -1,0 +1,137 @@
+"""The entry points, and what they return."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from wpcn_jax.model import validation
+from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.fields import Numbers, check_unbatched, holds_valid_arrays
+from wpcn_jax.model.solution import Status, default_tolerance, earned_status
+from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
+from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
+from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
+from wpcn_jax.offloading import best_modes
+from wpcn_jax.offloading.given_modes import Allocated, Groups, best_shares, groups_of
+from wpcn_jax.offloading.problem import Coefficients, Problem
+
+MOST_STEPS = 20_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """Each epoch's answer, with the evidence for how good it is.
+
+    Attributes:
+        mode: 1 where a node offloads, and 0 where it computes, `(epochs, nodes)`.
+        tau0: The share of the epoch for charging, `(epochs,)`.
+        tau: Each node's share for sending, `(epochs, nodes)`.
+        rate: The weighted sum of the rates, in bit/s, `(epochs,)`.
+        gap: Its relative distance below a true bound, for these modes or for all.
+        status: Each epoch's `Status`, as integers.
+    """
+
+    mode: Int[Array, "*epochs nodes"]
+    tau0: Float[Array, "*epochs"]
+    tau: Float[Array, "*epochs nodes"]
+    rate: Float[Array, "*epochs"]
+    gap: Float[Array, "*epochs"]
+    status: Int[Array, "*epochs"]
+
+
+@on_its_mesh
+def allocate(problem: Problem, mode: Numbers) -> Solution:
+    """The best time shares for given modes. It works under `jit`, `vmap` and `grad`.
+
+    `mode` is `(epochs, nodes)` of 0 and 1, and broadcasts against the gains. So one call scores
+    `(candidates, nodes)` for a single epoch, or `(candidates, epochs, nodes)` for each epoch.
+    """
+    _require(problem)
+    return _allocate(
+        problem, checked_modes(mode, problem.epochs, problem.nodes), groups_of(problem)
+    )
+
+
+@on_its_mesh
+def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
+    """The best modes and their time shares, proved by branch and bound.
+
+    An epoch that has tried `max_steps` prices returns its best answer, with its true gap and
+    `MAX_STEPS`. Derivatives hold the modes fixed, which is exact wherever the best are unique.
+    """
+    _require(problem)
+    if not isinstance(max_steps, numbers.Integral) or not 0 < max_steps < 2**31:
+        raise ValueError(f"max_steps is {max_steps!r}. Give a whole number above 0.")
+    return _solve(problem, np.int32(max_steps))
+
+
+def checked_modes(mode: Numbers, epochs: int, nodes: int) -> Any:
+    array = validation.as_real_array("mode", mode)
+    rows = array.shape[-2] if array.ndim > 1 else 1
+    if array.shape[-1:] != (nodes,) or array.size == 0 or (epochs != 1 and rows not in (1, epochs)):
+        raise ValueError(f"mode has shape {array.shape}. Give (epochs, nodes) = {(epochs, nodes)}.")
+    if array.dtype != bool and not is_traced(array):
+        values = np.asarray(array)
+        if (wrong := (values != 0) & (values != 1)).any():
+            place = tuple(np.argwhere(wrong)[0].tolist())
+            raise ValueError(
+                f"mode{list(place)} is {values[place]:g}. Give 1 to offload and 0 to compute, "
+                "and round a network's outputs first."
+            )
+    return array
+
+
+def _require(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected an offloading.Problem, not {type(problem).__name__}.")
+    check_unbatched(problem)
+    let_malloc_keep_buffers()
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _allocate(problem: Problem, mode: jax.Array, groups: Groups) -> Solution:
+    shape = jnp.broadcast_shapes(mode.shape, problem.gains.shape)
+    mode = jnp.broadcast_to(mode, shape).reshape(-1, problem.nodes).astype(problem.dtype)
+    model, unit = Coefficients.of(problem)
+
+    def for_each_candidate(values: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(values.T, shape).reshape(mode.shape).T
+
+    model = model._replace(
+        gain=for_each_candidate(model.gain), local=for_each_candidate(model.local)
+    )
+    valid = holds_valid_arrays(problem) & ((mode == 0) | (mode == 1)).all(axis=1)
+    found = _solution(
+        best_shares(model, mode.T == 1, groups), mode.T == 1, unit, valid, jnp.asarray(True)
+    )
+    return jax.tree.map(lambda values: values.reshape(shape[:-1] + values.shape[1:]), found)
+
+
+@jax.jit
+def _solve(problem: Problem, max_steps: Count) -> Solution:
+    (model, unit), valid = Coefficients.of(problem), holds_valid_arrays(problem)
+    found = shard_by_shard(best_modes.search)(
+        jax.lax.stop_gradient(model), jnp.where(valid, max_steps, 0)
+    )
+    best = best_shares(model, found.offloads)
+    best = best._replace(bound=jnp.maximum(found.bound, best.bound))
+    return _solution(
+        best, found.offloads, unit, jnp.broadcast_to(valid, found.ended.shape), found.ended
+    )
+
+
+def _solution(
+    best: Allocated, offloads: jax.Array, unit: jax.Array, valid: jax.Array, ended: jax.Array
+) -> Solution:
+    gap = jax.lax.stop_gradient(relative_gap(best.bound, best.worth))
+    status = earned_status(gap, jnp.zeros_like(gap), ended, default_tolerance(gap))
+    tau0, tau, rate, gap = nan_unless(valid, (best.tau0, best.tau, best.worth * unit, gap))
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    return Solution(offloads.T.astype(jnp.int32), tau0, tau.T, rate, gap, status)

@@ -1,0 +1,126 @@
+"""What an allocation does: its power, its time shares and its rates."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from wpcn_jax.epochs import Epochs
+from wpcn_jax.io.units import format_power
+from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.coefficients import Coefficients, multiplier_of
+from wpcn_jax.model.objective import epoch_rates, node_throughput
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import PerEpoch
+from wpcn_jax.plot.labels import MEASURES
+from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
+
+_MOST_DOTS = 4000
+_MOST_NAMED_NODES = 12
+_HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----")
+
+
+@styled
+def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None = None) -> Figure:
+    """The power and charging time against the channel's strength, the nodes' shares, the rates.
+
+    The strength is the epoch's threshold: the multiplier at which it falls silent. For a single
+    epoch, this is `time_shares`.
+    """
+    if problem.epochs == 1:
+        return time_shares(problem, allocation, names)
+    stride = -(-problem.epochs // _MOST_DOTS)
+    strength = np.asarray(_strength(problem))[::stride]
+    figure = column_figure(6)
+    power, charging, by_node, rates = figure.subplots(4, height_ratios=(3, 3, 3, 4))
+    power.sharex(charging)
+    for axes, values in ((power, allocation.power), (charging, allocation.tau0)):
+        dots = np.broadcast_to(values, problem.epochs)[::stride]
+        axes.plot(strength, dots, ".", color=COLOURS[0], ms=1.5 if len(dots) > 200 else 5)
+    if strength.any():
+        charging.set_xscale("log", nonpositive="mask")
+    power.set(ylabel="Power (W)", title=f"One epoch in {stride}" if stride > 1 else "")
+    power.set_ylim(-0.08 * float(problem.p_max), 1.08 * float(problem.p_max))
+    power.tick_params(labelbottom=False, which="both")
+    charging.set(xlabel="Channel strength (nats/W)", ylabel=r"Charging share $\tau_0$")
+    _draw_nodes(by_node, np.asarray(node_throughput(problem, allocation)), names)
+    _draw_cdf(rates, problem, allocation, color=COLOURS[0])
+    return figure
+
+
+@styled
+def rate_cdf(problem: Problem, allocations: Allocation | Mapping[str, Allocation]) -> Figure:
+    """The distribution of a node's rate, over all epochs and nodes: the outage at every rate.
+
+    A dictionary gives a curve for each name.
+    """
+    named = allocations if isinstance(allocations, Mapping) else {"": allocations}
+    figure = column_figure(2.5)
+    axes = figure.add_subplot()
+    looks = zip(named.values(), itertools.cycle(COLOURS), itertools.cycle(DASHES), strict=False)
+    lines = [_draw_cdf(axes, problem, each, color=colour, ls=dash) for each, colour, dash in looks]
+    if any(named):
+        legend_below(figure, lines, list(map(as_text, named)))
+    return figure
+
+
+@styled
+def time_shares(
+    problem: Problem, allocation: Allocation, names: Sequence[str] | None = None, epoch: int = 0
+) -> Figure:
+    """One epoch as a bar: the charging, and then each node in turn. Below it are their rates."""
+    if not 0 <= epoch < problem.epochs:
+        raise ValueError(f"epoch is {epoch}. Give an index from 0 to {problem.epochs - 1}.")
+    rates = np.asarray(epoch_rates(problem, allocation))[epoch]
+    shares = np.append(np.asarray(allocation.tau0)[epoch], np.asarray(allocation.tau)[epoch])
+    figure = column_figure(2.6)
+    axes, by_node = figure.subplots(2, height_ratios=(1, 2))
+    colours = list(itertools.islice(itertools.cycle(COLOURS[:3] + COLOURS[4:]), problem.nodes))
+    hatches = list(itertools.islice(itertools.cycle(_HATCHES), problem.nodes))
+    look = {"edgecolor": "white", "linewidth": 0.5}
+    starts = np.cumsum(shares) - shares
+    bars = axes.barh(0, shares, left=starts, color=["0.8", *colours], hatch=["", *hatches], **look)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    texts = [f"{share:.2f}" if share > 0.08 else "" for share in shares]
+    for text in axes.bar_label(bars, texts, label_type="center", fontsize=7):
+        text.set_bbox(backing if text.get_text() else None)
+    watts = format_power(float(np.broadcast_to(allocation.power, problem.epochs)[epoch]))
+    axes.set(xlim=(0, 1), yticks=[], xlabel="Share of the epoch")
+    axes.set_title(f"Charging at {watts} (grey), then each node")
+    _draw_nodes(by_node, rates, names, color=colours, hatch=hatches, **look)
+    return figure
+
+
+@jax.jit
+def _strength(problem: Problem) -> PerEpoch:
+    return multiplier_of(problem, Epochs.of(Coefficients.of(problem)).threshold)
+
+
+def _draw_nodes(
+    axes: Axes, throughputs: np.ndarray, names: Sequence[str] | None, **look: object
+) -> None:
+    nodes = np.arange(1, len(throughputs) + 1)
+    axes.barh(nodes, throughputs, **{"color": COLOURS[0]} | look)  # type: ignore[arg-type]
+    if len(nodes) <= _MOST_NAMED_NODES:
+        # A name such as $x^$ is text, not mathematics.
+        axes.set_yticks(nodes, [str(name)[:16] for name in names or nodes], parse_math=False)
+    else:
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.set(xlabel=MEASURES["throughput"], ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
+    axes.grid(False, axis="y")
+
+
+def _draw_cdf(axes: Axes, problem: Problem, allocation: Allocation, **look: object) -> Line2D:
+    rates = np.asarray(epoch_rates(problem, allocation)).ravel()
+    weights = np.ones(problem.epochs) if problem.epoch_weights is None else problem.epoch_weights
+    order = np.argsort(rates)
+    below = np.cumsum(np.repeat(np.asarray(weights, float), problem.nodes)[order])
+    shown = np.unique(np.linspace(0, len(rates) - 1, _MOST_DOTS).round().astype(int))
+    axes.set(xlabel="A node's rate in an epoch (bit/symbol)", ylabel="CDF", ylim=(0, 1.02))
+    points = np.append(0, rates[order][shown]), np.append(0, below[shown] / below[-1])
+    return axes.step(*points, where="post", **look)[0]  # type: ignore[arg-type]

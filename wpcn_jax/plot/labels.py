@@ -1,0 +1,103 @@
+"""What a reader sees in place of each key."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from wpcn_jax.io.units import PARSERS, format_setting
+from wpcn_jax.plot.style import as_text
+
+
+class _Name(NamedTuple):
+    """`short` is for a legend. `unit` holds unless the user typed another."""
+
+    axis: str
+    short: str
+    unit: str = ""
+
+
+_SETTINGS = {
+    "p_avg": _Name(r"Average power limit $P_\mathrm{avg}$", r"$P_\mathrm{avg}$", "W"),
+    "p_max": _Name(r"Peak power limit $P_\mathrm{max}$", r"$P_\mathrm{max}$", "W"),
+    "peak_ratio": _Name(r"Peak ratio $P_\mathrm{max}/P_\mathrm{avg}$", "Peak ratio"),
+    "noise": _Name("Noise power", "Noise", "W"),
+    "circuit_power": _Name("Circuit power $p_c$", "$p_c$", "W"),
+    "efficiency": _Name("Harvesting efficiency", "Efficiency"),
+    "nodes": _Name("Number of nodes $K$", "$K$"),
+    "antennas": _Name("Number of antennas $N$", "$N$"),
+    "angle_deg": _Name("Angle from broadside", "Angle", "degrees"),
+    "node_weights": _Name("Node weights", "Weights"),
+    "path_loss_db": _Name("Path loss", "Path loss", "dB"),
+    "path_loss_exponent": _Name("Path-loss exponent", "Exponent"),
+    "reference_loss_db": _Name("Path loss at 1 m", "Loss at 1 m", "dB"),
+    "shadowing_db": _Name("Shadowing", "Shadowing", "dB"),
+    "distance": _Name("Distance", "Distance", "m"),
+    "radius": _Name("Radius of the disc", "Radius", "m"),
+    "min_distance": _Name("Least distance", "Least distance", "m"),
+    "k_factor": _Name("Rician $K$-factor", "$K$-factor"),
+    "m": _Name("Nakagami $m$", "$m$"),
+    "model": _Name("Fading", "Fading"),
+    "alpha": _Name(r"Fairness $\alpha$", r"$\alpha$"),
+    "memory": _Name("Memory", "Memory", "epochs"),
+    "outage_rate": _Name("Target rate", "Target", "bit/symbol"),
+    "bandwidth": _Name("Bandwidth", "Bandwidth", "Hz"),
+    "harvester": _Name("Harvester", "Harvester"),
+    "saturation": _Name("Harvester's saturation", "Saturation", "W"),
+    "sensitivity": _Name("Harvester's sensitivity", "Sensitivity", "W"),
+    "midpoint": _Name("Harvester's midpoint", "Midpoint", "W"),
+    "steepness": _Name("Harvester's steepness", "Steepness", "1/W"),
+    "half_input": _Name("Harvester's half input", "Half input", "W"),
+    "tx_power": _Name("Transmit power in the file", "Sent", "W"),
+}
+MEASURES = {
+    "throughput": "Throughput (bit/symbol)",
+    "objective": "Own objective (bit/symbol)",
+    "min_node_throughput": "Lowest node throughput (bit/symbol)",
+    "node_throughput": "Node throughput (bit/symbol)",
+    "jain_index": "Jain's fairness index",
+    "outage": "Outage probability",
+    "bit_rate": "Throughput (bit/s)",
+    "bits_per_joule": "Energy efficiency (bit/J)",
+    "average_power": "Average radiated power (W)",
+    "multiplier": "Multiplier (nats/W)",
+}
+SCHEMES = {
+    "joint": "Joint optimum",
+    "constant-power": "Constant power",
+    "equal-energy": "Equal energy",
+    "equal-time": "Equal time",
+    "common-throughput": "Common throughput",
+    "fair": "Fair",
+    "online": "Online",
+    "strongest-node": "Beam to strongest node",
+    "isotropic": "Isotropic",
+}
+
+
+def axis_label(key: str, unit: str = "") -> str:
+    name = _name(key)
+    return f"{name.axis} ({unit or name.unit})" if unit or name.unit else name.axis
+
+
+def value_label(key: str, value: Any, unit: str = "") -> str:
+    if key == "scheme":
+        return SCHEMES.get(value) or as_text(value)
+    text = as_text(format_setting(key, value, unit))
+    return text if isinstance(value, str) else text.replace("inf", "\N{INFINITY}")
+
+
+def legend_label(settings: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    parts = []
+    for key, value in settings.items():
+        name, text = _name(key), value_label(key, value, units.get(key, ""))
+        if key == "node":
+            parts.append(f"Node {value}")
+        elif isinstance(value, str):
+            parts.append(text.capitalize() if key in ("model", "harvester") else text)
+        elif value is not None:
+            parts.append(f"{name.short} = {text} {'' if key in PARSERS else name.unit}".strip())
+    return ", ".join(parts)
+
+
+def _name(key: str) -> _Name:
+    words = as_text(key).replace("_", " ").capitalize()
+    return _SETTINGS.get(key, _Name(words, words))

@@ -1,0 +1,192 @@
+"""A measure against a setting."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+
+from wpcn_jax.io.units import in_unit, is_decibels
+from wpcn_jax.plot import labels
+from wpcn_jax.plot.style import COLOURS, DASHES, MARKERS, column_figure, legend_below, styled
+
+Settings = Mapping[str, Any]
+
+_SCHEME_KEYS = ("scheme", "alpha", "memory")
+_MOST_MARKERS = 15
+
+
+class CurvePoint(NamedTuple):
+    """A throughput or another measure, with the settings that it was measured at.
+
+    One of the settings is `scheme`.
+    """
+
+    settings: Settings
+    throughput: float
+    std_error: float | None
+
+
+@styled
+def curves(
+    points: Sequence[CurvePoint],
+    label: Callable[[dict], str] | None = None,
+    *,
+    x: str | None = None,
+    y: str = "throughput",
+    log_x: bool | None = None,
+    log_y: bool = False,
+    units: Mapping[str, str] | None = None,
+) -> Figure:
+    """A measure against a setting that varies, with 95% intervals.
+
+    Colour and marker tell the schemes apart, and dashes the other settings.
+
+    Args:
+        points: What to draw.
+        label: Names a combination of the other settings in the legend.
+        x: The setting. None takes `p_avg`, or else the one with the most values.
+        y: The measure that the points hold, for the axis's label.
+        log_x: None is logarithmic where the values span two decades.
+        log_y: Values of 0 are then left out.
+        units: The unit in which to show each setting, such as {"p_avg": "dBm"}.
+    """
+    settings, units = [point.settings for point in points], units or {}
+    x = x or default_x(settings)
+    if x not in settings[0] or y not in labels.MEASURES:
+        raise ValueError(
+            f"Cannot draw {y!r} against {x!r}. x is one of {', '.join(settings[0])}, "
+            f"and y one of {', '.join(labels.MEASURES)}."
+        )
+    varying = [key for key in _varying(settings) if key != x]
+    primary = [key for key in _SCHEME_KEYS if key != x and key in settings[0]]
+    secondary = [key for key in varying if key not in primary]
+    groups: dict[tuple, list[CurvePoint]] = {}
+    for point in points:
+        key = tuple(tuple(point.settings[k] for k in keys) for keys in (primary, secondary))
+        groups.setdefault(key, []).append(point)
+    schemes, families = (list(dict.fromkeys(key[i] for key in groups)) for i in (0, 1))
+
+    figure = column_figure(2.6)
+    axes = figure.add_subplot()
+    positions = _horizontal_axis(axes, x, _distinct(settings, x), units.get(x, ""), log_x)
+    by_scheme, by_family = _looks(schemes, families)
+    for (scheme, family), curve in groups.items():
+        if scheme in by_scheme and family in by_family:
+            look = by_scheme[scheme] | by_family[family]
+            _draw_curve(axes, [(positions[p.settings[x]], p) for p in curve], look, log_y)
+    _vertical_axis(axes, y, log_y and any(point.throughput > 0 for point in points))
+    if (drawn := len(axes.containers)) < len(groups):
+        axes.set_title(f"The first {drawn} of {len(groups)} curves")
+
+    def named(keys: list[str], values: tuple) -> str:
+        chosen = dict(zip(keys, values, strict=True))
+        return label(chosen) if label and keys is secondary else labels.legend_label(chosen, units)
+
+    entries = {}
+    if len(schemes) > 1 or len(families) == 1:
+        entries = {named(primary, key): look for key, look in by_scheme.items()}
+    elif primary and not axes.get_title():
+        axes.set_title(named(primary, schemes[0]))
+    if len(families) > 1:
+        # Blank entries keep the schemes and the settings in separate columns.
+        blanks = len(by_family) - len(entries) if entries else 0
+        entries |= {" " * (n + 1): {"linestyle": ""} for n in range(blanks)}
+        grey = {"color": "0.35", "marker": "o" if len(families) > len(DASHES) else ""}
+        entries |= {named(secondary, key): grey | look for key, look in by_family.items()}
+    if any(entries):
+        legend_below(figure, [Line2D([], [], **look) for look in entries.values()], [*entries])
+    return figure
+
+
+def default_x(settings: Sequence[Settings]) -> str:
+    varying = [key for key in _varying(settings) if key not in ("scheme", "node")]
+    numeric = [key for key in varying if all(map(is_number, _distinct(settings, key)))]
+    candidates = numeric or varying or ["scheme"]
+    return max(candidates, key=lambda key: (key == "p_avg", len(_distinct(settings, key))))
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _distinct(settings: Iterable[Settings], key: str) -> list[Any]:
+    return list(dict.fromkeys(each[key] for each in settings))
+
+
+def _varying(settings: Sequence[Settings]) -> list[str]:
+    return [key for key in settings[0] if len(set(_distinct(settings, key)) - {None}) > 1]
+
+
+def _looks(schemes: list[tuple], families: list[tuple]) -> tuple[dict, dict]:
+    """For as many of each as can be told apart. A scheme looks the same in every figure."""
+    marked = [{"color": c, "marker": m} for m, c in zip(MARKERS, itertools.cycle(COLOURS))]
+    free, own = dict(enumerate(marked)), {name: i for i, name in enumerate(labels.SCHEMES)}
+    by_scheme = {}
+    for key in schemes[: len(marked)]:
+        index = own.get(key[0], -1) if key else 0
+        by_scheme[key] = free.pop(index if index in free else max(free))
+    if len(schemes) == 1 < len(families):
+        return by_scheme, dict(zip(families, marked, strict=False))
+    dashed = [{"linestyle": dash} | fill for fill in ({}, {"mfc": "white"}) for dash in DASHES]
+    return by_scheme, dict(zip(families, dashed, strict=False))
+
+
+def _horizontal_axis(
+    axes: Axes, key: str, values: list[Any], unit: str, logarithmic: bool | None
+) -> dict[Any, Any]:
+    """Each value's position: a number in its unit, or else a name."""
+    if not all(map(is_number, values)):
+        axes.set_xlabel(labels.axis_label(key) if key != "scheme" else "")
+        axes.margins(x=0.5 / len(values))
+        return {v: labels.value_label(key, v, unit).replace(" ", "\n") for v in values}
+    unit = "" if is_decibels(unit) and min(values) <= 0 else unit
+    positions = {value: in_unit(key, value, unit) if unit else value for value in values}
+    if logarithmic is None:
+        in_decibels = is_decibels(unit) or key.endswith("_db")
+        logarithmic = not in_decibels and 0 < 100 * min(values) <= max(values)
+    axes.set(xlabel=labels.axis_label(key, unit), xscale="log" if logarithmic else "linear")
+    if all(isinstance(value, int) for value in values):
+        if logarithmic:
+            axes.set_xticks(sorted(values)[:: -(-len(values) // 8)])
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_formatter("{x:.0f}")
+    return positions
+
+
+def _vertical_axis(axes: Axes, measure: str, logarithmic: bool) -> None:
+    axes.set_ylabel(labels.MEASURES[measure])
+    if logarithmic:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
+    if measure in ("bit_rate", "bits_per_joule"):
+        axes.yaxis.set_major_formatter(EngFormatter())
+
+
+def _draw_curve(axes: Axes, curve: list[tuple[Any, CurvePoint]], look: dict, log_y: bool) -> None:
+    if isinstance(curve[0][0], str):
+        look = look | {"linestyle": ""}  # Names have nothing between them.
+    else:
+        curve = sorted(curve, key=lambda item: item[0])
+    values = np.array([point.throughput for _, point in curve])
+    errors = [1.96 * (point.std_error or 0) for _, point in curve]
+    every = -(-len(curve) // _MOST_MARKERS)
+    axes.errorbar(
+        [position for position, _ in curve],
+        np.where(values > 0, values, np.nan) if log_y else values,
+        errors if any(errors) else None,
+        capsize=1.5,
+        elinewidth=0.7,
+        markevery=every,
+        errorevery=every,
+        **look,
+    )

@@ -1,0 +1,94 @@
+"""The files that a study names: where they are, what they hold, and their hashes."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from wpcn_jax.io import files
+from wpcn_jax.io.channels import read_array_file
+from wpcn_jax.io.gains import ChannelFile, read_channel_file
+from wpcn_jax.io.harvesters import read_harvester
+from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE
+from wpcn_jax.studies.keys import CURVE_FILE_KEYS, READER_KEYS
+from wpcn_jax.studies.point import Point
+
+Record = dict[str, Any]
+"""A file as the manifest lists it: the reader's `options`, `sha256`, and its size or points."""
+
+
+@dataclasses.dataclass
+class DataFiles:
+    """Relative paths start at `folder`. A file with a record need not exist until it is read."""
+
+    folder: Path
+    records: dict[str, Record] = dataclasses.field(default_factory=dict)
+    summaries: list[str] = dataclasses.field(default_factory=list)
+    _latest: tuple[str, ChannelFile] | None = None
+
+    @classmethod
+    def recorded(cls, records: Iterable[Record]) -> "DataFiles":
+        return cls(Path(), {_key(record["options"]): record for record in records})
+
+    def record(self, point: Point) -> Record:
+        options = _options(point)
+        if _key(options) not in self.records:
+            digest = self._hash(point.file)
+            gains, _, summary = self._read(point)
+            shape = dict(zip(("epochs", "nodes", "antennas"), gains.shape, strict=False))
+            self.records[_key(options)] = {"options": options, "sha256": digest, **shape}
+            self.summaries.append(summary)
+        return self.records[_key(options)]
+
+    def curve_points(self, point: Point) -> dict[str, list[float]]:
+        """The settings `received` and `harvested`, from the point's `harvester_file`."""
+        options = {name: getattr(point, name) for name in CURVE_FILE_KEYS}
+        if _key(options) not in self.records:
+            digest = self._hash(point.harvester_file)
+            reading = {
+                name.removeprefix("harvester_"): options[name] for name in CURVE_FILE_KEYS[1:]
+            }
+            curve = read_harvester(self._path(point.harvester_file), **reading)
+            points = {name: values.tolist() for name, values in vars(curve).items()}
+            self.records[_key(options)] = {"options": options, "sha256": digest, "points": points}
+        return self.records[_key(options)]["points"]
+
+    def gains(self, point: Point) -> Float[np.ndarray, "epochs nodes"]:
+        is_held = self._latest is not None and self._latest[0] == _key(_options(point))
+        if not is_held and self._hash(point.file) != point.file_sha256:
+            raise ValueError(
+                f"{self._path(point.file)} has changed since the study was read. Run it again."
+            )
+        return self._read(point).gains[: point.epochs]
+
+    def _read(self, point: Point) -> ChannelFile:
+        options = _options(point)
+        if self._latest is None or self._latest[0] != _key(options):
+            reading = {name: value for name, value in options.items() if name != "file"}
+            read = read_array_file if point.axes else read_channel_file
+            self._latest = _key(options), read(self._path(point.file), **reading)
+        return self._latest[1]
+
+    def _hash(self, name: str | None) -> str:
+        path = files.existing_file(self._path(name))
+        files.check_size(path.stat().st_size, str(path))
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def _path(self, name: str | None) -> Path:
+        return self.folder / Path(str(name)).expanduser()
+
+
+def _options(point: Point) -> dict[str, Any]:
+    given = {name: getattr(point, name) for name in ("file", *READER_KEYS)}
+    given["normalised"] = bool(point.normalised) or point.noise >= LEAST_NORMALISED_NOISE
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _key(options: Mapping[str, Any]) -> str:
+    return json.dumps(options, sort_keys=True)

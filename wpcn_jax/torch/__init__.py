@@ -1,0 +1,13 @@
+"""The solvers as PyTorch functions, with autograd and a batch axis. It needs the `torch` extra."""
+
+try:
+    import torch as _torch  # noqa: F401
+except ImportError:
+    raise ImportError(
+        "wpcn_jax.torch needs PyTorch. In a checkout of wpcn-jax, run: pip install '.[torch]'"
+    ) from None
+
+from wpcn_jax.torch import offloading
+from wpcn_jax.torch.network import TorchBeamSolution, TorchSolution, solve
+
+__all__ = ["TorchBeamSolution", "TorchSolution", "offloading", "solve"]
