@@ -5,16 +5,28 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import gradients, large_inputs, scaling, schemes, speed, stress
+from benchmarks import (
+    charging,
+    commands,
+    gradients,
+    large_inputs,
+    offloading,
+    scaling,
+    schemes,
+    speed,
+    stress,
+)
 from benchmarks.harness import Report
 
 USUAL = [
-    *(speed.headline, speed.general, speed.batch),
-    *(scaling.sizes, scaling.growth, scaling.commands),
+    *(speed.headline, speed.general, speed.weighted, speed.sweep, speed.topologies, speed.batch),
+    *(charging.harvesters, charging.rational, charging.beams),
+    *(offloading.given_modes, offloading.best_modes),
+    *(scaling.sizes, scaling.growth, commands.commands),
     *(gradients.cost, gradients.layers, schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream),
 ]
-ON_REQUEST = [stress.stress, large_inputs.billion]
+ON_REQUEST = [stress.stress, stress.stress_models, large_inputs.billion]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
 
 parser = argparse.ArgumentParser(usage=__doc__)

@@ -28,6 +28,7 @@ def race(contestants, rounds=15, burst=5, seldom=None):
         for name, run in contestants.items():
             if turn % (seldom or {}).get(name, 1):
                 continue
+            time.sleep(0.05)  # The last contestant's threads may still be spinning on a core.
             until = time.perf_counter() + 0.25
             for _ in range(burst):
                 times[name].append(seconds(run))
@@ -98,6 +99,10 @@ class Report:
             for row in (header, ["---"] * len(header), *rows)
         ]
         self.line(f"## {title}\n\n" + "\n".join(lines))
+
+    def ratios(self, title, times):
+        rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
+        self.table(title, ("solver", "time", "over wpcn-jax"), rows)
 
     def line(self, text):
         print(f"{text}\n", flush=True)

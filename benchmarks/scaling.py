@@ -1,13 +1,8 @@
 """Time, memory and compilation, by size, precision and model."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 
 import jax
-import numpy as np
 
 import wpcn_jax as wpcn
 from benchmarks import peers
@@ -91,18 +86,3 @@ def buffers(compiled, *arguments):
     """The bytes that XLA plans for a call's outputs and temporaries."""
     plan = compiled.lower(*arguments).compile().memory_analysis()
     return plan.temp_size_in_bytes + plan.output_size_in_bytes
-
-
-def commands(report):
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/gains.npy", rayleigh(10_000, 5))
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-
-        def timed(line):
-            arguments = [sys.executable, "-m", "wpcn_jax", *line.split()]
-            options = {"cwd": folder, "env": environment, "capture_output": True}
-            return duration(seconds(lambda: subprocess.run(arguments, check=True, **options)))
-
-        lines = ("--help", "figure", "solve gains.npy --p-avg 1 --p-max 5 --noise 1e-12")
-        rows = [(f"`wpcn {line.split()[0]}`", timed(line), timed(line)) for line in lines]
-    report.table("Commands", ("command", "empty cache", "repeated"), rows)

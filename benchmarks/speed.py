@@ -9,10 +9,11 @@ from benchmarks import peers
 from benchmarks.harness import agree, duration, race
 from tests import oracle
 from tests.problems import PAPER, rayleigh
+from wpcn_jax.studies import draws
 
 
-def checked(solution):
-    if np.any(solution.status) or not np.max(solution.gap) <= 1e-10:
+def checked(solution, gap=1e-10):
+    if np.any(solution.status) or not np.max(solution.gap) <= gap:
         raise SystemExit(f"Not optimal: {solution}")
     return solution.throughput
 
@@ -32,7 +33,7 @@ def headline(report):
     agree({"ours": ours} | {name: contestants[name]()[0] for name in ("Numba", "SciPy")}, 1e-10)
     contestants["CVXPY"] = _cvxpy(gains, problem)
     times = race(contestants, rounds=30, seldom={"CVXPY": 10})
-    _table(report, "1e5 epochs, 5 nodes, float64", times)
+    report.ratios("1e5 epochs, 5 nodes, float64", times)
 
     figure = Figure(figsize=(7, 3), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="Seconds for 1e5 epochs and 5 nodes, float64")
@@ -51,7 +52,36 @@ def general(report):
     problem = wpcn.Problem(gains, **PAPER, circuit_power=1e-5)
     contestants = {"wpcn-jax": lambda: wpcn.solve(problem), "CVXPY": _cvxpy(gains, problem)}
     times = race(contestants, rounds=70, seldom={"CVXPY": 10})
-    _table(report, "1e4 epochs, 5 nodes, circuit power 10 uW", times)
+    report.ratios("1e4 epochs, 5 nodes, circuit power 10 uW", times)
+
+
+def weighted(report):
+    gains, weights = rayleigh(100_000, 5), np.linspace(1, 3, 5)
+    problem = wpcn.Problem(gains, **PAPER, circuit_power=1e-5, node_weights=weights)
+    contestants = {
+        "wpcn-jax": lambda: wpcn.solve(problem),
+        "Numba": lambda: peers.numba_general(gains, *PAPER.values(), 1e-5, weights),
+    }
+    agree({"ours": checked(wpcn.solve(problem)), "Numba": contestants["Numba"]()[0]}, 1e-10)
+    report.ratios("1e5 epochs, 5 nodes, 10 uW, weights 1 to 3", race(contestants, rounds=30))
+
+
+def sweep(report):
+    epochs, powers = 4_000_000, np.geomspace(0.1, 5, 20).tolist()
+    tables = {"channel": {"path_loss_db": 60}, "network": {"nodes": 5, "noise": 1e-12}}
+    study = wpcn.Study.from_dict({"epochs": epochs, **tables, "grid": {"p_avg": powers}})
+
+    def by_hand(gains=None):
+        gains = rayleigh(epochs, 5) if gains is None else gains
+        return [peers.numba_solution(gains, p_avg, 5 * p_avg, 1e-12)[0] for p_avg in powers]
+
+    same_draws = np.asarray(draws.problem_of(study.points[0]).gains)
+    for ours, theirs in zip(wpcn.sweep(study), by_hand(same_draws), strict=True):
+        if not (ours.succeeded and ours.gap <= 1e-10):
+            raise SystemExit(f"Not optimal: {ours}")
+        agree({"ours": ours.throughput, "Numba": theirs}, 1e-10)
+    times = race({"wpcn-jax": lambda: wpcn.sweep(study), "Numba": by_hand}, rounds=5)
+    report.ratios("A sweep of 20 powers, 4e6 epochs, 5 nodes", times)
 
 
 def batch(report):
@@ -65,7 +95,7 @@ def batch(report):
     }
     ours = checked(solve_all(on_device)).sum()
     agree({"ours": ours} | {name: sum(contestants[name]()) for name in ("Numba", "SciPy")}, 1e-10)
-    _table(report, "1,000 problems of 100 epochs and 5 nodes", race(contestants, rounds=7))
+    report.ratios("1,000 problems of 100 epochs and 5 nodes", race(contestants, rounds=7))
 
 
 def _cvxpy(gains, problem):
@@ -79,6 +109,17 @@ def _cvxpy(gains, problem):
     return run
 
 
-def _table(report, title, times):
-    rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
-    report.table(title, ("solver", "time", "over wpcn-jax"), rows)
+def topologies(report):
+    network = {"nodes": 5, "p_avg": 1, "noise": 1e-12}
+    disc = {"placement": "disc", "radius": 15, "min_distance": 5}
+    studies = {
+        "1,000 topologies of 1,000 epochs": {"epochs": 1000, "topologies": 1000, "channel": disc},
+        "one point of 1,000,000 epochs": {"epochs": 10**6, "channel": {"path_loss_db": 60}},
+    }
+    contestants = {
+        name: lambda study=study: wpcn.sweep(study | {"network": network})[0].throughput
+        for name, study in studies.items()
+    }
+    times = race(contestants, rounds=15)
+    rows = [(name, duration(t), f"{t / [*times.values()][1]:.2f}") for name, t in times.items()]
+    report.table("Topologies, 5 nodes", ("study", "time", "over the single point"), rows)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import wpcn_jax as wpcn
-from wpcn_jax.studies import draws, shards, stream
+from wpcn_jax.studies import batches, draws, shards
 
 EPOCHS, NODES = 100_000, 5
 _POWERS = ((), (), ())
@@ -24,22 +24,43 @@ def _lowered(function, *shapes):
     return lower
 
 
+def _harvesting(curve, *parameters):
+    def solve(gains, p_avg, p_max, noise):
+        powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-5}
+        return wpcn.solve(wpcn.Problem(gains, **powers, harvester=curve(*parameters)))
+
+    return _lowered(solve, (EPOCHS, NODES), *_POWERS)
+
+
+def _beams(parts, p_avg, p_max, noise):
+    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-5}
+    return wpcn.solve(wpcn.MultiAntennaProblem(jax.lax.complex(*parts), **powers))
+
+
+def _given_modes(gains, mode):
+    return wpcn.offloading.allocate(wpcn.offloading.Problem.as_in_droo(gains), mode)
+
+
+def _best_modes(gains):
+    return wpcn.offloading.solve(wpcn.offloading.Problem.as_in_droo(gains))
+
+
 def _sweep_block(device, dtype):
     network = {"p_avg": 1, "noise": 1e-12, "nodes": NODES}
     tables = {"epochs": 10**9, "channel": {"path_loss_db": 60}, "network": network}
     (point,) = wpcn.Study.from_dict(tables).points
     mesh = shards.mesh_of([device])
-    arguments = (
-        draws.Source.of(point, dtype),
-        jax.tree.map(lambda value: value[None], draws.Network.of(point, dtype)),
-        np.ones(1, dtype),
-        shards.Span(*np.zeros(4, np.int32)),
+    kernel = batches.kernel_for(point, "gpu")
+    networks = jax.tree.map(
+        lambda value: np.stack([value] * shards.MOST_POINTS), draws.Network.of(point, dtype)
     )
+    request = shards.Request(networks, networks.p_avg, np.int32(1), np.True_)
+    arguments = (draws.Source.of(point, dtype), request, shards.Span(*np.zeros(4, np.int32)))
     sharding = jax.NamedSharding(mesh, jax.P())
     shapes = jax.tree.map(
         lambda value: jax.ShapeDtypeStruct(value.shape, value.dtype, sharding=sharding), arguments
     )
-    return shards.sharded(stream.kernel_for(point, "gpu"), mesh).lower(*shapes)
+    return shards.sharded(kernel, mesh).lower(*shapes)
 
 
 _TABLE = (EPOCHS, NODES)
@@ -54,4 +75,10 @@ PROGRAMS = {
         lambda *a: _solve(*a, solver=wpcn.GradientAscent()), _TABLE, *_POWERS
     ),
     "sweep block": _sweep_block,
+    "clipped": _harvesting(wpcn.harvesters.Clipped, 2e-4, 3e-3),
+    "rational": _harvesting(wpcn.harvesters.Rational, 1e-3, 8e-4),
+    "logistic": _harvesting(wpcn.harvesters.Logistic, 0.02, 6400, 0.003),
+    "beams, 10,000 x 4 x 8": _lowered(_beams, (2, 10_000, 4, 8), *_POWERS),
+    "given modes, 4,096 x 30": _lowered(_given_modes, (4096, 30), (4096, 30)),
+    "best modes, 4,096 x 30": _lowered(_best_modes, (4096, 30)),
 }
