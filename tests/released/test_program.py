@@ -4,9 +4,16 @@ from pathlib import Path
 
 import pytest
 
-from tests.released import program
+from tests.released import program, program_0_2
 
-RELEASED = json.loads(Path(__file__).with_name("output.json").read_text())
+PARTS = [
+    pytest.param(part, output, id=f"{release}-{part.__name__}")
+    for release, module, output in (
+        ("0.1", program, "output.json"),
+        ("0.2", program_0_2, "output_0_2.json"),
+    )
+    for part in module.PARTS
+]
 
 
 def assert_kept(released, now, place):
@@ -26,8 +33,9 @@ def assert_kept(released, now, place):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
-def test_prints_what_it_printed_at_the_release(part):
-    if part is program.pytorch:
+@pytest.mark.parametrize(("part", "output"), PARTS)
+def test_prints_what_it_printed_at_the_release(part, output):
+    if part.__name__ == "pytorch":
         pytest.importorskip("torch", reason="needs the torch extra")
-    assert_kept(RELEASED[part.__name__], program.output_of(part), part.__name__)
+    released = json.loads(Path(__file__).with_name(output).read_text())
+    assert_kept(released[part.__name__], program.output_of(part), part.__name__)
