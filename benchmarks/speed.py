@@ -9,7 +9,7 @@ from benchmarks import peers
 from benchmarks.harness import agree, duration, race
 from tests import oracle
 from tests.problems import PAPER, rayleigh
-from wpcn_jax.studies import draws
+from wpcn_jax.studies.running import draws
 
 
 def checked(solution, gap=1e-10):

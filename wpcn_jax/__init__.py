@@ -39,8 +39,8 @@ if TYPE_CHECKING:
     from wpcn_jax.solvers import allocate as allocate
     from wpcn_jax.solvers import solve as solve
     from wpcn_jax.solvers import solve_conic as solve_conic
-    from wpcn_jax.studies.study import Study as Study
-    from wpcn_jax.studies.sweep import sweep as sweep
+    from wpcn_jax.studies.definition.study import Study as Study
+    from wpcn_jax.studies.running.sweep import sweep as sweep
 
 __version__ = "0.2.0"
 
@@ -67,7 +67,7 @@ _HOMES = {
     "Problem": "model.problem",
     "Solution": "model.solution",
     "Status": "model.solution",
-    "Study": "studies.study",
+    "Study": "studies.definition.study",
     "allocate": "solvers",
     "average_power": "model.objective",
     "certify": "schemes.certificate",
@@ -78,7 +78,7 @@ _HOMES = {
     "solve": "solvers",
     "solve_conic": "solvers",
     "solve_fair": "schemes.fair",
-    "sweep": "studies.sweep",
+    "sweep": "studies.running.sweep",
     "throughput": "model.objective",
 }
 # A star import must neither need PyTorch nor shadow the standard library's `io`.

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import wpcn_jax as wpcn
-from wpcn_jax.studies import batches, draws, shards
+from wpcn_jax.studies.running import batches, draws, shards
 
 EPOCHS, NODES = 100_000, 5
 _POWERS = ((), (), ())

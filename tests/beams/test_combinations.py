@@ -11,7 +11,7 @@ from tests import beam_oracle as oracle
 from tests.beams.test_optima import CASES, fields_of, general, solve
 from tests.problems import PAPER, approx
 from tests.studies.examples import tables
-from wpcn_jax.studies import draws
+from wpcn_jax.studies.running import draws
 
 OUTPUTS = ("throughput", "multiplier", "power", "tau0", "tau", "rates", "beam")
 CHANNELS = general()["channels"]

@@ -9,7 +9,7 @@ from tests import rectifier_oracle as oracle
 from tests.harvesters.test_optima import CURVES, fields_of, problem_of, solve
 from tests.problems import approx
 from tests.studies.examples import tables
-from wpcn_jax.studies import draws
+from wpcn_jax.studies.running import draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
 OUTPUTS = ("throughput", "multiplier", "power", "tau0", "tau", "rates")

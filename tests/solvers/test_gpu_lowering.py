@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 import wpcn_jax as wpcn
 from tests.problems import PAPER
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.studies import draws, shards
+from wpcn_jax.studies.running import draws, shards
 
 
 def lowered(function, *arguments):

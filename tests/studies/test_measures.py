@@ -11,7 +11,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import approx
 from tests.studies.examples import TEXT, tables
-from wpcn_jax.studies import draws, stream
+from wpcn_jax.studies.running import draws, stream
 
 ROOT = Path(__file__).parents[2]
 

@@ -12,7 +12,7 @@ import scipy.stats
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
-from wpcn_jax.studies import draws, in_memory
+from wpcn_jax.studies.running import draws, in_memory
 
 GAINS = rayleigh(4, 3)
 DISC = {"placement": "disc", "radius": 10}

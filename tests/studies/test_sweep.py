@@ -13,7 +13,8 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import LIMITS, approx
 from tests.studies.examples import TEXT, snapshot, tables
-from wpcn_jax.studies import batches, draws, shards, store, stream
+from wpcn_jax.studies.results import store
+from wpcn_jax.studies.running import batches, draws, shards, stream
 
 SCHEMES = {
     "joint": lambda problem: wpcn.solve(problem).allocation,

@@ -67,7 +67,10 @@ def given_or_paper_problem(
     files.check_size(8 * epochs * nodes, f"a table of {epochs} epochs x {nodes} nodes")
     fields = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": 10e-6} | _network(flags)
     fields.setdefault("p_max", 5 * fields["p_avg"])
-    from wpcn_jax.studies.draws import fixed_draws, key_of  # A file needs none of its imports.
+    from wpcn_jax.studies.running.draws import (  # A file needs none of its imports.
+        fixed_draws,
+        key_of,
+    )
 
     with fixed_draws():
         problem = _problem(channels.rayleigh(key_of(0), epochs, nodes, 60), fields, flags)

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import jax
 
-from wpcn_jax.cli import inputs, output, programs, runtime
+from wpcn_jax.cli import inputs, output, paper_figure, programs, runtime
 from wpcn_jax.cli.cluster import Cluster
 from wpcn_jax.cli.flags import Precision
 from wpcn_jax.io.units import format_setting
 from wpcn_jax.model.solution import Status
-from wpcn_jax.studies import paper_figure, store
-from wpcn_jax.studies.point import FAIR_SCHEMES
-from wpcn_jax.studies.result import Result
-from wpcn_jax.studies.study import Study
-from wpcn_jax.studies.sweep import sweep as run_sweep
+from wpcn_jax.studies.definition.point import FAIR_SCHEMES
+from wpcn_jax.studies.definition.study import Study
+from wpcn_jax.studies.results import store
+from wpcn_jax.studies.results.result import Result
+from wpcn_jax.studies.running.sweep import sweep as run_sweep
 
 _INTERRUPTED = 130
 _MOST_ROWS_SHOWN = 40

@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: their files, their streamed solution and their results."""
+"""Monte-Carlo studies: `definition` says what one is, `running` solves it, `results` keeps it."""

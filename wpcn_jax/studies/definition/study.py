@@ -12,11 +12,11 @@ from typing import Any, Self
 import pydantic
 
 from wpcn_jax.io import files, units
-from wpcn_jax.studies import ranges
-from wpcn_jax.studies.chart import Chart
-from wpcn_jax.studies.data_files import DataFiles
-from wpcn_jax.studies.keys import BY_NODE_KEYS, CHANNEL_KEYS, ONLY_FOR, TOP_KEYS
-from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.definition import ranges
+from wpcn_jax.studies.definition.chart import Chart
+from wpcn_jax.studies.definition.data_files import DataFiles
+from wpcn_jax.studies.definition.keys import BY_NODE_KEYS, CHANNEL_KEYS, ONLY_FOR, TOP_KEYS
+from wpcn_jax.studies.definition.point import Point
 
 MOST_POINTS = ranges.MOST_VALUES
 _MOST_BYTES = 2**24

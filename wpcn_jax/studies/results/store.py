@@ -12,11 +12,11 @@ from typing import Any
 
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
-from wpcn_jax.studies.data_files import DataFiles
-from wpcn_jax.studies.locking import locked
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, node_measures
-from wpcn_jax.studies.study import Study
+from wpcn_jax.studies.definition.data_files import DataFiles
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.study import Study
+from wpcn_jax.studies.results.locking import locked
+from wpcn_jax.studies.results.result import Result, node_measures
 
 FORMAT_VERSION = 2
 MANIFEST, TABLE, PLOT, PDF = "manifest.json", "results.csv", "results.png", "results.pdf"

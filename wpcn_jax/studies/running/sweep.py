@@ -14,13 +14,14 @@ from jax.experimental import multihost_utils
 from wpcn_jax.io.files import PathLike
 from wpcn_jax.model.doubts import doubt_range
 from wpcn_jax.numerics.mappings import make_room_for_programs
-from wpcn_jax.studies import store, stream
-from wpcn_jax.studies.batches import batches
-from wpcn_jax.studies.draws import Network, working_precision
-from wpcn_jax.studies.in_memory import solve_unstreamed
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, write_table
-from wpcn_jax.studies.study import Study
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.study import Study
+from wpcn_jax.studies.results import store
+from wpcn_jax.studies.results.result import Result, write_table
+from wpcn_jax.studies.running import stream
+from wpcn_jax.studies.running.batches import batches
+from wpcn_jax.studies.running.draws import Network, working_precision
+from wpcn_jax.studies.running.in_memory import solve_unstreamed
 
 Progress = Callable[[float, int], None]
 

@@ -16,7 +16,7 @@ from wpcn_jax.model.objective import jain_index_on_host
 from wpcn_jax.model.solution import is_success
 from wpcn_jax.plot import CurvePoint
 from wpcn_jax.schemes.fair import fair_mean
-from wpcn_jax.studies.point import FAIR_SCHEMES, Point
+from wpcn_jax.studies.definition.point import FAIR_SCHEMES, Point
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
 _LAST_MEASURES = ("objective", "min_node_throughput", "outage", "outage_std_error")

@@ -5,10 +5,16 @@ from typing import TYPE_CHECKING
 
 from wpcn_jax.model.harvesters import MODELS
 from wpcn_jax.schemes import fixed_beam
-from wpcn_jax.studies.keys import BY_NODE_KEYS, CURVE_FILE_KEYS, DRAWING_KEYS, ONLY_FOR, READER_KEYS
+from wpcn_jax.studies.definition.keys import (
+    BY_NODE_KEYS,
+    CURVE_FILE_KEYS,
+    DRAWING_KEYS,
+    ONLY_FOR,
+    READER_KEYS,
+)
 
 if TYPE_CHECKING:
-    from wpcn_jax.studies.point import Point
+    from wpcn_jax.studies.definition.point import Point
 
 MOST_ARRAY_LINKS = 1024
 """Nodes times antennas."""

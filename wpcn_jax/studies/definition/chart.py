@@ -10,9 +10,9 @@ from wpcn_jax import plot
 from wpcn_jax.io.units import is_decibels
 from wpcn_jax.plot.labels import MEASURES
 from wpcn_jax.plot.sweeps import default_x, is_number
-from wpcn_jax.studies.point import FAIR_SCHEMES, Point
-from wpcn_jax.studies.result import Result
-from wpcn_jax.studies.sums import PRICED_SCHEMES
+from wpcn_jax.studies.definition.point import FAIR_SCHEMES, Point
+from wpcn_jax.studies.results.result import Result
+from wpcn_jax.studies.running.sums import PRICED_SCHEMES
 
 _NEEDS = {"outage": "outage_rate", "bit_rate": "bandwidth", "bits_per_joule": "bandwidth"}
 

@@ -6,9 +6,9 @@ import jax
 
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.schemes.fixed_power import SHARES, best_shares
-from wpcn_jax.studies.draws import BLOCK_EPOCHS, Fading
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.shards import MOST_POINTS, Kernel
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Fading
+from wpcn_jax.studies.running.shards import MOST_POINTS, Kernel
 
 _DRAWN_FROM = ("seed", "epochs", "k_factor", "m", "shadowing_db", "angle_deg")
 _GAINS_SIDE_BY_SIDE = 2**22

@@ -17,8 +17,8 @@ from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, rows, select
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.threads import in_threads, useful_threads
-from wpcn_jax.studies.draws import Fading, Network, Source, fixed_draws, total_gains
-from wpcn_jax.studies.sums import Sums, block_sums
+from wpcn_jax.studies.running.draws import Fading, Network, Source, fixed_draws, total_gains
+from wpcn_jax.studies.running.sums import Sums, block_sums
 
 MOST_POINTS = 128
 """In a batch. Its arrays always have this length, so that one program serves all batches."""

@@ -23,7 +23,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.planar import Planar
-from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.definition.point import Point
 
 BLOCK_EPOCHS = 2**15
 """Part of the result format: another size would give other draws."""

@@ -14,9 +14,9 @@ from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.harvesters import MODELS
 from wpcn_jax.schemes.fixed_beam import RULES
 from wpcn_jax.schemes.fixed_power import SHARES
-from wpcn_jax.studies.conflicts import MOST_ARRAY_LINKS, refuse_conflicts
-from wpcn_jax.studies.keys import CURVE_KEYS, DRAWING_KEYS, ONLY_FOR
-from wpcn_jax.studies.values import (
+from wpcn_jax.studies.definition.conflicts import MOST_ARRAY_LINKS, refuse_conflicts
+from wpcn_jax.studies.definition.keys import CURVE_KEYS, DRAWING_KEYS, ONLY_FOR
+from wpcn_jax.studies.definition.values import (
     ByNode,
     Hertz,
     Listed,

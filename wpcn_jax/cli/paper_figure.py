@@ -8,12 +8,12 @@ from wpcn_jax.io.units import format_power
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.threads import in_threads
 from wpcn_jax.schemes.by_solving import Solve, at_constant_power
-from wpcn_jax.studies import store
-from wpcn_jax.studies.draws import problem_of
-from wpcn_jax.studies.in_memory import Summary, dual_error, result_of
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, write_table
-from wpcn_jax.studies.study import Study
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.study import Study
+from wpcn_jax.studies.results import store
+from wpcn_jax.studies.results.result import Result, write_table
+from wpcn_jax.studies.running.draws import problem_of
+from wpcn_jax.studies.running.in_memory import Summary, dual_error, result_of
 
 MOST_EPOCHS = 10**7
 _AVERAGE_POWERS = [0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5]

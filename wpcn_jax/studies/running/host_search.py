@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from wpcn_jax.numerics.arrays import Flag, select
 from wpcn_jax.numerics.search import MOST_STEPS, Demand, Proposal, Search
-from wpcn_jax.studies.sums import Sums, Totals
+from wpcn_jax.studies.running.sums import Sums, Totals
 
 PerPoint = Float[np.ndarray, "*points"]
 PointFlags = Bool[np.ndarray, "*points"]

@@ -15,8 +15,8 @@ from wpcn_jax.io.channels import read_array_file
 from wpcn_jax.io.gains import ChannelFile, read_channel_file
 from wpcn_jax.io.harvesters import read_harvester
 from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE
-from wpcn_jax.studies.keys import CURVE_FILE_KEYS, READER_KEYS
-from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.definition.keys import CURVE_FILE_KEYS, READER_KEYS
+from wpcn_jax.studies.definition.point import Point
 
 Record = dict[str, Any]
 """A file as the manifest lists it: the reader's `options`, `sha256`, and its size or points."""

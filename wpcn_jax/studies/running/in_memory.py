@@ -24,11 +24,17 @@ from wpcn_jax.schemes import baselines
 from wpcn_jax.schemes.causal import online_solution
 from wpcn_jax.schemes.fair import solve_fair
 from wpcn_jax.solvers import solve
-from wpcn_jax.studies.data_files import DataFiles
-from wpcn_jax.studies.draws import Links, Network, links_of, topologies_of, working_precision
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, node_measures, standard_error
-from wpcn_jax.studies.sums import PRICED_SCHEMES
+from wpcn_jax.studies.definition.data_files import DataFiles
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.results.result import Result, node_measures, standard_error
+from wpcn_jax.studies.running.draws import (
+    Links,
+    Network,
+    links_of,
+    topologies_of,
+    working_precision,
+)
+from wpcn_jax.studies.running.sums import PRICED_SCHEMES
 
 _SECTIONS = 16
 _GAINS_PER_CALL = {"cpu": 2**18}

@@ -16,13 +16,13 @@ from wpcn_jax.model.solution import default_tolerance, earned_status, gap_tolera
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows
 from wpcn_jax.numerics.precision import resolution
 from wpcn_jax.numerics.search import newton, secant
-from wpcn_jax.studies.batches import kernel_for
-from wpcn_jax.studies.draws import BLOCK_EPOCHS, Network, Source, working_precision
-from wpcn_jax.studies.host_search import Outcome, PerPoint, PointFlags, approach, spend
-from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.result import Result, node_measures, standard_error
-from wpcn_jax.studies.shards import MOST_POINTS, Kernel, Request, mean_over
-from wpcn_jax.studies.sums import PRICED_SCHEMES, Sums, Totals
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.results.result import Result, node_measures, standard_error
+from wpcn_jax.studies.running.batches import kernel_for
+from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Network, Source, working_precision
+from wpcn_jax.studies.running.host_search import Outcome, PerPoint, PointFlags, approach, spend
+from wpcn_jax.studies.running.shards import MOST_POINTS, Kernel, Request, mean_over
+from wpcn_jax.studies.running.sums import PRICED_SCHEMES, Sums, Totals
 
 _EPOCHS_PER_SAMPLED = 8
 _TYPICAL_PASSES = 3

@@ -1,0 +1,1 @@
+"""Keeping a study's results: the folder, its table and its figure."""
