@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from wpcn_jax.io.table import Table
-from wpcn_jax.model.doubts import warn
+from wpcn_jax.model.doubts import Doubt, warn
 
 _LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 300
 _GAP_OCTAVES = 10
@@ -99,9 +99,10 @@ def warn_of_marks(table: Table, gains: np.ndarray, source: str) -> None:
     apart = far_above_the_rest(gains)
     if apart.any():
         warn(
+            Doubt.OUTLIER,
             f"{source}: {table.first(apart)} lies 30 dB or more above the rest "
             f"({apart.sum()} of {apart.size} values do). If that marks a missing reading, delete "
-            "its row. If the column holds something else, leave it out with --columns."
+            "its row. If the column holds something else, leave it out with --columns.",
         )
 
 

@@ -1,8 +1,11 @@
 """Warnings about input that is valid, but probably not what was meant."""
 
+import contextlib
+import contextvars
+import enum
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -23,8 +26,33 @@ class InputWarning(UserWarning):
     """The input is valid, but probably not what was meant. Filter it if it is."""
 
 
-def warn(message: str) -> None:
-    """The warning points at the first caller outside this package."""
+class Doubt(enum.Enum):
+    """What a warning is about."""
+
+    TRANSPOSED = enum.auto()
+    GAINS_ABOVE_ONE = enum.auto()
+    HARVESTER_RANGE = enum.auto()
+    SHORT_DISTANCE = enum.auto()
+    OUTLIER = enum.auto()
+
+
+_IGNORED = contextvars.ContextVar[tuple[Doubt, ...]]("ignored_doubts", default=())
+
+
+@contextlib.contextmanager
+def ignoring(*doubts: Doubt) -> Iterator[None]:
+    """A block without these warnings, for a caller that has already settled them."""
+    before = _IGNORED.set((*_IGNORED.get(), *doubts))
+    try:
+        yield
+    finally:
+        _IGNORED.reset(before)
+
+
+def warn(doubt: Doubt, message: str) -> None:
+    """Give an `InputWarning` that points at the first caller outside this package."""
+    if doubt in _IGNORED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "wpcn_jax":
         frame, level = frame.f_back, level + 1
@@ -38,8 +66,9 @@ def doubt_shape(fields: Mapping[str, Any]) -> None:
     confirmed = any(fields[name].ndim for name in _BY_NODE_OR_EPOCH if name in fields)
     if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
         warn(
+            Doubt.TRANSPOSED,
             f"gains has shape {(epochs, nodes)}, which is read as {epochs} epochs of {nodes} "
-            "nodes. If each row is a node, give gains.T."
+            "nodes. If each row is a node, give gains.T.",
         )
 
 
@@ -57,9 +86,10 @@ def doubt_gains(name: str, gains: Any, noise: float) -> None:
     sample = np.abs(_sample(gains))
     if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
         warn(
+            Doubt.GAINS_ABOVE_ONE,
             f"{name} reaches {sample.max():g}, so more is received than was sent. Convert a path "
             "loss in dB with 10 ** (-loss / 10), and a linear one with 1 / loss. If the gains "
-            f"are normalised, the noise of {noise:g} W should be too."
+            f"are normalised, the noise of {noise:g} W should be too.",
         )
 
 
@@ -73,14 +103,16 @@ def doubt_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: Any)
     if (below := np.mean(sample * float(p_max) < lowest)) > 0.5:
         limit = "measured range" if highest < np.inf else "sensitivity"
         warn(
+            Doubt.HARVESTER_RANGE,
             f"Even at p_max, {below:.0%} of the received powers are below the {limit} of this "
             f"{name} harvester, {lowest:.3g} W, so expect little throughput. Real rectifiers need "
-            "path losses of about 30 to 40 dB."
+            "path losses of about 30 to 40 dB.",
         )
     if (above := np.mean(sample * min(float(p_avg), float(p_max)) > highest)) > 0.5:
         warn(
+            Doubt.HARVESTER_RANGE,
             f"Even at p_avg, {above:.0%} of the received powers are above the measured range, "
-            f"which ends at {highest:.3g} W. The curve is taken as flat there."
+            f"which ends at {highest:.3g} W. The curve is taken as flat there.",
         )
 
 

@@ -13,6 +13,14 @@ from jaxtyping import Array
 from wpcn_jax.numerics.arrays import Flag
 
 
+class FieldError(ValueError):
+    """A refusal of one field of a problem. Its message begins with that field's name."""
+
+    def __init__(self, message: str, field: str = "") -> None:
+        super().__init__(message)
+        self.field = field
+
+
 class Rule(NamedTuple):
     axes: tuple[str, ...]
     remedy: str
@@ -104,7 +112,7 @@ def check_shapes(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> None
         else:
             remedy = f"Give shape {expected}, which is ({', '.join(rule.axes)}) of the gains"
             remedy += ", or one number." if rule.may_be_scalar else "."
-        raise ValueError(f"{name} has shape {value.shape}. {remedy}")
+        raise FieldError(f"{name} has shape {value.shape}. {remedy}", name)
 
 
 def on_host_if_free(value: Any) -> Any:
@@ -122,9 +130,10 @@ def check_values(name: str, rule: Rule, value: Any) -> None:
         entries = np.asarray(value)
         index = np.unravel_index(np.argmin(rule.accepts(entries)), entries.shape)
         place = f"[{', '.join(map(str, index))}]" if index else ""
-        raise ValueError(f"{name}{place} is {entries[index]:g} in {entries.dtype}. {rule.remedy}")
+        found = f"{entries[index]:g} in {entries.dtype}"
+        raise FieldError(f"{name}{place} is {found}. {rule.remedy}", name)
     if name == "epoch_weights" and greatest == 0:
-        raise ValueError("epoch_weights are all 0. Give at least one epoch a positive weight.")
+        raise FieldError(f"{name} are all 0. Give at least one epoch a positive weight.", name)
 
 
 def holds_valid_values(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> Flag:

@@ -142,8 +142,8 @@ class Point(BaseModel):
         """The arguments of `channels.distance_loss_db`."""
         loss = self.reference_loss_db
         return {
-            "exponent": self.path_loss_exponent or channels.PATH_LOSS_EXPONENT,
-            "reference_loss_db": channels.REFERENCE_LOSS_DB if loss is None else loss,
+            "exponent": self.path_loss_exponent or channels.gains.PATH_LOSS_EXPONENT,
+            "reference_loss_db": channels.gains.REFERENCE_LOSS_DB if loss is None else loss,
         }
 
     @property
@@ -168,7 +168,7 @@ class Point(BaseModel):
         if self.distance or self.placement:
             used["path_loss_exponent"], used["reference_loss_db"] = self.path_loss_law.values()
         if self.antennas and self.model != "rayleigh" and not (self.angle_deg or self.placement):
-            used["angle_deg"] = tuple(channels.spread_angles(self.nodes).tolist())
+            used["angle_deg"] = tuple(channels.gains.spread_angles(self.nodes).tolist())
         used["memory"] = self.memory or math.inf
         idle = [name for name, (key, choices) in ONLY_FOR.items() if used[key] not in choices]
         return _brief(used) | dict.fromkeys(

@@ -129,7 +129,7 @@ class Source(NamedTuple):
         values = (
             point.k_factor or point.m or (0.0,),
             point.shadowing_db,
-            point.angle_deg or channels.spread_angles(point.nodes),
+            point.angle_deg or channels.gains.spread_angles(point.nodes),
         )
         return cls(np.uint32(point.seed), *(np.full(point.nodes, v, dtype) for v in values))
 
@@ -231,7 +231,7 @@ def _topologies(
         mean = 10 ** (-channels.distance_loss_db(distances, **law) / 10)
         placed = source
         if turned:
-            angles = channels.disc_angles(
+            angles = channels.gains.disc_angles(
                 jax.random.fold_in(place_key, _FIRST_TOPOLOGY), fading.nodes, mean.dtype
             )
             placed = source._replace(angle_deg=angles)

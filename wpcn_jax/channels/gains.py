@@ -1,11 +1,4 @@
-"""Fading models. Each returns linear power gains of shape `(epochs, nodes)`.
-
-`path_loss_db` is one number or one per node, and the mean gain is `10 ** (-path_loss_db / 10)`.
-A node's draws do not depend on how many nodes there are.
-
-In float32 a draw can be exactly 0, which the solver handles, and Rayleigh fading never exceeds
-16 times its mean. Draw in float64 where events rarer than 1e-7 matter.
-"""
+"""Random channel gains, node positions and the path-loss law."""
 
 import math
 import numbers
@@ -17,20 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from wpcn_jax.model.doubts import warn
+from wpcn_jax.model.doubts import Doubt, warn
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
 from wpcn_jax.numerics.arrays import Values, is_traced
-
-__all__ = [
-    "array",
-    "disc_distances",
-    "distance_loss_db",
-    "lognormal",
-    "nakagami",
-    "rayleigh",
-    "rician",
-]
 
 PATH_LOSS_EXPONENT = 3.0
 REFERENCE_LOSS_DB = 30.0
@@ -178,8 +161,9 @@ def distance_loss_db(
         raise ValueError(f"distance is {distance}. Give distances in metres, above 0.")
     if not is_traced(distance) and (least := np.min(np.asarray(distance))) < 1:
         warn(
+            Doubt.SHORT_DISTANCE,
             f"A distance of {least:g} m is below the reference metre, where the path-loss law "
-            "does not hold. Give distances in metres."
+            "does not hold. Give distances in metres.",
         )
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
 
