@@ -8,7 +8,7 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from tests import beam_oracle, offloading_oracle, oracle, rectifier_oracle
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 
 _BATCH = 2000
 _MODEL_PROBLEMS = 1000
@@ -78,7 +78,9 @@ def _understated(found, earned, bound):
 def _audit_harvester(kind, rng):
     parameters = rectifier_oracle.random_curve(rng, kind)
     fields = rectifier_oracle.random_fields(rng)
-    found = jax.device_get(_solve_one(wpcn.Problem(**fields, harvester=MODELS[kind](*parameters))))
+    found = jax.device_get(
+        _solve_one(wpcn.Problem(**fields, harvester=HARVESTERS[kind](*parameters)))
+    )
     network = rectifier_oracle.Network(fields, kind, parameters)
     shares = vars(found.allocation).values()
     shortfall = _understated(
@@ -103,5 +105,5 @@ def _audit_offloading(rng):
     return found.status, _understated(found, earned, offloading_oracle.enumerated(fields))
 
 
-_AUDITS = {kind: functools.partial(_audit_harvester, kind) for kind in MODELS}
+_AUDITS = {kind: functools.partial(_audit_harvester, kind) for kind in HARVESTERS}
 _AUDITS |= {"beams": _audit_beams, "offloading": _audit_offloading}

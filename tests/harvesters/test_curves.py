@@ -11,14 +11,14 @@ from tests.problems import PAPER, rayleigh
 from tests.studies.examples import tables
 from wpcn_jax.harvesters import Clipped, Logistic, Measured, Rational, fit
 from wpcn_jax.io.harvesters import parse_harvester
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 
 INPUTS = np.append(0, np.geomspace(1e-14, 1, 200))
 
 
 @pytest.mark.parametrize("kind", CURVES)
 def test_values(kind):
-    curve = MODELS[kind](*CURVES[kind])
+    curve = HARVESTERS[kind](*CURVES[kind])
     np.testing.assert_allclose(curve(INPUTS), oracle.harvest(kind, CURVES[kind], INPUTS), 1e-12)
 
 

@@ -11,7 +11,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests import rectifier_oracle as oracle
 from tests.problems import approx
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 
 CASES = json.loads((Path(__file__).parents[1] / "cases-charging.json").read_text())[:4]
 CURVES = {case["harvester"]["kind"]: [*case["harvester"].values()][1:] for case in CASES}
@@ -35,7 +35,7 @@ def fields_of(kind, **changes):
 
 
 def problem_of(fields, kind, parameters=None):
-    return wpcn.Problem(**fields, harvester=MODELS[kind](*(parameters or CURVES[kind])))
+    return wpcn.Problem(**fields, harvester=HARVESTERS[kind](*(parameters or CURVES[kind])))
 
 
 def assert_honest(fields, kind, parameters, count=1000):
@@ -162,7 +162,7 @@ class Tanh(Exponential):
 @pytest.mark.parametrize(("model", "least_share"), [(Exponential, 1), (Tanh, 0.9)])
 def test_a_users_concave_curve(model, least_share, monkeypatch):
     """Unlike the rational curve's, their slopes round to 0, and one starts without curvature."""
-    monkeypatch.setitem(MODELS, kind := model.__name__.lower(), model)
+    monkeypatch.setitem(HARVESTERS, kind := model.__name__.lower(), model)
     statuses = [
         assert_honest(oracle.random_fields(rng), kind, [10 ** rng.uniform(-5, -2)]).status
         for rng in map(np.random.default_rng, range(40))

@@ -13,7 +13,7 @@ from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.io.formats import Sheet, reading, sheet_in
 from wpcn_jax.io.table import NOT_FINITE, Table
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.harvesters import MODELS, Measured
+from wpcn_jax.model.harvesters import HARVESTERS, Measured
 
 _EFFICIENCY = re.compile(r"eff|pce|\beta\b|\u03b7|%|per ?cent")
 _OUTPUT = re.compile(r"out|harvest|dc\b")
@@ -26,7 +26,7 @@ _REMEDY = "Give --harvester-units, such as dBm,% or mW,uW or dBm,fraction"
 def parse_harvester(text: str) -> Harvester | None:
     """From `logistic:20mW,6400,3mW`, where a value may have its name. None if it names no model."""
     name, _, given = (part.strip() for part in text.partition(":"))
-    model = MODELS.get(name.lower())
+    model = HARVESTERS.get(name.lower())
     if model is None or model is Measured:
         return None
     names = [field.name for field in dataclasses.fields(model)]

@@ -198,7 +198,7 @@ class Measured(StraightLines):
             )
 
 
-MODELS: dict[str, type[Harvester]] = {
+HARVESTERS: dict[str, type[Harvester]] = {
     "logistic": Logistic,
     "clipped": Clipped,
     "rational": Rational,

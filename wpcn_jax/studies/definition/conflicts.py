@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 from wpcn_jax.schemes import fixed_beam
 from wpcn_jax.studies.definition.keys import (
     BY_NODE_KEYS,
@@ -82,7 +82,7 @@ def _check_array(point: "Point") -> None:
     for key, refused in (
         ("model", ("nakagami", "lognormal")),
         ("scheme", ("fair", "online", "common-throughput")),
-        ("harvester", tuple(MODELS)),
+        ("harvester", tuple(HARVESTERS)),
     ):
         if getattr(point, key) in refused:
             raise ValueError(

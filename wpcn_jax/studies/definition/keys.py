@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 
 TOP_KEYS = ("seed", "epochs", "topologies")
 DRAWING_KEYS = (
@@ -45,7 +45,9 @@ BY_NODE_KEYS = (
     "angle_deg",
 )
 CURVE_FILE_KEYS = ("harvester_file", "harvester_units", "harvester_columns", "harvester_variable")
-CURVE_KEYS = {name: [f.name for f in dataclasses.fields(model)] for name, model in MODELS.items()}
+CURVE_KEYS = {
+    name: [f.name for f in dataclasses.fields(model)] for name, model in HARVESTERS.items()
+}
 ONLY_FOR: dict[str, tuple[str, tuple[str, ...]]] = {
     "k_factor": ("model", ("rician",)),
     "m": ("model", ("nakagami",)),
@@ -54,7 +56,10 @@ ONLY_FOR: dict[str, tuple[str, tuple[str, ...]]] = {
     **dict.fromkeys(("radius", "min_distance", "topologies"), ("placement", ("disc",))),
     **dict.fromkeys(CURVE_FILE_KEYS, ("harvester", ("measured",))),
     **{
-        parameter: ("harvester", tuple(name for name in MODELS if parameter in CURVE_KEYS[name]))
+        parameter: (
+            "harvester",
+            tuple(name for name in HARVESTERS if parameter in CURVE_KEYS[name]),
+        )
         for parameters in CURVE_KEYS.values()
         for parameter in parameters
     },

@@ -11,7 +11,7 @@ from wpcn_jax import channels
 from wpcn_jax.io.formats import Decimal
 from wpcn_jax.io.gains import Layout, Unit
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.harvesters import MODELS
+from wpcn_jax.model.harvesters import HARVESTERS
 from wpcn_jax.schemes.fixed_beam import RULES
 from wpcn_jax.schemes.fixed_power import SHARES
 from wpcn_jax.studies.definition.conflicts import MOST_ARRAY_LINKS, refuse_conflicts
@@ -91,7 +91,7 @@ class Point(BaseModel):
     outage_rate: Annotated[Number, Field(gt=0)] | None = None
     bandwidth: Annotated[Hertz, Field(gt=0, lt=1e15)] | None = None
 
-    harvester: Word[Literal["linear", *MODELS]] = "linear"  # type: ignore[valid-type]
+    harvester: Word[Literal["linear", *HARVESTERS]] = "linear"  # type: ignore[valid-type]
     saturation: Watts | None = None
     steepness: PerWatt | None = None
     midpoint: Watts | None = None
@@ -121,7 +121,9 @@ class Point(BaseModel):
     def curve(self) -> Harvester | None:
         if self.harvester == "linear":
             return None
-        return MODELS[self.harvester](*(getattr(self, key) for key in CURVE_KEYS[self.harvester]))
+        return HARVESTERS[self.harvester](
+            *(getattr(self, key) for key in CURVE_KEYS[self.harvester])
+        )
 
     @property
     def held_by(self) -> str | None:
