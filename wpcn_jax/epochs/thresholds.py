@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import chex
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -36,6 +35,8 @@ class Epochs(NamedTuple):
     @classmethod
     def of(cls, model: Coefficients, threshold_point: OperatingPoint | None = None) -> Self:
         """`threshold_point` depends on the circuits alone, so it outlives a change of weights."""
+        import chex  # Slow to import, and a stored program traces nothing.
+
         chex.assert_equal_shape([model.gain, model.circuit_cost])
         chex.assert_shape([model.node_weights], model.gain.shape[:1])
         if threshold_point is None and model.structure.has_circuit_power:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex
 
 from wpcn_jax.model import validation
+from wpcn_jax.model.compatibility import model_with
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
@@ -75,11 +76,7 @@ class MultiAntennaProblem(Problem):
         return Problem(quotient_or_zero(amplitudes.real**2 + amplitudes.imag**2, norm), **fields)
 
     def _set(self, given: dict[str, Any]) -> dict[str, Any]:
-        if given["harvester"] is not None:
-            raise ValueError(
-                "MultiAntennaProblem does not work with a harvester. Drop one of them, or fix the "
-                "beams first: problem.along(beam).replace(harvester=...)."
-            )
+        model_with(harvester=given["harvester"] is not None, antennas=True)
         return super()._set(given)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.shapes import PerEpoch, Table
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant
 from wpcn_jax.numerics.precision import resolution
@@ -28,8 +29,8 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-CAUSAL = "causal"
-"""Stands for the status in reports of the online scheme, which makes no claim to be optimal."""
+# The statuses in reports of schemes that make no claim to be optimal: online, and users' own.
+CAUSAL, FEASIBLE, INFEASIBLE = "causal", "feasible", "infeasible"
 
 
 def status_name(status: SupportsInt) -> str:
@@ -42,7 +43,7 @@ def causal_status(gap: float) -> str:
 
 
 def is_success(name: str) -> bool:
-    return name in (status_name(Status.OPTIMAL), CAUSAL)
+    return name in (status_name(Status.OPTIMAL), CAUSAL, FEASIBLE)
 
 
 _USE_FLOAT64 = (
@@ -138,3 +139,11 @@ def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar
     failure = jnp.where(ended, Status.INACCURATE.value, Status.MAX_STEPS.value)
     feasible = violation <= default_tolerance(gap)
     return jnp.where(closed & feasible, Status.OPTIMAL.value, failure).astype(jnp.int32)
+
+
+def gap_and_status(
+    bound: Scalar, value: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar | float
+) -> tuple[Scalar, Count]:
+    """The relative distance of a value below its bound, and the status that this earns."""
+    gap = relative_gap(bound, value)
+    return gap, earned_status(gap, violation, ended, tolerance)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from wpcn_jax.epochs import Epochs, demand_of, respond, shares_at, typical_price
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.problem import Problem, is_valid, require_linear
+from wpcn_jax.model.compatibility import model_of, require
+from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
 from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
@@ -20,7 +21,7 @@ def printed_theorem(problem: Problem) -> Allocation:
     The multiplier is the least that keeps the budget, so 0 where the printed equality has no
     root. The result has no derivative.
     """
-    require_linear(problem, "The printed Theorem 2")
+    require("printed_theorem", model_of(problem))
     if problem.nodes != 1:
         raise ValueError(
             f"The printed Theorem 2 is for one node, and this problem has {problem.nodes}. "

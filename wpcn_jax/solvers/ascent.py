@@ -19,8 +19,9 @@ from wpcn_jax.epochs import charging_of
 from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.problem import Problem, require_linear
+from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import max_nodes, sum_nodes
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
@@ -69,11 +70,11 @@ class GradientAscent(Solver):
     max_steps: int = 20_000
     optimizer: "optax.GradientTransformation | None" = None
 
-    _needs_linear = True
+    _name = "GradientAscent"
 
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""
-        require_linear(problem, "GradientAscent")
+        require(self._name, model_of(problem))
         steps, history = _history(problem, self, bool(Structure.of(problem).shared_snr))
         return History(*(values[: int(steps)] for values in history))
 

@@ -11,8 +11,9 @@ import numpy as np
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.problem import Problem, is_valid, require_linear
+from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.structure import Structure
@@ -32,7 +33,7 @@ def solve_conic(problem: Problem) -> Solution:
         ImportError: Without CVXPY.
         RuntimeError: If Clarabel returns no point at all.
     """
-    require_linear(problem, "solve_conic")
+    require("solve_conic", model_of(problem))
     model, structure = Coefficients.of(problem), Structure.of(problem)
     energy, tau, price, steps = _clarabel(model.merged() if structure.shared_snr else model)
     return _measured(problem, structure, energy, tau, price, steps)

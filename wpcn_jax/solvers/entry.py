@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
+from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
-from wpcn_jax.model.problem import Problem, is_valid, require_linear, require_single
+from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
@@ -44,11 +45,10 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     >>> print(f"{wpcn.solve(problem).throughput:.3f}")
     1.914
     """
-    require_single(problem)
+    model = model_of(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
-    if solver._needs_linear:
-        require_linear(problem, type(solver).__name__)
+    require(solver._name, model)
     let_malloc_keep_buffers()
     return solve_as(problem, Structure.of(problem), solver)
 

@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
-import chex
 import jax.numpy as jnp
 
 from wpcn_jax.epochs import Epochs, Response, charging_of, shares_at
@@ -16,7 +15,7 @@ from wpcn_jax.model.allocation import Shares, overspending, violations
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import EpochFlags, PerLink, sum_nodes
-from wpcn_jax.model.solution import default_tolerance, earned_status, gap_tolerance
+from wpcn_jax.model.solution import default_tolerance, gap_and_status, gap_tolerance
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import sum_together
@@ -60,6 +59,8 @@ class Optimum(NamedTuple):
 
     @classmethod
     def measure(cls, model: Coefficients, found: Candidate, tolerance: Scalar | float) -> Self:
+        import chex  # Slow to import, and a stored program traces nothing.
+
         shares = found.shares
         chex.assert_equal_shape([model.gain, shares.tau, *found.point])
         chex.assert_type([*shares[:3], found.price, *found.point], model.gain.dtype)
@@ -76,8 +77,8 @@ class Optimum(NamedTuple):
             *(model.probability * values for values in by_epoch), violation
         )
         bound = duality.budget_worth(model, found.price) + time_price
-        gap = duality.relative_gap(bound, value)
         violation = jnp.maximum(violation, overspending(model.budget, spent))
+        gap, status = gap_and_status(bound, value, violation, found.ended, tolerance)
         return cls(
             shares=shares,
             price=duality.raised(found.price),
@@ -87,7 +88,7 @@ class Optimum(NamedTuple):
             value=value,
             bound=bound,
             gap=gap,
-            status=earned_status(gap, violation, found.ended, tolerance),
+            status=status,
             steps=found.steps,
         )
 
@@ -101,10 +102,17 @@ class Optimum(NamedTuple):
     @classmethod
     def of_shares(cls, shares: Shares, rates: PerLink, value: Scalar, bound: Scalar) -> Self:
         """For a scheme with an objective and a bound of its own, and no price."""
-        gap, zero = duality.relative_gap(bound, value), jnp.zeros_like(value)
-        status = earned_status(gap, zero, jnp.asarray(True), default_tolerance(gap))
+        zero = jnp.zeros_like(value)
+        gap, status = gap_and_status(bound, value, zero, jnp.asarray(True), default_tolerance(zero))
         log_snr, marginal = quotient_or_zero(rates, shares.tau), jnp.zeros_like(shares.tau0, bool)
         return cls(shares, zero, log_snr, marginal, rates, value, bound, gap, status, jnp.int32(0))
+
+    @classmethod
+    def of_any_shares(cls, model: Coefficients, shares: Shares) -> Self:
+        """For shares that optimise nothing. Their throughput stands in for the bound."""
+        rates = objective.rates(model, shares)
+        value = model.mean(objective.worth(model, rates))
+        return cls.of_shares(shares, rates, value, value)
 
 
 Find = Callable[[Coefficients, Scalar | None], Optimum]
@@ -123,7 +131,8 @@ class Solver(abc.ABC):
     tolerance: float | None = None
     max_steps: int = MOST_STEPS
 
-    _needs_linear: ClassVar[bool] = False
+    _name: ClassVar[str]
+    """Its row in the table of what works with what."""
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not 0 <= self.tolerance < math.inf:

@@ -1,0 +1,57 @@
+"""The models, and the one refusal of whatever does not work with one."""
+
+import enum
+from collections.abc import Collection
+
+from wpcn_jax.model.problem import Problem, has_antennas, require_single
+
+
+class Model(enum.Enum):
+    """How the base station's power reaches a node's store."""
+
+    LINEAR = "the paper's"
+    HARVESTER = "harvester"
+    ANTENNAS = "antennas"
+
+
+EVERY_MODEL = frozenset(Model)
+ONE_ANTENNA = EVERY_MODEL - {Model.ANTENNAS}
+
+WORKS_WITH: dict[str, Collection[Model]] = {
+    "Newton": EVERY_MODEL,
+    "Bisection": EVERY_MODEL,
+    "GradientAscent": {Model.LINEAR},
+    "solve_conic": {Model.LINEAR},
+    "printed_theorem": {Model.LINEAR},
+}
+"""The table of what works with what. The catalogue of schemes enters their rows."""
+
+_REFUSALS = {
+    Model.LINEAR: "does not work with the paper's model. Give it a harvester or antennas.",
+    Model.HARVESTER: "does not work with a harvester. Drop it, or use the joint optimum.",
+    Model.ANTENNAS: "does not work with many antennas. Drop the antennas, or fix the beams first "
+    "with problem.along(beam).",
+}
+_NEEDS_ANTENNAS = "needs antennas. Give a MultiAntennaProblem, `antennas` in a study, or --axes."
+
+
+def model_with(harvester: bool, antennas: bool) -> Model:
+    if harvester and antennas:
+        raise ValueError(
+            "An array of antennas does not work with a harvester. Drop one of them, or fix the "
+            "beams first: problem.along(beam).replace(harvester=...)."
+        )
+    return Model.HARVESTER if harvester else Model.ANTENNAS if antennas else Model.LINEAR
+
+
+def model_of(problem: Problem) -> Model:
+    require_single(problem)
+    return model_with(problem.harvester is not None, has_antennas(problem))
+
+
+def require(feature: str, model: Model, models: Collection[Model] | None = None) -> None:
+    """Refuse a pair that does not work. `models` is the row of a feature outside the table."""
+    models = WORKS_WITH[feature] if models is None else models
+    if model not in models:
+        only_antennas = set(models) == {Model.ANTENNAS}
+        raise ValueError(f"{feature} {_NEEDS_ANTENNAS if only_antennas else _REFUSALS[model]}")
