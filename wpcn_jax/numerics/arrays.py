@@ -1,6 +1,6 @@
 """Shapes, and choices between whole pytrees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -43,6 +43,11 @@ def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree
 def rows(tree: Tree, index: ArrayLike) -> Tree:
     """That part of every leaf's first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Trees of one structure as one in NumPy, with a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def nan_unless(valid: Flag, tree: Tree) -> Tree:

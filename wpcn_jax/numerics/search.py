@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.kernels import while_loop
@@ -42,6 +43,11 @@ class Demand(NamedTuple):
     def smooth(cls, amount: Scalar, slope: Scalar, error: Scalar) -> Self:
         zero = jnp.zeros_like(amount)
         return cls(amount, amount, slope, error, zero, zero + jnp.inf)
+
+    @classmethod
+    def without_slope(cls, amount: Scalar) -> Self:
+        zero = jnp.zeros_like(amount)
+        return cls.smooth(amount, zero, zero)
 
 
 class Probe(NamedTuple):
@@ -95,6 +101,11 @@ class Search(NamedTuple):
     @property
     def has_low(self) -> Flag:
         return jnp.isfinite(self.low.demand.amount)
+
+    @property
+    def is_hopeless(self) -> Flag:
+        """Whether an endless price has overspent, with no lower ceiling known."""
+        return (self.low.price >= highest_price(self.budget)) & (self.high.price == np.inf)
 
     @property
     def fraction(self) -> Scalar:
@@ -163,13 +174,20 @@ Proposal = Callable[[Search, Probe], Scalar]
 """The next price, from the search and from the probe before its latest."""
 
 
-def find_price(demand: Callable[[Scalar], Demand], start: Search) -> Search:
-    """The whole Newton search, for a demand that needs no state."""
+def find_price(
+    demand: Callable[[Scalar], Demand], start: Search, propose: Proposal | None = None
+) -> Search:
+    """The whole search, by Newton's method unless told otherwise, for a demand without state."""
     return while_loop(
-        lambda search: ~search.done & (search.steps < MOST_STEPS),
-        lambda search: search.observe(demand(search.trial), newton),
+        lambda search: ~search.done & ~search.is_hopeless & (search.steps < MOST_STEPS),
+        lambda search: search.observe(demand(search.trial), propose or newton),
         start,
     )
+
+
+def highest_price(like: Scalar | np.ndarray) -> float:
+    """A price that stands for an endless one."""
+    return 1e60 if like.dtype == jnp.float64 else 1e30
 
 
 def bisection(search: Search, _: Probe) -> Scalar:
