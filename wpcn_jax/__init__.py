@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from wpcn_jax import offloading as offloading
     from wpcn_jax import plot as plot
     from wpcn_jax import torch as torch
+    from wpcn_jax.measures import jain_index as jain_index
     from wpcn_jax.model.allocation import Allocation as Allocation
     from wpcn_jax.model.allocation import BeamAllocation as BeamAllocation
     from wpcn_jax.model.allocation import EnergyAllocation as EnergyAllocation
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from wpcn_jax.model.multi_antenna import MultiAntennaProblem as MultiAntennaProblem
     from wpcn_jax.model.objective import average_power as average_power
     from wpcn_jax.model.objective import epoch_rates as epoch_rates
-    from wpcn_jax.model.objective import jain_index as jain_index
     from wpcn_jax.model.objective import node_throughput as node_throughput
     from wpcn_jax.model.objective import throughput as throughput
     from wpcn_jax.model.problem import Problem as Problem
@@ -72,7 +72,7 @@ _HOMES = {
     "average_power": "model.objective",
     "certify": "schemes.certificate",
     "epoch_rates": "model.objective",
-    "jain_index": "model.objective",
+    "jain_index": "measures",
     "node_throughput": "model.objective",
     "online": "schemes.causal",
     "solve": "solvers",

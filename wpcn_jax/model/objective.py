@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import AnyAllocation, AnyShares, shares_of
@@ -14,7 +13,7 @@ from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, Table, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values
-from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
+from wpcn_jax.numerics.precision import quotient, tiniest
 
 BITS_PER_NAT = 1 / math.log(2)
 
@@ -72,15 +71,8 @@ def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
 
 
-@jax.jit
-def jain_index(throughputs: ArrayLike) -> Scalar:
-    """Jain's index of the nodes' throughputs: 1 if all are equal, 1 / nodes if one takes all."""
-    values = jnp.asarray(throughputs)
-    return _jain(jnp.where(values.max() > 0, quotient_or_zero(values, values.max()), 1))
-
-
 def jain_index_on_host(values: np.ndarray) -> Any:
-    """`jain_index` along the last axis, with nothing to compile."""
+    """Jain's index along the last axis, with nothing to compile."""
     largest = values.max(axis=-1, keepdims=True)
     return _jain(np.divide(values, largest, out=np.ones_like(values), where=largest > 0))
 
