@@ -1,0 +1,144 @@
+"""The fading models of a study, as values. Their fields are a study's keys, one for each node."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from wpcn_jax.channels import gains
+from wpcn_jax.model.compatibility import EVERY_MODEL, ONE_ANTENNA, Model
+from wpcn_jax.model.fields import Numbers
+from wpcn_jax.model.shapes import PerNode, Table
+from wpcn_jax.model.validation import RULES, as_real_array
+from wpcn_jax.numerics.pytrees import Parameters
+from wpcn_jax.user_code.errors import blaming
+from wpcn_jax.user_code.functions import UserFunction, function_of
+
+_SAMPLE_EPOCHS = 1024
+
+
+class Fading(Parameters, abc.ABC):
+    """A distribution of power gains before the path loss.
+
+    Attributes:
+        models: What it works with. With antennas, it also needs an `array_k_factor`.
+        is_random: Whether the gains differ from one epoch to the next.
+    """
+
+    models: ClassVar[Collection[Model]] = ONE_ANTENNA
+    is_random: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
+
+    @property
+    def array_k_factor(self) -> Numbers | None:
+        """The Rician K of an array's channels. None if they have no direct path."""
+        return None
+
+    def check(self, nodes: int) -> None:
+        """Refuse a user's fading whose draws are not power gains, from a sample."""
+
+
+class Rayleigh(Fading):
+    models = EVERY_MODEL
+
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+        return gains.rayleigh(key, epochs, nodes, 0, dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rician(Fading):
+    k_factor: PerNode
+
+    models = EVERY_MODEL
+
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+        return gains.rician(key, epochs, nodes, 0, dtype, k_factor=self.k_factor)
+
+    @property
+    def array_k_factor(self) -> Numbers:
+        return self.k_factor
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Nakagami(Fading):
+    m: PerNode
+
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+        return gains.nakagami(key, epochs, nodes, 0, dtype, m=self.m)
+
+
+class ShadowingAlone(Fading):
+    """No fading of its own. A study adds shadowing to any model."""
+
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+        return jnp.ones((epochs, nodes), dtype)
+
+
+class Static(ShadowingAlone):
+    """The same gains in every epoch."""
+
+    models = EVERY_MODEL
+    is_random = False
+
+    @property
+    def array_k_factor(self) -> Numbers:
+        return 1e30  # No scattering.
+
+
+FADINGS: dict[str, type[Fading]] = {
+    "rayleigh": Rayleigh,
+    "rician": Rician,
+    "nakagami": Nakagami,
+    "lognormal": ShadowingAlone,
+    "static": Static,
+}
+"""By their names in a study."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _UserFading(Fading):
+    """A user's function of `(key, epochs, nodes)`."""
+
+    function: UserFunction = dataclasses.field(metadata={"static": True})
+
+    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+        with blaming(self.function.what, self.function.target):
+            table = as_real_array("What it returns", self.function(key, epochs, nodes))
+            if table.shape != (epochs, nodes):
+                raise ValueError(
+                    f"It returns shape {table.shape}. Return (epochs, nodes) = {(epochs, nodes)}."
+                )
+        return jnp.asarray(table).astype(dtype)
+
+    def check(self, nodes: int) -> None:
+        with blaming(self.function.what, self.function.target):
+            first, second = np.asarray(_two_samples(self, nodes))
+            if (wrong := ~RULES["gains"].accepts(first)).any():
+                raise ValueError(
+                    f"It gives {first[wrong][0]:g}. Return finite linear power gains of 0 or more."
+                )
+            if np.array_equal(first, second) and np.ptp(first, axis=0).any():
+                raise ValueError(
+                    "It gives the same gains for any key, so every block of epochs would repeat "
+                    "the first. Draw them with jax.random from the key."
+                )
+
+
+def fading_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Fading:
+    """A user's function or class, with these parameters."""
+    return _UserFading(function_of(what, target, parameters, ["key", "epochs", "nodes"]))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _two_samples(fading: Fading, nodes: int) -> Float[Array, "2 epochs nodes"]:
+    keys = jax.random.split(jax.random.key(0))
+    return jax.lax.map(lambda key: fading.draw(key, _SAMPLE_EPOCHS, nodes, float), keys)
