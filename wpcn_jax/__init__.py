@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from wpcn_jax.model.solution import Solution as Solution
     from wpcn_jax.model.solution import Status as Status
     from wpcn_jax.schemes import baselines as baselines
-    from wpcn_jax.schemes import causal as causal
-    from wpcn_jax.schemes.causal import online as online
+    from wpcn_jax.schemes import online as causal
     from wpcn_jax.schemes.certificate import Certificate as Certificate
     from wpcn_jax.schemes.certificate import certify as certify
     from wpcn_jax.schemes.fair import solve_fair as solve_fair
+    from wpcn_jax.schemes.online import online as online
     from wpcn_jax.solvers import Bisection as Bisection
     from wpcn_jax.solvers import GradientAscent as GradientAscent
     from wpcn_jax.solvers import Newton as Newton
@@ -46,7 +46,7 @@ __version__ = "0.2.0"
 
 _MODULES = {
     "baselines": "schemes.baselines",
-    "causal": "schemes.causal",
+    "causal": "schemes.online",
     "channels": "channels",
     "harvesters": "harvesters",
     "io": "io",
@@ -74,7 +74,7 @@ _HOMES = {
     "epoch_rates": "model.objective",
     "jain_index": "measures",
     "node_throughput": "model.objective",
-    "online": "schemes.causal",
+    "online": "schemes.online",
     "solve": "solvers",
     "solve_conic": "solvers",
     "solve_fair": "schemes.fair",

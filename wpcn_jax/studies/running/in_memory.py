@@ -21,8 +21,8 @@ from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes import baselines
-from wpcn_jax.schemes.causal import online_solution
 from wpcn_jax.schemes.fair import solve_fair
+from wpcn_jax.schemes.online import online_solution
 from wpcn_jax.solvers import solve
 from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
