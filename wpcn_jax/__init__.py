@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from wpcn_jax import io as io
     from wpcn_jax import offloading as offloading
     from wpcn_jax import plot as plot
+    from wpcn_jax import schemes as schemes
     from wpcn_jax import torch as torch
     from wpcn_jax.measures import jain_index as jain_index
     from wpcn_jax.model.allocation import Allocation as Allocation
@@ -52,6 +53,7 @@ _MODULES = {
     "io": "io",
     "offloading": "offloading",
     "plot": "plot",
+    "schemes": "schemes",
     "torch": "torch",
 }
 _HOMES = {
@@ -82,7 +84,7 @@ _HOMES = {
     "throughput": "model.objective",
 }
 # A star import must neither need PyTorch nor shadow the standard library's `io`.
-__all__ = [*_HOMES, "baselines", "causal", "channels", "harvesters", "offloading"]
+__all__ = [*_HOMES, "baselines", "causal", "channels", "harvesters", "offloading", "schemes"]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,10 +12,11 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from wpcn_jax.cli import output, runtime
+from wpcn_jax.model.allocation import CONSTRAINTS
 from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.schemes.certificate import CONSTRAINTS, worst_violation
+from wpcn_jax.schemes.certificate import worst_violation
 
 _MOST_CONES = 400_000
 """Clarabel takes about 10 s for 100,000 of them on two cores."""

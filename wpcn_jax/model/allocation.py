@@ -109,6 +109,14 @@ AnyAllocation = Allocation | EnergyAllocation
 AnyShares = Shares | EnergyShares
 
 
+CONSTRAINTS = {
+    "average_power": "mean(power * tau0) <= p_avg",
+    "peak_power": "power <= p_max",
+    "time_sum": "tau0 + sum(tau) <= 1",
+    "negativity": "power, tau0, tau >= 0",
+}
+
+
 class Violations(NamedTuple):
     """How far each constraint is exceeded, relative to its own limit. NaN stays NaN."""
 

@@ -1,6 +1,7 @@
 """The problem, in the user's units."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -132,11 +133,22 @@ def require_single(problem: Problem) -> None:
     check_unbatched(problem)
 
 
+def epoch_arrays(problem: Problem) -> dict[str, Array]:
+    """The fields that have the epochs on their first axis."""
+    arrays = arrays_of(problem).items()
+    return {name: value for name, value in arrays if "epochs" in problem.RULES[name].axes}
+
+
+def with_arrays(problem: Problem, arrays: Mapping[str, Any]) -> Problem:
+    """`replace` without its checks, for arrays that were made from the problem's own."""
+    return problem.tree_unflatten(
+        None, [arrays.get(n, getattr(problem, n)) for n in problem.FIELDS]
+    )
+
+
 def with_empty_epochs(problem: Problem, extra: int) -> Problem:
     """The same problem in NumPy arrays, with more epochs that have no gain and no weight."""
-    fields = {name: np.asarray(value) for name, value in arrays_of(problem).items()}
-    fields.setdefault("epoch_weights", np.ones(problem.epochs, problem.dtype))
-    for name, value in fields.items():
-        if "epochs" in problem.RULES[name].axes:
-            fields[name] = np.pad(value, [(0, extra)] + [(0, 0)] * (value.ndim - 1))
-    return problem.tree_unflatten(None, [*map(fields.get, problem.FIELDS[:-1]), problem.harvester])
+    problem = jax.device_get(problem)
+    arrays = {"epoch_weights": np.ones(problem.epochs, problem.dtype)} | epoch_arrays(problem)
+    padded = {n: np.pad(v, [(0, extra)] + [(0, 0)] * (v.ndim - 1)) for n, v in arrays.items()}
+    return with_arrays(problem, padded)

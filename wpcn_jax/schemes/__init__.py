@@ -1,1 +1,17 @@
-"""What is built on a solve: baselines, certification, fairness and online operation."""
+"""Schemes as values: four bases to subclass, which our own schemes subclass too.
+
+| base | you give | the library |
+|---|---|---|
+| `Scheme` | `allocate` | holds all epochs in memory |
+| `Memoryless` | `decide` | streams it over blocks, devices and hosts |
+| `Budgeted` | `decide`, at a price | also finds the price that spends `p_avg` |
+| `Causal` | `init` and `step` | scans it over the epochs |
+"""
+
+from wpcn_jax.model.compatibility import Model
+from wpcn_jax.schemes.budgeted import Budgeted
+from wpcn_jax.schemes.causal import Causal
+from wpcn_jax.schemes.memoryless import Memoryless
+from wpcn_jax.schemes.scheme import Scheme
+
+__all__ = ["Budgeted", "Causal", "Memoryless", "Model", "Scheme"]

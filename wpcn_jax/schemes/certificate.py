@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.model.allocation import AnyAllocation, AnyShares, Violations, shares_of, violations
+from wpcn_jax.model.allocation import (
+    CONSTRAINTS,
+    AnyAllocation,
+    AnyShares,
+    Violations,
+    shares_of,
+    violations,
+)
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.objective import throughput_of
@@ -17,13 +24,6 @@ from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers import solve
-
-CONSTRAINTS = {
-    "average_power": "mean(power * tau0) <= p_avg",
-    "peak_power": "power <= p_max",
-    "time_sum": "tau0 + sum(tau) <= 1",
-    "negativity": "power, tau0, tau >= 0",
-}
 
 
 @jax.tree_util.register_dataclass
