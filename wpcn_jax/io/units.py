@@ -1,9 +1,12 @@
 """Numbers, powers and frequencies as people type them."""
 
+import contextlib
 import math
+import numbers
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-]*)")
 _MICRO = "\N{GREEK SMALL LETTER MU}"
@@ -59,6 +62,11 @@ def parse_number(text: str) -> float:
     return float(number) / (100 if unit else 1)
 
 
+def as_word(value: Any) -> Any:
+    """A choice in any case, with spaces or underscores, as `constant-power`."""
+    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
+
+
 def split_list(text: str) -> list[str]:
     """The items of `1,2` or `0,5; 1,5`: with semicolons, a comma is a decimal mark."""
     return [item.strip() for item in text.strip(" []").split(";" if ";" in text else ",")]
@@ -78,6 +86,27 @@ PARSERS: dict[str, Callable[[str], float]] = {
     "steepness": parse_per_watt,
 }
 """For the settings that have a unit."""
+
+
+def parse_parameter(name: str, value: Any) -> Any:
+    """A parameter of a user's code. A list becomes a tuple, and a quantity a number in SI units."""
+    if isinstance(value, list):
+        return tuple(parse_parameter(name, item) for item in value)
+    if not isinstance(value, numbers.Real | str) or value != value:
+        raise ValueError(
+            f"{name} is {value!r}. Give a number, text, true or false, or a list of them. From "
+            "Python, bind any other value with functools.partial, or give an instance."
+        )
+    if not isinstance(value, str):
+        return value
+    if value.strip().lower() in ("inf", "-inf"):
+        return float(value)
+    if name in PARSERS:
+        return PARSERS[name](value)
+    for parse in (parse_number, parse_power, parse_frequency):
+        with contextlib.suppress(ValueError):
+            return parse(value)
+    return value
 
 
 def unit_of(value: object) -> str:
