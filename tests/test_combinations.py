@@ -13,6 +13,8 @@ from tests.beams.test_optima import general
 from tests.harvesters.test_optima import CURVES, fields_of, problem_of
 from tests.offloading.test_offloading import FIELDS
 from tests.problems import EVERY_OPTION
+from wpcn_jax.schemes import Model
+from wpcn_jax.schemes.catalogue import SCHEMES
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
 HEADER, _, *ROWS = (
@@ -21,6 +23,13 @@ HEADER, _, *ROWS = (
     .strip()
     .split("\n")
 )
+TABLE = {
+    feature: {
+        Model(model) for model, cell in zip(HEADER[1:4], cells, strict=False) if cell == "yes"
+    }
+    for features, *cells in ROWS
+    for feature in features.split(", ")
+}
 MODELS = {
     "the paper's": lambda: wpcn.Problem(**EVERY_OPTION),
     "harvester": lambda: problem_of(fields_of("clipped"), "measured"),
@@ -83,6 +92,14 @@ def by_command(name, problem, command):
     return result.json["epochs"]
 
 
+def printed_theorem(problem):
+    is_plain = type(problem) is wpcn.Problem and problem.harvester is None
+    lone = (
+        wpcn.Problem(problem.gains[:, :1], p_avg=1, p_max=5, noise=1e-12) if is_plain else problem
+    )
+    return wpcn.baselines.printed_theorem(lone)
+
+
 def scheme(function):
     return lambda problem, **_: function(problem)
 
@@ -103,14 +120,17 @@ FEATURES = {
     "grad": scheme(jax.grad(best)),
     "float32": in_float32,
     "PyTorch": in_pytorch,
+    "joint": scheme(wpcn.solve),
+    "printed_theorem": scheme(printed_theorem),
+    "Newton": scheme(lambda p: wpcn.solve(p, wpcn.Newton())),
     "Bisection": scheme(lambda p: wpcn.solve(p, wpcn.Bisection())),
     "allocate": scheme(lambda p: wpcn.allocate(p, 0.1)),
     "certify": scheme(lambda p: wpcn.certify(p, wpcn.solve(p).allocation)),
     "online": scheme(wpcn.online),
-    "solve_fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
+    "fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
     "GradientAscent": scheme(lambda p: wpcn.solve(p, wpcn.GradientAscent())),
     "solve_conic": scheme(wpcn.solve_conic),
-    **{name: scheme(getattr(wpcn.baselines, name)) for name in BASELINES},
+    **{name.replace("_", "-"): scheme(getattr(wpcn.baselines, name)) for name in BASELINES},
     **{f"wpcn {name}": functools.partial(by_command, name) for name in ("solve", "check", "sweep")},
 }
 PAIRS = [
@@ -125,7 +145,14 @@ def test_the_table_has_every_pair():
     assert len(PAIRS) == len(FEATURES) * len(MODELS)
 
 
-@pytest.mark.parametrize(("feature", "model", "cell"), PAIRS)
+def is_in_the_contract(pair):
+    """tests/schemes/test_contract.py runs each scheme wherever it works."""
+    return pair.values[0] in SCHEMES and pair.values[2] == "yes"
+
+
+@pytest.mark.parametrize(
+    ("feature", "model", "cell"), [p for p in PAIRS if not is_in_the_contract(p)]
+)
 def test_a_pair_works_or_is_refused_by_name(feature, model, cell, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = functools.partial(FEATURES[feature], MODELS[model](), command=command)

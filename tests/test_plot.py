@@ -27,6 +27,11 @@ def test_an_axis_is_in_the_typed_unit_and_schemes_differ_in_grey():
     assert dict(matplotlib.rcParams) == before
 
 
+def test_a_users_scheme_gets_a_colour_of_its_own():
+    (axes,) = curves(points(("mine", "equal-energy", "yours", "joint"), p_avg=[1, 2])).axes
+    assert len({bars.lines[0].get_color() for bars in axes.containers}) == 4
+
+
 def test_counts_have_whole_ticks():
     (axes,) = curves(points(nodes=[1, 2])).axes
     assert not (axes.get_xticks() % 1).any()

@@ -51,10 +51,7 @@ def _sweep_block(device, dtype):
     (point,) = wpcn.Study.from_dict(tables).points
     mesh = shards.mesh_of([device])
     kernel = batches.kernel_for(point, "gpu")
-    networks = jax.tree.map(
-        lambda value: np.stack([value] * shards.MOST_POINTS), draws.Network.of(point, dtype)
-    )
-    request = shards.Request(networks, networks.p_avg, np.int32(1), np.True_)
+    request = shards.Request.of([point], dtype)
     arguments = (draws.Source.of(point, dtype), request, shards.Span(*np.zeros(4, np.int32)))
     sharding = jax.NamedSharding(mesh, jax.P())
     shapes = jax.tree.map(

@@ -11,6 +11,7 @@ from tests import beam_oracle as oracle
 from tests.beams.test_optima import CASES, fields_of, general, solve
 from tests.problems import PAPER, approx
 from tests.studies.examples import tables
+from wpcn_jax.schemes.catalogue import SCHEMES
 from wpcn_jax.studies.running import draws
 
 OUTPUTS = ("throughput", "multiplier", "power", "tau0", "tau", "rates", "beam")
@@ -110,7 +111,7 @@ def test_baselines_and_certificates():
     [
         (lambda p: wpcn.solve_fair(p, 1), "fair scheme does not work with many antennas"),
         (wpcn.online, "online scheme does not work"),
-        (wpcn.baselines.common_throughput, "Common throughput does not work"),
+        (wpcn.baselines.common_throughput, "common-throughput scheme does not work"),
         (
             lambda p: p.replace(harvester=wpcn.harvesters.Rational(1, 1)),
             "not work with a harvester",
@@ -160,7 +161,7 @@ def test_a_streamed_point_equals_solve(scheme, circuit_power):
     }
     (result,) = wpcn.sweep(tables(33_001, 1, channel, scheme=scheme, circuit_power=circuit_power))
     problem = draws.problem_of(result.point)
-    found = wpcn.solve(problem) if scheme == "joint" else wpcn.baselines.solution(problem, scheme)
+    found = SCHEMES[scheme]()._solution(problem)
     assert (result.status, problem.antennas) == ("optimal", 3)
     assert result.throughput == approx(found.throughput, rel=1e-9)
 

@@ -9,6 +9,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import GAINS, PAPER, approx, rayleigh
 from wpcn_jax.cli import cache, programs
+from wpcn_jax.schemes.joint import Joint
 
 
 def test_the_oldest_entries_go_beyond_the_limit(tmp_path, monkeypatch):
@@ -42,7 +43,7 @@ def new_run(monkeypatch, tmp_path):
     def solve(epochs, **fields):
         monkeypatch.setattr(programs, "_LOADED", {})
         problem = wpcn.Problem(rayleigh(epochs, 2), **PAPER | fields)
-        solution = programs.solve(problem)
+        solution = programs.solve(problem, Joint())
         assert solution.status == wpcn.Status.OPTIMAL
         assert solution.tau.shape == (epochs, 2)
         return solution

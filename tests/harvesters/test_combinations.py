@@ -9,6 +9,7 @@ from tests import rectifier_oracle as oracle
 from tests.harvesters.test_optima import CURVES, fields_of, problem_of, solve
 from tests.problems import approx
 from tests.studies.examples import tables
+from wpcn_jax.schemes.catalogue import SCHEMES
 from wpcn_jax.studies.running import draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
@@ -142,9 +143,7 @@ def test_a_streamed_grid_of_curves_equals_solve(curve, scheme):
     study = tables(70_001, 1, channel, grid, nodes=2, noise=1e-8, p_avg=0.1, scheme=scheme, **curve)
     for result in wpcn.sweep(study):
         problem = draws.problem_of(result.point)
-        found = (
-            wpcn.solve(problem) if scheme == "joint" else wpcn.baselines.solution(problem, scheme)
-        )
+        found = SCHEMES[scheme]()._solution(problem)
         assert result.status == "optimal"
         assert result.throughput == approx(found.throughput, rel=1e-7)
 

@@ -47,13 +47,13 @@ def test_gradient_ascent():
 def test_a_sweep_block():
     tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
     (point,) = wpcn.Study.from_dict({"epochs": 10**9, **tables}).points
-    kernel = shards.Kernel(draws.Fading.of(point), Structure(), "joint", blocks=8)
-    source, network = draws.Source.of(point, np.float32), draws.Network.of(point, np.float32)
+    kernel = shards.Kernel(draws.Layout.of(point), Structure(), blocks=8)
+    source, request = draws.Source.of(point, np.float32), shards.Request.of([point], np.float32)
     compiled = shards.sharded(kernel, Mesh(np.array(jax.devices()[:1]), ("devices",)))
 
     def block(trials):
-        networks = jax.tree.map(lambda value: value[None], network)
+        asked = request._replace(each=request.each._replace(trial=trials))
         span = shards.Span(*np.int32([0, 8, 100, 5]))
-        return jax.tree.leaves(compiled(source, shards.Request(networks, trials, 1, True), span))
+        return jax.tree.leaves(compiled(source, asked, span))
 
-    assert "stablehlo.while" in lowered(block, np.ones(1, np.float32))
+    assert "stablehlo.while" in lowered(block, request.each.trial)

@@ -12,6 +12,7 @@ import scipy.stats
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
+from wpcn_jax.measures import optimum_error
 from wpcn_jax.studies.running import draws, in_memory
 
 GAINS = rayleigh(4, 3)
@@ -129,4 +130,4 @@ def test_the_first_rows_of_chosen_columns(tmp_path):
     (result,) = wpcn.sweep({"epochs": 320, "channel": channel, "network": PAPER})
     problem = wpcn.Problem(gains[:320, ::2], **PAPER)
     assert result.throughput == approx(wpcn.solve(problem).throughput, rel=1e-10)
-    assert result.std_error == approx(in_memory.dual_error(problem, wpcn.solve(problem)), rel=0.6)
+    assert result.std_error == approx(optimum_error(problem, wpcn.solve(problem)), rel=0.6)

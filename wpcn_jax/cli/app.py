@@ -68,6 +68,13 @@ def figure(
 def solve(
     file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
     flags: ProblemFlags,
+    scheme: Annotated[
+        str | None, option("One of ours, such as equal-time, or yours: mine.py:greedy.", "NAME")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None, option("Of the scheme. Repeat it for several.", "NAME=VALUE")
+    ] = None,
+    seed: Annotated[int, option("For the key of a scheme that draws at random.", "S")] = 0,
     alpha: Annotated[
         float | None, option("Be fair to mean rates: 1 proportional, inf max-min.", "A")
     ] = None,
@@ -87,13 +94,16 @@ def solve(
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
 ) -> None:
-    """Find the optimum for a file of channel gains. It needs --p-avg, --p-max and --noise."""
-    from wpcn_jax.cli import report, solving
+    """Find the optimum, or run a scheme, on a file of gains. Give --p-avg, --p-max and --noise."""
+    from wpcn_jax.cli import runtime
 
-    scheme, extras = solving.Scheme(alpha, online, memory), report.Extras.of(bandwidth, outage_rate)
-    raise typer.Exit(
-        solving.run(file, flags, scheme, extras, out, plot, beam_plot, as_json, precision)
-    )
+    runtime.start(precision)  # Before the user's code is loaded, which may make an array.
+    # After JAX, whose import faults in many more pages from deep inside these.
+    from wpcn_jax.cli import choosing, report, solving
+
+    choice = choosing.Choice.of(scheme, parameter or (), alpha, online, memory)
+    extras = report.Extras.of(bandwidth, outage_rate)
+    raise typer.Exit(solving.run(file, flags, choice, seed, extras, out, plot, beam_plot, as_json))
 
 
 @app.command()

@@ -2,14 +2,14 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from wpcn_jax.cli.flags import FileFlags
 from wpcn_jax.io import units
-from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE, InputWarning
+from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE, Doubt, ignoring
+from wpcn_jax.model.validation import FieldError
 
 _READING = ("unit", "layout", "tx_power", "header", "decimal")
 
@@ -39,17 +39,14 @@ def reading_options(flags: FileFlags, noise: float) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def as_flags(flags: FileFlags) -> Iterator[None]:
-    """While a problem is built. Its messages begin with a field, which the user knows as a flag."""
-    with warnings.catch_warnings():
-        # The reader has asked about the layout, and the user may have vouched for the gains.
-        warnings.filterwarnings("ignore", "gains has shape", InputWarning)
-        if flags.normalised:
-            warnings.filterwarnings("ignore", r"\w+ reaches", InputWarning)
+    """A block that builds a problem. A field that it refuses is named by its flag."""
+    # The reader has asked about the layout, and the user may have vouched for the gains.
+    with ignoring(Doubt.TRANSPOSED, *[Doubt.GAINS_ABOVE_ONE] * bool(flags.normalised)):
         try:
             yield
-        except ValueError as error:
-            field = r"^(?!gains|channels|Multi)\w+"
-            raise ValueError(re.sub(field, lambda m: flag(m[0]), str(error))) from None
+        except FieldError as error:
+            name = flag(error.field) if hasattr(flags, error.field) else error.field
+            raise ValueError(name + str(error).removeprefix(error.field)) from None
 
 
 def check_output(path: Path | None, suffixes: Collection[str], inputs: list[Path | None]) -> None:

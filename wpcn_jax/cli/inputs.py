@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from wpcn_jax import channels, io
+from wpcn_jax.channels.seeds import fixed_draws, key_of
 from wpcn_jax.cli.arguments import as_flags, by_node, columns, flag, reading_options
 from wpcn_jax.cli.flags import FileFlags, ProblemFlags
 from wpcn_jax.cli.output import note
@@ -67,11 +68,6 @@ def given_or_paper_problem(
     files.check_size(8 * epochs * nodes, f"a table of {epochs} epochs x {nodes} nodes")
     fields = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": 10e-6} | _network(flags)
     fields.setdefault("p_max", 5 * fields["p_avg"])
-    from wpcn_jax.studies.running.draws import (  # A file needs none of its imports.
-        fixed_draws,
-        key_of,
-    )
-
     with fixed_draws():
         problem = _problem(channels.rayleigh(key_of(0), epochs, nodes, 60), fields, flags)
     note(f"The paper's setting, with Rayleigh fading and 60 dB path loss: {problem}")

@@ -4,16 +4,17 @@ import math
 from pathlib import Path
 
 from wpcn_jax import plot
+from wpcn_jax.cli import programs
 from wpcn_jax.io.units import format_power
+from wpcn_jax.measures import Summary, on_host, optimum_error
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.threads import in_threads
-from wpcn_jax.schemes.by_solving import Solve, at_constant_power
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
 from wpcn_jax.studies.results import store
-from wpcn_jax.studies.results.result import Result, write_table
+from wpcn_jax.studies.results.result import Result
+from wpcn_jax.studies.results.table import write_table
 from wpcn_jax.studies.running.draws import problem_of
-from wpcn_jax.studies.running.in_memory import Summary, dual_error, result_of
 
 MOST_EPOCHS = 10**7
 _AVERAGE_POWERS = [0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5]
@@ -37,13 +38,13 @@ def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
     return Study.from_dict({"seed": seed, "epochs": epochs, **tables})
 
 
-def solve_study(study: Study, solve: Solve) -> list[Result]:
+def solve_study(study: Study) -> list[Result]:
     """In memory, which at this size is quicker than a stream."""
     points, size = study.points, len(_SCHEMES) * len(_AVERAGE_POWERS)
 
     def network_results(first: int) -> list[Result]:
         problem = problem_of(points[first])
-        return [_solved(point, problem, solve) for point in points[first : first + size]]
+        return [_solved(point, problem) for point in points[first : first + size]]
 
     # Compiling takes longer than solving, and two networks can compile at once.
     networks = in_threads(network_results, range(0, len(points), size), threads=2)
@@ -71,11 +72,11 @@ def write_figure(results: list[Result], folder: Path) -> None:
     plot.save(figure, folder / "figure.pdf")
 
 
-def _solved(point: Point, network: Problem, solve: Solve) -> Result:
+def _solved(point: Point, network: Problem) -> Result:
     problem = network.replace(p_avg=point.p_avg, p_max=point.peak_power)
-    is_joint = point.scheme == "joint"
-    solution = solve(problem) if is_joint else at_constant_power(solve, problem, point.p_avg)
-    return result_of(point, Summary.on_host(solution), dual_error(problem, solution))
+    problem, solution = on_host((problem, programs.solve(problem, point.chosen_scheme)))
+    summary = Summary.of(problem, solution, point.epoch_measures, audit={})
+    return Result.of(point, summary, optimum_error(problem, solution), errors={})
 
 
 def _label(settings: dict) -> str:

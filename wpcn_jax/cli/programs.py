@@ -1,4 +1,4 @@
-"""`solve` for the commands. Its compiled program is stored, so that the next run traces nothing."""
+"""Schemes for the commands. Their compiled programs are stored, so the next run traces nothing."""
 
 import contextlib
 import functools
@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import re
+import threading
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -20,37 +21,54 @@ from jax.experimental import serialize_executable
 import wpcn_jax
 from wpcn_jax.cli import cache
 from wpcn_jax.io.files import atomic_write
+from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem, with_empty_epochs
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.padding import bucket_length
+from wpcn_jax.schemes.joint import Joint
+from wpcn_jax.schemes.proved import Proved
+from wpcn_jax.schemes.scheme import Scheme
 
-_LOADED: dict[str, Callable[[Problem], Solution]] = {}
+Program = Callable[..., Any]
+
+_LOADED: dict[str, Program] = {}
+_LOCKS: dict[str, threading.Lock] = {}
 
 
-def solve(problem: Problem) -> Solution:
-    """In NumPy arrays. Problems of about the same length share one program."""
+def solve(problem: Problem, scheme: Scheme) -> Solution:
+    """A scheme's solution. Problems of about the same length share a stored program, if any."""
+    if not isinstance(scheme, Proved) or scheme._calls_lapack:
+        return scheme._solution(problem, None)
+    scheme._require(model_of(problem))
+    found = scheme._from_optimum(problem, functools.partial(solve, scheme=Joint()), call)
+    if found is not None:
+        return found
     let_malloc_keep_buffers()
     # A single epoch has a search of its own for the best level.
     length = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
     padded = with_empty_epochs(problem, length - problem.epochs)
-    solution = jax.device_get(_program(padded)(padded))
+    structure = Structure.of(padded)
+    constants = scheme._name, vars(scheme), structure
+    solution = call(lambda given: scheme._solve(given, structure), padded, constants=constants)
     return jax.tree.map(lambda leaf: leaf[: problem.epochs] if leaf.ndim else leaf, solution)
 
 
-def _program(problem: Problem) -> Callable[[Problem], Solution]:
-    structure = Structure.of(problem)
-    leaves, fields = jax.tree.flatten(problem)
+def call(function: Program, *arguments: Any, constants: Any = None) -> Any:
+    """One of our functions, by its stored program. `constants` holds all that it closes over."""
+    leaves, fields = jax.tree.flatten(arguments)
     shapes = fields, [(leaf.shape, leaf.dtype) for leaf in leaves]
-    key = hashlib.sha256(repr((shapes, structure, _surroundings())).encode()).hexdigest()
-    if key not in _LOADED:
-        path = (folder := cache.folder()) and folder / f"solve-{key}{cache.PROGRAM_SUFFIX}"
-        _LOADED[key] = _load(path, key) or _compile(problem, structure, path, key)
-    return _LOADED[key]
+    name = function.__module__, function.__qualname__
+    key = hashlib.sha256(repr((name, constants, shapes, _surroundings())).encode()).hexdigest()
+    with _LOCKS.setdefault(key, threading.Lock()):  # Two threads may want one program.
+        if key not in _LOADED:
+            path = (folder := cache.folder()) and folder / f"solve-{key}{cache.PROGRAM_SUFFIX}"
+            _LOADED[key] = _load(path, key) or _compile(function, arguments, path, key)
+    return jax.device_get(_LOADED[key](*arguments))
 
 
-def _load(path: Path | None, key: str) -> Callable[[Problem], Solution] | None:
+def _load(path: Path | None, key: str) -> Program | None:
     """None unless the file is whole, and is the one that was stored under this key."""
     if path is None:
         return None
@@ -67,15 +85,13 @@ def _load(path: Path | None, key: str) -> Callable[[Problem], Solution] | None:
         return None
 
 
-def _compile(problem: Problem, structure: Structure, path: Path | None, key: str) -> Any:
-    from wpcn_jax.solvers import solve_as  # A stored program needs none of its imports.
-
-    def solve_once(given: Problem) -> Solution:
-        return solve_as(given, structure)
+def _compile(function: Program, arguments: tuple[Any, ...], path: Path | None, key: str) -> Program:
+    def solve_once(*given: Any) -> Any:
+        return function(*given)
 
     # A new name misses JAX's own cache. What a CPU loads from there cannot be stored again.
     solve_once.__name__ = f"solve_{uuid.uuid4().hex}"
-    program = jax.jit(solve_once).lower(problem).compile()
+    program = jax.jit(solve_once).lower(*arguments).compile()
     if path is not None:
         payload = pickle.dumps(serialize_executable.serialize(program))
         with contextlib.suppress(OSError):  # A full disk costs time, and no result.

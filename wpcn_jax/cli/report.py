@@ -1,22 +1,23 @@
 """What `wpcn solve` reports, as JSON and as a table."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-import wpcn_jax as wpcn
-from wpcn_jax.cli import output, programs
+from wpcn_jax import measures
+from wpcn_jax.cli import output
 from wpcn_jax.io.files import naming
 from wpcn_jax.io.units import format_bits, format_power, parse_frequency
-from wpcn_jax.model.objective import jain_index_on_host
-from wpcn_jax.model.problem import Problem, has_antennas
-from wpcn_jax.model.solution import CAUSAL, Solution, causal_status, status_name
-from wpcn_jax.schemes import by_solving
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution
+from wpcn_jax.schemes import Scheme
 
 _MOST_NODES_SHOWN = 12
-_BEAM_RULES, _POWER_RULES = ("strongest-node", "isotropic"), ("constant-power", "equal-energy")
-_OBJECTIVES = {1: "Proportional-fair mean", math.inf: "Max-min throughput"}
+_GAP_IS = {CAUSAL: " below the offline optimum"} | dict.fromkeys(
+    (FEASIBLE, INFEASIBLE), " below the optimum"
+)
 
 
 class Extras(NamedTuple):
@@ -36,54 +37,44 @@ class Extras(NamedTuple):
 
 
 def report_of(
-    problem: Problem, solution: Solution, scheme: str, alpha: float | None, extras: Extras
+    problem: Problem,
+    scheme: Scheme,
+    solution: Solution,
+    baselines: Mapping[str, Solution],
+    extras: Extras,
 ) -> dict[str, Any]:
-    by_node, gap = by_solving.epoch_mean(problem, solution.rates), float(solution.gap)
-    spent = by_solving.spent(problem, solution.allocation)
-    report: dict[str, Any] = {"scheme": scheme, "epochs": problem.epochs, "nodes": problem.nodes}
-    if alpha:
-        from wpcn_jax.schemes.fair import fair_mean  # A stored program needs none of its imports.
-
-        weights = np.ones_like(by_node) if problem.node_weights is None else problem.node_weights
-        objective = fair_mean(by_node[None], np.asarray(weights, float), np.float64(alpha))[0]
-        report |= {"alpha": alpha if alpha < math.inf else "inf", "objective": float(objective)}
-    report |= {
-        "throughput": float(solution.throughput),
-        "node_throughput": by_node.tolist(),
-        "min_node_throughput": float(by_node.min()),
-        "jain_index": float(jain_index_on_host(by_node)),
-        "average_power": spent,
+    audit = scheme._audit(problem, solution)
+    problem, solution = measures.on_host((problem, solution))
+    by_epoch = measures.EpochMeasures(extras.outage_rate)
+    summary = measures.Summary.of(problem, solution, by_epoch, audit)
+    weights = 1 if problem.node_weights is None else problem.node_weights
+    by_node = measures.of_nodes(summary.node_throughput, weights, scheme._objective)
+    status, broken = scheme._verdict(summary)
+    report = {
+        "epochs": problem.epochs,
+        "nodes": problem.nodes,
+        "throughput": float(summary.throughput),
+        **by_node,
+        "average_power": float(summary.average_power),
         "active_epochs": int(np.count_nonzero(solution.power)),
-        "baselines": {name: float(found.throughput) for name, found in _baselines(problem).items()},
-        "multiplier": None if scheme == "online" else float(solution.multiplier),
-        "gap": gap,
-        "status": causal_status(gap) if scheme == "online" else status_name(solution.status),
+        "baselines": {name: float(found.throughput) for name, found in baselines.items()},
+        "multiplier": float(summary.multiplier) if scheme._has_multiplier and not broken else None,
+        "gap": float(summary.gap),
+        "status": status,
     }
+    if scheme._is_audited:
+        report["broken_constraint"] = broken
     if extras.bandwidth:
-        bit_rate = extras.bandwidth * float(by_node.sum())
-        report |= {"bit_rate": bit_rate, "bits_per_joule": bit_rate / spent if spent else None}
-    if extras.outage_rate:
-        below = np.asarray(solution.rates) < extras.outage_rate
-        report["outage"] = float(by_solving.epoch_mean(problem, below).mean())
-    return report
+        spent = float(summary.average_power)
+        report |= measures.of_bandwidth(extras.bandwidth, by_node["node_throughput"], spent)
+    return report | {name: float(mean) for name, mean in summary.means.items()}
 
 
-def _baselines(problem: Problem) -> dict[str, Solution]:
-    names = _BEAM_RULES if has_antennas(problem) else _POWER_RULES
-    # With a harvester, a lower peak is not a constant power.
-    if has_antennas(problem) or problem.harvester is not None:
-        return {name: wpcn.baselines.solution(problem, name) for name in names}
-    constant = by_solving.at_constant_power(programs.solve, problem, float(problem.p_avg))
-    equal_energy = by_solving.at_equal_energy(programs.solve, problem)
-    return dict(zip(names, (constant, equal_energy), strict=True))
-
-
-def print_summary(report: dict[str, Any], p_avg: float) -> None:
-    against = " below the offline optimum" if report["status"] == CAUSAL else ""
+def print_summary(report: dict[str, Any], scheme: Scheme, p_avg: float) -> None:
+    against = _GAP_IS.get(report["status"], "")
     rows = [("Status", f"{report['status']}, gap {report['gap']:.1e}{against}")]
-    if "objective" in report:
-        objective = _OBJECTIVES.get(float(report["alpha"]), "Fair mean")
-        rows.append((objective, f"{report['objective']:.6g} bit/symbol, of the nodes' mean rates"))
+    if label := scheme._objective_label:
+        rows.append((label, f"{report['objective']:.6g} bit/symbol, of the nodes' mean rates"))
     rows.append(("Throughput", f"{report['throughput']:.6g} bit/symbol"))
     for name, value in report["baselines"].items():
         gain = f"{report['throughput'] / value - 1:+.1%}" if value > 0 else "n/a"

@@ -1,52 +1,37 @@
 """`wpcn solve`."""
 
 import dataclasses
+import functools
 import math
 from pathlib import Path
+from typing import Any
 
 import wpcn_jax as wpcn
+from wpcn_jax.channels.seeds import fixed_draws, scheme_key
 from wpcn_jax.cli import arguments, inputs, output, programs, runtime
-from wpcn_jax.cli.flags import Precision, ProblemFlags
+from wpcn_jax.cli.choosing import Choice
+from wpcn_jax.cli.flags import ProblemFlags
 from wpcn_jax.cli.report import Extras, print_summary, report_of
 from wpcn_jax.io import allocations
+from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, Status, is_success
-
-
-@dataclasses.dataclass(frozen=True)
-class Scheme:
-    alpha: float | None
-    online: bool
-    memory: float | None
-
-    def __post_init__(self) -> None:
-        if self.online and self.alpha is not None:
-            raise ValueError("--online and --alpha are different schemes. Give one.")
-        if self.memory is not None and not self.online:
-            raise ValueError("--memory belongs to --online. Give both, or neither.")
-
-    @property
-    def name(self) -> str:
-        return "online" if self.online else "joint" if self.alpha is None else "fair"
-
-    def solve(self, problem: Problem) -> Solution:
-        if self.online:
-            return wpcn.causal.online_solution(
-                problem, math.inf if self.memory is None else self.memory
-            )
-        return wpcn.solve_fair(problem, self.alpha) if self.alpha else programs.solve(problem)
+from wpcn_jax.numerics.threads import in_threads
+from wpcn_jax.schemes import Scheme
+from wpcn_jax.schemes.catalogue import BASELINES, OPTIMUM, SCHEMES
 
 
 def run(
     file: Path,
     flags: ProblemFlags,
-    scheme: Scheme,
+    choice: Choice,
+    seed: int,
     extras: Extras,
     out: Path | None,
     plot: Path | None,
     beam_plot: Path | None,
     as_json: bool,
-    precision: Precision,
 ) -> int:
     sources = [file, flags.uplink_gains, flags.epoch_weights, Path(flags.harvester or file)]
     arguments.check_output(out, allocations.SUFFIXES, sources)
@@ -54,13 +39,19 @@ def run(
         arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
     if beam_plot is not None and not flags.axes:
         raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
-    runtime.start(precision)
+    if not 0 <= seed < 2**32:
+        raise ValueError(f"--seed is {seed}. Give a whole number from 0 to 2^32 - 1.")
     problem, names = inputs.read_problem(file, flags)
     runtime.announce_device()
-    solution = scheme.solve(problem)
+    scheme = choice.scheme
+    solution, baselines = _solved(problem, scheme, seed)
     allocation = solution.allocation
-    report = report_of(problem, solution, scheme.name, scheme.alpha, extras)
-    report["node_names"] = names
+    if beam_plot is not None and not isinstance(allocation, wpcn.BeamAllocation):
+        raise ValueError(f"{scheme._title} has no beam. Drop --beam-plot.")
+    report: dict[str, Any] = {"scheme": choice.name}
+    if (alpha := choice.parameters.get("alpha")) is not None:
+        report["alpha"] = "inf" if alpha == math.inf else alpha
+    report |= report_of(problem, scheme, solution, baselines, extras) | {"node_names": names}
     if out is not None:
         allocations.write_allocation(out, allocation, names, solution.rates)
         output.note(f"Wrote {out}.")
@@ -73,8 +64,33 @@ def run(
     if as_json:
         output.print_json(report)
     else:
-        print_summary(report, float(problem.p_avg))
+        print_summary(report, scheme, float(problem.p_avg))
     if is_success(report["status"]):
         return 0
-    output.note(Status[report["status"].upper()].message)
+    if broken := report.get("broken_constraint"):
+        output.note(f"{scheme._located()} is infeasible: {broken}.")
+    else:
+        output.note(Status[report["status"].upper()].message)
     return 1
+
+
+def _solved(problem: Problem, scheme: Scheme, seed: int) -> tuple[Solution, dict[str, Solution]]:
+    """The scheme's solution, and those that it is compared with."""
+    model = model_of(problem)
+    scheme._require(model)
+    if not scheme._is_audited:
+        others = [name for name in BASELINES[model] if name != scheme._name]
+        solution, *found = _side_by_side(problem, [scheme, *(SCHEMES[name]() for name in others)])
+        return solution, dict(zip(others, found, strict=True))
+    with fixed_draws():
+        scheme._check(problem, key := scheme_key(seed, 0))
+        solution = scheme._solution(problem, key)
+    others = [OPTIMUM, *BASELINES[model]]
+    found = _side_by_side(problem, [SCHEMES[name]() for name in others])
+    gap = relative_gap(found[0].throughput, solution.throughput)
+    return dataclasses.replace(solution, gap=gap), dict(zip(others, found, strict=True))
+
+
+def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:
+    """Compiling takes longer than solving, and several schemes can compile at once."""
+    return list(in_threads(functools.partial(programs.solve, problem), schemes, len(schemes)))

@@ -1,11 +1,9 @@
 """The rates and the throughput of any allocation."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import AnyAllocation, AnyShares, shares_of
@@ -69,16 +67,6 @@ def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
 def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The base station's mean radiated power, in watts."""
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
-
-
-def jain_index_on_host(values: np.ndarray) -> Any:
-    """Jain's index along the last axis, with nothing to compile."""
-    largest = values.max(axis=-1, keepdims=True)
-    return _jain(np.divide(values, largest, out=np.ones_like(values), where=largest > 0))
-
-
-def _jain(relative: Any) -> Any:
-    return relative.mean(axis=-1) ** 2 / (relative**2).mean(axis=-1)
 
 
 @jax.jit

@@ -99,26 +99,8 @@ def is_valid(problem: Problem) -> Flag:
     return valid & problem.harvester.prepared(problem.dtype).is_valid()
 
 
-def require_linear(problem: Problem, what: str) -> None:
-    """For the methods that know only the paper's way of charging."""
-    require_single(problem)
-    require_one_antenna(problem, what)
-    if problem.harvester is not None:
-        raise ValueError(
-            f"{what} does not work with a harvester. Drop the harvester, or use the joint optimum."
-        )
-
-
 def has_antennas(problem: Problem) -> bool:
     return "channels" in problem.FIELDS
-
-
-def require_one_antenna(problem: Problem, what: str) -> None:
-    if has_antennas(problem):
-        raise ValueError(
-            f"{what} does not work with many antennas. Use the joint optimum, or fix the beams "
-            "first with problem.along(beam)."
-        )
 
 
 def require_single(problem: Problem) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import math
 from typing import SupportsInt
 
 import jax
@@ -35,11 +34,6 @@ CAUSAL, FEASIBLE, INFEASIBLE = "causal", "feasible", "infeasible"
 
 def status_name(status: SupportsInt) -> str:
     return Status(int(status)).name.lower()
-
-
-def causal_status(gap: float) -> str:
-    """From the online scheme's gap to the offline optimum."""
-    return CAUSAL if math.isfinite(gap) else status_name(Status.INACCURATE)
 
 
 def is_success(name: str) -> bool:

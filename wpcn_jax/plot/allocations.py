@@ -17,7 +17,7 @@ from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.objective import epoch_rates, node_throughput
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
-from wpcn_jax.plot.labels import MEASURES
+from wpcn_jax.plot.labels import measure_label
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
 
 _MOST_DOTS = 4000
@@ -111,7 +111,7 @@ def _draw_nodes(
         axes.set_yticks(nodes, [str(name)[:16] for name in names or nodes], parse_math=False)
     else:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(xlabel=MEASURES["throughput"], ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
+    axes.set(xlabel=measure_label("throughput"), ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
     axes.grid(False, axis="y")
 
 

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from wpcn_jax.io.units import PARSERS, format_setting
+from wpcn_jax.measures import MEASURES
 from wpcn_jax.plot.style import as_text
+from wpcn_jax.schemes.catalogue import SCHEMES
 
 
 class _Name(NamedTuple):
@@ -37,6 +39,7 @@ _SETTINGS = {
     "m": _Name("Nakagami $m$", "$m$"),
     "model": _Name("Fading", "Fading"),
     "alpha": _Name(r"Fairness $\alpha$", r"$\alpha$"),
+    "tau0": _Name(r"Charging share $\tau_0$", r"$\tau_0$"),
     "memory": _Name("Memory", "Memory", "epochs"),
     "outage_rate": _Name("Target rate", "Target", "bit/symbol"),
     "bandwidth": _Name("Bandwidth", "Bandwidth", "Hz"),
@@ -48,29 +51,6 @@ _SETTINGS = {
     "half_input": _Name("Harvester's half input", "Half input", "W"),
     "tx_power": _Name("Transmit power in the file", "Sent", "W"),
 }
-MEASURES = {
-    "throughput": "Throughput (bit/symbol)",
-    "objective": "Own objective (bit/symbol)",
-    "min_node_throughput": "Lowest node throughput (bit/symbol)",
-    "node_throughput": "Node throughput (bit/symbol)",
-    "jain_index": "Jain's fairness index",
-    "outage": "Outage probability",
-    "bit_rate": "Throughput (bit/s)",
-    "bits_per_joule": "Energy efficiency (bit/J)",
-    "average_power": "Average radiated power (W)",
-    "multiplier": "Multiplier (nats/W)",
-}
-SCHEMES = {
-    "joint": "Joint optimum",
-    "constant-power": "Constant power",
-    "equal-energy": "Equal energy",
-    "equal-time": "Equal time",
-    "common-throughput": "Common throughput",
-    "fair": "Fair",
-    "online": "Online",
-    "strongest-node": "Beam to strongest node",
-    "isotropic": "Isotropic",
-}
 
 
 def axis_label(key: str, unit: str = "") -> str:
@@ -78,9 +58,13 @@ def axis_label(key: str, unit: str = "") -> str:
     return f"{name.axis} ({unit or name.unit})" if unit or name.unit else name.axis
 
 
+def measure_label(key: str) -> str:
+    return MEASURES[key].label if key in MEASURES else _name(key).axis
+
+
 def value_label(key: str, value: Any, unit: str = "") -> str:
     if key == "scheme":
-        return SCHEMES.get(value) or as_text(value)
+        return as_text(getattr(SCHEMES.get(value), "label", None) or value)
     text = as_text(format_setting(key, value, unit))
     return text if isinstance(value, str) else text.replace("inf", "\N{INFINITY}")
 

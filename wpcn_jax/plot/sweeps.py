@@ -1,5 +1,6 @@
 """A measure against a setting."""
 
+import dataclasses
 import itertools
 import math
 import numbers
@@ -15,11 +16,19 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from wpcn_jax.io.units import in_unit, is_decibels
 from wpcn_jax.plot import labels
 from wpcn_jax.plot.style import COLOURS, DASHES, MARKERS, column_figure, legend_below, styled
+from wpcn_jax.schemes.catalogue import SCHEMES
 
 Settings = Mapping[str, Any]
 
-_SCHEME_KEYS = ("scheme", "alpha", "memory")
+_SCHEME_KEYS = ("scheme", *(f.name for kind in SCHEMES.values() for f in dataclasses.fields(kind)))
 _MOST_MARKERS = 15
+_CROSS: dict[str, Any] = {
+    "marker": "x",
+    "color": "red",
+    "markersize": 8,
+    "linestyle": "",
+    "zorder": 5,
+}
 
 
 class CurvePoint(NamedTuple):
@@ -31,6 +40,10 @@ class CurvePoint(NamedTuple):
     settings: Settings
     throughput: float
     std_error: float | None
+
+
+class InfeasiblePoint(CurvePoint):
+    """A point whose scheme breaks a constraint. It is crossed out."""
 
 
 @styled
@@ -46,7 +59,8 @@ def curves(
 ) -> Figure:
     """A measure against a setting that varies, with 95% intervals.
 
-    Colour and marker tell the schemes apart, and dashes the other settings.
+    Colour and marker tell the schemes apart, and dashes the other settings. A point that has no
+    value for `x`, such as the optimum beside a scheme's parameter, is drawn at every value.
 
     Args:
         points: What to draw.
@@ -57,31 +71,32 @@ def curves(
         log_y: Values of 0 are then left out.
         units: The unit in which to show each setting, such as {"p_avg": "dBm"}.
     """
-    settings, units = [point.settings for point in points], units or {}
+    blank = dict.fromkeys(key for point in points for key in point.settings)
+    settings, units = [blank | dict(point.settings) for point in points], units or {}
     x = x or default_x(settings)
-    if x not in settings[0] or y not in labels.MEASURES:
-        raise ValueError(
-            f"Cannot draw {y!r} against {x!r}. x is one of {', '.join(settings[0])}, "
-            f"and y one of {', '.join(labels.MEASURES)}."
-        )
+    if x not in settings[0]:
+        raise ValueError(f"Cannot draw {y!r} against {x!r}. x is one of {', '.join(settings[0])}.")
     varying = [key for key in _varying(settings) if key != x]
-    primary = [key for key in _SCHEME_KEYS if key != x and key in settings[0]]
+    primary = [key for key in dict.fromkeys(_SCHEME_KEYS) if key != x and key in blank]
+    primary += [key for key in varying if key not in primary and _is_for_some(settings, key)]
     secondary = [key for key in varying if key not in primary]
     groups: dict[tuple, list[CurvePoint]] = {}
-    for point in points:
-        key = tuple(tuple(point.settings[k] for k in keys) for keys in (primary, secondary))
-        groups.setdefault(key, []).append(point)
+    xs = [value for value in _distinct(settings, x) if value is not None] or [None]
+    for point, each in zip(points, settings, strict=True):
+        key = tuple(tuple(each[k] for k in keys) for keys in (primary, secondary))
+        for value in xs if each[x] is None else [each[x]]:
+            groups.setdefault(key, []).append(point._replace(settings=each | {x: value}))
     schemes, families = (list(dict.fromkeys(key[i] for key in groups)) for i in (0, 1))
 
     figure = column_figure(2.6)
     axes = figure.add_subplot()
-    positions = _horizontal_axis(axes, x, _distinct(settings, x), units.get(x, ""), log_x)
+    positions = _horizontal_axis(axes, x, xs, units.get(x, ""), log_x)
     by_scheme, by_family = _looks(schemes, families)
     for (scheme, family), curve in groups.items():
         if scheme in by_scheme and family in by_family:
             look = by_scheme[scheme] | by_family[family]
             _draw_curve(axes, [(positions[p.settings[x]], p) for p in curve], look, log_y)
-    _vertical_axis(axes, y, log_y and any(point.throughput > 0 for point in points))
+    _vertical_axis(axes, y, [point.throughput for point in points], log_y)
     if (drawn := len(axes.containers)) < len(groups):
         axes.set_title(f"The first {drawn} of {len(groups)} curves")
 
@@ -100,6 +115,8 @@ def curves(
         entries |= {" " * (n + 1): {"linestyle": ""} for n in range(blanks)}
         grey = {"color": "0.35", "marker": "o" if len(families) > len(DASHES) else ""}
         entries |= {named(secondary, key): grey | look for key, look in by_family.items()}
+    if any(isinstance(point, InfeasiblePoint) for point in points):
+        entries["Infeasible"] = _CROSS
     if any(entries):
         legend_below(figure, [Line2D([], [], **look) for look in entries.values()], [*entries])
     return figure
@@ -124,14 +141,21 @@ def _varying(settings: Sequence[Settings]) -> list[str]:
     return [key for key in settings[0] if len(set(_distinct(settings, key)) - {None}) > 1]
 
 
+def _is_for_some(settings: Sequence[Settings], key: str) -> bool:
+    """Whether only some of the schemes have this setting, as they do a parameter of their own."""
+    having = {each.get("scheme") for each in settings if each[key] is not None}
+    return having != {each.get("scheme") for each in settings}
+
+
 def _looks(schemes: list[tuple], families: list[tuple]) -> tuple[dict, dict]:
     """For as many of each as can be told apart. A scheme looks the same in every figure."""
     marked = [{"color": c, "marker": m} for m, c in zip(MARKERS, itertools.cycle(COLOURS))]
-    free, own = dict(enumerate(marked)), {name: i for i, name in enumerate(labels.SCHEMES)}
-    by_scheme = {}
-    for key in schemes[: len(marked)]:
-        index = own.get(key[0], -1) if key else 0
-        by_scheme[key] = free.pop(index if index in free else max(free))
+    free, own = dict(enumerate(marked)), {name: i for i, name in enumerate(SCHEMES)}
+    wanted = {key: own.get(key[0], -1) if key else 0 for key in schemes[: len(marked)]}
+    by_scheme = {key: free.pop(index, None) for key, index in wanted.items()}
+    for key in [key for key, look in by_scheme.items() if look is None]:
+        used = {look["color"] for look in by_scheme.values() if look}
+        by_scheme[key] = free.pop(max(free, key=lambda i: (free[i]["color"] not in used, i)))
     if len(schemes) == 1 < len(families):
         return by_scheme, dict(zip(families, marked, strict=False))
     dashed = [{"linestyle": dash} | fill for fill in ({}, {"mfc": "white"}) for dash in DASHES]
@@ -162,11 +186,11 @@ def _horizontal_axis(
     return positions
 
 
-def _vertical_axis(axes: Axes, measure: str, logarithmic: bool) -> None:
-    axes.set_ylabel(labels.MEASURES[measure])
-    if logarithmic:
+def _vertical_axis(axes: Axes, measure: str, values: list[float], logarithmic: bool) -> None:
+    axes.set_ylabel(labels.measure_label(measure))
+    if logarithmic and any(value > 0 for value in values):
         axes.set_yscale("log")
-    else:
+    elif not any(value < 0 for value in values):
         axes.set_ylim(bottom=0)
     if measure in ("bit_rate", "bits_per_joule"):
         axes.yaxis.set_major_formatter(EngFormatter())
@@ -190,3 +214,10 @@ def _draw_curve(axes: Axes, curve: list[tuple[Any, CurvePoint]], look: dict, log
         errorevery=every,
         **look,
     )
+    for position, point in curve:
+        if isinstance(point, InfeasiblePoint) and math.isfinite(point.throughput):
+            axes.plot([position], [point.throughput], **_CROSS)
+        elif isinstance(point, InfeasiblePoint):  # With no value, it stands on the axis.
+            axes.plot(
+                [position], [0], transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS
+            )

@@ -1,17 +1,16 @@
 """The schemes that the optimum is compared with. Each returns an `Allocation`."""
 
 import dataclasses
-import functools
 
 import jax
 
 from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.problem import Problem, has_antennas, require_single
-from wpcn_jax.model.solution import Solution
-from wpcn_jax.model.structure import Structure
+from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import Count, Scalar
 from wpcn_jax.numerics.batching import on_its_mesh
-from wpcn_jax.schemes import fixed_beam, fixed_power
+from wpcn_jax.schemes.common_rate import CommonThroughput
+from wpcn_jax.schemes.fixed_beam import Isotropic, StrongestNode
+from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy, EqualTime
 from wpcn_jax.schemes.printed import printed_theorem
 
 __all__ = [
@@ -42,19 +41,19 @@ def constant_power(problem: Problem) -> Allocation:
     It radiates only during `tau0`, so it spends less than the budget. The power never exceeds
     `p_max`.
     """
-    return _allocation(problem, _structure(problem), "constant-power")
+    return ConstantPower().allocate(problem)
 
 
 @on_its_mesh
 def equal_energy(problem: Problem) -> Allocation:
     """One power for all epochs, raised until it spends the budget or reaches `p_max`."""
-    return _allocation(problem, _structure(problem), "equal-energy")
+    return EqualEnergy().allocate(problem)
 
 
 @on_its_mesh
 def equal_time(problem: Problem) -> Allocation:
     """Power `p_avg`, and a share of 1 / (nodes + 1) for the charging and for each node."""
-    return _allocation(problem, _structure(problem), "equal-time")
+    return EqualTime().allocate(problem)
 
 
 @on_its_mesh
@@ -67,41 +66,17 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
     The gap is that of the mean of the epochs' lowest rates. Node weights have no effect, and a
     node is left out of an epoch in which it has no gain.
     """
-    found = solution(problem, "common-throughput")
+    found = CommonThroughput()._solution(problem)
     return ProvenAllocation(found.power, found.tau0, found.tau, found.gap, found.status)
 
 
 @on_its_mesh
 def strongest_node(problem: Problem) -> Allocation:
     """An array's beam towards each epoch's strongest node, with the best power and shares."""
-    return _allocation(problem, _structure(problem), "strongest-node")
+    return StrongestNode().allocate(problem)
 
 
 @on_its_mesh
 def isotropic(problem: Problem) -> Allocation:
     """An array's equal power in all directions, with the best power and shares. It has no beam."""
-    return _allocation(problem, _structure(problem), "isotropic")
-
-
-def solution(problem: Problem, name: str) -> Solution:
-    """A baseline by its name in a study, judged against its own optimum."""
-    return _solution(problem, _structure(problem), name)
-
-
-def _structure(problem: Problem) -> Structure:
-    require_single(problem)
-    return Structure.of(problem)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _solution(problem: Problem, structure: Structure, name: str) -> Solution:
-    if name not in fixed_beam.RULES:
-        return fixed_power.solution(problem, structure, name)
-    if not has_antennas(problem):
-        raise ValueError(f"The {name} baseline points an array. Give a MultiAntennaProblem.")
-    return fixed_beam.solution(problem, structure, name)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _allocation(problem: Problem, structure: Structure, name: str) -> Allocation:
-    return _solution(problem, structure, name).allocation
+    return Isotropic().allocate(problem)

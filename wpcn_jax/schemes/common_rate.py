@@ -1,4 +1,4 @@
-"""The time shares that give all nodes of an epoch the same, highest rate, at a fixed power.
+"""Common throughput: the time shares that give all nodes of an epoch the same, highest rate.
 
 Let each nat of that rate take `charging` units of charging time. A node of gain A then sends at
 the u = log(1 + SNR) that solves A charging u = SNR + c, and a nat takes charging + sum(1 / u) in
@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from wpcn_jax.epochs import Epochs
+from wpcn_jax.measures import Throughputs
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import ONE_ANTENNA
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Count, Scalar, constant
@@ -24,7 +27,31 @@ from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.elementary import log1p
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero, resolution, tiniest
 from wpcn_jax.numerics.roots import falling_root
+from wpcn_jax.schemes.fair import Fair
+from wpcn_jax.schemes.fixed_power import AtAveragePower
 from wpcn_jax.solvers import Optimum
+
+
+class CommonThroughput(AtAveragePower):
+    """The scheme of Ju and Zhang (2014): max-min in every epoch, at the power `p_avg`."""
+
+    label = "Common throughput"
+    models = ONE_ANTENNA
+    _name = "common-throughput"
+    _note = (
+        "common-throughput is max-min in each epoch, at constant power. For max-min of the "
+        'mean rates, which is higher, use scheme = "fair" with alpha = inf.'
+    )
+
+    def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
+        return Fair(math.inf).objective(throughputs, np.ones_like(weights))
+
+    @property
+    def _objective_label(self) -> str:
+        return "Lowest throughput"
+
+    def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
+        return _common_rate(model, power_fraction)
 
 
 class _Balance(NamedTuple):
@@ -35,7 +62,7 @@ class _Balance(NamedTuple):
     time_value: PerLink
 
 
-def common_rate(model: Coefficients, power_fraction: Scalar) -> Optimum:
+def _common_rate(model: Coefficients, power_fraction: Scalar) -> Optimum:
     """Its value and bound are of the mean common rate. A node without gain is left out."""
     model = model.at_power(power_fraction)
     heard = _is_heard(model)

@@ -1,18 +1,22 @@
 """Alpha-fair allocations: Newton's method on the node weights of the weighted problem."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from wpcn_jax.epochs import Epochs, first_response, shares_at, typical_price
+from wpcn_jax.measures import Throughputs
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
+from wpcn_jax.model.compatibility import Model, model_of
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.problem import Problem, is_valid, require_linear
+from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Solution, earned_status
 from wpcn_jax.model.structure import Structure
@@ -20,6 +24,8 @@ from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
 from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
+from wpcn_jax.schemes.proved import Proved
+from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.solvers import optimum_within_budget, solution_of, solve
 
 _MOST_STEPS = 600
@@ -42,18 +48,48 @@ def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
     fair objective, written as a weighted power mean of R. The status is optimal for a gap of
     1e-7 in float64 and 1e-3 in float32. It works under `jit` and `vmap`, but not `grad`.
     """
-    require_linear(problem, "The fair scheme")
-    if jnp.ndim(alpha) != 0 or not (is_traced(alpha) or alpha >= 0):  # type: ignore[operator]
-        raise ValueError(f"alpha is {alpha}. Give one number from 0 to math.inf.")
-    if not is_traced(alpha) and alpha == 0:
-        return solve(problem)
-    structure = Structure.of(problem)._replace(shared_snr=False)
-    return _solve_fair(problem, jnp.asarray(alpha, problem.dtype), structure)
+    return Fair(alpha)._solution(problem)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fair(Proved):
+    """The scheme of `solve_fair`."""
+
+    alpha: Any
+
+    label = "Fair"
+    models = frozenset({Model.LINEAR})
+    _name = "fair"
+    _has_multiplier = True
+    _calls_lapack = True
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.alpha) != 0 or not (is_traced(self.alpha) or self.alpha >= 0):
+            raise ValueError(f"alpha is {self.alpha}. Give one number from 0 to math.inf.")
+
+    def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(_fair_mean(throughputs, weights, np.float64(self.alpha)))
+
+    @property
+    def _objective_label(self) -> str:
+        return {1: "Proportional-fair mean", np.inf: "Max-min throughput"}.get(
+            self.alpha, "Fair mean"
+        )
+
+    def _solution(self, problem: Problem, key: Key = None) -> Solution:
+        self._require(model_of(problem))
+        if not is_traced(self.alpha) and self.alpha == 0:
+            return solve(problem)
+        return self._solve(problem, Structure.of(problem))
+
+    def _solve(self, problem: Problem, structure: Structure) -> Solution:
+        alpha = jnp.asarray(self.alpha, problem.dtype)
+        return _solve_fair(problem, alpha, structure._replace(shared_snr=False))
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None, None))
-def fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
+def _fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
     """The objective at each row's fair optimum, where only nodes left out have no throughput."""
     fairness = Fairness.among(throughputs > 0, weights, alpha)
     return jnp.where(fairness.counted.any(), jnp.exp(fairness.log_value(throughputs)), 0)

@@ -11,20 +11,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from wpcn_jax.epochs import Epochs, typical_price
+from wpcn_jax.measures import Summary, optimum_error
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
+from wpcn_jax.model.compatibility import ONE_ANTENNA, model_of
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.objective import epoch_rates, throughput
-from wpcn_jax.model.problem import Problem, is_valid, require_one_antenna, require_single
-from wpcn_jax.model.shapes import PerEpoch, Table
-from wpcn_jax.model.solution import Solution
+from wpcn_jax.model.problem import Problem, is_valid, with_arrays
+from wpcn_jax.model.solution import CAUSAL, Solution, Status, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
 from wpcn_jax.numerics.batching import on_its_mesh
+from wpcn_jax.schemes.causal import Causal
+from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.solvers import optimum_at_price, solve
 
 __all__ = ["OnlineState", "init", "online", "step"]
@@ -70,35 +74,13 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
         problem: The epochs, in the order in which they arrive.
         memory: For a drifting channel, about how many epochs to remember.
     """
-    state, weights = init(problem, memory), problem.epoch_weights
-    weights = jnp.ones_like(problem.gains[:, 0]) if weights is None else weights
-    return _run(state, (problem.gains, problem.uplink_gains, weights))
-
-
-def online_solution(problem: Problem, memory: float) -> Solution:
-    """With its gap to the offline optimum, and that optimum's multiplier and status."""
-    allocation, offline = online(problem, memory), solve(problem)
-    value = throughput(problem, allocation)
-    return dataclasses.replace(
-        offline,
-        allocation=allocation,
-        rates=epoch_rates(problem, allocation),
-        throughput=value,
-        gap=relative_gap(offline.throughput, value),
-    )
+    return Online(memory).allocate(problem)
 
 
 @on_its_mesh
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
     """The state before the first epoch. It takes the settings of `problem`, and no gains."""
-    require_single(problem)
-    require_one_antenna(problem, "The online scheme")
-    if not is_traced(memory) and not memory >= 1:
-        raise ValueError(f"memory is {memory}. Give a number of epochs, 1 or more.")
-    blank = jnp.zeros_like(problem.gains[:1])
-    network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
-    zero = jnp.zeros_like(problem.gains[0, 0])
-    return OnlineState(network, zero + memory, zero, zero, zero, zero, Structure.of(problem))
+    return Online(memory).init(problem)
 
 
 def step(
@@ -120,9 +102,52 @@ def step(
     return _step(state, epoch, jnp.asarray(weight, dtype))
 
 
-@jax.jit
-def _run(state: OnlineState, epochs: tuple[Table, Table | None, PerEpoch]) -> Allocation:
-    return jax.lax.scan(lambda state, epoch: step(state, *epoch), state, epochs)[1]
+@dataclasses.dataclass(frozen=True, eq=False)
+class Online(Causal):
+    """The scheme of `online`. It may overspend a little, as that says, so it is not audited."""
+
+    memory: Any = math.inf
+
+    label = "Online"
+    models = ONE_ANTENNA
+    _name = "online"
+    _is_audited = False
+
+    def __post_init__(self) -> None:
+        if not is_traced(self.memory) and not self.memory >= 1:
+            raise ValueError(f"memory is {self.memory}. Give a number of epochs, 1 or more.")
+
+    def init(self, problem: Problem) -> OnlineState:
+        self._require(model_of(problem))
+        blank = jnp.zeros_like(problem.gains[:1])
+        network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
+        zero = jnp.zeros_like(problem.gains[0, 0])
+        structure = Structure.of(problem)
+        return OnlineState(network, zero + self.memory, zero, zero, zero, zero, structure)
+
+    def step(self, state: OnlineState, epoch: Problem, key: Key) -> tuple[OnlineState, Allocation]:
+        weights = epoch.epoch_weights
+        weight = jnp.ones_like(state._price) if weights is None else weights[0]
+        return _step(state, with_arrays(epoch, {"epoch_weights": None}), weight)
+
+    def _solution(self, problem: Problem, key: Key = None) -> Solution:
+        """With its gap to the offline optimum, and that optimum's multiplier and status."""
+        allocation, offline = self.allocate(problem), solve(problem)
+        value = throughput(problem, allocation)
+        return dataclasses.replace(
+            offline,
+            allocation=allocation,
+            rates=epoch_rates(problem, allocation),
+            throughput=value,
+            gap=relative_gap(offline.throughput, value),
+        )
+
+    def _verdict(self, summary: Summary) -> tuple[str, None]:
+        return CAUSAL if np.isfinite(summary.gap).all() else status_name(Status.INACCURATE), None
+
+    def _std_error(self, problem: Problem) -> float | None:
+        """It settles on the offline multiplier, and so it shares the offline optimum's error."""
+        return optimum_error(problem, solve(problem))
 
 
 @jax.jit

@@ -1,8 +1,12 @@
 """The keys of a study, by where they stand and when they apply."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 
+from wpcn_jax.channels.fadings import FADINGS
 from wpcn_jax.model.harvesters import HARVESTERS
+from wpcn_jax.schemes.catalogue import SCHEMES
 
 TOP_KEYS = ("seed", "epochs", "topologies")
 DRAWING_KEYS = (
@@ -45,23 +49,53 @@ BY_NODE_KEYS = (
     "angle_deg",
 )
 CURVE_FILE_KEYS = ("harvester_file", "harvester_units", "harvester_columns", "harvester_variable")
-CURVE_KEYS = {
-    name: [f.name for f in dataclasses.fields(model)] for name, model in HARVESTERS.items()
+CHOICES: dict[str, Mapping[str, type]] = {
+    "scheme": SCHEMES,
+    "model": FADINGS,
+    "harvester": HARVESTERS,
 }
+"""The keys that choose a value by its name. The fields of those values are keys too."""
+
+USER_TABLES = {"schemes": "scheme", "fadings": "model", "harvesters": "harvester", "measures": None}
+"""The tables of the user's own code, and the key that chooses among them."""
+
+
+def built_in_names(key: str) -> list[str]:
+    """What a key of `CHOICES` may name. The linear harvester is the absence of one."""
+    return [*["linear"] * (key == "harvester"), *CHOICES[key]]
+
+
+def home_of(key: str) -> str:
+    """Where a key belongs, for a message."""
+    if key in TOP_KEYS:
+        return "at the top, above the first table"
+    return f"in [{'channel' if key in CHANNEL_KEYS else 'network'}] or [grid]"
+
+
+@functools.cache
+def parameters_of(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
 ONLY_FOR: dict[str, tuple[str, tuple[str, ...]]] = {
-    "k_factor": ("model", ("rician",)),
-    "m": ("model", ("nakagami",)),
-    "alpha": ("scheme", ("fair",)),
-    "memory": ("scheme", ("online",)),
     **dict.fromkeys(("radius", "min_distance", "topologies"), ("placement", ("disc",))),
     **dict.fromkeys(CURVE_FILE_KEYS, ("harvester", ("measured",))),
     **{
-        parameter: (
-            "harvester",
-            tuple(name for name in HARVESTERS if parameter in CURVE_KEYS[name]),
-        )
-        for parameters in CURVE_KEYS.values()
-        for parameter in parameters
+        parameter: (key, tuple(name for name in kinds if parameter in parameters_of(kinds[name])))
+        for key, kinds in CHOICES.items()
+        for kind in kinds.values()
+        for parameter in parameters_of(kind)
     },
 }
 """The settings that apply only where another has one of some values."""
+
+OPTIONAL_KEYS = {
+    *CURVE_FILE_KEYS,
+    *(
+        field.name
+        for kind in SCHEMES.values()
+        for field in dataclasses.fields(kind)
+        if field.default is not dataclasses.MISSING
+    ),
+}
+"""Those of them that need no value even there."""

@@ -3,149 +3,97 @@
 import hashlib
 import json
 import math
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+import numpy as np
+from pydantic import Field, SkipValidation
 
-from wpcn_jax import channels
-from wpcn_jax.io.formats import Decimal
-from wpcn_jax.io.gains import Layout, Unit
+from wpcn_jax.channels import gains
+from wpcn_jax.channels.fadings import Fading
+from wpcn_jax.measures import EpochMeasures
+from wpcn_jax.model.compatibility import Model, model_with
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.harvesters import HARVESTERS
-from wpcn_jax.schemes.fixed_beam import RULES
-from wpcn_jax.schemes.fixed_power import SHARES
-from wpcn_jax.studies.definition.conflicts import MOST_ARRAY_LINKS, refuse_conflicts
-from wpcn_jax.studies.definition.keys import CURVE_KEYS, DRAWING_KEYS, ONLY_FOR
-from wpcn_jax.studies.definition.values import (
-    ByNode,
-    Hertz,
-    Listed,
-    Names,
-    Number,
-    PerWatt,
-    Unbounded,
-    Watts,
-    Whole,
-    Word,
+from wpcn_jax.schemes import Scheme
+from wpcn_jax.schemes.catalogue import OPTIMUM
+from wpcn_jax.schemes.streamed import Streamed
+from wpcn_jax.studies.definition.keys import (
+    CHOICES,
+    DRAWING_KEYS,
+    ONLY_FOR,
+    USER_TABLES,
+    parameters_of,
 )
-
-MOST_NODES = 256
-MOST_EPOCHS = 10**12
-MOST_TOPOLOGIES = 10**6
+from wpcn_jax.studies.definition.settings import Settings
+from wpcn_jax.studies.definition.user_tables import UserValue
 
 DEFAULT_PEAK_RATIO = 5.0
-UNSTREAMED_SCHEMES = ("fair", "online")
-FAIR_SCHEMES = ("fair", "common-throughput")
-SCHEMES = ("joint", *SHARES, *UNSTREAMED_SCHEMES, *RULES)
-
-Fading = Literal["rayleigh", "rician", "nakagami", "lognormal", "static"]
 
 
-class Point(BaseModel):
-    """The settings of docs/sweeps.md, validated, with powers in watts."""
+class Point(Settings):
+    """A study's settings at one point, and the values that they choose."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
-    epochs: Annotated[Whole, Field(ge=1, le=MOST_EPOCHS)]
-
-    model: Word[Fading] = "rayleigh"
-    path_loss_db: ByNode[Annotated[Number, Field(ge=0, le=300)]] | None = None
-    distance: ByNode[Annotated[Number, Field(gt=0)]] | None = None
-    path_loss_exponent: Annotated[Number, Field(gt=0)] | None = None
-    reference_loss_db: Number | None = None
-    k_factor: ByNode[Annotated[Number, Field(ge=0)]] | None = None
-    m: ByNode[Annotated[Number, Field(ge=0.5)]] | None = None
-    shadowing_db: ByNode[Annotated[Number, Field(ge=0, le=50)]] = (0.0,)
-    reciprocal: bool = True
-
-    scheme: Word[Literal[*SCHEMES]] = "joint"  # type: ignore[valid-type]
-    nodes: Annotated[Whole, Field(ge=1, le=MOST_NODES)]
-    p_avg: Annotated[Watts, Field(ge=0)]
-    p_max: Annotated[Watts, Field(gt=0)] | None = None
-    peak_ratio: Annotated[Number, Field(gt=0)] | None = None
-    noise: Annotated[Watts, Field(gt=0)]
-    circuit_power: ByNode[Annotated[Watts, Field(ge=0)]] = (0.0,)
-    efficiency: ByNode[Annotated[Number, Field(ge=0, le=1)]] = (1.0,)
-    node_weights: ByNode[Annotated[Number, Field(ge=0)]] = (1.0,)
-    alpha: Annotated[Unbounded, Field(ge=0)] | None = None
-    memory: Annotated[Unbounded, Field(ge=1)] | None = None
-
-    # New settings go last, since this is also the order of the columns of results.csv.
-    topologies: Annotated[Whole, Field(ge=1, le=MOST_TOPOLOGIES)] = 1
-    placement: Word[Literal["disc"]] | None = None
-    radius: Annotated[Number, Field(gt=0)] | None = None
-    min_distance: Annotated[Number, Field(gt=0)] = 1.0
-
-    file: str | None = None
-    file_sha256: str | None = None
-    variable: str | None = None
-    unit: Word[Unit] | None = None
-    layout: Word[Layout] | None = None
-    columns: Names[int | str] | None = None
-    tx_power: Annotated[Watts, Field(gt=0)] | None = None
-    header: bool | None = None
-    decimal: Word[Decimal] | None = None
-    normalised: bool | None = None
-
-    outage_rate: Annotated[Number, Field(gt=0)] | None = None
-    bandwidth: Annotated[Hertz, Field(gt=0, lt=1e15)] | None = None
-
-    harvester: Word[Literal["linear", *HARVESTERS]] = "linear"  # type: ignore[valid-type]
-    saturation: Watts | None = None
-    steepness: PerWatt | None = None
-    midpoint: Watts | None = None
-    sensitivity: Watts | None = None
-    half_input: Watts | None = None
-    received: Listed[Watts] | None = None
-    harvested: Listed[Watts] | None = None
-    harvester_file: str | None = None
-    harvester_units: Names[str] | None = None
-    harvester_columns: Names[int | str] | None = None
-    harvester_variable: str | None = None
-
-    antennas: Annotated[Whole, Field(ge=1, le=MOST_ARRAY_LINKS)] | None = None
-    angle_deg: ByNode[Annotated[Number, Field(ge=-360, le=360)]] | None = None
-    axes: Names[str] | None = None
-
-    @model_validator(mode="after")
-    def _agrees_with_itself(self) -> Self:
-        refuse_conflicts(self)
-        return self
+    user_values: SkipValidation[tuple[UserValue, ...]] = Field(default=(), exclude=True)
 
     @property
     def links(self) -> int:
         return self.nodes * (self.antennas or 1)
 
     @property
-    def curve(self) -> Harvester | None:
-        if self.harvester == "linear":
-            return None
-        return HARVESTERS[self.harvester](
-            *(getattr(self, key) for key in CURVE_KEYS[self.harvester])
-        )
+    def chosen_scheme(self) -> Scheme:
+        return self._chosen("scheme")
 
     @property
-    def held_by(self) -> str | None:
+    def curve(self) -> Harvester | None:
+        return None if self.harvester == "linear" else self._chosen("harvester")
+
+    @property
+    def fading(self) -> Fading:
+        return self._chosen("model", lambda value: np.full(self.nodes, value))
+
+    @property
+    def epoch_measures(self) -> EpochMeasures:
+        own = tuple(
+            (each.name, each.value) for each in self.user_values if each.table == "measures"
+        )
+        return EpochMeasures(self.outage_rate, own)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those of the user's own code."""
+        return {name: value for each in self.user_values for name, value in each.columns.items()}
+
+    def at_optimum(self) -> Self:
+        """The same network and draws under the optimal scheme."""
+        others = tuple(each for each in self.user_values if each.table != "schemes")
+        return self.model_copy(update={"scheme": OPTIMUM, "user_values": others})
+
+    @property
+    def network_model(self) -> Model:
+        return model_with(self.harvester != "linear", bool(self.antennas or self.axes))
+
+    @property
+    def in_memory_because(self) -> str | None:
         """The setting that keeps its epochs in memory. None if they are streamed."""
-        if self.scheme in UNSTREAMED_SCHEMES:
+        if not isinstance(self.chosen_scheme, Streamed):
             return f'scheme = "{self.scheme}"'
-        if self.model == "static":
-            return 'model = "static"'
+        if not self.fading.is_random:
+            return f'model = "{self.model}"'
         return "placement" if self.placement else "file" if self.file else None
 
     @property
     def distinct_epochs(self) -> int:
-        """Without fading one epoch stands for all, except to a scheme that learns as they pass."""
-        return 1 if self.model == "static" and self.scheme != "online" else self.epochs
+        """Without fading one epoch stands for all, if the scheme treats them alike."""
+        is_enough = not self.fading.is_random and self.chosen_scheme._treats_equal_epochs_alike
+        return 1 if is_enough else self.epochs
 
     @property
     def path_loss_law(self) -> dict[str, float]:
         """The arguments of `channels.distance_loss_db`."""
         loss = self.reference_loss_db
         return {
-            "exponent": self.path_loss_exponent or channels.gains.PATH_LOSS_EXPONENT,
-            "reference_loss_db": channels.gains.REFERENCE_LOSS_DB if loss is None else loss,
+            "exponent": self.path_loss_exponent or gains.PATH_LOSS_EXPONENT,
+            "reference_loss_db": gains.REFERENCE_LOSS_DB if loss is None else loss,
         }
 
     @property
@@ -155,23 +103,31 @@ class Point(BaseModel):
     def settings(self) -> dict[str, Any]:
         """Only what differs from the defaults, so that a new setting keeps old points' names."""
         changed = self.model_dump(exclude_defaults=True)
+        if self.user_values:
+            changed["code"] = [each.identity() for each in self.user_values]
         # JSON has no infinity.
         return {name: "inf" if value == math.inf else value for name, value in changed.items()}
 
     def brief_settings(self) -> dict[str, Any]:
         """With one value where all nodes share it."""
-        return _brief({name: value for name, value in self if name != "file_sha256"})
+        listed = {
+            name: getattr(self, name) for name in Settings.model_fields if name != "file_sha256"
+        }
+        return _brief(listed | self.parameters)
 
     def used_settings(self) -> dict[str, Any]:
-        """The same with the defaults that were used, and None where it had no effect."""
-        used = dict(self) | {"p_max": self.peak_power}
+        """The study's own keys with the defaults that were used, and None where without effect."""
+        used = {name: getattr(self, name) for name in Settings.model_fields}
+        used["p_max"] = self.peak_power
         if self.p_max is None:
             used["peak_ratio"] = self.peak_ratio or DEFAULT_PEAK_RATIO
         if self.distance or self.placement:
             used["path_loss_exponent"], used["reference_loss_db"] = self.path_loss_law.values()
-        if self.antennas and self.model != "rayleigh" and not (self.angle_deg or self.placement):
-            used["angle_deg"] = tuple(channels.gains.spread_angles(self.nodes).tolist())
-        used["memory"] = self.memory or math.inf
+        has_direct_path = self.antennas and self.fading.array_k_factor is not None
+        if has_direct_path and not (self.angle_deg or self.placement):
+            used["angle_deg"] = tuple(gains.spread_angles(self.nodes).tolist())
+        if self.scheme in CHOICES["scheme"]:
+            used |= vars(self.chosen_scheme)
         idle = [name for name, (key, choices) in ONLY_FOR.items() if used[key] not in choices]
         return _brief(used) | dict.fromkeys(
             [*idle, *(set(DRAWING_KEYS) - {"antennas"} if self.file else ())]
@@ -180,6 +136,15 @@ class Point(BaseModel):
     @property
     def name(self) -> str:
         return hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode()).hexdigest()[:24]
+
+    def _chosen(self, key: str, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+        """The value that a key of `CHOICES` names, with the parameters that are set."""
+        for each in self.user_values:
+            if USER_TABLES[each.table] == key:
+                return each.value
+        kind = CHOICES[key][getattr(self, key)]
+        given = {name: getattr(self, name) for name in parameters_of(kind)}
+        return kind(**{name: convert(value) for name, value in given.items() if value is not None})
 
 
 def _brief(settings: dict[str, Any]) -> dict[str, Any]:

@@ -23,12 +23,21 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    size = len(value[: MOST_VALUES + 1]) if isinstance(value, range) else getattr(value, "size", 0)
+    is_array = hasattr(value, "tolist")
+    size = len(value[: MOST_VALUES + 1]) if isinstance(value, range) else is_array and value.size
     if size > MOST_VALUES:
         raise ValueError(f"a list is past the limit of {MOST_VALUES:,} values. Split the study.")
-    if hasattr(value, "tolist"):
+    if is_array:
         return value.tolist()
     return list(map(plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def check_size(points: int) -> None:
+    if points > MOST_VALUES:
+        raise ValueError(
+            f"the grid has {points:,} points, past the limit of {MOST_VALUES:,}. "
+            "Split it into several studies."
+        )
 
 
 def values_of(key: str, given: Any) -> list[Any]:

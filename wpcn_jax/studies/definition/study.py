@@ -1,34 +1,23 @@
 """A study file, checked and expanded into its points."""
 
 import dataclasses
-import difflib
-import itertools
-import math
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
-
-import pydantic
 
 from wpcn_jax.io import files, units
 from wpcn_jax.studies.definition import ranges
 from wpcn_jax.studies.definition.chart import Chart
+from wpcn_jax.studies.definition.conflicts import refuse_conflicts
 from wpcn_jax.studies.definition.data_files import DataFiles
-from wpcn_jax.studies.definition.keys import BY_NODE_KEYS, CHANNEL_KEYS, ONLY_FOR, TOP_KEYS
+from wpcn_jax.studies.definition.expansion import expand, fixed_and_grid
 from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.tables import known_tables
+from wpcn_jax.studies.definition.user_tables import UserValue, user_values
+from wpcn_jax.user_code.loading import Code, load
 
-MOST_POINTS = ranges.MOST_VALUES
 _MOST_BYTES = 2**24
-
-_KEYS = tuple(key for key in Point.model_fields if key != "file_sha256")
-_NETWORK_KEYS = tuple(key for key in _KEYS if key not in TOP_KEYS + CHANNEL_KEYS)
-_TABLES = {
-    "channel": CHANNEL_KEYS,
-    "network": _NETWORK_KEYS,
-    "grid": CHANNEL_KEYS + _NETWORK_KEYS,
-    "plot": Chart.KEYS,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +35,11 @@ class Study:
     data_files: DataFiles = dataclasses.field(
         default_factory=lambda: DataFiles(Path()), repr=False, compare=False
     )
+    user_values: tuple[UserValue, ...] = dataclasses.field(default=(), repr=False)
 
     @classmethod
     def read(cls, path: files.PathLike) -> Self:
-        """From a TOML file."""
+        """From a TOML file. Any `code` that it names is run."""
         file = files.existing_file(path)
         with files.naming(path):
             if file.stat().st_size > _MOST_BYTES:
@@ -61,126 +51,30 @@ class Study:
                     f"it is not valid TOML: {error}. Numbers take a decimal point, and a value "
                     'with a unit takes straight quotes, as in "10 uW". Paths take forward slashes.'
                 ) from None
-            return cls.with_files(tables, DataFiles(file.absolute().parent))
+            return cls._of(tables, file.absolute().parent)
 
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> Self:
         """From a dictionary with the layout of a study file. Arrays and ranges count as lists."""
-        return cls.with_files(tables, DataFiles(Path.cwd()))
+        return cls._of(tables, Path.cwd())
 
     @classmethod
-    def with_files(cls, tables: Mapping[str, Any], data_files: DataFiles) -> Self:
-        source = _known(ranges.plain(tables), (*TOP_KEYS, *_TABLES), "at the top")
-        for name in _TABLES:
-            if not isinstance(source.setdefault(name, {}), Mapping):
-                raise ValueError(f"{name} must be a table. Start it with the line [{name}].")
-            source[name] = _known(source[name], _TABLES[name], f"in [{name}]")
-        fixed = (
-            {k: source[k] for k in TOP_KEYS if k in source} | source["channel"] | source["network"]
-        )
-        grid = {key: ranges.values_of(key, given) for key, given in source["grid"].items()}
-        points = _expand(fixed, grid, data_files)
+    def _of(cls, tables: Mapping[str, Any], folder: Path) -> Self:
+        """Paths of data and of code start at `folder`."""
+        source, data_files = known_tables(tables), DataFiles(folder)
+        users = user_values(source, lambda kind, name, reference: load(reference, folder))
+        points = expand(source, users, data_files, refuse_conflicts)
+        fixed, grid = fixed_and_grid(source)
         given = {key: [value] for key, value in fixed.items() if value is not None} | grid
         typed = {key: ranges.typed_unit(given[key]) for key in units.PARSERS if key in given}
-        return cls(source, points, Chart.of(source["plot"], points, grid, typed), data_files)
+        chart = Chart.of(source["plot"], points, grid, users, typed)
+        return cls(source, points, chart, data_files, tuple(users))
 
 
-def _known(table: Mapping[str, Any], keys: Iterable[str], where: str) -> dict[str, Any]:
-    known: dict[str, Any] = {}
-    for given, value in table.items():
-        key = "_".join(str(given).lower().replace("-", " ").split())
-        if key in known:
-            raise ValueError(f"{key} stands twice {where}. Keep one.")
-        if key not in keys:
-            raise ValueError(f"{given!r} is not a key {where}. {_suggestion(key, keys)}")
-        known[key] = value
-    return known
-
-
-def _suggestion(key: str, keys: Iterable[str]) -> str:
-    if key in _KEYS:
-        return f"It belongs {_home(key)}."
-    for candidates in (list(keys), list(_KEYS)):
-        for close in difflib.get_close_matches(key, candidates, n=1):
-            return f"Did you mean {close!r}{'' if close in keys else f', {_home(close)}'}?"
-    return f"The keys there are {', '.join(keys)}."
-
-
-def _home(key: str) -> str:
-    if key in TOP_KEYS:
-        return "at the top, above the first table"
-    return f"in [{'channel' if key in CHANNEL_KEYS else 'network'}] or [grid]"
-
-
-def _expand(
-    fixed: dict[str, Any], grid: dict[str, Any], data_files: DataFiles
-) -> tuple[Point, ...]:
-    for key, values in grid.items():
-        if key in fixed:
-            raise ValueError(f"{key} stands both in [grid] and outside it. Keep one.")
-        if not values:
-            raise ValueError(f"{key} in [grid] is an empty list. Give it a value.")
-    if (size := math.prod(map(len, grid.values()))) > MOST_POINTS:
-        raise ValueError(
-            f"the grid has {size:,} points, past the limit of {MOST_POINTS:,}. "
-            "Split it into several studies."
-        )
-    combinations = (dict(zip(grid, v, strict=True)) for v in itertools.product(*grid.values()))
-    points = tuple(dict.fromkeys(_point(fixed | each, data_files) for each in combinations))
-    for name, (key, choices) in ONLY_FOR.items():
-        if name in fixed | grid and all(getattr(point, key) not in choices for point in points):
-            needed = " or ".join(f'"{choice}"' for choice in choices)
-            raise ValueError(f"{name} has an effect only with {key} = {needed}. Add or drop one.")
-    return points
-
-
-def _point(settings: dict[str, Any], data_files: DataFiles) -> Point:
-    lists = [settings[key] for key in BY_NODE_KEYS if isinstance(settings.get(key), list)]
-    implied: dict[str, Any] = {"nodes": max([1, *map(len, lists)])}
-    if "harvester_file" in settings:
-        settings.setdefault("harvester", "measured")
-    for name, (key, choices) in ONLY_FOR.items():
-        if str(settings.get(key)).strip().lower() not in choices:
-            settings.pop(name, None)
-    if "harvester_file" in settings:
-        if {"received", "harvested"} & set(settings):
-            raise ValueError("harvester_file gives the points, so drop received and harvested.")
-        # Checked first with a stand-in for the points.
-        asked = _validated(implied | {"epochs": 1, "received": 1, "harvested": 0} | settings)
-        settings |= data_files.curve_points(asked)
-    if str(settings.get("model")).strip().lower() == "static":
-        implied["epochs"] = 1
-    if settings.get("file") is None:
-        return _validated(implied | settings)
-
-    asked = _validated(implied | {"epochs": 1} | settings)
-    record = data_files.record(asked)
-    size = {key: record[key] for key in ("epochs", "nodes", "antennas") if key in record}
-    differs = any(key in settings and getattr(asked, key) != size[key] for key in [*size][1:])
-    if asked.epochs > size["epochs"] or differs:
-        raise ValueError(
-            f"{asked.file} has {size['epochs']:,} epochs of {size['nodes']} nodes. Leave out "
-            "its sizes. A smaller epochs takes the first rows, and columns picks nodes."
-        )
-    return _validated(size | settings | {"file_sha256": record["sha256"]})
-
-
-def _validated(settings: dict[str, Any]) -> Point:
-    try:
-        return Point(**settings)
-    except pydantic.ValidationError as error:
-        raise ValueError(_explained(error.errors()[0])) from None
-
-
-def _explained(error: Mapping[str, Any]) -> str:
-    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if not error["loc"]:
-        return f"{reason.rstrip('.')}."
-    key, value = error["loc"][0], error["input"]
-    if error["type"] == "missing":
-        return f"{key} is missing. Add it {_home(key)}."
-    if isinstance(value, dict) and key not in TOP_KEYS:
-        reason = "a range belongs in [grid], and not inside a list"
-    elif isinstance(value, list) and key not in TOP_KEYS:
-        reason = "it takes one value here. To sweep over several, list them in [grid]"
-    return f"{key} = {value!r} is refused: {reason.rstrip('.')}."
+def stored_points(manifest: Mapping[str, Any]) -> tuple[Point, ...]:
+    """The points of a result folder's study. No file is read, and no code is run."""
+    records = manifest.get("code", [])
+    codes = {(r["table"], r["name"]): Code(None, r["entry"], r["sha256"]) for r in records}
+    source = known_tables(manifest["study"])
+    users = user_values(source, lambda kind, name, _: codes[kind, name])
+    return expand(source, users, DataFiles.recorded(manifest.get("files", [])), lambda _: None)

@@ -6,14 +6,14 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from wpcn_jax.io.units import parse_frequency, parse_number, parse_per_watt, parse_power
+from wpcn_jax.io.units import as_word, parse_frequency, parse_number, parse_per_watt, parse_power
 
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("it must be a number")
     if isinstance(value, str):
-        return math.inf if _word(value) in ("inf", "infinity") else parse_number(value)
+        return math.inf if as_word(value) in ("inf", "infinity") else parse_number(value)
     return value
 
 
@@ -25,8 +25,9 @@ def _columns(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else _listed(value)
 
 
-def _word(value: Any) -> Any:
-    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
+def as_key(name: Any) -> str:
+    """A key in any case, with spaces or dashes, as `path_loss_db`."""
+    return "_".join(str(name).lower().replace("-", " ").split())
 
 
 def _listed(value: Any) -> Any:
@@ -46,7 +47,7 @@ Watts = Annotated[float, _parsed_by(parse_power), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_number)]
 # One value for all nodes, or one for each.
 ByNode = Annotated[tuple[Value, ...], BeforeValidator(_listed), AfterValidator(_not_empty)]
-Word = Annotated[Value, BeforeValidator(_word)]
+Word = Annotated[Value, BeforeValidator(as_word)]
 Hertz = Annotated[float, _parsed_by(parse_frequency)]
 PerWatt = Annotated[float, _parsed_by(parse_per_watt)]
 Listed = Annotated[tuple[Value, ...], BeforeValidator(_listed)]

@@ -1,25 +1,23 @@
-"""The result of one point, and the table of them."""
+"""The result of one point."""
 
-import csv
 import dataclasses
-import io
 import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from wpcn_jax.io.files import atomic_write, printable
-from wpcn_jax.model.objective import jain_index_on_host
+from wpcn_jax import measures
+from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.solution import is_success
 from wpcn_jax.plot import CurvePoint
-from wpcn_jax.schemes.fair import fair_mean
-from wpcn_jax.studies.definition.point import FAIR_SCHEMES, Point
+from wpcn_jax.plot.sweeps import InfeasiblePoint
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.user_tables import UserValue
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
 _LAST_MEASURES = ("objective", "min_node_throughput", "outage", "outage_std_error")
+_OF_USER_CODE = ("broken_constraint", "user_measures")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +26,11 @@ class Result:
 
     Throughputs are in bit/symbol, and the power in watts. With topologies, each figure is the
     mean of theirs, and `gap` and `status` are the worst.
+
+    Attributes:
+        broken_constraint: For an infeasible scheme of the user's, what fails and by how much.
+        user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
+        user_columns: All that the user's code adds to the study's table, also for other points.
     """
 
     point: Point
@@ -43,6 +46,39 @@ class Result:
     min_node_throughput: float
     outage: float | None = None
     outage_std_error: float | None = None
+    broken_constraint: str | None = None
+    user_measures: Mapping[str, float | None] = dataclasses.field(default_factory=dict, hash=False)
+    user_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        point: Point,
+        summary: measures.Summary,
+        std_error: float | None,
+        errors: Mapping[str, float | None],
+    ) -> Self:
+        """From one set of epochs or several. `errors` are those of the summary's `means`."""
+        scheme = point.chosen_scheme
+        status, broken = scheme._verdict(summary)
+        outage = summary.means.get("outage")
+        own: dict[str, float | None] = {}
+        for name, _ in point.epoch_measures.functions:
+            own |= {name: _mean(summary.means[name]), f"{name}_std_error": errors.get(name)}
+        return cls(
+            point=point,
+            throughput=_mean(summary.throughput),
+            std_error=std_error,
+            average_power=_mean(summary.average_power),
+            multiplier=_mean(summary.multiplier) if scheme._has_multiplier and not broken else None,
+            gap=float(np.max(summary.gap)),
+            status=status,
+            outage=None if outage is None else min(_mean(outage), 1.0),
+            outage_std_error=errors.get("outage"),
+            broken_constraint=broken,
+            user_measures=own,
+            **node_measures(point, summary.node_throughput),
+        )
 
     @property
     def succeeded(self) -> bool:
@@ -51,17 +87,19 @@ class Result:
     @property
     def bit_rate(self) -> float | None:
         """Of all nodes together and without their weights, in bit/s."""
-        return self.point.bandwidth and self.point.bandwidth * sum(self.node_throughput)
+        return self._in_bits()["bit_rate"]
 
     @property
     def bits_per_joule(self) -> float | None:
         """For each joule that the base station radiates."""
-        if self.bit_rate is None or not self.average_power:
-            return None
-        return self.bit_rate / self.average_power
+        return self._in_bits()["bits_per_joule"]
 
     def measurements(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "point"}
+        """What a point's file stores. It holds the fields of user code only where they are set."""
+        stored = {
+            name: v for name, v in vars(self).items() if name not in ("point", "user_columns")
+        }
+        return {name: value for name, value in stored.items() if value or name not in _OF_USER_CODE}
 
     def settings(self) -> dict[str, Any]:
         return self.point.brief_settings()
@@ -69,60 +107,43 @@ class Result:
     def curve_point(self, measure: str = "throughput") -> CurvePoint:
         """For `plot.curves`. `measure` is a measured column of results.csv."""
         row = self.row()
-        errors = {"throughput": self.std_error, "outage": self.outage_std_error}
+        error = self.std_error if measure == "throughput" else row.get(f"{measure}_std_error")
         if measure == "bit_rate" and set(self.point.node_weights) == {1} and self.std_error:
-            errors["bit_rate"] = self.std_error * row["bandwidth"]
+            error = self.std_error * row["bandwidth"]
         value = math.nan if row[measure] is None else row[measure]
-        return CurvePoint(self.settings(), value, errors.get(measure))
+        kind = InfeasiblePoint if self.broken_constraint else CurvePoint
+        return kind(self.settings(), value, error)
 
     def row(self) -> dict[str, Any]:
         """Its row of results.csv."""
         settings, measured = self.point.used_settings(), self.measurements()
         first = {name: settings.pop(name) for name in _FIRST_SETTINGS}
-        last = {name: measured.pop(name) for name in _LAST_MEASURES}
-        last |= {"bit_rate": self.bit_rate, "bits_per_joule": self.bits_per_joule}
+        last = {name: measured.pop(name) for name in _LAST_MEASURES} | self._in_bits()
         by_node = {f"node_throughput_{j}": v for j, v in enumerate(self.node_throughput, 1)}
-        return first | measured | settings | last | by_node
+        own = self.point.parameters | measured.pop("user_measures", {})
+        if broken := measured.pop("broken_constraint", None):
+            own["broken_constraint"] = broken
+        row = first | measured | settings | last
+        return row | {name: row.get(name) for name in self.user_columns} | own | by_node
+
+    def _in_bits(self) -> dict[str, float | None]:
+        return measures.of_bandwidth(self.point.bandwidth, self.node_throughput, self.average_power)
 
 
-def node_measures(point: Point, throughputs: ArrayLike) -> dict[str, Any]:
+def user_columns(values: Sequence[UserValue]) -> tuple[str, ...]:
+    """The columns that these values of the user's add to results.csv."""
+    columns = [name for each in values for name in each.columns]
+    columns += [
+        f"{v.name}{end}" for v in values if v.table == "measures" for end in ("", "_std_error")
+    ]
+    columns += ["broken_constraint" for each in values if each.table == "schemes"]
+    return tuple(dict.fromkeys(columns))
+
+
+def node_measures(point: Point, throughputs: Numbers) -> dict[str, Any]:
     """The fields that follow from the nodes' throughputs, which have a row for each topology."""
-    table = np.atleast_2d(np.asarray(throughputs, float))
-    weights = np.full(point.nodes, point.node_weights)
-    objective = table @ weights
-    if point.scheme in FAIR_SCHEMES:
-        say = weights if point.scheme == "fair" else np.ones_like(weights)
-        alpha = np.float64(math.inf if point.alpha is None else point.alpha)
-        objective = np.asarray(fair_mean(table, say, alpha), float)
-    return {
-        "node_throughput": tuple(table.mean(axis=0).tolist()),
-        "jain_index": float(jain_index_on_host(table).mean()),
-        "objective": float(objective.mean()),
-        "min_node_throughput": float(table.min(axis=1).mean()),
-    }
+    return measures.of_nodes(throughputs, point.node_weights, point.chosen_scheme._objective)
 
 
-def standard_error(variance: float, samples: int) -> float | None:
-    """From the variance of what each sample adds to the result, once the search has adapted."""
-    return math.sqrt(max(variance, 0) / (samples - 1)) if samples > 1 else None
-
-
-def write_table(path: Path, results: Sequence[Result]) -> None:
-    """One row for each point."""
-    rows = [result.row() for result in results]
-    text = io.StringIO()
-    widest = max(rows, key=len)
-    writer = csv.DictWriter(text, list(widest), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
-    with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
-
-
-def _cell(value: Any) -> Any:
-    """Spaces separate the values of the nodes. No spreadsheet may take text for a formula."""
-    if isinstance(value, tuple):
-        return " ".join(str(_cell(item)) for item in value)
-    if isinstance(value, str):
-        return "'" * value.lstrip().startswith(tuple("=+-@")) + printable(value)
-    return value
+def _mean(values: Any) -> float:
+    return float(np.mean(values, dtype=float))

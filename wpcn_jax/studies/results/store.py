@@ -12,32 +12,38 @@ from typing import Any
 
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
-from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
-from wpcn_jax.studies.definition.study import Study
+from wpcn_jax.studies.definition.study import Study, stored_points
 from wpcn_jax.studies.results.locking import locked
 from wpcn_jax.studies.results.result import Result, node_measures
+from wpcn_jax.user_code.loading import entry_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Only a study with the user's own code needs it. The others are written as version 2."""
 MANIFEST, TABLE, PLOT, PDF = "manifest.json", "results.csv", "results.png", "results.pdf"
 _POINTS, _LOCK = "points", ".lock"
+_WORDS = ("status", "broken_constraint")
 
 
 @dataclasses.dataclass(frozen=True)
 class Store:
+    """A result folder. `edited` has the tables whose code has changed since its last run."""
+
     folder: Path
+    edited: frozenset[str] = frozenset()
 
     def load(self, point: Point) -> Result | None:
         """A finished point. One that is missing or damaged is simply computed again."""
         try:
             measured = json.loads(self._file(point).read_bytes())["result"]
-            numbers = {name: _number(value) for name, value in measured.items() if name != "status"}
+            words = {name: measured.pop(name) for name in _WORDS if name in measured}
+            numbers = _number(measured)
             # Format 1 stored none of these.
             derived = (
                 {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
             )
-            return Result(point, status=measured["status"], **derived | numbers)
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return Result(point, **words | derived | numbers)
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
     def save(self, result: Result) -> None:
@@ -59,19 +65,21 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
             _set_aside(folder / PDF)
         versions = earlier.get("versions", [])
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if study.user_values else 2,
             "seed": study.points[0].seed,
             "precision": precision,
             "study": study.source,
             "files": list(study.data_files.records.values()),
             "versions": versions if _versions() in versions else [*versions, _versions()],
         }
+        if study.user_values:
+            manifest["code"] = list({v.heading: v.record() for v in study.user_values}.values())
         _write_json(folder / MANIFEST, manifest)
         (folder / _POINTS).mkdir(exist_ok=True)
         for place in (folder, folder / _POINTS):
             for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
                 leftover.unlink()
-        yield Store(folder)
+        yield Store(folder, _edited(earlier, study))
 
 
 def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
@@ -87,8 +95,7 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         is_newer = manifest["format_version"] > FORMAT_VERSION
-        recorded = DataFiles.recorded(manifest.get("files", []))
-        stored = None if is_newer else Study.with_files(manifest["study"], recorded)
+        stored = None if is_newer else stored_points(manifest)
         stored_precision = None if is_newer else manifest["precision"]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
@@ -100,13 +107,29 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
             f"jax.config.update('jax_enable_x64', {stored_precision == 'float64'}) first, or give "
             f"the command --precision {stored_precision}."
         )
-    wanted = set(study.points)
-    if lost := next((point for point in stored.points if point not in wanted), None):
+    edited = _edited(manifest, study)
+
+    def apart_from_edits(point: Point) -> Point:
+        """Edited code is computed again, so its parameters may change too."""
+        users = tuple(v.heading if v.heading in edited else v for v in point.user_values)
+        return point.model_copy(update={"user_values": users}) if users else point
+
+    wanted = set(map(apart_from_edits, study.points))
+    if lost := next((point for point in stored if apart_from_edits(point) not in wanted), None):
         raise ValueError(
             f"{folder} holds a different study: {_difference(lost, study)}. "
-            f"A grid may gain values, and nothing else but [plot] may change. {remedy}"
+            f"A grid may gain values, and nothing else but [plot] and code may change. {remedy}"
         )
     return manifest
+
+
+def _edited(manifest: dict[str, Any], study: Study) -> frozenset[str]:
+    records = manifest.get("code", [])
+    known = {(record["table"], record["name"]): record for record in records}
+    changed = (
+        v for v in study.user_values if known.get((v.table, v.name), v.record()) != v.record()
+    )
+    return frozenset(value.heading for value in changed)
 
 
 def _set_aside(path: Path) -> None:
@@ -125,11 +148,14 @@ def _difference(lost: Point, study: Study) -> str:
         (p.received, p.harvested) != (lost.received, lost.harvested) for p in same_file
     ):
         return f"the points from {lost.harvester_file} have changed"
-    for name, value in lost:
-        if all(getattr(point, name) != value for point in study.points):
-            shown = lost.brief_settings().get(name, value)
-            shown = list(shown) if isinstance(shown, tuple) else shown
+    kept = [p.brief_settings() for p in study.points]
+    for name, value in lost.brief_settings().items():
+        if all(settings.get(name) != value for settings in kept):
+            shown = list(value) if isinstance(value, tuple) else value
             return f"it has {name} = {shown}, and this one does not"
+    before, now = ({*dict(p.epoch_measures.functions)} for p in (lost, study.points[0]))
+    if before != now:
+        return f"only one of the two has the measure {min(before ^ now)}"
     return "it has points that this one lacks"
 
 
@@ -139,14 +165,18 @@ def _versions() -> dict[str, str]:
 
 
 def _number(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _number(item) for name, item in value.items()}
     if isinstance(value, list):
         return tuple(map(_number, value))
     return None if value is None else float(value)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    """JSON has no infinity and no NaN, so they are written as words."""
-    text = json.dumps(content, default=lambda value: value.tolist())
+    """JSON has no infinity and no NaN, so they are written as words. Code is written by name."""
+    text = json.dumps(
+        content, default=lambda v: v.tolist() if hasattr(v, "tolist") else entry_of(v)
+    )
     strict = json.loads(text, parse_constant=lambda word: str(float(word)))
     with atomic_write(path) as file:
         file.write(json.dumps(strict, indent=2).encode() + b"\n")

@@ -6,7 +6,6 @@ topology, which is drawn whole.
 """
 
 import functools
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,9 +14,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax import channels
+from wpcn_jax.channels import gains
+from wpcn_jax.channels.fadings import Fading
+from wpcn_jax.channels.seeds import fixed_draws, key_of
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.curves import Harvester
+from wpcn_jax.model.doubts import Doubt, ignoring
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
@@ -37,25 +39,10 @@ Links = tuple[Table, Table | None]
 An array's downlink is its complex channels, with the antennas on a third axis.
 """
 
-_NO_SCATTERING = 1e30
-"""As a Rician K."""
 
+class Layout(NamedTuple):
+    """The sizes and switches that fix the compiled code of a draw."""
 
-def key_of(seed: ArrayLike) -> Array:
-    """`jax.random.key`, whatever JAX's default generator and seed offset are."""
-    data = jnp.array([0, 1], jnp.uint32) * jnp.asarray(seed, jnp.uint32)
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
-
-
-def fixed_draws() -> AbstractContextManager[None]:
-    """Part of the result format. JAX reads it when it compiles, so it goes round the whole call."""
-    return jax.threefry_partitionable(True)
-
-
-class Fading(NamedTuple):
-    """What fixes the compiled code of a draw."""
-
-    model: str
     nodes: int
     block_epochs: int
     shadowed: bool
@@ -65,44 +52,32 @@ class Fading(NamedTuple):
     @classmethod
     def of(cls, point: Point) -> Self:
         size = min(point.distinct_epochs, BLOCK_EPOCHS)
-        return cls(
-            point.model,
-            point.nodes,
-            size,
-            any(point.shadowing_db),
-            point.reciprocal,
-            point.antennas,
-        )
+        return cls(point.nodes, size, any(point.shadowing_db), point.reciprocal, point.antennas)
 
     def block(self, source: "Source", index: ArrayLike) -> Links:
         return self.links(source, jax.random.fold_in(key_of(source.seed), index))
 
     def links(self, source: "Source", key: Array) -> Links:
         shadow_key, down_key, up_key = jax.random.split(key, 3)
-        size = (self.block_epochs, self.nodes, 0, source.shape.dtype)
-        shadow = jnp.ones((1, 1), source.shape.dtype)
+        size, dtype = (self.block_epochs, self.nodes), source.dtype
+        shadow = jnp.ones((1, 1), dtype)
         if self.shadowed:  # Obstacles shade both directions alike.
-            shadow = channels.lognormal(shadow_key, *size, shadowing_db=source.shadowing_db)
+            shadow = gains.lognormal(shadow_key, *size, 0, dtype, shadowing_db=source.shadowing_db)
 
         if self.antennas:
             down, up = (self._array(source, key) for key in (down_key, up_key))
             return scaled((down, None if self.reciprocal else total_gains(up)), shadow)
 
         def link(key: Array) -> Table:
-            if self.model == "rayleigh":
-                return shadow * channels.rayleigh(key, *size)
-            if self.model == "rician":
-                return shadow * channels.rician(key, *size, k_factor=source.shape)
-            if self.model == "nakagami":
-                return shadow * channels.nakagami(key, *size, m=source.shape)
-            return jnp.broadcast_to(shadow, size[:2])
+            return shadow * source.fading.draw(key, *size, dtype)
 
         return link(down_key), None if self.reciprocal else link(up_key)
 
     def _array(self, source: "Source", key: Array) -> Array:
-        size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.shape.dtype)
-        k_factor = source.shape + _NO_SCATTERING * (self.model == "static")
-        return channels.array(key, *size, k_factor=k_factor, angle_deg=source.angle_deg)
+        size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.dtype)
+        k_factor = source.fading.array_k_factor
+        k_factor = 0 if k_factor is None else k_factor
+        return gains.array(key, *size, k_factor=k_factor, angle_deg=source.angle_deg)
 
 
 def scaled(links: Links, gain: Array) -> Links:
@@ -117,21 +92,24 @@ def total_gains(down: Array) -> Table:
 
 
 class Source(NamedTuple):
-    """The values that a draw depends on. `shape` is the Rician K or the Nakagami m."""
+    """The values that a draw depends on."""
 
     seed: ArrayLike
-    shape: Float[np.ndarray, " nodes"]
+    fading: Fading
     shadowing_db: Float[np.ndarray, " nodes"]
     angle_deg: Any
 
     @classmethod
     def of(cls, point: Point, dtype: np.dtype) -> Self:
-        values = (
-            point.k_factor or point.m or (0.0,),
-            point.shadowing_db,
-            point.angle_deg or channels.gains.spread_angles(point.nodes),
+        by_node = point.shadowing_db, point.angle_deg or gains.spread_angles(point.nodes)
+        fading = jax.tree.map(lambda value: value.astype(dtype), point.fading)
+        return cls(
+            np.uint32(point.seed), fading, *(np.full(point.nodes, v, dtype) for v in by_node)
         )
-        return cls(np.uint32(point.seed), *(np.full(point.nodes, v, dtype) for v in values))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.shadowing_db.dtype
 
 
 class Network(NamedTuple):
@@ -151,7 +129,7 @@ class Network(NamedTuple):
         # A file's gains, and those of a topology, already hold their path loss.
         loss = np.asarray(point.path_loss_db or 0.0)
         if point.distance is not None:
-            loss = np.asarray(channels.distance_loss_db(point.distance, **point.path_loss_law))
+            loss = np.asarray(gains.distance_loss_db(point.distance, **point.path_loss_law))
         by_node = {"mean_gain": 10 ** (-loss / 10)}
         by_node |= {
             key: getattr(point, key) for key in ("circuit_power", "efficiency", "node_weights")
@@ -166,9 +144,10 @@ class Network(NamedTuple):
     def problem(self, links: Links) -> Problem:
         settings = self._asdict()
         down, up = scaled(links, settings.pop("mean_gain")[None])
-        return (Problem if down.ndim == 2 else MultiAntennaProblem)(
-            down, uplink_gains=up, **settings
-        )
+        kind = Problem if down.ndim == 2 else MultiAntennaProblem
+        # The reader has judged a file's gains, and the sweep the harvester's range.
+        with ignoring(*Doubt):
+            return kind(down, uplink_gains=up, **settings)
 
     def mean_epoch(self, structure: Structure, has_array: bool) -> Coefficients:
         """One epoch without fading. An array has one antenna, which stands for each of them."""
@@ -190,25 +169,25 @@ def links_of(point: Point) -> Links:
     """All the point's epochs at once: the very draws that a sweep streams."""
     source = Source.of(point, working_precision())
     with fixed_draws():
-        return _all_blocks(Fading.of(point), point.distinct_epochs, source)
+        return _all_blocks(Layout.of(point), point.distinct_epochs, source)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _all_blocks(fading: Fading, epochs: int, source: Source) -> Links:
-    indices = jnp.arange(-(-epochs // fading.block_epochs), dtype=jnp.int32)
-    blocks = jax.lax.map(functools.partial(fading.block, source), indices)
-    return jax.tree.map(lambda gains: gains.reshape(-1, *gains.shape[2:])[:epochs], blocks)
+def _all_blocks(layout: Layout, epochs: int, source: Source) -> Links:
+    indices = jnp.arange(-(-epochs // layout.block_epochs), dtype=jnp.int32)
+    blocks = jax.lax.map(functools.partial(layout.block, source), indices)
+    return jax.tree.map(lambda links: links.reshape(-1, *links.shape[2:])[:epochs], blocks)
 
 
 def topologies_of(point: Point, first: int, count: int) -> Links:
     """The gains of these topologies with their path loss, stacked."""
     dtype = working_precision()
-    fading = Fading.of(point)._replace(block_epochs=point.distinct_epochs)
+    layout = Layout.of(point)._replace(block_epochs=point.distinct_epochs)
     indices = _FIRST_TOPOLOGY + np.arange(first, first + count, dtype=np.uint32)
     geometry = ((point.radius, point.min_distance), point.path_loss_law)
     with fixed_draws():
         return _topologies(
-            fading,
+            layout,
             not point.angle_deg,
             Source.of(point, dtype),
             indices,
@@ -218,8 +197,8 @@ def topologies_of(point: Point, first: int, count: int) -> Links:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _topologies(
-    fading: Fading,
-    turned: bool,
+    layout: Layout,
+    random_angles: bool,
     source: Source,
     indices: Array,
     ring: tuple[float, float],
@@ -227,14 +206,14 @@ def _topologies(
 ) -> Links:
     def topology(index: Array) -> Links:
         place_key, fading_key = jax.random.split(jax.random.fold_in(key_of(source.seed), index))
-        distances = channels.disc_distances(place_key, fading.nodes, *ring, source.shape.dtype)
-        mean = 10 ** (-channels.distance_loss_db(distances, **law) / 10)
+        distances = gains.disc_distances(place_key, layout.nodes, *ring, source.dtype)
+        mean = 10 ** (-gains.distance_loss_db(distances, **law) / 10)
         placed = source
-        if turned:
-            angles = channels.gains.disc_angles(
-                jax.random.fold_in(place_key, _FIRST_TOPOLOGY), fading.nodes, mean.dtype
+        if random_angles:
+            angles = gains.disc_angles(
+                jax.random.fold_in(place_key, _FIRST_TOPOLOGY), layout.nodes, mean.dtype
             )
             placed = source._replace(angle_deg=angles)
-        return scaled(fading.links(placed, fading_key), mean[None])
+        return scaled(layout.links(placed, fading_key), mean[None])
 
     return jax.vmap(topology)(indices)

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from wpcn_jax.numerics.arrays import Flag, select
-from wpcn_jax.numerics.search import MOST_STEPS, Demand, Proposal, Search
+from wpcn_jax.numerics.search import MOST_STEPS, Demand, Proposal, Search, highest_price
 from wpcn_jax.studies.running.sums import Sums, Totals
 
 PerPoint = Float[np.ndarray, "*points"]
@@ -19,7 +19,10 @@ Pass = Callable[[PerPoint, PointFlags], Sums]
 
 
 class Outcome(NamedTuple):
-    """The price, the totals of the mix that spends the budget, and the bound at that price."""
+    """The price, the totals of the mix that spends the budget, and the bound at that price.
+
+    The price is infinite if none was found to keep the budget.
+    """
 
     price: PerPoint
     totals: Totals
@@ -39,7 +42,7 @@ def approach(
         search = _observe(
             search, demand(np.asarray(search.trial), np.asarray(wanted)), wanted, propose
         )
-    return np.where(search.done, search.high.price, search.trial)
+    return np.where(search.done, np.minimum(search.high.price, highest_price(budget)), search.trial)
 
 
 def spend(
@@ -58,12 +61,12 @@ def spend(
             low = high = jax.tree.map(np.zeros_like, sums.totals)
         has_low, fraction, loss_of_mix = jax.device_get(_mix_of(search))
         search = search._replace(done=search.done | (loss_of_mix < loss))
-        low = _mixed(wanted & has_low & (search.low.price == trial), sums.totals, low)
-        high = _mixed(wanted & (search.high.price == trial), sums.totals, high)
+        low = mixed(wanted & has_low & (search.low.price == trial), sums.totals, low)
+        high = mixed(wanted & (search.high.price == trial), sums.totals, high)
         if search.done.all():
             break
-    mix = _mixed(fraction.astype(float), low, high)
-    low_is_nearer = (fraction > 0.5) & (loss > 0)
+    mix = mixed(fraction.astype(float), low, high)
+    low_is_nearer = (fraction > 0.5) & (loss > 0) & np.isfinite(search.high.price)
     price = np.where(low_is_nearer, search.low.price, search.high.price)
     bound = np.where(low_is_nearer, low.measures.bound, high.measures.bound)
     return Outcome(price, mix, bound, np.asarray(search.done))
@@ -77,7 +80,8 @@ def _observe(search: Search, sums: Sums, wanted: PointFlags | Flag, propose: Pro
     totals, *jumps = sums
     demand = Demand(totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps)
     demand = jax.tree.map(lambda values: values.astype(search.budget.dtype), demand)
-    return jax.device_get(_observed(propose, search, demand, wanted))
+    search = jax.device_get(_observed(propose, search, demand, wanted))
+    return search._replace(done=search.done | search.is_hopeless)
 
 
 _started = jax.jit(jax.vmap(Search.start))
@@ -93,5 +97,11 @@ def _observed(propose: Proposal, searches: Search, demands: Demand, wanted: Flag
     )
 
 
-def _mixed(weight: np.ndarray | Flag, first: Totals, second: Totals) -> Totals:
-    return jax.tree.map(lambda a, b: (weight * a.T + (1 - weight) * b.T).T, first, second)
+def mixed(weight: np.ndarray | Flag, first: Totals, second: Totals) -> Totals:
+    """`weight` of the first and the rest of the second. One of no weight may hold NaN."""
+
+    def mix(one: np.ndarray, other: np.ndarray) -> Any:
+        one, other = np.where(weight > 0, one.T, 0), np.where(weight < 1, other.T, 0)
+        return (weight * one + (1 - weight) * other).T
+
+    return jax.tree.map(mix, first, second)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,22 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from wpcn_jax.channels.seeds import fixed_draws, scheme_key
+from wpcn_jax.measures import EpochMeasures
 from wpcn_jax.model.coefficients import Coefficients, Fades
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Count, rows, select
+from wpcn_jax.numerics.arrays import Count, rows, select, stacked
 from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
 from wpcn_jax.numerics.threads import in_threads, useful_threads
-from wpcn_jax.studies.running.draws import Fading, Network, Source, fixed_draws, total_gains
-from wpcn_jax.studies.running.sums import Sums, block_sums
+from wpcn_jax.schemes.streamed import Streamed
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.running.draws import Layout, Network, Source, total_gains
+from wpcn_jax.studies.running.sums import Drawn, Sums, block_sums
 
-MOST_POINTS = 128
-"""In a batch. Its arrays always have this length, so that one program serves all batches."""
+POINTS_IN_BATCH = 128
+"""At most. Its arrays always have this length, so that one program serves all batches."""
 
 _AXIS = "devices"
 _GAINS_PER_CALL = 2**25
@@ -31,21 +35,46 @@ _GAINS_PER_CALL = 2**25
 class Kernel(NamedTuple):
     """What fixes the compiled code. A device takes this many blocks and points at once."""
 
-    fading: Fading
+    layout: Layout
     structure: Structure
-    scheme: str
     blocks: int = 1
     points: int = 1
 
 
-class Request(NamedTuple):
-    """The first `points` of these networks, each at its trial price or backoff."""
+class Each(NamedTuple):
+    """What differs between the points of a batch, which stack on a first axis.
 
-    networks: Network
-    trials: Float[np.ndarray, " points"]
+    Attributes:
+        parameters: The scheme's leaves that are single numbers. The points share its arrays.
+    """
+
+    network: Network
+    parameters: list[Any]
+    measures: EpochMeasures
+    trial: Any
+
+    @classmethod
+    def of(cls, point: Point, dtype: np.dtype) -> Self:
+        numbers = scalars_of(point.chosen_scheme), point.epoch_measures, 0
+        return cls(Network.of(point, dtype), *jax.tree.map(lambda v: np.asarray(v, dtype), numbers))
+
+
+class Request(NamedTuple):
+    """A pass for the first `points` of a batch, each at its trial price."""
+
+    scheme: Streamed
+    each: Each
     points: np.int32
     measured: np.bool_
-    outage_rates: Float[np.ndarray, " points"] | None = None
+
+    @classmethod
+    def of(cls, points: Sequence[Point], dtype: np.dtype) -> Self:
+        scheme, each = points[0].chosen_scheme, stacked([Each.of(p, dtype) for p in points])
+        assert isinstance(scheme, Streamed)
+        each = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
+        return cls(
+            with_scalars(scheme, rows(each.parameters, 0)), each, np.int32(len(points)), np.True_
+        )
 
 
 class Span(NamedTuple):
@@ -68,11 +97,11 @@ def mean_over(
     on_progress: Callable[[float], None],
 ) -> Sums:
     """Each point's sums over its first `epochs` epochs, as means in float64."""
-    size = kernel.fading.block_epochs
+    size = kernel.layout.block_epochs
     last, tail = divmod(epochs - 1, size)
     at_once, threads = kernel.blocks * jax.device_count(), useful_threads()
     rounds = _GAINS_PER_CALL // (
-        size * kernel.fading.nodes * (kernel.fading.antennas or 1) * max(int(request.points), 1)
+        size * kernel.layout.nodes * (kernel.layout.antennas or 1) * max(int(request.points), 1)
     )
     stride = max(min(rounds, 64, -(-(last + 1) // (at_once * threads))), 1) * at_once
     compiled, firsts = sharded(kernel, mesh_of(jax.devices())), range(0, last + 1, stride)
@@ -114,45 +143,48 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
     """Each block is drawn once, and every point then reads it while it is in the cache."""
-    means = jax.vmap(
-        lambda network: network.mean_epoch(kernel.structure, bool(kernel.fading.antennas))
-    )(request.networks)
+    has_array = bool(kernel.layout.antennas)
+    means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, has_array))(
+        request.each
+    )
     groups = jax.tree.map(
-        lambda values: values.reshape(-1, kernel.points, *values.shape[1:]),
-        (means, request.trials, request.outage_rates),
+        lambda values: values.reshape(-1, kernel.points, *values.shape[1:]), (means, request.each)
     )
 
-    def block(index: Count) -> Fades:
-        position = jnp.arange(kernel.fading.block_epochs, dtype=jnp.int32)
+    def block(index: Count) -> Drawn:
+        position = jnp.arange(kernel.layout.block_epochs, dtype=jnp.int32)
         counted = (index < span.stop) & ((index < span.last) | (position < span.tail))
-        down, up = kernel.fading.block(source, index)
+        down, up = links = kernel.layout.block(source, index)
         gains = total_gains(down)
         up = gains if up is None else up
         # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
         fades = gains.T * up.T, jnp.moveaxis(down, 0, -1)
         both, down = select(counted, fades, jax.tree.map(jnp.zeros_like, fades))
-        return Fades(both, down, up.T)
+        return Drawn(Fades(both, down, up.T), links, counted, scheme_key(source.seed, index))
 
-    def draw(first: Count) -> Fades:
+    def draw(first: Count) -> Drawn:
         blocks = side_by_side(block, first + jnp.arange(kernel.blocks, dtype=jnp.int32))
-        return jax.tree.map(lambda parts: jnp.concatenate(list(parts), axis=-1), blocks)
+        fades = jax.tree.map(lambda parts: jnp.concatenate(list(parts), axis=-1), blocks.fades)
+        links = jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), blocks.links)
+        return Drawn(fades, links, blocks.counted.ravel(), blocks.keys)
 
     @jax.jit  # So that it is traced once.
-    def group_sums(group: tuple[Coefficients, Array, Array | None], fades: Fades) -> Sums:
-        def point(mean: Coefficients, trial: Array, outage_rate: Array | None) -> Sums:
-            measured = jnp.asarray(request.measured)
-            return block_sums(mean, fades, kernel.scheme, trial, measured, outage_rate)
+    def group_sums(group: tuple[Coefficients, Each], drawn: Drawn) -> Sums:
+        def point(mean: Coefficients, each: Each) -> Sums:
+            scheme, measured = with_scalars(request.scheme, each.parameters), request.measured
+            arguments = each.network, mean, scheme, each.trial, each.measures
+            return block_sums(drawn, *arguments, jnp.asarray(measured))
 
         return side_by_side(point, *group)
 
     def add_blocks(state: tuple[Count, Sums]) -> tuple[Count, Sums]:
         first, total = state
-        fades = draw(first)
+        drawn = draw(first)
 
         def add_group(index: Count, state: tuple[Any, Sums]) -> tuple[Any, Sums]:
             # The group comes in the state: a CPU does not vectorise a kernel that looks it up.
             group, total = state
-            part = rows(total, index).joined(group_sums(group, fades))
+            part = rows(total, index).joined(group_sums(group, drawn))
             total = jax.tree.map(lambda values, new: values.at[index].set(new), total, part)
             return rows(groups, index + 1), total
 
@@ -162,7 +194,7 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
 
     start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
     shapes = jax.eval_shape(lambda: group_sums(rows(groups, 0), draw(start)))
-    blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1]), *a.shape), a.dtype), shapes)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
     blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
     # Devices may loop a different number of times, so no collective can go inside.
     _, total = jax.lax.while_loop(lambda state: state[0] < span.stop, add_blocks, (start, blank))

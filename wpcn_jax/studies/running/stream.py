@@ -1,4 +1,4 @@
-"""Points solved without holding their epochs: the multiplier search, fed by passes over blocks."""
+"""Points solved without holding their epochs: the search for a price, fed by passes over blocks."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -7,37 +7,50 @@ from typing import Any
 import jax
 import numpy as np
 
-from wpcn_jax.epochs import Choice, Epochs
+from wpcn_jax.channels.seeds import scheme_key
+from wpcn_jax.measures import Moments, Summary, allowing_infinity, standard_error
 from wpcn_jax.model import duality
 from wpcn_jax.model.allocation import overspending
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.objective import BITS_PER_NAT
-from wpcn_jax.model.solution import default_tolerance, earned_status, gap_tolerance, status_name
+from wpcn_jax.model.solution import default_tolerance, gap_and_status, gap_tolerance
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows
 from wpcn_jax.numerics.precision import resolution
-from wpcn_jax.numerics.search import newton, secant
+from wpcn_jax.numerics.search import highest_price, newton, secant
+from wpcn_jax.schemes import Budgeted, audit
+from wpcn_jax.schemes.streamed import CHECKED_EPOCHS, Streamed
 from wpcn_jax.studies.definition.point import Point
-from wpcn_jax.studies.results.result import Result, node_measures, standard_error
+from wpcn_jax.studies.results.result import Result
 from wpcn_jax.studies.running.batches import kernel_for
-from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Network, Source, working_precision
-from wpcn_jax.studies.running.host_search import Outcome, PerPoint, PointFlags, approach, spend
-from wpcn_jax.studies.running.shards import MOST_POINTS, Kernel, Request, mean_over
-from wpcn_jax.studies.running.sums import PRICED_SCHEMES, Sums, Totals
+from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Source, problem_of, working_precision
+from wpcn_jax.studies.running.host_search import (
+    Outcome,
+    PerPoint,
+    PointFlags,
+    approach,
+    mixed,
+    spend,
+)
+from wpcn_jax.studies.running.shards import POINTS_IN_BATCH, Request, mean_over
+from wpcn_jax.studies.running.sums import Sums, Totals
 
 _EPOCHS_PER_SAMPLED = 8
 _TYPICAL_PASSES = 3
-_SEARCHING = (*PRICED_SCHEMES, "equal-energy")
+
+Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
+"""A pass over this many epochs, measured or not, at these trials of the flagged points."""
 
 
 def solve_batch(points: Sequence[Point], on_progress: Callable[[float], None]) -> list[Result]:
-    """One multiplier for all the epochs of each point."""
+    """One price for all the epochs of each point."""
     first, dtype = points[0], working_precision()
-    kernel, source = kernel_for(first), Source.of(first, dtype)
-    networks = jax.tree.map(lambda *v: np.stack(v), *(Network.of(p, dtype) for p in points))
-    networks = rows(networks, np.arange(MOST_POINTS) % len(points))
-    is_point, passes = np.arange(MOST_POINTS) < len(points), 0.0
+    kernel, source, request = kernel_for(first), Source.of(first, dtype), Request.of(points, dtype)
+    scheme, networks = request.scheme, request.each.network
+    for point in points if scheme._is_audited else ():
+        sample = problem_of(point.model_copy(update={"epochs": CHECKED_EPOCHS}))
+        point.chosen_scheme._check(sample, scheme_key(point.seed, 0))
+    is_point, passes = np.arange(POINTS_IN_BATCH) < len(points), 0.0
     budget = np.where(is_point, networks.p_avg / networks.p_max, 0)
-    targets = np.resize(np.array([point.outage_rate for point in points], dtype), MOST_POINTS)
 
     def one_pass(epochs: int, measured: bool, trials: PerPoint, wanted: PointFlags) -> Sums:
         nonlocal passes
@@ -48,52 +61,44 @@ def solve_batch(points: Sequence[Point], on_progress: Callable[[float], None]) -
             on_progress(1 - np.exp(-(before + share * length) * 2 / _TYPICAL_PASSES))
 
         order = np.argsort(~wanted, kind="stable")
-        trials = np.where(wanted, trials, 0)[order]
-        counts = np.int32(wanted.sum()), np.bool_(measured)
-        outage_rates = targets[order] if first.outage_rate else None
-        request = Request(rows(networks, order), trials, *counts, outage_rates)
-        return rows(mean_over(epochs, kernel, source, request, report), np.argsort(order))
+        each = request.each._replace(trial=np.where(wanted, trials, 0).astype(dtype))
+        asked = Request(scheme, rows(each, order), np.int32(wanted.sum()), np.bool_(measured))
+        return rows(mean_over(epochs, kernel, source, asked, report), np.argsort(order))
 
     with np.errstate(divide="ignore"):
         # The backoff that gives power p_avg. It is also a fair first price.
         guess = np.maximum(1 / budget - 1, 0)
     measure = functools.partial(one_pass, first.epochs, True)
-    if first.scheme not in _SEARCHING:
-        totals = measure(guess, is_point).totals
-        outcome = Outcome(0 * budget, totals, np.asarray(totals.measures.bound), is_point)
+    if isinstance(scheme, Budgeted):
+        has_array = bool(first.antennas)
+        mean = jax.eval_shape(
+            lambda n: n.mean_epoch(kernel.structure, has_array), rows(networks, 0)
+        )
+        outcome = _searched(first, one_pass, budget, guess, scheme._has_hidden_jumps(mean))
+        outcome, nearby = _completed(first, scheme, outcome, measure, is_point)
     else:
-        # Where the best action jumps, the mix splits a few epochs between two actions.
-        jumps = first.scheme == "joint" and _actions_jump(kernel, rows(networks, 0))
-        propose, loss = (secant, default_tolerance(budget) / 10) if jumps else (newton, 0)
-        for epochs, close in _samples(first, resolution(budget), jumps):
-            sample = functools.partial(one_pass, epochs, False)
-            guess = approach(sample, propose, budget, guess, close)
-        outcome = spend(measure, propose, budget, guess, loss)
-    price = np.where((budget > 0) & (first.scheme in PRICED_SCHEMES), outcome.price, 0)
+        nearby = measure(guess, is_point).totals
+        outcome = Outcome(0 * budget, nearby, np.asarray(nearby.measures.bound), is_point)
     means = (outcome.bound, outcome.totals.measures.value, outcome.totals.energy)
     verdicts = _verdicts(
-        budget, price, *(mean.astype(dtype) for mean in means), outcome.ended, networks.harvester
+        budget,
+        outcome.price * scheme._prices_energy,
+        *(mean.astype(dtype) for mean in means),
+        outcome.ended,
+        networks.harvester,
     )
-    gaps, statuses = jax.device_get(verdicts)
-    nearby = outcome.totals
-    if first.outage_rate and first.scheme in _SEARCHING:
-        # A count has no slope, so a second price shows how it follows the energy.
-        higher = outcome.price * (1 + min(2 * first.epochs ** (-1 / 3), 0.2))
-        nearby = measure(higher.astype(dtype), (budget > 0) & (outcome.price > 0)).totals
-    return [
-        _result(point, rows(outcome, i), rows(nearby, i), gaps[i], statuses[i])
-        for i, point in enumerate(points)
-    ]
+    measured = outcome, nearby, jax.device_get(verdicts)
+    return [_result(point, scheme, *rows(measured, i)) for i, point in enumerate(points)]
 
 
-def _actions_jump(kernel: Kernel, network: Network) -> bool:
-    def charging_in(network: Network) -> Any:
-        return Epochs.of(
-            network.mean_epoch(kernel.structure, bool(kernel.fading.antennas))
-        ).charging
-
-    charging = jax.eval_shape(charging_in, network)
-    return isinstance(charging, Choice) and not charging.is_smooth
+def _searched(
+    point: Point, one_pass: Passes, budget: PerPoint, guess: PerPoint, hidden_jumps: bool
+) -> Outcome:
+    # Where the decision jumps, the mix splits a few epochs between two decisions.
+    propose, loss = (secant, default_tolerance(budget) / 10) if hidden_jumps else (newton, 0)
+    for epochs, close in _samples(point, resolution(budget), hidden_jumps):
+        guess = approach(functools.partial(one_pass, epochs, False), propose, budget, guess, close)
+    return spend(functools.partial(one_pass, point.epochs, True), propose, budget, guess, loss)
 
 
 def _samples(point: Point, finest_miss: float, jumps: bool) -> Iterator[tuple[int, float]]:
@@ -111,6 +116,27 @@ def _samples(point: Point, finest_miss: float, jumps: bool) -> Iterator[tuple[in
         yield epochs, finest_miss**0.5
 
 
+def _completed(
+    point: Point,
+    scheme: Budgeted,
+    outcome: Outcome,
+    measure: Callable[[PerPoint, PointFlags], Sums],
+    is_point: PointFlags,
+) -> tuple[Outcome, Totals]:
+    """The outcome with a finite price, and the totals at a higher price for the error bars."""
+    # With no budget, or none that the scheme can keep, the search has found no price.
+    found = np.isfinite(outcome.price)
+    outcome = outcome._replace(price=np.where(found, outcome.price, 0))
+    if not (scheme._is_audited or point.epoch_measures):
+        return outcome, outcome.totals
+    # A user's rule and a count have no slope, so a second price shows how they follow the energy.
+    higher = outcome.price * (1 + min(2 * point.epochs ** (-1 / 3), 0.2))
+    endless = highest_price(higher) if scheme._has_multiplier else np.inf
+    wanted = is_point & ((higher > 0) | ~found)
+    nearby = measure(np.where(found, higher, endless), wanted).totals
+    return outcome._replace(totals=mixed(found, outcome.totals, nearby)), nearby
+
+
 @jax.jit
 @jax.vmap
 def _verdicts(
@@ -121,49 +147,46 @@ def _verdicts(
     energy: Scalar,
     ended: Flag,
     curve: Harvester | None,
-) -> tuple[Scalar, Count]:
-    gap = duality.relative_gap(bound + duality.raised(price) * budget, value)
-    tolerance = gap_tolerance(gap, curve is None or curve.prepared(gap.dtype).is_concave())
-    return gap, earned_status(gap, overspending(budget, energy), ended, tolerance)
+) -> tuple[Scalar, Count, dict[str, Scalar]]:
+    tolerance = gap_tolerance(value, curve is None or curve.prepared(value.dtype).is_concave())
+    bound += duality.raised(price) * budget
+    verdict = gap_and_status(bound, value, overspending(budget, energy), ended, tolerance)
+    return *verdict, audit.overspent(budget, energy)
 
 
-def _result(point: Point, outcome: Outcome, nearby: Totals, gap: float, status: int) -> Result:
-    price, (energy, energy_slope, value_slope, measures), *_ = outcome
-    is_joint = point.scheme in PRICED_SCHEMES and point.p_avg > 0
-    exchange = float(price) if is_joint else 0.0
-    if point.scheme == "equal-energy" and price > 0 and energy_slope != 0:
-        exchange = float(value_slope / energy_slope)
-    unit = max(point.node_weights) or 1
-    worth = measures.rates @ np.full(point.nodes, point.node_weights) / unit
-    error = _error(point, outcome.totals, (worth, *measures.moments[:2]), exchange)
-    return Result(
-        point=point,
-        throughput=float(worth * unit * BITS_PER_NAT),
-        std_error=error and error * unit * BITS_PER_NAT,
-        average_power=float(energy * point.peak_power),
-        multiplier=float(duality.raised(price)) * unit / point.peak_power if is_joint else None,
-        gap=float(gap),
-        status=status_name(status),
-        **node_measures(point, measures.rates * BITS_PER_NAT),
-        **(_outage(point, outcome, nearby) if point.outage_rate else {}),
+@allowing_infinity
+def _result(
+    point: Point, scheme: Streamed, outcome: Outcome, nearby: Totals, verdict: tuple[Any, ...]
+) -> Result:
+    price, totals, (gap, status, overspent) = outcome.price, outcome.totals, verdict
+    measures, unit = totals.measures, max(point.node_weights) or 1
+    weights, saved = np.full(point.nodes, point.node_weights) / unit, totals.energy - nearby.energy
+    worth = Moments(measures.rates @ weights, *measures.moments[:2])
+    energy = Moments(totals.energy, measures.moments[2], measures.moments[2])
+
+    def error(value: Moments, nearby_mean: Any, exchange: Any = None) -> float | None:
+        if exchange is None:
+            exchange = (value.mean - nearby_mean) / saved if price > 0 and saved > 0 else 0
+        return standard_error(value, energy, exchange, point.epochs)
+
+    # What a unit of energy earns: a Lagrange multiplier says so, and otherwise the slopes may.
+    has_slopes = price > 0 and totals.energy_slope != 0
+    exchange = totals.value_slope / totals.energy_slope if has_slopes else None
+    spread = error(
+        worth, nearby.measures.rates @ weights, price if scheme._prices_energy else exchange
     )
-
-
-def _outage(point: Point, outcome: Outcome, nearby: Totals) -> dict[str, Any]:
-    served, saved = outcome.totals.measures.served, outcome.totals.energy - nearby.energy
-    follows = point.p_avg > 0 and outcome.price > 0 and saved > 0
-    exchange = (served[0] - nearby.measures.served[0]) / saved if follows else 0
-    return {
-        "outage": float(np.clip(1 - served[0], 0, 1)),
-        "outage_std_error": _error(point, outcome.totals, served, exchange),
+    summary = Summary(
+        throughput=worth.mean * unit * BITS_PER_NAT,
+        node_throughput=measures.rates * BITS_PER_NAT,
+        average_power=totals.energy * point.peak_power,
+        multiplier=float(duality.raised(price)) * unit / point.peak_power,
+        gap=gap,
+        status=status,
+        means={name: moments.mean for name, moments in measures.by_epoch.items()},
+        audit=measures.broken | overspent,
+    )
+    errors = {
+        name: error(moments, nearby.measures.by_epoch[name].mean)
+        for name, moments in measures.by_epoch.items()
     }
-
-
-def _error(point: Point, totals: Totals, moments: Sequence[Any], exchange: Any) -> float | None:
-    """Of a mean x, from the means of x, x^2 and x times the energy.
-
-    An epoch that takes more energy leaves less for the others, at this rate of `exchange`.
-    """
-    mean, square, product = moments
-    square = square - 2 * exchange * product + exchange**2 * totals.measures.moments[2]
-    return standard_error(float(square - (mean - exchange * totals.energy) ** 2), point.epochs)
+    return Result.of(point, summary, spread and spread * unit * BITS_PER_NAT, errors)

@@ -1,26 +1,39 @@
 """The few sums that a block of epochs contributes to a point."""
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.epochs import Epochs, demand_of, respond
+from wpcn_jax.measures import EpochMeasures, Moments
 from wpcn_jax.model import objective
+from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, Fades
-from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, PerNode, max_nodes, sum_nodes_once
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, PerNode, sum_nodes_once
 from wpcn_jax.numerics.arrays import Flag, Scalar, zeros_unless
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.reductions import sum_together
-from wpcn_jax.numerics.search import Demand
-from wpcn_jax.schemes import fixed_beam
-from wpcn_jax.schemes.fixed_power import SHARES, power_fraction_at
-from wpcn_jax.solvers import Optimum
+from wpcn_jax.schemes import audit
+from wpcn_jax.schemes.streamed import Block, Streamed
+from wpcn_jax.studies.running.draws import Links, Network
 
-PRICED_SCHEMES = ("joint", *fixed_beam.RULES)
-"""They search for the price of energy."""
+
+class Drawn(NamedTuple):
+    """A block's draws, which all the points of a batch share.
+
+    Attributes:
+        fades: The factors on the mean gains. They are 0 in the epochs that are not `counted`.
+        links: The gains as they were drawn, for users' code.
+        counted: False for the epochs past the point's end.
+        keys: The scheme's key for each part that was drawn separately.
+    """
+
+    fades: Fades
+    links: Links
+    counted: EpochFlags
+    keys: jax.Array
 
 
 class Measures(NamedTuple):
@@ -30,15 +43,16 @@ class Measures(NamedTuple):
         value: The scheme's own objective.
         bound: The bound on it, without its term for the budget.
         moments: The means of worth^2, worth x energy and energy^2.
-        served: With an outage rate, the means of s, s^2 and s x energy, where s is the share of
-            an epoch's nodes that reach it.
+        by_epoch: Those of `EpochMeasures`, by name.
+        broken: For a user's scheme, the share of each kind of `audit.broken_epochs`.
     """
 
     value: Scalar
     bound: Scalar
     rates: PerNode
     moments: tuple[Scalar, ...]
-    served: tuple[Scalar, ...]
+    by_epoch: dict[str, Moments]
+    broken: dict[str, Scalar]
 
 
 class Totals(NamedTuple):
@@ -64,77 +78,63 @@ class Sums(NamedTuple):
 
 
 def block_sums(
+    drawn: Drawn,
+    network: Network,
     mean: Coefficients,
-    fades: Fades,
-    scheme: str,
+    scheme: Streamed,
     trial: Scalar,
+    measures: EpochMeasures,
     measured: Flag,
-    outage_rate: Scalar | None,
 ) -> Sums:
-    """A block's sums, divided by its size. `trial` is a price, or else a backoff.
+    """A block's sums at a trial price, divided by its size.
 
-    `mean` is one epoch without fading. The measures are 0 unless `measured`.
+    `mean` is the network in one epoch without fading. The measures are 0 unless `measured`.
     """
     shared_snr = mean.structure.shared_snr
 
     def coefficients() -> Coefficients:  # Formed wherever they are read, so as not to be stored.
-        return mean.faded(fades).replace(budget=jnp.zeros_like(mean.budget))
+        return mean.faded(drawn.fades).replace(budget=jnp.zeros_like(mean.budget))
 
     core = coefficients()
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
-    if scheme in fixed_beam.RULES:
-        core, _ = fixed_beam.pointed(core, scheme)
-    if scheme in PRICED_SCHEMES:
-        optimum, demand, value_slope = _at_price(core, trial)
-    else:
-        optimum, demand, value_slope = _at_backoff(core, scheme, trial, max_nodes(fades.both) > 0)
+    block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys)
+    optimum, demand, value_slope = scheme._decide_block(block, trial)
 
     def measure() -> Measures:
         best = optimum()
-        rates = best.rates
+        shares, rates = best.shares, best.rates
         if shared_snr:  # `model.split`, but with the nodes first, as the sum wants them.
             rates = coefficients().gain * quotient_or_zero(rates, core.gain)
         # They are already 0 there. After a `where`, a CPU sums stored values, which is quicker.
-        rates = jnp.where(best.shares.tau0[None] > 0, rates, 0)
-        moments = _moments(core, best.rates, best.shares.energy)
-        served = () if outage_rate is None else _served(rates, outage_rate, best.shares.energy)
-        return Measures(best.value, best.bound, core.mean(rates), moments, served)
+        rates = jnp.where(shares.tau0[None] == 0, 0, rates)
+
+        def decision() -> tuple[Problem, Allocation]:
+            tau = coefficients().split(shares.tau[0]) if shared_snr else shares.tau
+            problem = block.problem()
+            return problem, shares._replace(tau=tau).in_watts(problem)
+
+        by_epoch = measures(rates * objective.BITS_PER_NAT, decision)
+        broken = audit.broken_epochs(core, shares) if scheme._is_audited else {}
+        return Measures(
+            best.value,
+            best.bound,
+            core.mean(rates),
+            _worth_moments(core, best.rates, shares.energy),
+            {name: _moments(drawn.counted, v, shares.energy) for name, v in by_epoch.items()},
+            {name: flags.mean(dtype=rates.dtype) for name, flags in broken.items()},
+        )
 
     totals = Totals(demand.amount, demand.slope, value_slope, zeros_unless(measured, measure))
     return Sums(totals, demand.jump_below, demand.jump_above)
 
 
-def _at_price(model: Coefficients, price: Scalar) -> tuple[Callable[[], Optimum], Demand, Scalar]:
-    epochs = Epochs.of(model)
-    response = respond(epochs, price)
-    demand = demand_of(epochs, response)
-    return lambda: Optimum.of_response(epochs, response), demand, price * demand.slope
+def _moments(counted: EpochFlags, values: PerEpoch, energy: PerEpoch) -> Moments:
+    values = jnp.where(counted, values, 0)
+    sums = sum_together(values, values * values, values * energy)
+    return Moments(*(total / len(values) for total in sums))
 
 
-def _at_backoff(
-    model: Coefficients, scheme: str, backoff: Scalar, drawn: EpochFlags
-) -> tuple[Callable[[], Optimum], Demand, Scalar]:
-    def spend(backoff: Scalar) -> tuple[tuple[Scalar, Scalar], Optimum]:
-        best = SHARES[scheme](model, power_fraction_at(backoff))
-        # A scheme may charge without any gain, as in the epochs past the point's end.
-        tau0 = jnp.where(drawn, best.shares.tau0, 0)
-        best = best._replace(shares=best.shares._replace(tau0=tau0))
-        return (model.mean(best.shares.energy), best.value), best
-
-    if scheme == "equal-energy":
-        (energy, _), slopes, best = jax.jvp(spend, (backoff,), (jnp.ones_like(backoff),), True)
-    else:
-        ((energy, _), best), slopes = spend(backoff), [jnp.zeros_like(backoff)] * 2
-    return lambda: best, Demand.smooth(energy, slopes[0], jnp.zeros_like(energy)), slopes[1]
-
-
-def _served(rates: PerLink, outage_rate: Scalar, energy: PerEpoch) -> tuple[Scalar, ...]:
-    """Nodes that reach the rate are counted, so that an epoch past the end adds nothing."""
-    share = (rates * objective.BITS_PER_NAT >= outage_rate).mean(axis=0, dtype=rates.dtype)
-    return tuple(total / len(share) for total in sum_together(share, share * share, share * energy))
-
-
-def _moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> tuple[Scalar, ...]:
+def _worth_moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> tuple[Scalar, ...]:
     value, share = objective.worth(model, rates), model.probability
     return sum_together(share * value * value, share * value * energy, share * energy * energy)

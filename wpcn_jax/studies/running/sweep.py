@@ -2,26 +2,32 @@
 
 import contextlib
 import functools
+import sys
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from wpcn_jax.io.files import PathLike
+from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.model.doubts import doubt_range
+from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.numerics.mappings import make_room_for_programs
+from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
 from wpcn_jax.studies.results import store
-from wpcn_jax.studies.results.result import Result, write_table
-from wpcn_jax.studies.running import stream
+from wpcn_jax.studies.results.figure import write_figure
+from wpcn_jax.studies.results.result import Result, user_columns
+from wpcn_jax.studies.results.table import write_table
+from wpcn_jax.studies.running import in_memory, stream
 from wpcn_jax.studies.running.batches import batches
-from wpcn_jax.studies.running.draws import Network, working_precision
-from wpcn_jax.studies.running.in_memory import solve_unstreamed
+from wpcn_jax.studies.running.draws import Network, links_of, working_precision
 
 Progress = Callable[[float, int], None]
 
@@ -49,30 +55,70 @@ def sweep(
     _doubt_ranges(study)
     # A sweep makes its own mesh of all the devices.
     with jax.set_mesh(None), _claimed(study, out) as (folder, results, finished):
+        optima = dict(finished)
 
         def report(share: float = 0, count: int = 0) -> None:
             if progress is not None:
                 progress(len(finished) + share * count, len(points))
 
         report()
-        for batch in _batches([point for point in points if point not in finished]):
-            make_room_for_programs()
+        missing = [point for point in points if point not in finished]
+        _note_edits(folder.edited if folder else (), missing)
+        for batch in _batches(missing):
             on_progress = functools.partial(report, count=len(batch))
-            if batch[0].held_by:
-                solved = [solve_unstreamed(batch[0], study.data_files, on_progress)]
-            else:
-                solved = stream.solve_batch(batch, on_progress)
+            solved = _solved(batch, study.data_files, on_progress)
+            if batch[0].chosen_scheme._is_audited:
+                solved = _with_gaps(solved, optima, study.data_files)
             for result in solved:
                 if folder is not None:
                     folder.save(result)
                 results[result.point] = result
-            finished.update(batch)
+                finished[result.point] = optima[result.point] = result.throughput
             report()
-        ordered = [results[point] for point in points if point in results]
+        columns = user_columns(study.user_values)
+        ordered = [replace(results[p], user_columns=columns) for p in points if p in results]
         if folder is not None:
             write_table(folder.folder / store.TABLE, ordered)
-            study.chart.save(ordered, folder.folder / store.PLOT, folder.folder / store.PDF)
+            figures = (folder.folder / name for name in (store.PLOT, store.PDF))
+            write_figure(study.chart, ordered, *figures)
     return ordered
+
+
+def _note_edits(edited: Collection[str], missing: Sequence[Point]) -> None:
+    for heading in sorted(edited):
+        if count := sum(any(v.heading == heading for v in p.user_values) for p in missing):
+            note = f"The code of {heading} has changed, so its {count} points are computed again."
+            print(printable(note), file=sys.stderr)
+
+
+def _with_gaps(
+    results: Sequence[Result], optima: dict[Point, float], data_files: DataFiles
+) -> list[Result]:
+    """The results with their distance below the optimum on the same draws, which `optima` gains."""
+    references = [result.point.at_optimum() for result in results]
+    for batch in _batches([point for point in dict.fromkeys(references) if point not in optima]):
+        optima |= {
+            best.point: best.throughput for best in _solved(batch, data_files, lambda _: None)
+        }
+    pairs = [
+        (optima[point], each.throughput) for point, each in zip(references, results, strict=True)
+    ]
+    gaps = np.asarray(relative_gap(*np.transpose(pairs))).tolist()
+    return [replace(result, gap=gap) for result, gap in zip(results, gaps, strict=True)]
+
+
+def _solved(
+    batch: Sequence[Point], data_files: DataFiles, on_progress: Callable[[float], None]
+) -> list[Result]:
+    make_room_for_programs()
+    point = batch[0]
+    point.fading.check(point.nodes)
+    if not point.in_memory_because:
+        return stream.solve_batch(batch, on_progress)
+    if point.placement:
+        return [in_memory.solve_topologies(point, on_progress)]
+    links = (jnp.asarray(data_files.gains(point)), None) if point.file else links_of(point)
+    return [in_memory.solve_one_set(point, links)]
 
 
 def _doubt_ranges(study: Study) -> None:
@@ -86,15 +132,18 @@ def _doubt_ranges(study: Study) -> None:
 
 
 def _batches(points: Sequence[Point]) -> Iterator[list[Point]]:
-    yield from batches(p for p in points if not p.held_by)
-    yield from ([p] for p in points if p.held_by)
+    """Our schemes come first: their points are then stored even if a user's scheme fails."""
+    for is_audited in (False, True):
+        some = [point for point in points if point.chosen_scheme._is_audited == is_audited]
+        yield from batches(p for p in some if not p.in_memory_because)
+        yield from ([p] for p in some if p.in_memory_because)
 
 
 @contextlib.contextmanager
 def _claimed(
     study: Study, out: PathLike | None
-) -> Iterator[tuple[store.Store | None, dict[Point, Result], set[Point]]]:
-    """The folder and its results on the process that writes, and the finished points on all."""
+) -> Iterator[tuple[store.Store | None, dict[Point, Result], dict[Point, float]]]:
+    """The folder and its results on the process that writes, and their throughputs on all."""
     precision = working_precision().name
     folder, results, refusal = None, {}, None
     with contextlib.ExitStack() as stack:
@@ -104,12 +153,22 @@ def _claimed(
                 results = {p: result for p in study.points if (result := folder.load(p))}
             except (ValueError, OSError) as error:
                 refusal = error
-        stored = np.array([point in results for point in study.points])
+        stored = np.array(
+            [(1, results[p].throughput) if p in results else (0, 0) for p in study.points], float
+        )
         if jax.process_count() > 1:
             stored = _agree(study, precision, stored, refusal)
         if refusal is not None:
             raise refusal
-        yield folder, results, {p for p, done in zip(study.points, stored, strict=True) if done}
+        yield (
+            folder,
+            results,
+            {
+                p: float(value)
+                for p, (done, value) in zip(study.points, stored, strict=True)
+                if done
+            },
+        )
 
 
 def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception | None) -> Any:
