@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import wpcn_jax as wpcn
+from tests.schemes import examples
 from wpcn_jax.cli import cluster
 
 pytestmark = pytest.mark.slow
@@ -50,7 +51,7 @@ def start(study, tmp_path):
         handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGINT, handler)
 
-        def start_sweep(*flags, devices=1):
+        def start_sweep(*flags, devices=1, study=study):
             process = subprocess.Popen(
                 [sys.executable, "-m", "wpcn_jax", "sweep", study, "--out", tmp_path, *flags],
                 env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)},
@@ -66,17 +67,18 @@ def start(study, tmp_path):
 
 
 @pytest.fixture
-def start_pair(start):
+def start_pair(start, study):
     # Gloo, which carries the CPU's collectives, listens on the address of the host's name.
     if {a[4][0] for a in socket.getaddrinfo(socket.gethostname(), None)} != {"127.0.0.1"}:
         pytest.skip("this host's name is not 127.0.0.1, so the test would leave the loopback")
 
-    def start_both():
+    def start_both(study=study):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         return [
-            start("--coordinator", address, "--processes", "2", "--process-id", i) for i in "01"
+            start("--coordinator", address, "--processes", "2", "--process-id", i, study=study)
+            for i in "01"
         ]
 
     return start_both
@@ -141,6 +143,24 @@ def test_two_processes_survive_the_death_of_one(start_pair, tmp_path, expected, 
     first, _ = map(finish, start_pair())
     assert "Running on 2 x" in first
     assert_results(tmp_path, expected)
+
+
+@pytest.mark.parametrize("layout", ["three devices", "two processes"])
+def test_users_schemes_stream_over_devices_and_processes(request, study, tmp_path, layout):
+    names = ", ".join(f'"{examples.__file__}:{name}"' for name in ("Coin", "Threshold"))
+    own = study.with_name("own.toml")
+    own.write_text(STUDY.replace("shadowing_db = [1, 2, 3, 4]", f"scheme = [{names}]"))
+    if layout == "two processes":
+        processes = request.getfixturevalue("start_pair")(own)
+    else:
+        processes = [request.getfixturevalue("start")(devices=3, study=own)]
+    for process in processes:
+        finish(process)
+    alone = wpcn.sweep(own)
+    assert_results(tmp_path, [result.throughput for result in alone])
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "results.csv").gap, [r.gap for r in alone], 1e-8
+    )
 
 
 def test_slurm_is_detected(monkeypatch):
