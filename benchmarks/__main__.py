@@ -24,7 +24,7 @@ USUAL = [
     *(offloading.given_modes, offloading.best_modes),
     *(scaling.sizes, scaling.growth, commands.commands),
     *(gradients.cost, gradients.layers, schemes.ascent, schemes.fairness, schemes.online),
-    *(large_inputs.text_files, large_inputs.stream),
+    *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
 ]
 ON_REQUEST = [stress.stress, stress.stress_models, large_inputs.billion]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}

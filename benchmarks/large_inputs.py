@@ -32,12 +32,23 @@ def billion(report):
     stream(report, [10**9])
 
 
-def _stream_point(epochs):
-    tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
+def _stream_point(epochs, scheme="joint"):
+    tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5, "scheme": scheme}}
     wpcn.sweep({"epochs": 10**5, **tables})
     began = time.perf_counter()
     (result,) = wpcn.sweep({"epochs": epochs, **tables})
+    if not result.succeeded:
+        raise SystemExit(f"It failed: {result}")
     return {"seconds": time.perf_counter() - began, "gap": result.gap}
+
+
+def own_schemes(report, epochs=10**8):
+    rows = []
+    for base, name in (("Memoryless", "EqualTime"), ("Budgeted", "Threshold")):
+        found = isolated(_stream_point, epochs, f"tests.schemes.examples:{name}")
+        rows.append((base, duration(found["seconds"]), f"{found['peak_bytes'] / 1e6:.0f}"))
+    title = f"A user's scheme on {epochs:.0e} epochs of 5 nodes, with the optimum for its gap"
+    report.table(title, ("base", "time", "process, MB"), rows)
 
 
 def text_files(report):
