@@ -46,9 +46,6 @@ class Proved(Scheme):
         """
         return None
 
-    def _check(self, problem: Problem, key: Key) -> None:
-        """The tests hold our schemes to their promises."""
-
     def _verdict(self, summary: Summary) -> tuple[str, None]:
         return status_name(np.max(summary.status)), None
 

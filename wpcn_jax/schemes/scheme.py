@@ -98,7 +98,7 @@ class Scheme(Parameters, abc.ABC):
         return located(self._title, self._rule)
 
     def _check(self, problem: Problem, key: Key) -> None:
-        """Refuse a scheme that does not keep its base's promise, from a few epochs."""
+        """Refuse an audited scheme that does not keep its base's promise, from a few epochs."""
 
     def _solution(self, problem: Problem, key: Key) -> Solution:
         """The allocation with its rates, and with its gap and status if the scheme knows them."""

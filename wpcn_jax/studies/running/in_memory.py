@@ -1,6 +1,5 @@
 """Points whose epochs are held at once: one set of them, or a set for each topology."""
 
-import functools
 import warnings
 from collections.abc import Callable
 
@@ -13,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from wpcn_jax import channels
 from wpcn_jax.channels.seeds import fixed_draws, scheme_key
 from wpcn_jax.measures import Summary, sample_error
+from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
@@ -35,17 +35,19 @@ def solve_one_set(point: Point, links: Links) -> Result:
     """
     let_malloc_keep_buffers()
     network = Network.of(point, working_precision())
-    point.chosen_scheme._check(network.problem(links), scheme_key(point.seed, 0))
-    summary = jax.device_get(_summary(point, network, links, scheme_key(point.seed, 0)))
+    problem, scheme, key = network.problem(links), point.chosen_scheme, scheme_key(point.seed, 0)
+    if scheme._is_audited:
+        scheme._check(problem, key)
+    summary = jax.device_get(_summary(point, problem, key))
     if not point.fading.is_random:
         return Result.of(point, summary, None, {})
-    error = point.chosen_scheme._std_error(network.problem(links))
+    error = scheme._std_error(problem)
     errors: dict[str, float | None] = {}
     length = point.epochs // _SECTIONS
 
     def section(index: int) -> Summary:
         part = jax.tree.map(lambda gains: gains[index * length : (index + 1) * length], links)
-        return _summary(point, network, part, scheme_key(point.seed, 1 + index))
+        return _summary(point, network.problem(part), scheme_key(point.seed, 1 + index))
 
     if length and (error is None or summary.means):
         try:
@@ -66,12 +68,13 @@ def solve_topologies(point: Point, on_progress: Callable[[float], None]) -> Resu
     groups = -(-point.topologies // max(gains // (point.distinct_epochs * point.links), 1))
     size, processes = -(-point.topologies // groups), jax.process_count()
     turns, scheme = -(-groups // processes), point.chosen_scheme
-    summary_of = functools.partial(_summary, point, network)
-
     if scheme._is_audited:
         scheme._check(
             network.problem(rows(topologies_of(point, 0, 1), 0)), scheme_key(point.seed, 0)
         )
+
+    def summary_of(links: Links, key: PRNGKeyArray) -> Summary:
+        return _summary(point, network.problem(links), key)
 
     def solved(turn: int) -> Summary:
         first = (jax.process_index() * turns + turn) * size
@@ -95,8 +98,8 @@ def solve_topologies(point: Point, on_progress: Callable[[float], None]) -> Resu
     return Result.of(point, summary, *_errors(summary))
 
 
-def _summary(point: Point, network: Network, links: Links, key: PRNGKeyArray) -> Summary:
-    problem, scheme = network.problem(links), point.chosen_scheme
+def _summary(point: Point, problem: Problem, key: PRNGKeyArray) -> Summary:
+    scheme = point.chosen_scheme
     with fixed_draws():
         solution = scheme._solution(problem, key)
     audit = scheme._audit(problem, solution)
