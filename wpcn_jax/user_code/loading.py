@@ -1,6 +1,7 @@
 """From `mine.py:greedy`, `package.module:Name` or an object, to that object and its hash."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import importlib
@@ -35,7 +36,7 @@ class Code(NamedTuple):
 def load(reference: Any, folder: Path) -> Code:
     """Run or import what a text names, with a relative path starting at `folder`."""
     if not isinstance(reference, str):
-        if not (callable(reference) or hasattr(reference, "__dataclass_fields__")):
+        if not is_code_object(reference):
             raise ValueError(f"code is {reference!r}. {_EXAMPLES}")
         return Code(reference, entry_of(reference), sha256_of(reference))
     place, _, entry = (part.strip() for part in reference.rpartition(":"))
@@ -46,6 +47,11 @@ def load(reference: Any, folder: Path) -> Code:
         return Code(_attribute(module, place, entry), entry, sha256)
     target = _attribute(_imported(place, folder), place, entry)
     return Code(target, entry, sha256_of(target))
+
+
+def is_code_object(value: Any) -> bool:
+    """Whether a value is itself code: a function, a class, or an instance such as a scheme."""
+    return callable(value) or dataclasses.is_dataclass(value)
 
 
 def entry_of(reference: Any) -> str:

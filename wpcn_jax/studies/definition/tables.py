@@ -9,7 +9,7 @@ from wpcn_jax.studies.definition.chart import Chart
 from wpcn_jax.studies.definition.keys import CHANNEL_KEYS, TOP_KEYS, USER_TABLES, home_of
 from wpcn_jax.studies.definition.settings import Settings
 from wpcn_jax.studies.definition.values import as_key
-from wpcn_jax.user_code.loading import entry_of
+from wpcn_jax.user_code.loading import entry_of, is_code_object
 
 _KEYS = tuple(key for key in Settings.model_fields if key != "file_sha256")
 _NETWORK_KEYS = tuple(key for key in _KEYS if key not in TOP_KEYS + CHANNEL_KEYS)
@@ -58,7 +58,7 @@ def _named(source: dict[str, Any], kind: str, given: Any) -> Any:
     if isinstance(given, list):
         return [_named(source, kind, each) for each in given]
     is_reference = isinstance(given, str) and ":" in given and given not in source.get(kind, {})
-    if not (is_reference or callable(given) or hasattr(given, "__dataclass_fields__")):
+    if not (is_reference or is_code_object(given)):
         return given
     name = entry_of(given)
     if source.setdefault(kind, {}).setdefault(name, {"code": given}) != {"code": given}:
