@@ -50,11 +50,11 @@ def _parts(value: Any, module: str | None, seen: set[int]) -> Iterator[bytes]:
         yield _bytes_of(value)
     elif id(value) not in seen and not inspect.ismodule(value):
         seen.add(id(value))
-        for part in _held_by(value, module):
+        for part in _contents_of(value, module):
             yield from _parts(part, module, seen)
 
 
-def _held_by(value: Any, module: str | None) -> list[Any]:
+def _contents_of(value: Any, module: str | None) -> list[Any]:
     if isinstance(value, tuple):
         return list(value)
     if isinstance(value, list | dict):
