@@ -25,7 +25,6 @@ from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem, with_empty_epochs
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.padding import bucket_length
 from wpcn_jax.schemes.joint import Joint
 from wpcn_jax.schemes.proved import Proved
@@ -45,7 +44,6 @@ def solve(problem: Problem, scheme: Scheme) -> Solution:
     found = scheme._from_optimum(problem, functools.partial(solve, scheme=Joint()), call)
     if found is not None:
         return found
-    let_malloc_keep_buffers()
     # A single epoch has a search of its own for the best level.
     length = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
     padded = with_empty_epochs(problem, length - problem.epochs)

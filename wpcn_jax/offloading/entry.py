@@ -14,7 +14,6 @@ from wpcn_jax.model import validation
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers, check_unbatched, holds_valid_arrays
 from wpcn_jax.model.solution import Status, default_tolerance, earned_status
-from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
 from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.offloading import best_modes
@@ -92,7 +91,6 @@ def _require(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected an offloading.Problem, not {type(problem).__name__}.")
     check_unbatched(problem)
-    let_malloc_keep_buffers()
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -16,7 +16,6 @@ from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
 from wpcn_jax.numerics.batching import on_its_mesh
 from wpcn_jax.solvers.kkt import Newton
@@ -49,7 +48,6 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
     require(solver._name, model)
-    let_malloc_keep_buffers()
     return solve_as(problem, Structure.of(problem), solver)
 
 

@@ -13,7 +13,6 @@ from wpcn_jax import channels
 from wpcn_jax.channels.seeds import fixed_draws, scheme_key
 from wpcn_jax.measures import Summary, sample_error
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.numerics.allocator import let_malloc_keep_buffers
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.threads import in_threads, useful_threads
@@ -33,7 +32,6 @@ def solve_one_set(point: Point, links: Links) -> Result:
 
     That allows for whatever a scheme adapts to its sample.
     """
-    let_malloc_keep_buffers()
     network = Network.of(point, working_precision())
     problem, scheme, key = network.problem(links), point.chosen_scheme, scheme_key(point.seed, 0)
     if scheme._is_audited:
@@ -61,7 +59,6 @@ def solve_one_set(point: Point, links: Links) -> Result:
 
 def solve_topologies(point: Point, on_progress: Callable[[float], None]) -> Result:
     """Groups of topologies go to the processes in turn, and there to the devices in turn."""
-    let_malloc_keep_buffers()
     channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
     network, devices = Network.of(point, working_precision()), jax.local_devices()
     gains = _GAINS_PER_CALL.get(jax.default_backend(), _GAINS_FILLING_AN_ACCELERATOR)
