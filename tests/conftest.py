@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from wpcn_jax.cli.cache import key_by_cores
 from wpcn_jax.numerics.mappings import make_room_for_programs
 
 jaxtyping.install_import_hook(
@@ -30,6 +31,7 @@ def compilation_cache(tmp_path_factory):
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
     folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("WPCN_TEST_CACHE", folder)
     jax.config.update("jax_compilation_cache_dir", folder)
+    key_by_cores()
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,6 @@
 import os
+import shutil
+import stat
 import subprocess
 import sys
 
@@ -76,7 +78,7 @@ def test_a_damaged_or_foreign_program_is_replaced(new_run, tmp_path):
         assert entry.read_bytes() != content
 
 
-@pytest.mark.parametrize("change", ["source", "processor", "jax", "flags"])
+@pytest.mark.parametrize("change", ["_source", "_processor", "usable_cores", "jax", "flags"])
 def test_what_a_program_depends_on_changes_its_name(monkeypatch, change):
     before = programs._surroundings()
     if change == "flags":
@@ -84,7 +86,7 @@ def test_what_a_program_depends_on_changes_its_name(monkeypatch, change):
     elif change == "jax":
         monkeypatch.setattr(jax, "__version__", "99")
     else:
-        monkeypatch.setattr(programs, f"_{change}", lambda: "another")
+        monkeypatch.setattr(programs, change, lambda: "another")
     assert programs._surroundings() != before
 
 
@@ -92,3 +94,52 @@ def test_a_folder_that_cannot_be_written_costs_no_result(new_run, monkeypatch, t
     (tmp_path / "file").touch()
     monkeypatch.setattr(cache, "folder", lambda: tmp_path / "file" / "cache")
     assert new_run(100).throughput > 0
+
+
+def test_jax_keeps_an_entry_for_each_number_of_cores(monkeypatch, tmp_path):
+    script = (
+        "import jax; from wpcn_jax.cli import cache; cache.use()\n"
+        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+        "for cores in (1, 2, 2):\n"
+        "    cache.usable_cores = lambda: cores\n"
+        "    jax.jit(lambda x: x + 1)(0.0)"
+    )
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+    assert len(list(tmp_path.glob("jit__lambda*-cache"))) == 2
+
+
+@pytest.fixture
+def default_folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    before = os.umask(0o002)
+    yield tmp_path / "wpcn-jax"
+    os.umask(before)
+
+
+def test_the_default_folder_is_its_owners_alone(default_folder):
+    assert cache._own_folder() == default_folder
+    assert stat.S_IMODE(default_folder.stat().st_mode) == 0o700
+    default_folder.chmod(0o755)
+    assert cache._own_folder() == default_folder
+    assert stat.S_IMODE(default_folder.stat().st_mode) == 0o700
+
+
+@pytest.mark.parametrize("fault", ["folder", "entry", "owner"])
+def test_a_folder_that_others_can_change_is_not_used(default_folder, monkeypatch, capsys, fault):
+    default_folder.mkdir(0o775 if fault == "folder" else 0o755)
+    (default_folder / "a.program").touch(0o664 if fault == "entry" else 0o644)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "geteuid", lambda: os.getuid() + (fault == "owner"))
+        assert cache._own_folder() is None
+    assert f"Delete {default_folder}" in capsys.readouterr().err
+    shutil.rmtree(default_folder)
+    assert cache._own_folder() == default_folder
+
+
+@pytest.mark.slow
+def test_a_solve_without_jit(new_run, tmp_path):
+    with jax.disable_jit():
+        found = new_run(8)
+    assert not list(tmp_path.iterdir())
+    assert found.throughput == approx(new_run(8).throughput, rel=1e-12)

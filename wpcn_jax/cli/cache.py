@@ -4,21 +4,35 @@ import contextlib
 import glob
 import os
 import re
+import stat
 from pathlib import Path
 
 import jax
 
+from wpcn_jax.cli.output import note
+from wpcn_jax.numerics.threads import usable_cores
+
 MOST_BYTES = 2**29
 PROGRAM_SUFFIX = ".program"
+_OWNER_ALONE = 0o700
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 
 
 def use() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    key_by_cores()
     # A folder of the user's choice may be shared, so it is theirs to limit.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _own_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         _shrink(folder)
+
+
+def key_by_cores() -> None:
+    """Add the number of cores to JAX's keys. On one core, XLA compiles no parallel kernel."""
+    with contextlib.suppress(ImportError):  # JAX offers this hook, but in a private module.
+        from jax._src import cache_key
+
+        cache_key.custom_hook = lambda: f"{usable_cores()} cores"
 
 
 def folder() -> Path | None:
@@ -57,9 +71,30 @@ def _shrink(folder: Path) -> None:
 
 
 def _own_folder() -> Path | None:
+    """The default folder, if it is safe: loading an entry runs its code."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wpcn-jax"
-        folder.mkdir(parents=True, exist_ok=True)
+        for each in (folder.parent, folder):
+            each.mkdir(_OWNER_ALONE, parents=True, exist_ok=True)
+        if hasattr(os, "geteuid") and (exposed := _exposed(folder)):
+            note(
+                f"Warning: others own or can write {exposed}, so no compiled code is kept. "
+                f"Delete {folder}, or set XDG_CACHE_HOME to a folder of your own."
+            )
+            return None
+        if os.access(folder, os.W_OK):
+            folder.chmod(_OWNER_ALONE)
+            return folder
     except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+        pass
+    return None
+
+
+def _exposed(folder: Path) -> Path | None:
+    """The folder or one of its entries, if another user could have changed it."""
+    can_enter = folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH)
+    for path in (folder, *(folder.iterdir() if can_enter else ())):
+        facts = path.stat()
+        if facts.st_uid != os.geteuid() or facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            return path
+    return None

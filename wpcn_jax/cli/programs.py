@@ -26,6 +26,7 @@ from wpcn_jax.model.problem import Problem, with_empty_epochs
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.padding import bucket_length
+from wpcn_jax.numerics.threads import usable_cores
 from wpcn_jax.schemes.joint import Joint
 from wpcn_jax.schemes.proved import Proved
 from wpcn_jax.schemes.scheme import Scheme
@@ -55,6 +56,8 @@ def solve(problem: Problem, scheme: Scheme) -> Solution:
 
 def call(function: Program, *arguments: Any, constants: Any = None) -> Any:
     """One of our functions, by its stored program. `constants` holds all that it closes over."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return jax.device_get(function(*jax.device_put(arguments)))
     leaves, fields = jax.tree.flatten(arguments)
     shapes = fields, [(leaf.shape, leaf.dtype) for leaf in leaves]
     name = function.__module__, function.__qualname__
@@ -120,6 +123,7 @@ def _surroundings() -> tuple[Any, ...]:
         device.client.platform_version,
         device.device_kind,
         _processor(),
+        usable_cores(),
     )
 
 

@@ -15,12 +15,17 @@ _MOST_THREADS = 4
 """Each holds a call's buffers."""
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which Slurm or taskset can limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def useful_threads() -> int:
     """1 with several processes, whose calls must keep their order."""
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min((cores or 1) // jax.device_count(), _MOST_THREADS), 1)
+    return max(min(usable_cores() // jax.device_count(), _MOST_THREADS), 1)
 
 
 def in_threads(
