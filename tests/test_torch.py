@@ -75,3 +75,62 @@ def test_devices_that_jax_cannot_read():
     if jax.default_backend() == "cpu":
         with pytest.raises(ValueError, match=r"sees no GPU.*\[cuda\]"):
             wpcn.torch.bridge._check_device("cuda")
+
+
+SCALES = np.ones(GAINS.shape)
+
+
+def in_torch(scales):
+    return wpcn.torch.solve(scales * torch.as_tensor(GAINS), **PAPER).throughput
+
+
+@pytest.fixture(scope="module")
+def slopes():
+    """The gradient by JAX, and the Hessian by central differences of that."""
+    gradient = jax.jit(jax.grad(lambda s: wpcn.solve(wpcn.Problem(s * GAINS, **PAPER)).throughput))
+    steps = 1e-5 * np.eye(SCALES.size).reshape(-1, *SCALES.shape)
+    rows = [(gradient(SCALES + step) - gradient(SCALES - step)) / 2e-5 for step in steps]
+    return np.asarray(gradient(SCALES)), np.reshape(rows, SCALES.shape * 2)
+
+
+HESSIANS = {
+    "autograd": lambda scales: torch.autograd.functional.hessian(in_torch, scales),
+    "forward over reverse": lambda scales: torch.func.hessian(in_torch)(scales),
+    "forward twice": lambda scales: torch.func.jacfwd(torch.func.jacfwd(in_torch))(scales),
+}
+
+
+@pytest.mark.parametrize("way", HESSIANS)
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+def test_second_derivatives(slopes, way):
+    assert np.abs(slopes[1]).max() > 0.01
+    np.testing.assert_allclose(HESSIANS[way](torch.tensor(SCALES)), slopes[1], atol=1e-8)
+
+
+def test_a_gradient_penalty(slopes):
+    scales = torch.tensor(SCALES, requires_grad=True)
+    (gradient,) = torch.autograd.grad(in_torch(scales), scales, create_graph=True)
+    gradient.square().sum().backward()
+    np.testing.assert_allclose(scales.grad, 2 * np.tensordot(slopes[1], slopes[0]), atol=1e-8)
+
+
+def test_a_batch_of_torch_autograd_is_refused_by_name():
+    with pytest.raises(NotImplementedError, match=r"vectorize=True.*torch\.func"):
+        torch.autograd.functional.jacobian(in_torch, torch.tensor(SCALES), vectorize=True)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+def test_torch_compile_works_around_the_call(slopes):
+    scales = torch.tensor(SCALES, requires_grad=True)
+    torch.compile(lambda x: 2 * in_torch(x.abs()), backend="aot_eager")(scales).backward()
+    np.testing.assert_allclose(scales.grad, 2 * slopes[0], rtol=1e-10)
+
+
+def test_backward_after_the_x64_block_and_an_update_in_place(slopes):
+    gains = torch.tensor(GAINS, requires_grad=True)
+    with jax.enable_x64(False):
+        with jax.enable_x64(True):
+            throughput = wpcn.torch.solve(gains, **PAPER).throughput
+        gains.detach().mul_(2)
+        throughput.backward()
+    np.testing.assert_allclose(gains.grad.numpy() * GAINS, slopes[0], rtol=1e-10)

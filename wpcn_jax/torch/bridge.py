@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import torch
 
 from wpcn_jax.model.curves import Harvester
+from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
 
 _DIFFERENTIABLE = -3
 """All outputs before this one."""
@@ -25,12 +26,20 @@ class Function(NamedTuple):
     settings: tuple[Any, ...] = ()
 
 
-class _Call(NamedTuple):
-    """All that is fixed at compile time. `fields` is their tree, and `axes` mark the batch."""
+@dataclasses.dataclass(frozen=True)
+class _Solve(Operation):
+    """One problem's solution, from the leaves of the tree `fields` and the further tensors."""
 
     function: Function
     fields: Any
-    axes: tuple[int | None, ...]
+
+    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
+        run, problem, result, settings = self.function
+        count = self.fields.num_leaves
+        given = problem(**jax.tree.unflatten(self.fields, arrays[:count]))
+        solution = run(given, *arrays[count:], *settings)
+        outputs = tuple(getattr(solution, name) for name in result._fields)
+        return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
 
 
 def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
@@ -55,68 +64,20 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
             sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batch sizes differ: {sizes}. Make them equal.")
-    if not sizes:
-        arrays = jax.tree.map(_to_jax, given)
+    tensors = [*jax.tree.leaves(given), *(tensor.to(gains.device) for tensor in further)]
+    operation: Operation = _Solve(function, structure)
+    if sizes:
+        operation = Mapped(operation, (*axes, *[None] * len(further)))
+    elif are_plain([tensor.detach() for tensor in tensors]):
+        arrays = jax.tree.map(to_jax, given)
         if "harvester" in arrays:  # Built again, so that its values are checked.
             arrays["harvester"] = dataclasses.replace(arrays["harvester"])
         function.problem(**arrays)
-    tensors = [*jax.tree.leaves(given), *(tensor.to(gains.device) for tensor in further)]
-    return function.result(
-        *_Solve.apply(_Call(function, structure, (*axes, *[None] * len(further))), *tensors)
-    )
+    return function.result(*apply(operation, tensors))
 
 
 def _is_one_array(value: Any) -> bool:
     return not isinstance(value, Harvester)
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, call: _Call, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        arrays = tuple(map(_to_jax, tensors))
-        if any(context.needs_input_grad):
-            smooth, pull_back, rest = _forward_for_gradient(call, *arrays)
-            # As saved tensors, the residuals are freed by backward() unless the graph is retained.
-            residuals, context.structure = jax.tree.flatten(pull_back)
-            context.save_for_backward(*map(torch.from_dlpack, residuals))
-        else:
-            smooth, rest = _forward(call, *arrays)
-        # Copies, because JAX may keep these buffers for the gradient, and torch may write to them.
-        outputs = tuple(torch.from_dlpack(array).clone() for array in (*smooth, *rest))
-        context.mark_non_differentiable(*outputs[_DIFFERENTIABLE:])
-        return outputs
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        pull_back = jax.tree.unflatten(context.structure, map(_to_jax, context.saved_tensors))
-        arrays = _backward(pull_back, tuple(map(_to_jax, gradients[:_DIFFERENTIABLE])))
-        return None, *(torch.from_dlpack(array).clone() for array in arrays)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _forward(call: _Call, *arrays: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
-    def single(*values: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
-        run, problem, result, settings = call.function
-        count = call.fields.num_leaves
-        solution = run(
-            problem(**jax.tree.unflatten(call.fields, values[:count])), *values[count:], *settings
-        )
-        outputs = tuple(getattr(solution, name) for name in result._fields)
-        return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
-
-    return (jax.vmap(single, call.axes) if 0 in call.axes else single)(*arrays)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _forward_for_gradient(call: _Call, *arrays: jax.Array) -> tuple[Any, Any, Any]:
-    return jax.vjp(functools.partial(_forward, call), *arrays, has_aux=True)
-
-
-@jax.jit
-def _backward(pull_back: Any, cotangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    # PyTorch's gradient by a complex value is the conjugate of JAX's.
-    return tuple(map(jnp.conj, pull_back(tuple(map(jnp.conj, cotangents)))))
 
 
 def _check_device(kind: str) -> None:
@@ -143,10 +104,3 @@ def _like(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
             )
     dtype = gains.dtype if name == "channels" else gains.real.dtype
     return torch.as_tensor(value, dtype=dtype, device=gains.device)
-
-
-def _to_jax(tensor: torch.Tensor) -> jax.Array:
-    # JAX needs dense strides, and must own what it keeps while torch updates in place.
-    return jnp.from_dlpack(
-        tensor.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
-    )

@@ -40,6 +40,7 @@ class TorchBeamSolution(NamedTuple):
     steps: torch.Tensor
 
 
+@torch.compiler.disable
 def solve(
     gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any
 ) -> TorchSolution | TorchBeamSolution:
@@ -47,7 +48,7 @@ def solve(
 
     Any of them may have one more axis in front, which is a batch. So `circuit_power` and
     `efficiency` are scalars, `(nodes,)`, or `(batch, nodes)`. In a batch, a bad value gives
-    `INVALID_INPUT` and NaN for its own instance; without one it raises. It has first derivatives.
+    `INVALID_INPUT` and NaN for its own instance; without one it raises.
     A harvester's parameters may be tensors too. Complex `gains` are the channels of a
     `MultiAntennaProblem`, and their gradient follows PyTorch's convention.
     """

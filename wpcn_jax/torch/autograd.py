@@ -1,0 +1,164 @@
+"""A JAX function as a PyTorch operation. Its derivatives are further such operations."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import torch
+
+Arrays = tuple[jax.Array, ...]
+Tensors = tuple[torch.Tensor, ...]
+
+
+class Operation(abc.ABC):
+    """A hashable function from arrays to its differentiable outputs and its others."""
+
+    @abc.abstractmethod
+    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]: ...
+
+
+def apply(operation: Operation, tensors: Sequence[torch.Tensor]) -> Tensors:
+    """All its outputs. Their derivatives will use JAX's x64 setting as it is now."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    # The copies are saved, so that the caller may update a tensor in place before backward().
+    copies = [tensor.clone() for tensor in tensors]
+    wants_gradient = any(copy.requires_grad for copy in copies) and are_plain(copies)
+    return _Function.apply(operation, x64, wants_gradient, *copies)[:-1]
+
+
+def are_plain(tensors: Sequence[torch.Tensor]) -> bool:
+    """Whether neither `torch.func` nor forward-mode differentiation is tracing them."""
+    return all(
+        torch.func.debug_unwrap(tensor) is tensor
+        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
+        for tensor in tensors
+    )
+
+
+def to_jax(tensor: torch.Tensor) -> jax.Array:
+    """A dense copy, which JAX may keep."""
+    try:
+        values = tensor.detach()
+    except RuntimeError as error:  # The batches of torch.autograd hide their memory.
+        raise NotImplementedError(
+            "wpcn_jax.torch does not work with vectorize=True or is_grads_batched=True. Drop it, "
+            "or use torch.func.jacrev or torch.func.hessian."
+        ) from error
+    return jnp.from_dlpack(values.resolve_conj().clone(memory_format=torch.contiguous_format))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gradient(Operation):
+    """From an operation's inputs and its outputs' gradients, to its inputs' gradients."""
+
+    of: Operation
+    inputs: int
+
+    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
+        _, pull_back, _ = jax.vjp(self.of, *arrays[: self.inputs], has_aux=True)
+        return _pulled_back(pull_back, arrays[self.inputs :]), ()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent(Operation):
+    """From an operation's inputs and their tangents, to its outputs' tangents."""
+
+    of: Operation
+
+    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
+        inputs = len(arrays) // 2
+        return jax.jvp(self.of, arrays[:inputs], arrays[inputs:], has_aux=True)[1], ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Mapped(Operation):
+    """An operation on a batch, which runs along these axes of its inputs."""
+
+    of: Operation
+    axes: tuple[int | None, ...]
+
+    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
+        return jax.vmap(self.of, self.axes)(*arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Record:
+    """What a forward pass leaves for the derivatives."""
+
+    differentiable: int
+    pull_back: Any
+
+
+class _Function(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        operation: Operation, x64: bool, wants_gradient: bool, *tensors: torch.Tensor
+    ) -> tuple[Any, ...]:
+        with jax.enable_x64(x64):
+            smooth, pull_back, rest = _run(operation, wants_gradient, *map(to_jax, tensors))
+        return *_to_torch((*smooth, *rest)), _Record(len(smooth), pull_back)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        context.operation, context.x64, _, *tensors = inputs
+        *outputs, record = output
+        context.inputs, context.outputs = len(tensors), len(outputs)
+        context.differentiable = record.differentiable
+        context.mark_non_differentiable(*outputs[record.differentiable :])
+        residuals, context.structure = jax.tree.flatten(record.pull_back)
+        context.has_pull_back = record.pull_back is not None
+        # As saved tensors, the residuals are freed by backward() unless the graph is retained.
+        saved = *tensors, *map(torch.from_dlpack, residuals)
+        context.save_for_backward(*saved)
+        context.save_for_forward(*saved)
+
+    @staticmethod
+    @torch.compiler.disable
+    def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        saved, gradients = context.saved_tensors, gradients[: context.differentiable]
+        tensors, residuals = saved[: context.inputs], saved[context.inputs :]
+        if context.has_pull_back and not torch.is_grad_enabled() and are_plain(gradients):
+            with jax.enable_x64(context.x64):
+                pull_back = jax.tree.unflatten(context.structure, map(to_jax, residuals))
+                found = _to_torch(_pulled_back(pull_back, tuple(map(to_jax, gradients))))
+        else:  # This gradient may be differentiated in turn, and residuals would be constants.
+            gradient = _Gradient(context.operation, context.inputs)
+            found = _Function.apply(gradient, context.x64, False, *tensors, *gradients)[:-1]
+        return None, None, None, *found
+
+    @staticmethod
+    def jvp(context: Any, *tangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        tensors = (*context.saved_tensors[: context.inputs], *tangents[-context.inputs :])
+        # Here any operation of torch's own, even a copy, would lose the tangents of an outer jvp.
+        found = _Function.apply(_Tangent(context.operation), context.x64, False, *tensors)[:-1]
+        return *found, *[None] * (context.outputs - len(found)), None
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: tuple[int | None, ...], operation: Operation, x64: bool, *others: Any
+    ) -> tuple[tuple[Any, ...], tuple[int | None, ...]]:
+        found = _Function.apply(Mapped(operation, tuple(axes[3:])), x64, False, *others[1:])
+        return found, (*[0] * (len(found) - 1), None)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(operation: Operation, with_pull_back: bool, *arrays: jax.Array) -> tuple[Any, Any, Any]:
+    if with_pull_back:
+        return jax.vjp(operation, *arrays, has_aux=True)
+    smooth, rest = operation(*arrays)
+    return smooth, None, rest
+
+
+@jax.jit
+def _pulled_back(pull_back: Any, cotangents: Arrays) -> Arrays:
+    # PyTorch's gradient by a complex value is the conjugate of JAX's.
+    return tuple(map(jnp.conj, pull_back(tuple(map(jnp.conj, cotangents)))))
+
+
+def _to_torch(arrays: Arrays) -> Tensors:
+    # Copies, because JAX may keep these buffers for the gradient, and torch may write to them.
+    return tuple(torch.from_dlpack(array).clone() for array in arrays)
