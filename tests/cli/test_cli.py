@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import CASES, EVERY_OPTION, GAINS, LIMITS, PAPER, approx
 from wpcn_jax.cli import checking, runtime
+from wpcn_jax.numerics import platforms
 
 POWERS = ("--p-avg", "1000mW", "--p-max", "5", "--noise", "-90 dBm")
 
@@ -184,13 +186,17 @@ def test_figure_refusals(command, tmp_path, flag):
     assert not (tmp_path / "new").exists()
 
 
-def test_a_driver_without_gpu_jax_is_pointed_out(monkeypatch, capsys):
+@pytest.mark.parametrize("system", ["linux", "win32"])
+def test_a_driver_without_gpu_jax_is_pointed_out(monkeypatch, capsys, system):
     import jax
 
+    monkeypatch.setattr(platforms, "sys", SimpleNamespace(platform=system))
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
     monkeypatch.setattr(runtime, "_has_nvidia_driver", lambda: True)
     runtime.announce_device()
-    assert ("[cuda]" in capsys.readouterr().err) == (jax.default_backend() == "cpu")
+    advice, on_cpu = capsys.readouterr().err, jax.default_backend() == "cpu"
+    assert ("[cuda]" in advice) == (on_cpu and system == "linux")
+    assert ("WSL2" in advice) == (on_cpu and system == "win32")
 
 
 def test_help_does_not_load_jax():

@@ -9,6 +9,7 @@ import jax
 from wpcn_jax.cli import cache
 from wpcn_jax.cli.flags import Precision
 from wpcn_jax.cli.output import note
+from wpcn_jax.numerics.platforms import gpu_remedy
 
 
 def start(precision: Precision) -> None:
@@ -21,10 +22,7 @@ def announce_device() -> None:
     note(f"Running on {len(devices)} x {devices[0].device_kind} in {jax.numpy.result_type(float)}.")
     chose_cpu = os.environ.get("JAX_PLATFORMS") == "cpu"
     if devices[0].platform == "cpu" and not chose_cpu and _has_nvidia_driver():
-        note(
-            "Warning: this machine has an NVIDIA driver, but JAX sees only the CPU. "
-            "In a checkout of wpcn-jax, run: pip install '.[cuda]'"
-        )
+        note(f"Warning: there is an NVIDIA driver, but JAX sees only the CPU. {gpu_remedy()}")
 
 
 def _has_nvidia_driver() -> bool:

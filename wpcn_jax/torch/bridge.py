@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import torch
 
 from wpcn_jax.model.curves import Harvester
+from wpcn_jax.numerics.platforms import gpu_remedy
 from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
 
 _DIFFERENTIABLE = -3
@@ -88,8 +89,7 @@ def _check_device(kind: str) -> None:
             jax.devices("gpu")
     except RuntimeError:
         raise ValueError(
-            "gains is on CUDA, but JAX sees no GPU. Move it with .cpu(), or in a checkout "
-            "of wpcn-jax run: pip install '.[cuda]'"
+            f"gains is on CUDA, but JAX sees no GPU. Move it with .cpu(). {gpu_remedy()}"
         ) from None
 
 
