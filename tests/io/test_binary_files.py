@@ -1,5 +1,6 @@
 import csv
 import os
+import sys
 
 import h5py
 import hdf5storage
@@ -93,6 +94,15 @@ def test_matlab_structs_and_text(tmp_path, name):
     WRITERS[name](tmp_path / name, contents)
     for variable in (None, "run.links.h"):
         np.testing.assert_array_equal(io.read_gains(tmp_path / name, variable=variable), GAINS)
+
+
+def test_without_h5py_only_hdf5_is_refused(tmp_path, monkeypatch):
+    for name in ("v73.mat", "v7.mat"):
+        WRITERS[name](tmp_path / name, {"h": GAINS})
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ValueError, match=r"pip install h5py.*save -v7"):
+        io.read_gains(tmp_path / "v73.mat")
+    np.testing.assert_array_equal(io.read_gains(tmp_path / "v7.mat"), GAINS)
 
 
 def test_other_matlab_forms(tmp_path):

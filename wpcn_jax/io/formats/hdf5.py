@@ -36,8 +36,14 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    import h5py
-
+    try:
+        import h5py
+    except ImportError:
+        raise ValueError(
+            "it is an HDF5 file, as MATLAB's v7.3 is too, and reading it needs h5py. Run `pip "
+            "install h5py`, which needs the HDF5 library where it has no wheel. Or save it as "
+            ".npz, or with `save -v7`."
+        ) from None
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401  It registers more compression filters.
     try:
