@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint bench gpu-report gpu-check
+.PHONY: figure test test-slow lint bench slurm-check gpu-report gpu-check
 
 figure: $(VENV)/.has-core
 	$(BIN)/wpcn figure --out out
@@ -21,6 +21,10 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks --out out/bench
+
+# It starts a Slurm of its own, from Debian's slurmctld, slurmd, slurm-client and munge.
+slurm-check: $(VENV)/.has-core
+	$(BIN)/python -m tests.slurm
 
 # In an environment of its own, since the CUDA plugin complains wherever it finds no driver.
 gpu-report:
