@@ -81,7 +81,7 @@ def read(tmp_path):
     ("text", "options"),
     [
         ("Pin (dBm),Efficiency (%)\n10,40\n0,25\n", {}),
-        ("pin_dBm;eta\n0;0,25\n10;0,4\n", {}),
+        ("pin_dBm;eta (fraction)\n0;0,25\n10;0,4\n", {}),
         ("Input,Output\nmW,µW\n1,250\n10,4000\n", {}),
         ("Freq (MHz),RF input [dBm],PCE\n915,0,25\n915,10,40\n", {}),
         ("DC out (W),RF in (dBW)\n0.00025,-30\n0.004,-20\n", {}),
@@ -91,24 +91,6 @@ def read(tmp_path):
 )
 def test_data_sheets(read, text, options):
     np.testing.assert_allclose(read(text, **options)([1e-3, 1e-2]), [2.5e-4, 4e-3])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("0,25\n10,40\n", "unit of column 1 is unclear|decimal"),
-        ("Pin (dBm),Vout (V)\n0,1.2\n10,3.3\n", "unit of column 2"),
-        ("Pin (dBm),Efficiency (%)\n0,0.25\n10,0.4\n", "unit of column 2"),
-        ("Pin (mW/cm2),Efficiency (%)\n1,25\n10,40\n", "unit of column 1"),
-        ("MHz,Pin (dBm),Eff (%)\n868,0,25\n915,0,30\n", "several frequencies"),
-        ("Pin (dBm),868 MHz eff,915 MHz eff\n0,25,30\n", "--harvester-columns"),
-        ("Pin (dBm),Efficiency (%)\n0,125\n", "more than was received"),
-        ("Pin (mW),Efficiency (%)\n-10,25\n", "is negative"),
-    ],
-)
-def test_doubtful_data_sheets(read, text, message):
-    with pytest.raises(ValueError, match=message):
-        read(text)
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,10 @@ def test_integers_do_not_wrap(saved):
 
 
 def test_three_axes(saved):
-    with pytest.raises(ValueError, match="3 axes"):
-        io.read_gains(saved(h=np.ones((2, 3, 4))))
+    stack = np.stack([GAINS, 2 * GAINS])
+    with pytest.raises(ValueError, match=r"3 axes.*--axes node,antenna,epoch.*pick or reshape"):
+        io.read_gains(saved(h=stack))
+    np.testing.assert_array_equal(io.read_gains(saved(h=stack[1:])), 2 * GAINS)
 
 
 def test_a_truncated_file(saved):
@@ -196,6 +198,8 @@ def test_allocation_refusals(tmp_path, contents, message):
     np.savez(tmp_path / "a.npz", **contents)
     with pytest.raises(ValueError, match=message):
         io.read_allocation(tmp_path / "a.npz")
+    np.savez(tmp_path / "a.npz", power=[1.0], tau0=[0.5], tau=[[0.25]])
+    assert io.read_allocation(tmp_path / "a.npz").tau.tolist() == [[0.25]]
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -88,11 +88,21 @@ def test_savetxt_under_any_name(tmp_path, name):
 
 @pytest.mark.parametrize(
     "content",
-    [table(GAINS[:, :1]), table(GAINS[:, :1], cell=with_comma), pd.Series(GAINS[:, 0]).to_csv()],
-    ids=["plain", "decimal comma", "pandas"],
+    [
+        table(GAINS[:, :1]),
+        table(GAINS[:, :1], cell=with_comma),
+        pd.Series(GAINS[:, 0]).to_csv(),
+        'Run\n""\nh\n' + table(GAINS[:, :1]),
+    ],
+    ids=["plain", "decimal comma", "pandas", "title"],
 )
 def test_a_single_column_is_one_node(read, content):
     np.testing.assert_array_equal(read(content).gains, GAINS[:, :1])
+
+
+@pytest.mark.parametrize("above", ["%%%%", "% gains %", "%;a", "Gains\nfc = 2.4e9\nh"])
+def test_a_comment_or_a_title_is_no_unit_and_no_data(read, above):
+    np.testing.assert_array_equal(read(f"{above}\n{table(GAINS[:, :1])}").gains, GAINS[:, :1])
 
 
 def test_short_decimal_commas(read):
@@ -140,30 +150,58 @@ def spoilt(cell, row=2, column=1):
     return "# note\r\n\r\n" + "".join(",".join(line) + "\r\n" for line in cells)
 
 
-REFUSALS = {
-    "decibels": (table(10 * np.log10(GAINS)), "--unit db"),
-    "path loss": (table(-10 * np.log10(GAINS)), "--unit"),
-    "wide": (table(rayleigh(3, 80)), "--layout"),
-    "empty cell": (spoilt(""), "line 5, column 2: the cell is empty"),
-    "NaN": (spoilt("NaN"), "line 5, column 2: nan"),
-    "text": (spoilt("n/a"), "line 5, column 2: 'n/a'"),
-    "text in the first row": (spoilt("oops", 0, 0), "line 3, column 1: 'oops'"),
-    "gap in the first row": (spoilt("", 0, 0), "line 3, column 1"),
-    "spreadsheet error": (spoilt("#N/A", 2, 0), "line 5, column 1: '#N/A'"),
-    "negative": (spoilt("-1e-9"), "line 5, column 2: -1e-09 is negative"),
-    "short row": (table() + "1e-6,1e-6\n", "line 7, column 3.*short"),
+WIDE, ALL = rayleigh(3, 80), {"columns": NAMES}
+BY_OPTION = {
+    "decibels": (table(10 * np.log10(GAINS)), "--unit db", {"unit": "db"}, GAINS),
+    "path loss": (table(-10 * np.log10(GAINS)), "--unit loss-db", {"unit": "loss-db"}, GAINS),
+    "wide": (table(WIDE), "--layout nodes-by-epochs", {"layout": "nodes-by-epochs"}, WIDE.T),
+    "counter": (frame().rename_axis("epoch").to_csv(), "'epoch'.*--columns", ALL, GAINS),
+    "time stamp": (frame().assign(at=1.7e9 + np.arange(6) ** 2).to_csv(), "--columns", ALL, GAINS),
+    "unnamed counter": (frame().to_csv(header=False), "counter.*--col", {"columns": "2-4"}, GAINS),
+    "labels": (frame().assign(site="roof").to_csv(index=False), "column 4.*--columns", ALL, GAINS),
+    "flags": (frame().assign(ok=True).to_csv(), "True is no gain.*--columns", ALL, GAINS),
+    "comma or columns": ("3,5\n2,5\n", "--decimal comma", {"decimal": "comma"}, [[3.5], [2.5]]),
+    "zero or header": ("0\n" + table(GAINS[:, :1]), "--header", {"header": True}, GAINS[:, :1]),
+}
+
+
+@pytest.mark.parametrize("name", BY_OPTION)
+def test_refusals_that_an_option_mends(read, name):
+    content, message, options, expected = BY_OPTION[name]
+    with pytest.raises(ValueError, match=f"gains.csv.*{message}"):
+        read(content)
+    np.testing.assert_allclose(read(content, **options).gains, expected, 1e-14)
+
+
+WITHOUT_ROW_3 = np.delete(GAINS, 2, axis=0)
+BY_DELETING = {
+    "empty cell": (spoilt(""), 5, "2: the cell is empty", WITHOUT_ROW_3),
+    "NaN": (spoilt("NaN"), 5, "2: nan", WITHOUT_ROW_3),
+    "text": (spoilt("n/a"), 5, "2: 'n/a'", WITHOUT_ROW_3),
+    "text in the first row": (spoilt("oops", 0, 0), 3, "1: 'oops'", GAINS[1:]),
+    "gap in the first row": (spoilt("", 0, 0), 3, "1", GAINS[1:]),
+    "spreadsheet error": (spoilt("#N/A", 2, 0), 5, "1: '#N/A'", WITHOUT_ROW_3),
+    "negative": (spoilt("-1e-9"), 5, "2: -1e-09 is negative", WITHOUT_ROW_3),
+    "short row": (table() + "1e-6,1e-6\n", 7, "3.*short", GAINS),
+    "long row": (spoilt("1e-6,1e-6"), 5, "4", WITHOUT_ROW_3),
+    "missing in one column": ('h\n1e-6\n""\n2e-6\n', 3, "1", [[1e-6], [2e-6]]),
+}
+
+
+@pytest.mark.parametrize("name", BY_DELETING)
+def test_refusals_that_name_the_line_to_delete(read, name):
+    content, line, message, expected = BY_DELETING[name]
+    with pytest.raises(ValueError, match=f"gains.csv: line {line}, column {message}"):
+        read(content)
+    lines = content.splitlines(keepends=True)
+    np.testing.assert_array_equal(read("".join(lines[: line - 1] + lines[line:])).gains, expected)
+
+
+BY_SAVING_AGAIN = {
     "empty column": ("a,b,c\n1e-6,2e-6,\n1e-6,2e-6,\n", "line 2, column 3: the cell is empty"),
     "empty second column": ("a,b\n1e-6,\n2e-6,\n", "line 2, column 2: the cell is empty"),
-    "long row": (spoilt("1e-6,1e-6"), "line 5, column 4"),
-    "missing in one column": ('h\n1e-6\n""\n2e-6\n', "line 3, column 1"),
-    "counter": (frame().rename_axis("epoch").to_csv(), "'epoch'.*--columns"),
-    "time stamp": (frame().assign(at=1.7e9 + np.arange(6) ** 2).to_csv(index=False), "--columns"),
-    "unnamed counter": (frame().to_csv(header=False), "column 1 looks like a counter"),
-    "labels": (frame().assign(site="roof").to_csv(index=False), "column 4.*--columns"),
     "two decimal marks": ("1,5e-6;2.5e-6\n1,5e-6;2.5e-6\n", "one decimal mark"),
-    "comma or columns": ("3,5\n2,5\n", "--decimal"),
     "commas for both": (table(cell=with_comma), "semicolons"),
-    "zero or header": (pd.Series(GAINS[:, 0]).to_csv(index=False), "--header"),
     "cut short": (table()[:-8], "truncated"),
     "empty": ("", "empty"),
     "only comments": ("# nothing\n", "empty"),
@@ -173,11 +211,12 @@ REFUSALS = {
 }
 
 
-@pytest.mark.parametrize("name", REFUSALS)
-def test_refusals(read, name):
-    content, message = REFUSALS[name]
+@pytest.mark.parametrize("name", BY_SAVING_AGAIN)
+def test_files_that_must_be_saved_again(read, name):
+    content, message = BY_SAVING_AGAIN[name]
     with pytest.raises(ValueError, match=f"gains.csv.*{message}"):
         read(content)
+    np.testing.assert_array_equal(read(table(separator=";", cell=with_comma)).gains, GAINS)
 
 
 @settings(max_examples=400)

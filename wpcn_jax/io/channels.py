@@ -4,21 +4,29 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 
-from wpcn_jax.io.files import PathLike, printable
+from wpcn_jax.io.files import PathLike
 from wpcn_jax.io.formats import chosen, reading, variables_in
-from wpcn_jax.io.gains import ChannelFile
+from wpcn_jax.io.gain_units import GainOptions
+from wpcn_jax.io.gains import ChannelFile, mean_gain, read_gain_table
+from wpcn_jax.io.table import summary
 
+_EPOCH, _NODE, _ANTENNA, _PART = range(4)
 _ROLES = {
-    **dict.fromkeys(("epoch", "time", "frequency", "subcarrier", "symbol", "sample", "batch"), 0),
-    **dict.fromkeys(("node", "user", "rx"), 1),
-    **dict.fromkeys(("antenna", "tx_ant"), 2),
-    **dict.fromkeys(("rx_ant", "tx"), None),
+    **dict.fromkeys(("epoch", "time", "frequency", "subcarrier", "symbol", "sample"), _EPOCH),
+    "batch": _EPOCH,
+    **dict.fromkeys(("node", "user", "rx"), _NODE),
+    **dict.fromkeys(("antenna", "tx_ant"), _ANTENNA),
+    **dict.fromkeys(("node_antenna", "rx_ant", "station", "tx"), None),
+    **dict.fromkeys(("re_im", "complex"), _PART),
 }
 """The axis of the result that each folds into. A node has one antenna, and there is one station."""
+_IN_AN_UPLINK = {"rx": "station", "rx_ant": "antenna", "tx": "node", "tx_ant": "node_antenna"}
+_FOR_TABLES = ("columns", "rows", "layout", "unit", "tx_power")
 
 
 def read_channels(
@@ -27,6 +35,7 @@ def read_channels(
     *,
     variable: str | None = None,
     normalised: bool = False,
+    gain_scale: str | float | None = None,
 ) -> Complex[np.ndarray, "epochs nodes antennas"]:
     """Read .mat, .npy, .npz or HDF5 for a `MultiAntennaProblem`. A summary goes to stderr.
 
@@ -34,82 +43,129 @@ def read_channels(
         path: The file. Nothing in it is conjugated.
         axes: A name for each axis, such as "node,antenna,epoch". `time`, `frequency`, `subcarrier`,
             `symbol`, `sample` and `batch` fold into epochs. `user` and `rx` are nodes, and `tx_ant`
-            antennas. `rx_ant` and `tx` must have one entry. `name=2` picks an entry, from 1.
-        variable: The array, where there are several.
+            antennas. `node_antenna` or `rx_ant`, and `station` or `tx`, must have one entry.
+            `re_im` holds the real and imaginary parts. `name=2` picks an entry, from 1.
+        variable: The array, where there are several. `H{2}` is an entry of a cell.
         normalised: Whether the channels are relative, and so may have a gain of 1 or more.
+        gain_scale: A factor for every power gain |h|^2, such as 512 or "27 dB".
     """
-    found = read_array_file(path, axes=axes, variable=variable, normalised=normalised)
+    options = GainOptions(
+        axes=axes, variable=variable, normalised=normalised, gain_scale=gain_scale
+    )
+    found = _read_array(path, options)
     print(found.summary, file=sys.stderr)
     return found.gains
 
 
-def read_array_file(
-    path: PathLike,
-    *,
-    axes: str | Sequence[str],
-    variable: str | None = None,
-    normalised: bool = False,
-    **table_options: object,
+def read_gains_or_channels(
+    path: PathLike, options: GainOptions, nodes: Sequence[str] | None = None
 ) -> ChannelFile:
-    if option := next((name for name, value in table_options.items() if value is not None), None):
-        raise ValueError(
-            f"--{option.replace('_', '-')} is for a table of gains. Drop it, or --axes."
-        )
+    """An array's channels if the options name axes, and otherwise a table of gains."""
+    return _read_array(path, options) if options.axes else read_gain_table(path, options, nodes)
+
+
+def read_array_file(path: PathLike, **options: Any) -> ChannelFile:
+    return _read_array(path, GainOptions(**options))
+
+
+def _read_array(path: PathLike, options: GainOptions) -> ChannelFile:
+    flag, axes = options.flag("axes"), options.axes or ()
+    if name := next((name for name in _FOR_TABLES if getattr(options, name) is not None), None):
+        raise ValueError(f"{options.flag(name)} is for a table of gains. Drop it, or {flag}.")
     with reading(path) as file:
         if (variables := variables_in(file)) is None:
-            raise ValueError("a table has only two axes. Drop --axes, or save .mat, .npy or HDF5.")
-        array = variables[chosen(variables, variable)].load()
-        if array.dtype.kind != "c":
-            raise ValueError(
-                f"its array is {array.dtype}, and a beam needs phases. Save complex coefficients, "
-                "as h + 0j or complex(h) if they are real."
-            )
-        channels = _folded(array, axes.strip(" []()").split(",") if isinstance(axes, str) else axes)
+            raise ValueError(f"a table has only two axes. Drop {flag}, or save .mat, .npy or HDF5.")
+        array = chosen(variables, options)[1].load()
+        texts = axes.strip(" []()").split(",") if isinstance(axes, str) else list(axes)
+        named = list(map(_name_and_entry, texts))
+        channels = _folded(array, named, options) * math.sqrt(options.scale)
         gains = channels.real**2 + channels.imag**2
+        lowered = (
+            "Apply the path loss" if options.scale == 1 else f"Check {options.flag('gain_scale')}"
+        )
         for wrong, fault in (
             (~np.isfinite(gains), "is not a finite number. Fill it in, or drop the epoch"),
             (
-                (gains >= 1) & (not normalised),
-                "has a gain of 1 or more. Apply the path loss, or give --normalised",
+                (gains >= 1) & (not options.normalised),
+                f"has a gain of 1 or more. {lowered}, or give {options.flag('normalised', True)}",
             ),
         ):
             if wrong.any():
                 epoch, node, antenna = np.argwhere(wrong)[0] + 1
                 raise ValueError(f"epoch {epoch}, node {node}, antenna {antenna} {fault}.")
-    level = f"{10 * math.log10(gains.mean()):.1f} dB" if gains.any() else "0"
     size = "{} epochs x {} nodes x {} antennas".format(*channels.shape)
-    facts = f"{size} from shape {array.shape}, mean gain {level} for each antenna"
-    return ChannelFile(channels, None, printable(f"Read {path}: {facts}."))
+    facts = f"{size} from shape {array.shape}, {mean_gain(gains)} for each antenna"
+    notes = options.scale_notes
+    if options.gain_scale is None and {"user", "subcarrier"} <= dict(named).keys():
+        notes.append(
+            "if DeepMIMO made it, its powers are divided by its number of subcarriers, "
+            f"which {options.flag('gain_scale', '512')} undoes for the default"
+        )
+    return ChannelFile(channels, None, summary(path, facts, notes))
 
 
-def _folded(array: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+def _name_and_entry(text: str) -> tuple[str, str]:
+    name, _, entry = (part.strip() for part in text.partition("="))
+    return re.sub(r"^num_|s$", "", re.sub(r"[ -]", "_", name.lower())), entry
+
+
+def _folded(
+    array: np.ndarray, axes: list[tuple[str, str]], options: GainOptions
+) -> Complex[np.ndarray, "epochs nodes antennas"]:
+    flag, names = options.flag("axes"), [name for name, _ in axes]
+    if unknown := [name for name in names if name not in _ROLES]:
+        raise ValueError(f"{unknown[0]!r} in {flag} is unknown. Give one of {', '.join(_ROLES)}.")
+    _check_parts(array, names, options)
     if len(axes) != array.ndim or array.size == 0:
         raise ValueError(
-            f"its array has shape {array.shape}, but --axes names {len(axes)}. Name each axis, "
+            f"its array has shape {array.shape}, but {flag} names {len(axes)}. Name each axis, "
             "in order. MATLAB drops last axes of one entry."
         )
-    roles, picks = zip(*map(_role, axes, array.shape), strict=True)
-    if 1 not in roles:
-        raise ValueError("--axes names no node. Call that axis node, or add one of length 1.")
-    array = array[picks]
-    order = sorted(range(array.ndim), key=roles.__getitem__)
+    array = array[tuple(_pick(axes, axis, size, options) for axis, size in enumerate(array.shape))]
+    roles = [_ROLES[name] or _EPOCH for name in names]
+    if _NODE not in roles:
+        raise ValueError(f"{flag} names no node. Call that axis node, or add one of length 1.")
     sizes = [
         math.prod(n for n, role in zip(array.shape, roles, strict=True) if role == axis)
-        for axis in range(3)
+        for axis in (_EPOCH, _NODE, _ANTENNA)
     ]
-    return np.ascontiguousarray(array.transpose(order), complex).reshape(sizes)
+    array = array.transpose(sorted(range(array.ndim), key=roles.__getitem__))
+    if _PART in roles:
+        array = np.ascontiguousarray(array, float).view(complex)
+    return np.ascontiguousarray(array, complex).reshape(sizes)
 
 
-def _role(text: str, size: int) -> tuple[int, slice]:
-    name, _, entry = (part.strip() for part in text.partition("="))
-    name = re.sub(r"^num_|s$", "", re.sub(r"[ -]", "_", name.lower()))
-    if name not in _ROLES:
-        raise ValueError(f"{text!r} in --axes is unknown. Give one of {', '.join(_ROLES)}.")
-    role = _ROLES[name]
-    if not entry and (role is not None or size == 1):
-        return role or 0, slice(None)
-    if not (entry.isdecimal() and 1 <= int(entry) <= size):
+def _check_parts(array: np.ndarray, names: list[str], options: GainOptions) -> None:
+    """The array is complex, or has one axis for its real and imaginary parts."""
+    parts = [n for n, name in zip(array.shape, names, strict=False) if _ROLES[name] == _PART]
+    if parts and (parts != [2] or array.dtype.kind not in "iuf"):
         raise ValueError(
-            f"{name} has {size} entries. Pick one in --axes, from {name}=1 to {name}={size}."
+            f"its array is {array.dtype} of shape {array.shape}. In {options.flag('axes')}, re_im "
+            "is one axis of length 2 in a real array. Move it, or drop it."
         )
-    return role or 0, slice(int(entry) - 1, int(entry))
+    if parts or array.dtype.kind == "c":
+        return
+    remedy = "Save complex coefficients, as re + 1j * im, or as complex(h) if they are real."
+    if 2 in array.shape and array.ndim == len(names) + 1:
+        last = array.ndim - 1 - array.shape[::-1].index(2)
+        example = options.flag("axes", ",".join([*names[:last], "re_im", *names[last:]]))
+        remedy = f"If an axis holds the real and imaginary parts, call it re_im: {example}."
+    raise ValueError(
+        f"its array is {array.dtype} of shape {array.shape}, and a beam needs phases. {remedy}"
+    )
+
+
+def _pick(axes: list[tuple[str, str]], axis: int, size: int, options: GainOptions) -> slice:
+    name, entry = axes[axis]
+    if _ROLES[name] == _PART or not (entry or (_ROLES[name] is None and size > 1)):
+        return slice(None)
+    if entry.isdecimal() and 1 <= int(entry) <= size:
+        return slice(int(entry) - 1, int(entry))
+    choice = f"one in {options.flag('axes')}, from {name}=1 to {name}={size}."
+    if entry or name not in _IN_AN_UPLINK:
+        raise ValueError(f"{name} has {size} entries. Pick {choice}")
+    by_role = ",".join(f"{_IN_AN_UPLINK.get(n, n)}={e}".rstrip("=") for n, e in axes)
+    raise ValueError(
+        f"{name} has {size} entries. If this is an uplink, where the nodes transmit, name the axes "
+        f"by their roles: {options.flag('axes', by_role)}. If it is a downlink, pick {choice}"
+    )

@@ -3,24 +3,25 @@
 import dataclasses
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from wpcn_jax.io import units as quantities
-from wpcn_jax.io.columns import without_index
-from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import Sheet, reading, sheet_in
-from wpcn_jax.io.table import NOT_FINITE, Table
+from wpcn_jax.io.columns import data_columns, note_columns, picked
+from wpcn_jax.io.curve_points import (
+    efficiency_of,
+)
+from wpcn_jax.io.curve_units import EFFICIENCY, OUTPUT, powers_of
+from wpcn_jax.io.files import PathLike
+from wpcn_jax.io.formats import Options, Sheet, reading
+from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.harvesters import HARVESTERS, Measured
 
-_EFFICIENCY = re.compile(r"eff|pce|\beta\b|\u03b7|%|per ?cent")
-_OUTPUT = re.compile(r"out|harvest|dc\b")
 _INPUT = re.compile(r"(\b|p)(in|rf)\b|input|receiv|incident|pin")
-_POWER_UNIT = re.compile(r"(?i:db[mw])|(?<![A-Za-z])[kMmunpµμ]?[Ww](?:atts?)?(?![A-Za-z])")
-_PER_UNIT = {"%": 0.01, "percent": 0.01, "fraction": 1.0}
-_REMEDY = "Give --harvester-units, such as dBm,% or mW,uW or dBm,fraction"
+_NO_POWER = re.compile(r"volt|current|\b[vi] ?(out|dc)|[(\[ ][mu\u00b5\u03bc]?[va]\b\W*$")
 
 
 def parse_harvester(text: str) -> Harvester | None:
@@ -48,81 +49,71 @@ def read_harvester(
     units: str | Sequence[str] | None = None,
     columns: str | Sequence[str | int] | None = None,
     variable: str | None = None,
+    rows: str | Mapping[str | int, Any] | None = None,
+    **options: Any,
 ) -> Measured:
     """Read input power against output power or efficiency. A summary goes to stderr.
 
     Args:
         path: A table in any format that `read_channel_file` knows. Its rows may be unsorted.
         units: The input's and the output's, such as "dBm,%". The output is a power, "%" or
-            "fraction". None takes them from the header.
-        columns: The input's and the output's, by name or by position from 1.
+            "fraction". None takes them from the header. A unit in the cells always counts.
+        columns: The input's and the output's, by name or by position from 1. They may be two
+            vectors, each a variable.
         variable: The array or sheet, where there are several.
+        rows: One curve among several in the table, such as `{"Freq (MHz)": 900}`.
+        options: The `header`, `decimal` and `layout` of `read_channel_file`.
     """
+    how = Options(
+        variable=variable, columns=columns or None, rows=rows, prefix="harvester", **options
+    )
     with reading(path) as file:
-        sheet = sheet_in(file, variable)
-        table = Table.of(sheet, columns) if columns else _input_and_output(sheet)
-        if len(table.columns) != 2 or np.iscomplexobj(table.values):
-            raise ValueError("a curve is two real columns. Give --harvester-columns INPUT,OUTPUT.")
-        table.refuse(np.isinf(table.values) & (table.values > 0), NOT_FINITE)
-        given = quantities.split_list(units) if isinstance(units, str) else units
-        if given is not None and len(given) != 2:
-            raise ValueError(f"the units are {units!r}. {_REMEDY}.")
-        input_unit, output_unit = given or _units_in_header(table)
-        received = _watts(table.values[:, 0], input_unit)
-        if (share := _PER_UNIT.get(output_unit.lower())) is None:
-            harvested = _watts(table.values[:, 1], output_unit)
-        else:
-            harvested = received * (table.values[:, 1] * share)
-        table.refuse(np.column_stack([received, harvested]) < 0, f"is negative. {_REMEDY}")
+        # A curve has two columns, so a line's one comma is no decimal mark.
+        sheet = upright(read_sheet(file, how.assuming(decimal="point"), joins_vectors=True))
+        table = _table(sheet, picked(sheet) or _input_and_output(sheet))
+        received, harvested, read_as = powers_of(table, units)
         curve = Measured(received, harvested)  # type: ignore[arg-type]
     span = " to ".join(map(quantities.format_power, (received.min(), received.max())))
-    best = (harvested[received > 0] / received[received > 0]).max()
-    facts = f"{len(received)} points in {input_unit} and {output_unit}, from {span}"
-    facts += f", at best {best:.1%} efficient"
-    print(printable(f"Read {path}: {'; '.join([facts, *sheet.notes])}."), file=sys.stderr)
+    facts = f"{len(received)} points in {read_as}, from {span}"
+    facts += f", at best {efficiency_of(received, harvested).max():.1%} efficient"
+    print(summary(path, facts, sheet.notes), file=sys.stderr)
     return curve
 
 
-def _heading(sheet: Sheet, column: int) -> str:
-    rows = (row[column] for row in (sheet.names or [], sheet.units) if column < len(row))
-    return " ".join(rows).replace("_", " ")
-
-
-def _input_and_output(sheet: Sheet) -> Table:
-    columns = without_index(sheet)
-    headings = {j: _heading(sheet, j).lower() for j in columns}
-    outputs = [j for j in columns if _EFFICIENCY.search(headings[j]) or _OUTPUT.search(headings[j])]
+def _input_and_output(sheet: Sheet) -> list[int]:
+    """By their headings. Among several outputs, a lone efficiency is taken."""
+    columns = data_columns(sheet)
+    words = {j: sheet.words(j) for j in columns}
+    efficiencies = [j for j in columns if EFFICIENCY.search(words[j])]
+    outputs = [j for j in columns if j in efficiencies or OUTPUT.search(words[j])]
     inputs = [j for j in columns if j not in outputs]
     if len(columns) > 2:
-        inputs = [j for j in inputs if _INPUT.search(headings[j])]
-    if len(inputs) == len(outputs) == 1:
-        columns = inputs + outputs
+        inputs = [j for j in inputs if _INPUT.search(words[j])]
+        powers = [j for j in outputs if j not in efficiencies and not _NO_POWER.search(words[j])]
+        outputs = efficiencies or powers if len(powers) < 2 else []
+        if len(inputs) == len(outputs) == 1:
+            note_columns(sheet, inputs + outputs)
+    return inputs + outputs if len(inputs) == len(outputs) == 1 else columns
+
+
+def _table(sheet: Sheet, columns: list[int]) -> Table:
+    """The two columns down to their last row, since a longer curve may stand beside them."""
+    flag = sheet.options.flag
     if len(columns) != 2:
+        turn = f" If it has a row for each, give {flag('layout', 'transposed')}."
         raise ValueError(
-            f"its columns are {sheet.names or sheet.width}, and a curve has one input and one "
-            "output. Give --harvester-columns INPUT,OUTPUT, by name or position."
+            f"its columns are {[sheet.label(j) for j in columns[:30]]}, and a curve has one input "
+            f"and one output. Give {flag('columns', 'INPUT,OUTPUT')}, by name or position."
+            + turn
+            * (len(sheet.cells.texts(0)) == 2)
         )
-    return Table.at(sheet, columns)
-
-
-def _units_in_header(table: Table) -> tuple[str, str]:
-    first, second = (_heading(table.sheet, column) for column in table.columns)
-    found = [_POWER_UNIT.findall(heading) for heading in (first, second)]
-    if _EFFICIENCY.search(second.lower()) and not re.search(r"(?i)\bdb\b", second):
-        says_percent, exceeds_one = re.search("(?i)%|cent", second), table.values[:, 1].max() > 1
-        # A spreadsheet stores 38.5% as 0.385, whatever its header says.
-        found[1] = ["%"] if exceeds_one else [] if says_percent else ["fraction"]
-    for column, heading, matches in zip(table.columns, (first, second), found, strict=True):
-        if len(matches) != 1 or re.search(r"/\s*c?m", heading):
-            named = f" ({printable(heading)!r})" if heading else ""
-            raise ValueError(f"the unit of column {column + 1}{named} is unclear. {_REMEDY}.")
-    return re.sub("atts?", "", found[0][0]), re.sub("atts?", "", found[1][0])
-
-
-def _watts(values: np.ndarray, unit: str) -> np.ndarray:
-    if not unit:
-        raise ValueError(f"a unit is missing. {_REMEDY}.")
-    if not quantities.is_decibels(unit):
-        return values * quantities.parse_power(f"1 {unit}")
-    with np.errstate(over="ignore"):
-        return 10 ** (values / 10) * quantities.parse_power(f"0 {unit}")
+    cells = zip(*map(sheet.cells.texts, columns), strict=True)
+    filled = [any(text.lower() not in ("", "nan") for text in row) for row in cells]
+    if any(filled) and (empty := filled[::-1].index(True)):
+        sheet.notes.append(f"these columns end {empty} row{'s' * (empty > 1)} before the table")
+        sheet = sheet.only(range(len(filled) - empty))
+    table = Table.at(sheet, columns)
+    if np.iscomplexobj(table.values):
+        raise ValueError(f"a curve is two real columns. Give {flag('columns', 'INPUT,OUTPUT')}.")
+    table.refuse(~(table.values < np.inf), NOT_FINITE)
+    return table

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from wpcn_jax.io.files import PathLike, printable, write_arrays
-from wpcn_jax.io.formats import reading, sheet_in
-from wpcn_jax.io.table import Table
+from wpcn_jax.io.files import PathLike, write_arrays
+from wpcn_jax.io.formats import Options, reading
+from wpcn_jax.io.table import Table, read_sheet, summary, upright
 
 SUFFIXES = (".npz", ".mat")
 FORMAT_VERSION = 1
@@ -25,21 +26,31 @@ def read_modes(
     shape: tuple[int, int],
     variable: str | None = None,
     names: list[str] | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """A row of 0 and 1 for each epoch, in any format. Columns follow the nodes' names."""
+    # A first row of 0,1 is a pair of modes, and one of 0,1,2 is not.
+    how = Options(variable=variable, prefix="modes", **options)
+    how = how.assuming(decimal="point", header=shape[1] > 2)
     with reading(path) as file:
-        sheet = sheet_in(file, variable)
-        table = Table.of(sheet, None)
-        if names and table.names != names and sorted(table.names or []) == sorted(names):
-            table = Table.of(sheet, names)
-        wrong = (table.values != 0) & (table.values != 1)
-        table.refuse(wrong, "is not a mode. Give 1 to offload and 0 to compute, rounded")
+        table = Table.of(sheet := upright(read_sheet(file, how)), names)
         if table.values.shape != shape:
+            remedy = "Give a row for each epoch, and a column for each node"
+            if table.values.shape == shape[::-1] and not how.is_transposed:
+                remedy = f"If each row is a node, give {how.flag('layout', 'nodes-by-epochs')}"
+            elif table.values.shape == (shape[0] + 1, shape[1]) and not (
+                sheet.names or sheet.shape
+            ):
+                remedy += f". If its first row is a header, give {how.flag('header', True)}"
+            elif table.values.shape[1] > shape[1]:
+                remedy += f", or pick the nodes' columns with {how.flag('columns')}"
             raise ValueError(
-                f"its modes have shape {table.values.shape}, and the gains {shape}. "
-                "Give a row for each epoch, and a column for each node."
+                f"its modes have shape {table.values.shape}, and the gains {shape}. {remedy}."
             )
-    print(printable(f"Read {path}: {'; '.join(['modes', *sheet.notes])}."), file=sys.stderr)
+        wrong = (table.values != 0) & (table.values != 1)
+        elsewhere = f", or pick another array with {how.flag('variable')}" * bool(sheet.shape)
+        table.refuse(wrong, f"is not a mode. Give 1 to offload and 0 to compute{elsewhere}")
+    print(summary(path, "modes", sheet.notes), file=sys.stderr)
     return table.values.real
 
 

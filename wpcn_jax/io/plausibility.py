@@ -11,21 +11,20 @@ _LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 300
 _GAP_OCTAVES = 10
 """30 dB with no value in it. Fading leaves no such gap."""
 _LEAST_MARK = 1e-5
-_AS_LOSS = "--unit loss-db"
-_IF_NORMALISED = "If the gains are normalised, give --normalised"
 
 
 def refuse_decibels(table: Table) -> None:
     """For a table whose unit was not given."""
-    values, labels = table.values, [*(table.names or []), *table.units]
-    if not _mostly(values < 0).any():
-        refuse_path_loss(table, "or --unit linear if they are power gains already")
-    named = any(re.search(r"(?<![a-z])(dbm?|rssi)(?![a-z])", label.lower()) for label in labels)
-    if named or _mostly(values < 0).any():
+    values, labels = table.values, [*map(table.sheet.words, table.columns), *table.cell_units]
+    linear = f"{table.flag('unit', 'linear')} if they are power gains already"
+    if not mostly(values < 0).any():
+        refuse_path_loss(table, f"or {linear}")
+    named = re.search(r"(?<![a-z])(dbm?|rssi)(?![a-z])", " ".join(labels).lower())
+    if named or mostly(values < 0).any():
         raise ValueError(
             f"its values, from {values.min():g} to {values.max():g}, look like decibels. Give "
-            f"--unit db for gains in dB, {_AS_LOSS} for path losses, --tx-power for received dBm, "
-            "or --unit linear if they are power gains already."
+            f"{table.flag('unit', 'db')} for gains in dB, {table.flag('unit', 'loss-db')} for "
+            f"path losses, {table.flag('tx_power')} for received dBm, or {linear}."
         )
 
 
@@ -35,7 +34,7 @@ def refuse_path_loss(table: Table, alternative: str) -> None:
     in_range = (values >= _LEAST_LOSS_DB) & (values <= _MOST_LOSS_DB)
     suspects = [
         column
-        for column in np.flatnonzero(_mostly(in_range))
+        for column in np.flatnonzero(mostly(in_range))
         if in_range.all() or _is_narrow(values[in_range[:, column], column])
     ]
     if not suspects:
@@ -43,23 +42,24 @@ def refuse_path_loss(table: Table, alternative: str) -> None:
     unmarked = in_range | (values == 0) | np.isinf(values)
     suspects = [column for column in suspects if unmarked[:, column].all()] or suspects
     numbers = ",".join(str(table.columns[column] + 1) for column in suspects)
+    as_loss = table.flag("unit", "loss-db")
     if len(suspects) == values.shape[1]:
         raise ValueError(
-            f"its values look like path losses in dB. Give {_AS_LOSS}, with --columns if some "
-            f"are distances; {alternative}."
+            f"its values look like path losses in dB. Give {as_loss}, with "
+            f"{table.flag('columns')} if some are distances; {alternative}."
         )
     subject = f"column {numbers} looks" if len(suspects) == 1 else f"columns {numbers} look"
     raise ValueError(
-        f"{subject} like a path loss in dB. Give --columns {numbers} {_AS_LOSS}, pick other "
-        f"columns, {alternative}."
+        f"{subject} like a path loss in dB. Give {table.flag('columns', numbers)} {as_loss}, "
+        f"pick other columns, {alternative}."
     )
 
 
 def refuse_endless_loss(table: Table) -> None:
     table.refuse(
         np.isfinite(table.values) & (table.values > _MOST_LOSS_DB),
-        "dB is no path loss. If the column holds something else, leave it out with --columns. "
-        "If it marks a blocked link, write inf",
+        "dB is no path loss. If the column holds something else, leave it out with "
+        f"{table.flag('columns')}. If it marks a blocked link, write inf",
     )
 
 
@@ -69,17 +69,18 @@ def refuse_gains_of_one(table: Table, gains: np.ndarray, remedy: str) -> None:
     if not impossible.any():
         return
     cause = "would mean that no less is received than was sent"
-    whole = _mostly(impossible)
+    relative = f"If the gains are normalised, give {table.flag('normalised', True)}"
+    whole = mostly(impossible)
     if whole.all():
-        table.refuse(impossible, f"{cause}. {remedy}. {_IF_NORMALISED}")
+        table.refuse(impossible, f"{cause}. {remedy}. {relative}")
     table.refuse(
         impossible & whole,
         f"{cause}, as would most of this column. If it holds a frequency, a time or a distance, "
-        f"pick the nodes' columns with --columns. {_IF_NORMALISED}",
+        f"pick the nodes' columns with {table.flag('columns')}. {relative}",
     )
     table.refuse(
         impossible,
-        f"{cause}. If it marks a missing reading, delete its row. {_IF_NORMALISED}",
+        f"{cause}. If it marks a missing reading, delete its row. {relative}",
     )
 
 
@@ -102,11 +103,13 @@ def warn_of_marks(table: Table, gains: np.ndarray, source: str) -> None:
             Doubt.OUTLIER,
             f"{source}: {table.first(apart)} lies 30 dB or more above the rest "
             f"({apart.sum()} of {apart.size} values do). If that marks a missing reading, delete "
-            "its row. If the column holds something else, leave it out with --columns.",
+            "its row. If the column holds something else, leave it out with "
+            f"{table.flag('columns')}.",
         )
 
 
-def _mostly(flags: np.ndarray) -> np.ndarray:
+def mostly(flags: np.ndarray) -> np.ndarray:
+    """For each column, whether most of its flags are set."""
     return flags.mean(axis=0) > 0.5
 
 

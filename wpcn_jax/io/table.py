@@ -1,52 +1,103 @@
-"""The chosen columns of a sheet, able to say where each value came from."""
+"""The one table reader: a file's picked rows and columns, with each value's unit and place."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wpcn_jax.io.columns import picked, without_index
-from wpcn_jax.io.files import printable
-from wpcn_jax.io.formats import Matrix, Sheet
+from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked
+from wpcn_jax.io.files import PathLike, printable
+from wpcn_jax.io.formats import Matrix, Options, Sheet, sheet_in
+from wpcn_jax.io.formats.sheet import ArrayCells
+from wpcn_jax.io.headings import unit_in
+from wpcn_jax.io.rows import with_picked_rows
 
 NOT_FINITE = "is not a finite number. Fill it in, or delete the row"
 
 
+def read_sheet(file: Path, options: Options, **hints: Any) -> Sheet:
+    """The picked rows of a file in any format. `hints` are those of `sheet_in`."""
+    return with_picked_rows(sheet_in(file, options, **hints))
+
+
+def upright(sheet: Sheet) -> Sheet:
+    """With a column for each quantity: transposed if its options say so, after picking columns."""
+    if not sheet.options.is_transposed:
+        return sheet
+    table = Table.at(sheet, picked(sheet) or data_columns(sheet))
+    cells = ArrayCells(
+        table.values.__getitem__,
+        range(len(table.columns)),
+        lambda row, column: sheet.cells.place(column, table.columns[row]),
+    )
+    options = dataclasses.replace(sheet.options, columns=None)
+    return Sheet(cells, len(table.values), options, notes=[*sheet.notes, "transposed"])
+
+
+def summary(path: PathLike, facts: str, notes: Sequence[str]) -> str:
+    """The line that tells the user what was understood."""
+    return printable(f"Read {path}: {'; '.join([facts, *notes])}.")
+
+
 class Table(NamedTuple):
+    """Some columns of a sheet as numbers. Those with `cell_units` are converted already."""
+
     sheet: Sheet
     columns: list[int]
     values: Matrix
+    cell_units: list[str]
 
     @classmethod
-    def of(cls, sheet: Sheet, columns: Sequence[str | int] | None) -> Self:
-        """NaN is refused. Infinity is not, since in decibels it can mean no signal."""
-        if columns is None:
-            chosen = without_index(sheet)
-        else:
-            chosen = picked(sheet, columns.split(",") if isinstance(columns, str) else columns)
-            labels = [repr(sheet.names[j]) if sheet.names else str(j + 1) for j in chosen]
-            sheet.notes.append(f"read only columns {', '.join(labels)}")
-        return cls.at(sheet, chosen)
+    def of(cls, sheet: Sheet, nodes: Sequence[str] | None = None) -> Self:
+        """The columns that the options pick, or else all of data, in the order of `nodes`.
+
+        NaN is refused. Infinity is not, since in decibels it can mean no signal.
+        """
+        columns = picked(sheet) or data_columns(sheet)
+        if sheet.names and not sheet.options.column_list:
+            columns = in_order_of_nodes(sheet, {j: sheet.names[j] for j in columns}, nodes)
+        table = cls.at(sheet, columns)
+        table.refuse(np.isnan(table.values), NOT_FINITE)
+        return table
 
     @classmethod
     def at(cls, sheet: Sheet, columns: list[int]) -> Self:
-        table = cls(sheet, columns, sheet.numbers(columns))
-        table.refuse(np.isnan(table.values), NOT_FINITE)
-        return table
+        return cls(sheet, columns, *sheet.cells.numbers(columns, sheet.options))
 
     @property
     def names(self) -> list[str] | None:
         return [printable(self.sheet.names[j]) for j in self.columns] if self.sheet.names else None
 
-    @property
-    def units(self) -> list[str]:
-        return [unit for column, unit in enumerate(self.sheet.units) if column in self.columns]
+    def flag(self, name: str, value: str | bool | None = None) -> str:
+        return self.sheet.options.flag(name, value)
+
+    def units(self, expects_power: bool = False) -> list[str]:
+        """What the file states for each column: in its cells, its row of units or its header."""
+        if not (self.sheet.names or self.sheet.units):
+            return self.cell_units
+        headings = map(self.sheet.heading, self.columns)
+        return [
+            own or unit_in(under, True) or unit_in(name, expects_power)
+            for own, (name, under) in zip(self.cell_units, headings, strict=True)
+        ]
+
+    def without_per_cent(self) -> Self:
+        """With fractions in the columns whose heading says per cent."""
+        pairs = zip(self.units(), self.cell_units, strict=True)
+        sizes = [100 if unit == "%" and not own else 1 for unit, own in pairs]
+        return self._replace(values=self.values / sizes) if 100 in sizes else self
 
     def first(self, where: np.ndarray) -> str:
         """The place and the value of the first cell where a mask is true."""
-        row, column = map(int, np.unravel_index(where.argmax(), where.shape))
-        return f"{self.sheet.place(row, self.columns[column])}: {self.values[row, column]:g}"
+        row, position = map(int, np.unravel_index(where.argmax(), where.shape))
+        cells, column = self.sheet.cells.only([row]), self.columns[position]
+        value = f"{self.values[row, position]:g}"
+        shown = cells.texts(column)[0] if self.cell_units[position] else value
+        return f"{cells.place(0, column)}: {shown}"
 
     def refuse(self, where: np.ndarray, fault: str) -> None:
-        if where.any():
-            raise ValueError(f"{self.first(where)} {fault}.")
+        """`where` is a mask of the values, or of the columns."""
+        if np.any(where):
+            raise ValueError(f"{self.first(np.broadcast_to(where, self.values.shape))} {fault}.")

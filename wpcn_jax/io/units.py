@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-]*)")
 _MICRO = "\N{GREEK SMALL LETTER MU}"
 _DECADES = {"": 0, "w": 0, "kw": 3, "mw": -3, "uw": -6, f"{_MICRO}w": -6, "nw": -9, "pw": -12}
@@ -60,6 +62,27 @@ def parse_number(text: str) -> float:
     if unit not in ("", "%"):
         raise ValueError(f"{text!r} takes no unit. Give a plain number.")
     return float(number) / (100 if unit else 1)
+
+
+def parse_ratio(text: str | float) -> float:
+    """A ratio of powers, from a number or from text such as `512` or `27 dB`."""
+    if not isinstance(text, str):
+        return float(text)
+    number, unit = _split(text, "a factor such as 512 or 27dB")
+    return parse_power(f"{number} dBW") if unit.lower() == "db" else parse_number(text)
+
+
+def watts(values: np.ndarray, unit: str) -> np.ndarray:
+    """Powers in this unit, as watts."""
+    if not is_decibels(unit):
+        return values * parse_power(f"1 {unit}")
+    with np.errstate(over="ignore"):
+        return 10 ** (values / 10) * parse_power(f"0 {unit}")
+
+
+def from_per_cent(number: str) -> float:
+    """The fraction, with the very digits of the percentage."""
+    return _shifted(number, -2)
 
 
 def as_word(value: Any) -> Any:
@@ -119,6 +142,10 @@ def unit_of(value: object) -> str:
 
 def is_decibels(unit: str) -> bool:
     return unit.lower() in _DECIBELS_TO_DBW
+
+
+def is_power(unit: str) -> bool:
+    return is_decibels(unit) or (unit != "" and unit.casefold() in _DECADES)
 
 
 def in_unit(name: str, value: float, unit: str) -> float:

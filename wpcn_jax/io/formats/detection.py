@@ -1,6 +1,7 @@
 """Telling a file's format from its contents, and picking one table from it."""
 
 import contextlib
+import dataclasses
 import gzip
 import struct
 import zipfile
@@ -13,11 +14,13 @@ from wpcn_jax.io.formats import octave
 from wpcn_jax.io.formats.hdf5 import hdf5_variables, is_hdf5
 from wpcn_jax.io.formats.matlab import mat_variables
 from wpcn_jax.io.formats.numpy_files import npy_variables, npz_variables
-from wpcn_jax.io.formats.sheet import Sheet, sheet_of_array
-from wpcn_jax.io.formats.text import Decimal, read_text
-from wpcn_jax.io.formats.variables import Variables, chosen, listing
+from wpcn_jax.io.formats.options import Options, Unclear
+from wpcn_jax.io.formats.sheet import Sheet, sheet_of_array, sheet_of_vectors
+from wpcn_jax.io.formats.text import read_text
+from wpcn_jax.io.formats.variables import Variables, candidates, chosen, is_vector, listing
 from wpcn_jax.io.formats.workbook import read_workbook
 
+_RESHAPING = "Pick or reshape it to a table before saving."
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".xlsx")
 # SyntaxError covers the XML parsers' errors.
@@ -63,22 +66,55 @@ def variables_in(path: Path) -> Variables | None:
 
 
 def sheet_in(
-    path: Path, variable: str | None, header: bool | None = None, decimal: Decimal | None = None
+    path: Path, options: Options, *, joins_vectors: bool = False, reshaping: str = _RESHAPING
 ) -> Sheet:
-    variables = variables_in(path)
-    if variables is not None:
-        name = chosen(variables, variable)
-        sheet = sheet_of_array(variables[name].load())
+    """The table of a file in any format.
+
+    Args:
+        joins_vectors: Whether vectors of one length are its columns, even if none is named.
+        reshaping: The remedy for an array with too many axes.
+    """
+    if (variables := variables_in(path)) is not None:
+        if vectors := _vectors(variables, options, joins_vectors):
+            return sheet_of_vectors({name: each.load() for name, each in vectors.items()}, options)
+        name, variable = chosen(variables, options)
+        sheet = sheet_of_array(variable.load(), options, reshaping)
         if others := {key: other for key, other in variables.items() if key != name}:
             sheet.notes.append(f"variable {name!r}, passing over {listing(others)}")
         return sheet
-    if _is_workbook(path):
-        return read_workbook(path, variable, header)
-    if variable is not None:
-        raise ValueError("a text table has no variables. Pick columns with --columns instead.")
+    try:
+        return read_workbook(path, options) if _is_workbook(path) else _text_sheet(path, options)
+    except Unclear as unclear:
+        if (answer := options.if_unclear.get(unclear.option)) is None:
+            raise
+        return sheet_in(path, dataclasses.replace(options, **{unclear.option: answer}))
+
+
+def _vectors(variables: Variables, options: Options, unasked: bool) -> Variables:
+    """The vectors that are a table's columns, if it is stored so. `variable` is their struct."""
+    struct = f"{options.variable}." if options.variable else ""
+    inside = {k.removeprefix(struct): v for k, v in variables.items() if k.startswith(struct)}
+    fields = {name.rpartition(".")[2]: variable for name, variable in inside.items()}
+    wanted = {name.casefold() for name in options.column_list}
+    if len(fields) == len(inside) and not any("." in name for name in wanted):
+        inside = fields  # No struct's name is needed to tell them apart.
+    vectors = {k: v for k, v in inside.items() if v.size > 1 and is_vector(v.shape or ())}
+    named = {name: vector for name, vector in vectors.items() if name.casefold() in wanted}
+    if len({vector.size for vector in named.values()}) > 1:
+        raise ValueError(f"its vectors differ in length: {listing(named)}. Name equal ones.")
+    if not named and unasked and len(rivals := candidates(inside)) > 1:
+        named = rivals if rivals.keys() <= vectors.keys() else {}
+    sizes = {vector.size for vector in named.values()}
+    return {k: v for k, v in vectors.items() if {v.size} == sizes}
+
+
+def _text_sheet(path: Path, options: Options) -> Sheet:
+    if options.variable is not None:
+        raise ValueError(
+            f"a text table has no variables. Pick columns with {options.flag('columns')} instead."
+        )
     text = files.decode(_unzipped(path))
-    text = octave.as_plain_table(text) if octave.is_octave_text(text) else text
-    return read_text(text, header, decimal)
+    return read_text(octave.as_plain_table(text) if octave.is_octave_text(text) else text, options)
 
 
 def _is_workbook(path: Path) -> bool:

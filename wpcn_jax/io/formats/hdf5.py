@@ -14,7 +14,8 @@ from wpcn_jax.io.formats.variables import Variable, Variables, check_shape, is_n
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 32
 """Groups and cells can contain themselves."""
-_NOT_NUMBERS = ("char", "logical", "string", "sq_string", "bool", "bool matrix")
+_NOT_NUMBERS = ("char", "string", "sq_string")
+_BOOLEANS = ("logical", "bool", "bool matrix")
 
 Found = Iterator[tuple[str, Variable]]
 
@@ -67,9 +68,8 @@ def _found(path: Path, item: Any, name: str, transposed: bool, above: tuple) -> 
     """MATLAB and Octave store columns first, so HDF5 sees their arrays `transposed`."""
     import h5py
 
-    def single(part: Any) -> Variable:
-        found = list(_found(path, part, "", transposed, (*above, item)))
-        return found[0][1] if len(found) == 1 else Variable.other("struct")
+    def entry(part: Any) -> Variables:
+        return dict(_found(path, part, "", transposed, (*above, item)))
 
     kind = _text(item.attrs.get("MATLAB_class", ""))
     if "OCTAVE_NEW_FORMAT" in item.attrs:
@@ -85,10 +85,10 @@ def _found(path: Path, item: Any, name: str, transposed: bool, above: tuple) -> 
         shape = int(item["nr"][()]), int(item["nc"][()])
         yield name, _sparse(path, item.name, shape, ("data", "ridx", "cidx"))
     elif kind == "cell" and is_group:
-        parts = [single(item[key]) for key in sorted(item) if key != "dims"]  # Zero-padded.
+        parts = [entry(item[key]) for key in sorted(item) if key != "dims"]  # Zero-padded.
         yield name, Variable.of_cell(tuple(item["dims"][()][::-1].tolist()), parts)
     elif kind == "cell":
-        parts = [single(item.file[reference]) for reference in item[()].flat]
+        parts = [entry(item.file[reference]) for reference in item[()].flat]
         yield name, Variable.of_cell(item.shape[::-1], parts)
     elif _is_pandas_table(item):
         remedy = "Write it as text, with pandas.read_hdf(...).to_csv(...)"
@@ -97,7 +97,9 @@ def _found(path: Path, item: Any, name: str, transposed: bool, above: tuple) -> 
         yield from _members(path, item, f"{name}.", transposed, above)
     elif isinstance(item, h5py.Dataset) and item.shape is not None and is_numeric(item.dtype):
         shape = item.shape[::-1] if transposed else item.shape
-        yield name, Variable(shape, functools.partial(_load, path, item.name, transposed))
+        load = functools.partial(_load, path, item.name, transposed)
+        is_boolean = kind in _BOOLEANS or item.dtype.kind == "b"
+        yield name, Variable.of_booleans(shape, load) if is_boolean else Variable(shape, load)
     else:
         yield name, Variable.other(kind or "text or object")
 

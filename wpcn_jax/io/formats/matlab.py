@@ -41,7 +41,7 @@ def _variables_of(file: BinaryIO) -> Iterator[tuple[str, Variable]]:
         if isinstance(value, scipy.io.matlab.MatlabOpaque):
             yield _texts_of(value)[0] if name == "None" else name, _variable(value)
         elif (name, "logical") in [(n, kind) for n, _, kind in scipy.io.whosmat(file)]:
-            yield name, Variable.other("logical")
+            yield name, Variable.of_booleans(value.shape, functools.partial(_dense, value))
         else:
             yield from _leaves(name, value)
 
@@ -61,13 +61,13 @@ def _variable(value: Any) -> Variable:
     if isinstance(value, scipy.io.matlab.MatlabOpaque):
         return Variable.other(_texts_of(value)[-1])
     kind = value.dtype.kind if hasattr(value, "dtype") else ""
-    if kind and kind in "iufc":
+    if kind and kind in "biufc":
         return Variable(value.shape, functools.partial(_dense, value))
     if kind != "O":
         return Variable.other("char" if kind == "U" else "object")
     if any(hasattr(part, "_fieldnames") for part in value.flat):
         return Variable.other("struct array")
-    return Variable.of_cell(value.shape, [_variable(part) for part in value.flat])
+    return Variable.of_cell(value.shape, [dict(_leaves("", part)) for part in value.ravel("F")])
 
 
 def _texts_of(opaque: Any) -> list[str]:

@@ -47,5 +47,5 @@ def _npy_variable(opener: Callable[[], BinaryIO]) -> Variable:
                 raise EOFError(error) from None
 
     if is_numeric(dtype):
-        return Variable(shape, load)
+        return Variable.of_booleans(shape, load) if dtype.kind == "b" else Variable(shape, load)
     return Variable.other(dtype.name, "Nothing is unpickled: save a numeric array")

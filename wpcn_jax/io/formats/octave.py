@@ -3,7 +3,7 @@
 import re
 
 REMEDY = "Save it with `save -v7`."
-_DENSE = re.compile(r"(global )?(float )?(complex )?(matrix|scalar)")
+_DENSE = re.compile(r"(global )?(float )?(complex |bool )?(matrix|scalar)")
 
 
 def is_octave_text(text: str) -> bool:

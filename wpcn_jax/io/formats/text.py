@@ -1,42 +1,37 @@
-"""Text tables: their comments, their separator and their decimal mark."""
+"""Text tables: their separator and their decimal mark."""
 
 import csv
 import functools
+import itertools
 import re
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
-from wpcn_jax.io.formats.cells import SPREADSHEET_ERROR, is_number, trimmed
+from wpcn_jax.io.formats.cells import CELL_UNIT, is_number, is_unit, trimmed
 from wpcn_jax.io.formats.grid import Grid, sample, sheet_of_grid
+from wpcn_jax.io.formats.lines import lines_of
+from wpcn_jax.io.formats.options import Options, Unclear
 from wpcn_jax.io.formats.sheet import Matrix, Sheet
-
-Decimal = Literal["point", "comma"]
 
 _SPACE = " "
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", _SPACE: "spaces"}
-_FILLER = ' \t,;|"'
-_COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})[#%]')
-_TRAILING_COMMENT = re.compile(rf"\s+(?!{SPREADSHEET_ERROR})[#%][^\"]*$")
-_LOOK_ALIKES = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
 _ONE_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 # No program writes 05 or 53E-06 as a number of its own, so this comma is a decimal mark.
 _TORN_NUMBER = re.compile(r"(?:^|, ?)[-+]?\d+,(?:0\d|\d\d+[eE]|0[eE])")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?(?![\d.eE])")
+_TRAILING_UNIT = re.compile(rf"(?!W)(?:{CELL_UNIT})|\(.*\)|\[.*\]")
 
 
-def read_text(text: str, header: bool | None, decimal: Decimal | None) -> Sheet:
-    if not text.isascii():
-        for odd, plain in _LOOK_ALIKES.items():
-            text = text.replace(odd, plain)
-    rows, lines, comment, skipped = _content(text)
+def read_text(text: str, options: Options) -> Sheet:
+    rows, lines, comment, skipped = lines_of(text)
     if not rows:
         raise ValueError("it is empty apart from blank lines and comments. Save it again.")
-    separator = _separator(rows, decimal)
+    separator = _separator(rows, options)
     split = functools.partial(_split, separator=separator)
     parse = functools.partial(_parse, separator=separator)
     grid = Grid(rows, lines, split, split(comment), separator == _SPACE, parse)
-    sheet = sheet_of_grid(grid, header)
+    sheet = sheet_of_grid(grid, options)
     if sheet.width > 1:
         sheet.notes.insert(0, f"separated by {_SEPARATORS[separator]}")
     if separator != "," and "," in rows[-1]:
@@ -48,40 +43,31 @@ def read_text(text: str, header: bool | None, decimal: Decimal | None) -> Sheet:
     return sheet
 
 
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
-
-
-def _content(text: str) -> tuple[list[str], list[int], str, int]:
-    """The lines that matter, their numbers, the comment just above them, and how many went."""
-    everything = text.removesuffix("\n").split("\n")
-    rows: list[str] = []
-    lines, comment = [], ""
-    for number, line in enumerate(everything, start=1):
-        if "#" in line or "%" in line:
-            if marker := _COMMENT.match(line):
-                comment = comment if rows else line[marker.end() :].strip(" ")
-                continue
-            line = _TRAILING_COMMENT.sub("", line)
-        # A lone pair of quotes is how pandas writes a missing value in a single column.
-        if line.strip(_FILLER) or line == '""':
-            rows.append(line)
-            lines.append(number)
-    return rows, lines, comment, len(everything) - len(rows)
-
-
 def _split(line: str, separator: str) -> list[str]:
     if separator == _SPACE:
         line = line.replace("\t", " ").strip()
     if '"' not in line:
-        return trimmed(line.split(None if separator == _SPACE else separator))
+        return _words(line) if separator == _SPACE else trimmed(line.split(separator))
     try:
         return trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
     except csv.Error:
         return [line]
 
 
-def _separator(rows: Sequence[str], decimal: Decimal | None) -> str:
+def _words(line: str) -> list[str]:
+    """The cells between spaces. A unit stays with its number or name, as in `Pin (dBm)`."""
+    words = line.split()
+    cells = words[:1]
+    for before, word in itertools.pairwise(words):
+        follows = _TRAILING_UNIT.fullmatch(word) and not is_number(word)
+        if (follows or (word == "W" and is_number(before))) and not is_unit(before):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
+
+
+def _separator(rows: Sequence[str], options: Options) -> str:
     """The separator that leaves the largest share of the text in cells that are numbers."""
     lines = [line[:10_000] for line in sample(rows)]
 
@@ -91,17 +77,20 @@ def _separator(rows: Sequence[str], decimal: Decimal | None) -> str:
         # The later rows are data for certain.
         return sum(shares[len(shares) // 2 :])
 
-    present = [s for s in _SEPARATORS if any(s in line for line in lines[len(lines) // 2 :])]
-    if decimal == "comma" and '"' not in lines[-1]:
+    later = lines[len(lines) // 2 :]
+    present = [s for s in _SEPARATORS if any(s in line for line in later)]
+    if len(present) > 1 and 2 * sum(_SPACE in line for line in later) < len(later):
+        present = [s for s in present if s != _SPACE]  # Those are titles between blocks.
+    if options.decimal == "comma" and '"' not in lines[-1] and not _has_decimal_points(later):
         present = [s for s in present if s != ","]
     # A tab or semicolon in every data row is no accident, whatever else the cells hold.
-    certain = [s for s in present if s in "\t;" and all(s in x for x in lines[len(lines) // 2 :])]
+    certain = [s for s in present if s in "\t;" and all(s in line for line in later)]
     best = max(present, key=score, default=";")
     if certain and best not in certain and score(certain[0]) > 0:
         best = certain[0]
     if best == _SPACE:
         best = next((s for s in present if s in ",|" and _has_spaced_cells(lines, s)), best)
-    if best == "," and decimal is None and _commas_are_decimal(rows):
+    if best == "," and options.decimal is None and _commas_are_decimal(rows, options):
         return ";"
     return best
 
@@ -120,17 +109,24 @@ def _has_spaced_cells(lines: Sequence[str], separator: str) -> bool:
     )
 
 
-def _commas_are_decimal(rows: Sequence[str]) -> bool:
+def _has_decimal_points(lines: Sequence[str]) -> bool:
+    """Whether the data settle their decimal mark. The point of 1.234,5 does not."""
+    return any(re.search(r"\.\d", _THOUSANDS.sub("", line)) for line in lines)
+
+
+def _commas_are_decimal(rows: Sequence[str], options: Options) -> bool:
     """Tell one column with decimal commas from two columns of integers, or refuse to guess."""
     data = [line.strip() for line in sample(rows) if re.match(r"\s*[-+]?\d", line)]
+    data = [line for line in data if "," in line or is_number(line)]  # A name can begin so too.
     if not data or any("." in line or '"' in line for line in data):
         return False
+    comma, point = options.flag("decimal", "comma"), options.flag("decimal", "point")
     torn = next((line for line in data if _TORN_NUMBER.search(line)), None)
     if not all(map(_ONE_COMMA.fullmatch, data)):
         if torn:
             raise ValueError(
                 f"in {torn[:40]!r}, commas seem to be both separators and decimal marks. "
-                "Save it with semicolons, or give --decimal point if they only separate."
+                f"Save it with semicolons, or give {point} if they only separate."
             )
         return False
     above = [line for line in rows[:50] if not re.match(r"\s*[-+]?\d", line)]
@@ -142,9 +138,10 @@ def _commas_are_decimal(rows: Sequence[str]) -> bool:
     has_two_names = bool(above) and above[-1].count(",") == 1 and ", " not in above[-1]
     if has_exponents != has_two_names:
         return has_exponents
-    raise ValueError(
+    raise Unclear(
         f"{data[-1]!r} may be one number with a decimal comma, or two columns. "
-        "Give --decimal comma for one, or --decimal point for two."
+        f"Give {comma} for one, or {point} for two.",
+        "decimal",
     )
 
 

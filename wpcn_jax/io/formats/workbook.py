@@ -1,5 +1,6 @@
 """Excel workbooks, read like text tables."""
 
+import decimal
 import re
 import warnings
 import zipfile
@@ -9,16 +10,18 @@ from typing import Any
 from wpcn_jax.io.files import check_size
 from wpcn_jax.io.formats.cells import Uncalculated, trimmed
 from wpcn_jax.io.formats.grid import Grid, sheet_of_grid
+from wpcn_jax.io.formats.lines import is_comment, with_plain_signs
+from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.formats.sheet import Sheet
-from wpcn_jax.io.formats.text import is_comment
 
 MOST_WORKBOOK_BYTES = 2**28
 """Decompressed. Lower than for other formats, because XML is slow to read."""
 
 
-def read_workbook(path: Path, name: str | None, header: bool | None) -> Sheet:
+def read_workbook(path: Path, options: Options) -> Sheet:
     import openpyxl
 
+    name = options.variable
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         check_size(unpacked, "once decompressed, the workbook", MOST_WORKBOOK_BYTES)
@@ -37,9 +40,11 @@ def read_workbook(path: Path, name: str | None, header: bool | None) -> Sheet:
         fault = (
             "has several sheets" if pages else "is empty" if wanted else f"has no sheet {name!r}"
         )
-        raise ValueError(f"the workbook {fault}. Pick one of {titles} with --variable.")
+        raise ValueError(
+            f"the workbook {fault}. Pick one of {titles} with {options.flag('variable')}."
+        )
     ((title, rows),) = pages.items()
-    sheet = sheet_of_grid(Grid(list(rows.values()), list(rows), list), header)
+    sheet = sheet_of_grid(Grid(list(rows.values()), list(rows), list), options)
     sheet.notes.insert(0, f"sheet {title!r}")
     return sheet
 
@@ -50,18 +55,22 @@ def _rows(values: Any, formulas: Any, stale: bool) -> dict[int, list[str]]:
     values.reset_dimensions()
     formulas.reset_dimensions()
     rows = {}
-    both = zip(
-        values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True
-    )
+    both = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
     for number, (row, sources) in enumerate(both, start=1):
-        cells = [_cell(value, source, stale) for value, source in zip(row, sources, strict=True)]
+        cells = [_text(cell, source, stale) for cell, source in zip(row, sources, strict=True)]
         cells = cells[: len(trimmed(cells))]
-        if cells and not is_comment(cells[0]):
+        if cells and not is_comment(",".join(cells)):
             rows[number] = cells
     return rows
 
 
-def _cell(value: Any, source: Any, stale: bool) -> str:
+def _text(cell: Any, source: Any, stale: bool) -> str:
+    """A cell with every digit, and with the per cent sign that its format shows."""
+    value = cell.value
     if value != source and (value is None or (stale and value == 0)):
         return Uncalculated(getattr(source, "text", source))
-    return "" if value is None else str(value).strip()
+    if type(value) in (int, float) and "%" in (style := cell.number_format or ""):
+        # A quoted or escaped sign is only shown. A bare one also multiplies by 100.
+        is_scaled = "%" in re.sub(r'"[^"]*"|[\\_*].', "", style)
+        return f"{decimal.Decimal(repr(value)).scaleb(2 * is_scaled):f}%"
+    return "" if value is None else with_plain_signs(str(value).strip())

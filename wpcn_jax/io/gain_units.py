@@ -1,0 +1,140 @@
+"""From the numbers of a table to linear power gains."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from wpcn_jax.io import plausibility
+from wpcn_jax.io.formats import Matrix, Options
+from wpcn_jax.io.formats.cells import LOGICAL
+from wpcn_jax.io.table import NOT_FINITE, Table
+from wpcn_jax.io.units import format_power, is_decibels, is_power, parse_power, parse_ratio, watts
+
+Unit = Literal["linear", "db", "loss-db", "amplitude"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GainOptions(Options):
+    """A table's options, and what its numbers are. See `read_channel_file` and `read_channels`."""
+
+    unit: Unit | None = None
+    tx_power: str | float | None = None
+    normalised: bool | None = None
+    gain_scale: str | float | None = None
+    axes: str | Sequence[str] | None = None
+
+    @property
+    def scale(self) -> float:
+        """The factor of every power gain."""
+        scale = 1.0 if self.gain_scale is None else parse_ratio(self.gain_scale)
+        if not 0 < scale < math.inf:
+            flag = self.flag("gain_scale")
+            raise ValueError(f"{flag} is {self.gain_scale}. Give a factor above 0: 512, or 27dB.")
+        return scale
+
+    @property
+    def scale_notes(self) -> list[str]:
+        return [f"power gains multiplied by {self.scale:g}"] * (self.scale != 1)
+
+
+def gains_of(table: Table, options: GainOptions) -> tuple[Matrix, str]:
+    """The scaled gains, and what the numbers were taken for."""
+    unit = _unit(table, options)
+    if options.tx_power is None and unit not in ("db", "loss-db"):
+        table = table.without_per_cent()
+    values, is_complex = table.values, np.iscomplexobj(table.values)
+    if is_complex and (unit in ("db", "loss-db") or options.tx_power is not None):
+        flags = f"{table.flag('unit')} and {table.flag('tx_power')}"
+        raise ValueError(f"it holds complex coefficients, not decibels. Drop {flags}.")
+    with np.errstate(over="ignore"):
+        if options.tx_power is not None:
+            gains, meaning = _from_received_power(table, unit, parse_power(options.tx_power))
+        elif is_complex or unit == "amplitude":
+            kind = "complex coefficients" if is_complex else "amplitudes"
+            gains, meaning = values.real**2 + values.imag**2, f"{kind} taken as |h|^2"
+        elif unit == "db":
+            gains, meaning = 10 ** (values / 10), "gains in dB"
+        elif unit == "loss-db":
+            plausibility.refuse_endless_loss(table)
+            gains, meaning = 10 ** (-values / 10), "path losses in dB"
+        else:
+            if unit is None:
+                plausibility.refuse_decibels(table)
+            gains, meaning = values, "linear power gains"
+        gains = gains if options.scale == 1 else gains * options.scale
+    table.refuse(np.isinf(values) & (gains != 0), NOT_FINITE)
+    others = f"{table.flag('unit', 'db')} or {table.flag('unit', 'amplitude')}"
+    table.refuse(gains < 0, f"is negative, and no power is. Give {others}, or mend it")
+    check = f"Check {table.flag('unit')} and {table.flag('columns')}"
+    table.refuse(np.isinf(gains), f"is too large for its unit. {check}")
+    if not options.normalised and (unit != "linear" or options.tx_power is not None):
+        _refuse_impossible(table, gains, unit, options)
+    return gains, meaning
+
+
+def _unit(table: Table, options: GainOptions) -> Unit | None:
+    """The given unit, or the one that the file states. An option overrules only a heading."""
+    stated, own = np.array(table.units()), np.array(table.cell_units)
+    table.refuse(own == LOGICAL, f"is no gain. Leave its column out with {table.flag('columns')}")
+    if options.unit in ("linear", "amplitude"):
+        table.refuse(own == "dB", f"is in decibels. Drop {table.flag('unit')}")
+    if options.tx_power is not None or options.unit in ("db", "loss-db"):
+        flags = f"{table.flag('unit')} and {table.flag('tx_power')}"
+        table.refuse(own == "%", f"is a plain ratio. Drop {flags}")
+    if options.tx_power is not None:
+        return options.unit
+    remedy = f"is a received power. Give the transmit power with {table.flag('tx_power')}"
+    table.refuse(np.isin(own, [*filter(is_power, set(own))]), remedy)
+    if options.unit is None:
+        remedy += f", or {table.flag('unit')} if the heading is wrong and these are gains"
+        table.refuse(np.isin(stated, [*filter(is_power, set(stated))]), remedy)
+        # Positive decibels could be gains or losses. Negative ones are gains.
+        if (stated == "dB").all() and plausibility.mostly(table.values.real < 0).all():
+            return "db"
+        either = f"{table.flag('unit', 'loss-db')} for path losses, or {table.flag('unit', 'db')}"
+        table.refuse(own == "dB", f"may be a loss or a gain. Give {either} for gains")
+    return options.unit
+
+
+def _from_received_power(table: Table, unit: Unit | None, sent: float) -> tuple[Matrix, str]:
+    if not 0 < sent < math.inf or unit in ("amplitude", "loss-db"):
+        flag = table.flag("tx_power")
+        raise ValueError(f"{flag} needs a power above 0, and values in dBm or in watts.")
+    usual = "W" if unit == "linear" else "dBm"
+
+    def unit_of(stated: str, own: str) -> str:
+        agrees = unit is None or is_decibels(stated) == is_decibels(usual)
+        return "W" if is_power(own) else stated if is_power(stated) and agrees else usual
+
+    units = np.array([*map(unit_of, table.units(), table.cell_units)])
+    gains = np.empty_like(table.values)
+    for each in (distinct := dict.fromkeys(units.tolist())):
+        gains[:, units == each] = watts(table.values[:, units == each], each) / sent
+    return gains, f"received {' and '.join(distinct)} from {format_power(sent)}"
+
+
+def _refuse_impossible(
+    table: Table, gains: Matrix, unit: Unit | None, options: GainOptions
+) -> None:
+    """Received powers and losses are physical in any case. Other gains may be normalised."""
+    as_losses, is_physical = table.flag("unit", "loss-db"), options.normalised is False
+    if options.tx_power is not None:
+        sent = table.flag("tx_power")
+        remedy = f"Check {sent}, or give {as_losses} in its place if these are path losses"
+    elif unit == "loss-db":
+        remedy = f"Give {table.flag('unit', 'db')} if these are gains"
+    elif unit == "db":
+        relative = table.flag("normalised", True)
+        plausibility.refuse_path_loss(table, f"or {relative} if they are gains far above 0 dB")
+        remedy = f"Give {as_losses} if these are path losses"
+        gains = gains if is_physical else gains * plausibility.far_above_the_rest(gains)
+    elif is_physical:
+        remedy = f"Check {table.flag('unit')}, and that these are the gains with their path loss"
+    else:
+        return
+    if options.scale != 1:
+        remedy = f"Check {table.flag('gain_scale')}. {remedy}"
+    plausibility.refuse_gains_of_one(table, gains, remedy)
