@@ -11,14 +11,19 @@ import numpy as np
 from wpcn_jax.io import units as quantities
 from wpcn_jax.io.columns import data_columns, note_columns, picked
 from wpcn_jax.io.curve_points import (
+    THINNING_ERROR,
+    averaged,
     efficiency_of,
+    refuse_stacked_curves,
+    thinned,
 )
 from wpcn_jax.io.curve_units import EFFICIENCY, OUTPUT, powers_of
-from wpcn_jax.io.files import PathLike
+from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.io.formats import Options, Sheet, reading
 from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.harvesters import HARVESTERS, Measured
+from wpcn_jax.model.doubts import Doubt, warn
+from wpcn_jax.model.harvesters import HARVESTERS, MOST_POINTS, Measured
 
 _INPUT = re.compile(r"(\b|p)(in|rf)\b|input|receiv|incident|pin")
 _NO_POWER = re.compile(r"volt|current|\b[vi] ?(out|dc)|[(\[ ][mu\u00b5\u03bc]?[va]\b\W*$")
@@ -63,6 +68,9 @@ def read_harvester(
         variable: The array or sheet, where there are several.
         rows: One curve among several in the table, such as `{"Freq (MHz)": 900}`.
         options: The `header`, `decimal` and `layout` of `read_channel_file`.
+
+    Returns:
+        The points, with repeated readings averaged. More than 1,000 are thinned.
     """
     how = Options(
         variable=variable, columns=columns or None, rows=rows, prefix="harvester", **options
@@ -72,6 +80,19 @@ def read_harvester(
         sheet = upright(read_sheet(file, how.assuming(decimal="point"), joins_vectors=True))
         table = _table(sheet, picked(sheet) or _input_and_output(sheet))
         received, harvested, read_as = powers_of(table, units)
+        refuse_stacked_curves(table, received, harvested)
+        received, harvested = averaged(table, received, harvested)
+        if (count := len(received)) > MOST_POINTS:
+            received, harvested, error = thinned(received, harvested)
+            sheet.notes.append(
+                f"thinned from {count} points, within {100 * error:.2g}% of each output"
+            )
+            if error > THINNING_ERROR:
+                warn(
+                    Doubt.NOISY_CURVE,
+                    f"{printable(str(path))} is noisy: the {MOST_POINTS} points that are kept miss "
+                    f"others by up to {error:.1%}. Smooth it, or use wpcn_jax.harvesters.fit.",
+                )
         curve = Measured(received, harvested)  # type: ignore[arg-type]
     span = " to ".join(map(quantities.format_power, (received.min(), received.max())))
     facts = f"{len(received)} points in {read_as}, from {span}"

@@ -34,6 +34,7 @@ class Doubt(enum.Enum):
     HARVESTER_RANGE = enum.auto()
     SHORT_DISTANCE = enum.auto()
     OUTLIER = enum.auto()
+    NOISY_CURVE = enum.auto()
 
 
 _IGNORED = contextvars.ContextVar[tuple[Doubt, ...]]("ignored_doubts", default=())

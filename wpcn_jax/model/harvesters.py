@@ -180,10 +180,15 @@ class Measured(StraightLines):
 
     def _check_together(self) -> None:
         received, harvested = np.asarray(self.received), np.asarray(self.harvested)
-        if len(received) != len(harvested) or not received.any() or len(received) > MOST_POINTS:
+        if len(received) != len(harvested) or not received.any():
             raise ValueError(
                 f"received has {len(received)} points and harvested {len(harvested)}. Give the "
-                f"same number, at most {MOST_POINTS}, and at least one above 0 W."
+                "same number, and at least one above 0 W."
+            )
+        if len(received) > MOST_POINTS:
+            raise ValueError(
+                f"received has {len(received)} points, and a curve may have at most {MOST_POINTS}. "
+                "Keep fewer, or read them from a file with io.read_harvester, which thins them."
             )
         if (above := harvested > received).any():
             raise ValueError(
