@@ -10,6 +10,7 @@ import typer
 
 import wpcn_jax
 from wpcn_jax.cli.flags import (
+    CheckFlags,
     JsonFlag,
     OffloadFlags,
     Precision,
@@ -109,12 +110,11 @@ def solve(
 @app.command()
 @with_flags
 def check(
-    flags: ProblemFlags,
+    flags: CheckFlags,
     file: Annotated[
         Path | None,
         typer.Argument(help=f"{_GAINS_FILE} Without one, the paper's setting.", metavar="[FILE]"),
     ] = None,
-    allocation: Annotated[Path | None, option("Judge this allocation instead.", "FILE")] = None,
     tolerance: Annotated[float, option("The relative gap and violation that pass.", "T")] = 1e-5,
     nodes: Annotated[int | None, option("Nodes, without FILE. 1 if not given.", "K")] = None,
     epochs: Annotated[int | None, option("Epochs, without FILE. 2000 if not given.", "N")] = None,
@@ -125,8 +125,8 @@ def check(
     from wpcn_jax.cli import checking, inputs, runtime
 
     runtime.start(precision)
-    problem = inputs.given_or_paper_problem(file, flags, epochs, nodes)
-    raise typer.Exit(checking.run(problem, allocation, tolerance, as_json))
+    problem, names = inputs.given_or_paper_problem(file, flags, epochs, nodes)
+    raise typer.Exit(checking.run(problem, names, flags, tolerance, as_json))
 
 
 @app.command()

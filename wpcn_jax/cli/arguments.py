@@ -6,12 +6,13 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from wpcn_jax.cli.flags import FileFlags
+from wpcn_jax.cli.flags import GainFlags, OffloadFlags, ProblemFlags, TableFlags
+from wpcn_jax.cli.output import note
 from wpcn_jax.io import units
+from wpcn_jax.io.files import naming
+from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE, Doubt, ignoring
 from wpcn_jax.model.validation import FieldError
-
-_READING = ("unit", "layout", "tx_power", "header", "decimal")
 
 
 def flag(name: str) -> str:
@@ -28,20 +29,42 @@ def by_node(name: str, text: str, parse: Callable[[str], float]) -> list[float] 
     return values if len(values) > 1 or name == "node_weights" else values[0]
 
 
-def columns(text: str | None) -> list[str] | None:
-    return None if text is None else text.split(",")
+def gain_options(flags: GainFlags, noise: float, **more: Any) -> GainOptions:
+    """How to read gains under this noise, which may show that they are relative."""
+    given = flags.given() | more
+    given["normalised"] = bool(given.get("normalised")) or noise >= LEAST_NORMALISED_NOISE
+    options = GainOptions(**given)
+    if isinstance(options.tx_power, str):
+        with naming(options.flag("tx_power")):
+            power(options.flag("tx_power"), options.tx_power)
+    return options
 
 
-def reading_options(flags: FileFlags, noise: float) -> dict[str, Any]:
-    normalised = bool(flags.normalised) or noise >= LEAST_NORMALISED_NOISE
-    return {name: getattr(flags, name) for name in _READING} | {"normalised": normalised}
+def table_options(own: TableFlags, gains: GainFlags) -> dict[str, Any]:
+    """For a further file. Where its own flags leave it unclear, those of the gains decide."""
+    return own.given() | {"if_unclear": {"header": gains.header, "decimal": gains.decimal}}
+
+
+def refuse_without_file(prefix: str, given: Collection[str], file_flag: str) -> None:
+    for name in given:
+        raise ValueError(
+            f"{flag(f'{prefix}_{name}')} is for a file. Give {file_flag} FILE, or drop it."
+        )
+
+
+def power(typed_as: str, text: str) -> float:
+    watts = units.parse_power(text)
+    if "," in text:
+        note(f"{typed_as} {text} is read as one power, {watts:g} W, with a decimal comma.")
+    return watts
 
 
 @contextlib.contextmanager
-def as_flags(flags: FileFlags) -> Iterator[None]:
+def as_flags(flags: ProblemFlags | OffloadFlags) -> Iterator[None]:
     """A block that builds a problem. A field that it refuses is named by its flag."""
     # The reader has asked about the layout, and the user may have vouched for the gains.
-    with ignoring(Doubt.TRANSPOSED, *[Doubt.GAINS_ABOVE_ONE] * bool(flags.normalised)):
+    vouched = any(getattr(group, "normalised", None) for group in vars(flags).values())
+    with ignoring(Doubt.TRANSPOSED, *[Doubt.GAINS_ABOVE_ONE] * vouched):
         try:
             yield
         except FieldError as error:

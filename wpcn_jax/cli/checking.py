@@ -12,7 +12,9 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.model.allocation import CONSTRAINTS
+from wpcn_jax.cli.arguments import refuse_without_file, table_options
+from wpcn_jax.cli.flags import CheckFlags
+from wpcn_jax.model.allocation import CONSTRAINTS, Allocation, EnergyAllocation
 from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.model.structure import Structure
@@ -25,7 +27,11 @@ _ASCENT_WORK = 2 * 10**8
 _WORST_EPOCHS = 3
 
 
-def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bool) -> int:
+def run(
+    problem: Problem, names: list[str] | None, flags: CheckFlags, tolerance: float, as_json: bool
+) -> int:
+    if (path := flags.allocation) is None:
+        refuse_without_file("allocation", flags.allocation_options.given(), "--allocation")
     if not 0 <= tolerance < math.inf:
         raise ValueError(f"--tolerance is {tolerance}. Give a relative figure, such as 1e-5.")
     tolerance = max(
@@ -37,11 +43,13 @@ def run(problem: Problem, allocation: Path | None, tolerance: float, as_json: bo
         "nodes": problem.nodes,
         "tolerance": tolerance,
     }
-    if allocation is None:
+    if path is None:
         report |= _compare(problem, tolerance)
     else:
-        report |= _judge(problem, allocation, tolerance)
-    show = _print_comparison if allocation is None else _print_verdict
+        options = table_options(flags.allocation_options, flags.file_options)
+        allocation = wpcn.io.read_allocation(path, names=names, **options)
+        report |= _judge(problem, allocation, path, tolerance)
+    show = _print_comparison if path is None else _print_verdict
     (output.print_json if as_json else show)(report)
     return 0 if report["passed"] else 1
 
@@ -113,8 +121,9 @@ def _print_comparison(report: dict[str, Any]) -> None:
     print(f"{verdict} within {report['tolerance']:g}.")
 
 
-def _judge(problem: Problem, path: Path, tolerance: float) -> dict[str, Any]:
-    allocation = wpcn.io.read_allocation(path)
+def _judge(
+    problem: Problem, allocation: Allocation | EnergyAllocation, path: Path, tolerance: float
+) -> dict[str, Any]:
     if has_antennas(problem) and not isinstance(allocation, wpcn.BeamAllocation):
         output.note(
             f"Warning: {path} has no beam, so it is judged with equal power in all directions."

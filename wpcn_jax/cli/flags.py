@@ -4,9 +4,9 @@ import dataclasses
 import enum
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, get_args
 
 import typer
 
@@ -26,6 +26,7 @@ class Unit(enum.StrEnum):
 class Layout(enum.StrEnum):
     EPOCHS_BY_NODES = "epochs-by-nodes"
     NODES_BY_EPOCHS = "nodes-by-epochs"
+    TRANSPOSED = "transposed"
 
 
 class Decimal(enum.StrEnum):
@@ -50,27 +51,64 @@ def _panel(title: str) -> Callable[..., Any]:
 
 _network = _panel("The network")
 _file = _panel("Reading FILE")
-_more = _panel("Further files")
-_curve = _panel("A real rectifier")
+_UPLINK, _WEIGHTS, _CURVE = "Other gains for the uplink", "Epoch weights", "A real rectifier"
+_MODES, _ALLOCATION = "Your modes", "Your allocation"
+_curve = _panel(_CURVE)
 _droo = _panel("Constants (those of DROO, if not given)")
 Text = str | None
+_ALIASES = {"--weights-columns": ["--weights-column"]}
+_SHOWN = 3
+"""How many flags of a further file have a row in --help. More would cut their names short."""
+
+
+class Group(NamedTuple):
+    """Marks a field that stands for its own fields' flags, each with this prefix."""
+
+    prefix: str = ""
+    panel: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class FileFlags:
-    variable: Annotated[Text, _file("The array or sheet, such as data.h.", "NAME")] = None
-    unit: Annotated[Unit | None, _file("What the numbers are.")] = None
-    layout: Annotated[Layout | None, _file("Which way the table runs.")] = None
+class TableFlags:
+    """Where the numbers are in a file. Every file has these."""
+
+    variable: Annotated[Text, _file("The array or sheet: data.h, or H{2} in a cell.", "NAME")] = (
+        None
+    )
     columns: Annotated[Text, _file("By name or position from 1: h1,h2 or 2-4.", "LIST")] = None
-    tx_power: Annotated[Text, _file("The numbers are dBm received from this.", "POWER")] = None
+    rows: Annotated[
+        list[str] | None, _file("Only those with this value: Freq=900.", "COLUMN=VALUE")
+    ] = None
+    layout: Annotated[
+        Layout | None, _file("epochs-by-nodes, or nodes-by-epochs (transposed).", "WAY")
+    ] = None
     header: Annotated[
         bool | None,
         _file("Whether a first row of numbers is a header.", None, "--header/--no-header"),
     ] = None
     decimal: Annotated[Decimal | None, _file("The decimal mark, if unclear.")] = None
+
+    @property
+    def picks_a_part(self) -> bool:
+        return bool(self.variable or self.columns or self.rows)
+
+    def given(self) -> dict[str, Any]:
+        """Those that were typed, as a reader's keywords."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return given | ({"rows": ";".join(self.rows)} if self.rows else {})
+
+
+@dataclasses.dataclass(frozen=True)
+class GainFlags(TableFlags):
+    unit: Annotated[Unit | None, _file("linear, db, loss-db or amplitude.", "UNIT")] = None
+    tx_power: Annotated[Text, _file("The numbers are dBm received from this.", "POWER")] = None
     normalised: Annotated[
         bool | None,
         _file("The gains are relative, and may exceed 1.", None, "--normalised"),
+    ] = None
+    gain_scale: Annotated[Text, _file("Multiply every power gain: 512, 27dB.", "FACTOR")] = None
+    axes: Annotated[
+        Text, _file("For an array's complex channels: node,antenna,epoch.", "NAMES")
     ] = None
 
 
@@ -92,28 +130,37 @@ class _NetworkFlags:
         ),
     ] = None
     harvester_units: Annotated[Text, _curve("Of its file: dBm,% or mW,uW.", "IN,OUT")] = None
-    harvester_columns: Annotated[Text, _curve("Its two columns.", "IN,OUT")] = None
-    harvester_variable: Annotated[Text, _curve("Its array or sheet.", "NAME")] = None
+    harvester_options: Annotated[TableFlags, Group("harvester", _CURVE)] = TableFlags()
 
 
 @dataclasses.dataclass(frozen=True)
-class ProblemFlags(FileFlags, _NetworkFlags):
-    axes: Annotated[
-        Text, _file("For an array's complex channels: node,antenna,epoch.", "NAMES")
+class ProblemFlags(_NetworkFlags):
+    file_options: Annotated[GainFlags, Group()] = GainFlags()
+    uplink_gains: Annotated[
+        Path | None, option("Their file, if not FILE. It is read like FILE.", "FILE", _UPLINK)
     ] = None
-
-    uplink_gains: Annotated[Path | None, _more("Uplink gains, read like FILE.", "FILE")] = None
-    uplink_variable: Annotated[Text, _more("Their array, there or in FILE.", "NAME")] = None
-    uplink_columns: Annotated[Text, _more("Their columns, there or in FILE.", "LIST")] = None
-    epoch_weights: Annotated[Path | None, _more("A weight for each epoch.", "FILE")] = None
-    weights_variable: Annotated[Text, _more("Their array, there or in FILE.", "NAME")] = None
-    weights_column: Annotated[Text, _more("Their column, there or in FILE.", "NAME")] = None
+    uplink_options: Annotated[GainFlags, Group("uplink", _UPLINK)] = GainFlags()
+    epoch_weights: Annotated[
+        Path | None, option("Their file, if not FILE. One for each epoch.", "FILE", _WEIGHTS)
+    ] = None
+    weights_options: Annotated[TableFlags, Group("weights", _WEIGHTS)] = TableFlags()
 
 
 @dataclasses.dataclass(frozen=True)
-class OffloadFlags(FileFlags):
-    modes: Annotated[Path | None, option("Score your own modes, of 0 and 1.", "FILE")] = None
-    modes_variable: Annotated[Text, option("Their array or sheet.", "NAME")] = None
+class CheckFlags(ProblemFlags):
+    allocation: Annotated[
+        Path | None, option("Judge this allocation instead.", "FILE", _ALLOCATION)
+    ] = None
+    allocation_options: Annotated[TableFlags, Group("allocation", _ALLOCATION)] = TableFlags()
+
+
+@dataclasses.dataclass(frozen=True)
+class OffloadFlags:
+    file_options: Annotated[GainFlags, Group()] = GainFlags()
+    modes: Annotated[Path | None, option("Score your own modes, of 0 and 1.", "FILE", _MODES)] = (
+        None
+    )
+    modes_options: Annotated[TableFlags, Group("modes", _MODES)] = TableFlags()
     out: Annotated[Path | None, option("Write the optimum: .mat or .npz.", "FILE")] = None
     droo_names: Annotated[
         bool, option("Name its arrays as DROO does.", None, None, "--droo-names")
@@ -133,14 +180,51 @@ class OffloadFlags(FileFlags):
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's `flags` parameter in its place."""
     kind = command.__annotations__["flags"]
-    shared = inspect.signature(kind).parameters
     own = [p for name, p in inspect.signature(command).parameters.items() if name != "flags"]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        command(flags=kind(**{name: arguments.pop(name) for name in shared}), **arguments)
+        flags = _taken(kind, arguments)
+        command(flags=flags, **arguments)
 
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *_parameters(kind))]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in parameters}
     return run
+
+
+def _parameters(kind: type) -> Iterator[inspect.Parameter]:
+    for parameter in inspect.signature(kind).parameters.values():
+        inner, mark = get_args(parameter.annotation)
+        if not isinstance(mark, Group):
+            yield parameter
+        else:
+            yield from _prefixed(inner, mark) if mark.prefix else _parameters(inner)
+
+
+def _prefixed(kind: type, group: Group) -> Iterator[inspect.Parameter]:
+    """The flags of a further file. In --help, the last of those that are shown lists the rest."""
+    parameters = list(_parameters(kind))
+    flags = [f"--{group.prefix}-{p.name.replace('_', '-')}" for p in parameters]
+    for place, (parameter, flag) in enumerate(zip(parameters, flags, strict=True)):
+        inner, mark = get_args(parameter.annotation)
+        text = f"As --{parameter.name}, for this file."
+        text += f" Likewise {', '.join(flags[_SHOWN:])}." * (place == _SHOWN - 1)
+        spelling = f"{flag}/--no-{flag[2:]}" if parameter.name == "header" else flag
+        own = option(text, mark.metavar, group.panel, spelling, *_ALIASES.get(flag, ()))
+        own.hidden = place >= _SHOWN
+        name = f"{group.prefix}_{parameter.name}"
+        yield parameter.replace(name=name, annotation=Annotated[inner, own])
+
+
+def _taken(kind: type, arguments: dict[str, Any], prefix: str = "") -> Any:
+    """An instance of a class of flags, whose values leave `arguments`."""
+    values = {}
+    for name, parameter in inspect.signature(kind).parameters.items():
+        inner, mark = get_args(parameter.annotation)
+        if isinstance(mark, Group):
+            values[name] = _taken(inner, arguments, mark.prefix)
+        else:
+            value = arguments.pop(f"{prefix}_{name}".lstrip("_"))
+            values[name] = None if value == [] else value
+    return kind(**values)

@@ -3,13 +3,24 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
+
 from wpcn_jax import channels, io
 from wpcn_jax.channels.seeds import fixed_draws, key_of
-from wpcn_jax.cli.arguments import as_flags, by_node, columns, flag, reading_options
-from wpcn_jax.cli.flags import FileFlags, ProblemFlags
+from wpcn_jax.cli.arguments import (
+    as_flags,
+    by_node,
+    flag,
+    gain_options,
+    power,
+    refuse_without_file,
+    table_options,
+)
+from wpcn_jax.cli.flags import GainFlags, ProblemFlags, TableFlags
 from wpcn_jax.cli.output import note
 from wpcn_jax.io import files, units
-from wpcn_jax.io.channels import read_array_file
+from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.harvesters import parse_harvester
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
@@ -28,42 +39,63 @@ def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | 
     fields = _network(flags)
     if missing := [flag(name) for name in _POWERS if name not in fields]:
         raise ValueError(f"Give {', '.join(missing)}, as in: --p-avg 1 --p-max 5 --noise=-90dBm")
-    options = reading_options(flags, fields["noise"])
-    which: dict[str, Any] = {"variable": flags.variable, "columns": columns(flags.columns)}
-    if flags.axes:
-        # With further uplink gains, the table's options are theirs.
-        has_uplink = flags.uplink_gains or flags.uplink_variable
-        own = {"normalised": options["normalised"]} if has_uplink else options
-        downlink = read_array_file(file, axes=flags.axes, **which, **own)
-    else:
-        downlink = io.read_channel_file(file, **which, **options)
+    own, has_uplink = flags.file_options, flags.uplink_gains or flags.uplink_options.given()
+    # Beside an array's channels, the flags for a table are those of the uplink gains.
+    for_uplink = dict.fromkeys(("layout", "unit", "tx_power") if own.axes and has_uplink else ())
+    downlink = read_gains_or_channels(file, gain_options(own, fields["noise"], **for_uplink))
     note(downlink.summary)
-    if flags.uplink_gains or flags.uplink_variable or flags.uplink_columns:
-        fields["uplink_gains"] = io.read_gains(
-            flags.uplink_gains or file,
-            variable=flags.uplink_variable or (None if flags.uplink_gains else flags.variable),
-            columns=columns(flags.uplink_columns),
-            **options,
-        )
-    if flags.epoch_weights or flags.weights_variable or flags.weights_column:
-        fields["epoch_weights"] = io.read_weights(
-            flags.epoch_weights or file,
-            variable=flags.weights_variable or (None if flags.epoch_weights else flags.variable),
-            column=flags.weights_column,
-        )
+    if has_uplink:
+        fields["uplink_gains"] = _uplink_gains(file, flags, fields["noise"], downlink.names)
+    if flags.epoch_weights or flags.weights_options.given():
+        options = table_options(flags.weights_options, own)
+        if flags.epoch_weights is None:
+            if not flags.weights_options.picks_a_part:
+                refuse_without_file("weights", flags.weights_options.given(), "--epoch-weights")
+            options = _same_table(own, flags.weights_options) | options
+        fields["epoch_weights"] = io.read_weights(flags.epoch_weights or file, **options)
     return _problem(downlink.gains, fields, flags), downlink.names
+
+
+def _uplink_gains(
+    file: Path, flags: ProblemFlags, noise: float, names: list[str] | None
+) -> Float[np.ndarray, "epochs nodes"]:
+    """They are read like the downlink's, except where their own flags differ."""
+    own, downlink = flags.uplink_options, flags.file_options
+    if not (flags.uplink_gains or own.picks_a_part):
+        refuse_without_file("uplink", own.given(), "--uplink-gains")
+    shared = ["header", "decimal", "normalised", "gain_scale"]
+    shared += [] if own.axes else ["layout"]
+    shared += [] if own.axes or own.unit or own.tx_power else ["unit", "tx_power"]
+    options = {name: getattr(downlink, name) for name in shared}
+    options |= {} if flags.uplink_gains else _same_table(downlink, own)
+    how = gain_options(own, noise, **options | own.given(), prefix="uplink")
+    found = read_gains_or_channels(flags.uplink_gains or file, how, names)
+    note(found.summary)
+    # The base station combines its antennas.
+    return (np.abs(found.gains) ** 2).sum(axis=2) if own.axes else found.gains
+
+
+def _same_table(gains: GainFlags, own: TableFlags) -> dict[str, Any]:
+    """For further columns of FILE. Another variable there has rows of its own."""
+    names = ("header", "decimal") if own.variable else ("variable", "rows", "header", "decimal")
+    return {name: value for name, value in gains.given().items() if name in names}
 
 
 def given_or_paper_problem(
     file: Path | None, flags: ProblemFlags, epochs: int | None, nodes: int | None
-) -> Problem:
+) -> tuple[Problem, list[str] | None]:
     if file is not None:
         if epochs is not None or nodes is not None:
             raise ValueError("FILE sets the epochs and the nodes. Drop --epochs and --nodes.")
-        return read_problem(file, flags)[0]
-    for name, value in vars(flags).items():
-        if value is not None and name not in (*_POWERS, *_BY_NODE) and "harvester" not in name:
-            raise ValueError(f"{flag(name)} needs a FILE of gains. Give one, or drop the flag.")
+        return read_problem(file, flags)
+    groups = {
+        "": flags.file_options,
+        "uplink_": flags.uplink_options,
+        "weights_": flags.weights_options,
+    }
+    for_files = [prefix + name for prefix, group in groups.items() for name in group.given()]
+    for name in [*for_files, *(n for n in ("uplink_gains", "epoch_weights") if getattr(flags, n))]:
+        raise ValueError(f"{flag(name)} needs a FILE of gains. Give one, or drop the flag.")
     epochs, nodes = 2000 if epochs is None else epochs, 1 if nodes is None else nodes
     files.check_size(8 * epochs * nodes, f"a table of {epochs} epochs x {nodes} nodes")
     fields = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": 10e-6} | _network(flags)
@@ -71,7 +103,7 @@ def given_or_paper_problem(
     with fixed_draws():
         problem = _problem(channels.rayleigh(key_of(0), epochs, nodes, 60), fields, flags)
     note(f"The paper's setting, with Rayleigh fading and 60 dB path loss: {problem}")
-    return problem
+    return problem, None
 
 
 def _network(flags: ProblemFlags) -> dict[str, Any]:
@@ -79,9 +111,7 @@ def _network(flags: ProblemFlags) -> dict[str, Any]:
     for name, text in vars(flags).items():
         with files.naming(flag(name)):
             if text is not None and name in _POWERS:
-                fields[name] = _power(name, text)
-            elif text is not None and name == "tx_power":
-                _power(name, text)
+                fields[name] = power(flag(name), text)
             elif text is not None and name in _BY_NODE:
                 fields[name] = by_node(name, text, _BY_NODE[name])
     for name in _POWERS:
@@ -94,9 +124,7 @@ def _network(flags: ProblemFlags) -> dict[str, Any]:
 
 
 def _harvester(flags: ProblemFlags) -> Harvester | None:
-    options = {
-        name: getattr(flags, f"harvester_{name}") for name in ("units", "columns", "variable")
-    }
+    units_given = {} if flags.harvester_units is None else {"units": flags.harvester_units}
     with files.naming("--harvester"):
         model = parse_harvester(flags.harvester or "")
         if flags.harvester and model is None:
@@ -104,17 +132,10 @@ def _harvester(flags: ProblemFlags) -> Harvester | None:
                 raise ValueError(
                     f"{flags.harvester!r} is no file, and no logistic, clipped or rational curve."
                 )
-            return io.read_harvester(flags.harvester, **options)
-    if name := next((name for name, value in options.items() if value is not None), None):
-        raise ValueError(f"--harvester-{name} is for a file. Give --harvester FILE, or drop it.")
+            options = table_options(flags.harvester_options, flags.file_options)
+            return io.read_harvester(flags.harvester, **units_given, **options)
+    refuse_without_file("harvester", units_given | flags.harvester_options.given(), "--harvester")
     return model
-
-
-def _power(name: str, text: str) -> float:
-    watts = units.parse_power(text)
-    if "," in text:
-        note(f"{flag(name)} {text} is read as one power, {watts:g} W, with a decimal comma.")
-    return watts
 
 
 def note_slack_budget(p_avg: float, p_max: float) -> None:
@@ -125,7 +146,7 @@ def note_slack_budget(p_avg: float, p_max: float) -> None:
         )
 
 
-def _problem(gains: Any, fields: dict[str, Any], flags: FileFlags) -> Problem:
+def _problem(gains: Any, fields: dict[str, Any], flags: ProblemFlags) -> Problem:
     with as_flags(flags):
         problem = (Problem if gains.ndim == 2 else MultiAntennaProblem)(gains, **fields)
     note_slack_budget(fields["p_avg"], fields["p_max"])

@@ -9,9 +9,18 @@ import numpy as np
 
 from wpcn_jax import offloading
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.cli.arguments import as_flags, by_node, check_output, columns, flag, reading_options
-from wpcn_jax.cli.flags import OffloadFlags, Precision
-from wpcn_jax.io import files, modes, read_channel_file, units
+from wpcn_jax.cli.arguments import (
+    as_flags,
+    by_node,
+    check_output,
+    flag,
+    gain_options,
+    refuse_without_file,
+    table_options,
+)
+from wpcn_jax.cli.flags import OffloadFlags, Precision, TableFlags
+from wpcn_jax.io import files, modes, units
+from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.formats import reading, variables_in
 from wpcn_jax.model.solution import Status
 from wpcn_jax.numerics.arrays import brief
@@ -32,17 +41,18 @@ _LISTS = ("efficiency", "cycles_per_bit", "capacitance", "node_weights")
 
 def run(file: Path, flags: OffloadFlags, as_json: bool, precision: Precision) -> int:
     check_output(flags.out, modes.SUFFIXES, [file, flags.modes])
-    for name, needed in (("droo_names", "out"), ("modes_variable", "modes")):
-        if getattr(flags, name) and not getattr(flags, needed):
-            raise ValueError(f"{flag(name)} belongs to {flag(needed)}. Give both, or neither.")
+    if flags.droo_names and not flags.out:
+        raise ValueError("--droo-names belongs to --out. Give both, or neither.")
+    if not flags.modes:
+        refuse_without_file("modes", flags.modes_options.given(), "--modes")
     runtime.start(precision)
     problem, names = _problem(file, flags)
     shape = problem.epochs, problem.nodes
     rivals = {"all-local": np.zeros(shape), "all-offload": np.ones(shape)}
     if flags.modes:
-        rivals["yours"] = modes.read_modes(
-            flags.modes, shape, flags.modes_variable or _stored(flags.modes, "mode"), names
-        )
+        options = {"variable": _stored(flags.modes, "mode", flags.modes_options)}
+        options |= table_options(flags.modes_options, flags.file_options)
+        rivals["yours"] = modes.read_modes(flags.modes, shape, names=names, **options)
     runtime.announce_device()
     best, rates = _solved(
         problem, rivals, MOST_STEPS if flags.max_steps is None else flags.max_steps
@@ -63,8 +73,10 @@ def run(file: Path, flags: OffloadFlags, as_json: bool, precision: Precision) ->
     return int(report["optimal_epochs"] < problem.epochs)
 
 
-def _stored(path: Path, name: str) -> str | None:
-    """The variable for this, in a file of ours or of DROO's."""
+def _stored(path: Path, name: str, flags: TableFlags) -> str | None:
+    """The variable that the flags name, or else the one for this in a file of ours or of DROO's."""
+    if flags.variable:
+        return flags.variable
     with reading(path) as file:
         variables = variables_in(file) or {}
     return next((key for key in (modes.DROO_NAMES[name], name) if key in variables), None)
@@ -77,18 +89,22 @@ def _problem(file: Path, flags: OffloadFlags) -> tuple[offloading.Problem, list[
             if (text := getattr(flags, name)) is not None:
                 parse = _PARSERS.get(name, units.parse_number)
                 fields[name] = by_node(name, text, parse) if name in _LISTS else parse(text)
-    options = reading_options(flags, (DROO | fields)["noise"])
-    variable = flags.variable or _stored(file, "gains")
-    found = read_channel_file(file, variable=variable, columns=columns(flags.columns), **options)
-    output.note(found.summary)
+    variable = _stored(file, "gains", flags.file_options)
+    options = gain_options(flags.file_options, (DROO | fields)["noise"], variable=variable)
+    gains, node_names, summary = read_gains_or_channels(file, options)
+    output.note(summary)
+    if options.axes:
+        if gains.shape[2] > 1:
+            raise ValueError("offloading has one antenna. Pick it in --axes, as in antenna=1.")
+        gains = np.abs(gains[..., 0]) ** 2
     with as_flags(flags):
-        problem = offloading.Problem.as_in_droo(found.gains, **fields)
+        problem = offloading.Problem.as_in_droo(gains, **fields)
     for whose, is_given in (("As given", True), ("As in DROO", False)):
         names = [name for name in problem.FIELDS[1:] if (name in fields) == is_given]
         shown = (f"{n} {_shown(getattr(problem, n))}{_UNITS.get(n, '')}" for n in names)
         if names:
             output.note(f"{whose}: {', '.join(shown)}.")
-    return problem, found.names
+    return problem, node_names
 
 
 def _shown(value: jax.Array) -> str:

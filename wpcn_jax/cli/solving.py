@@ -37,7 +37,7 @@ def run(
     arguments.check_output(out, allocations.SUFFIXES, sources)
     for path in filter(None, (plot, beam_plot)):
         arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
-    if beam_plot is not None and not flags.axes:
+    if beam_plot is not None and not flags.file_options.axes:
         raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
     if not 0 <= seed < 2**32:
         raise ValueError(f"--seed is {seed}. Give a whole number from 0 to 2^32 - 1.")
