@@ -98,6 +98,18 @@ def test_a_file_is_found_from_the_study_and_recorded(own, tmp_path):
     assert snapshot(tmp_path / "out") == before
 
 
+def test_a_later_setting_has_a_column_where_it_is_set(own, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path / "data")
+    study = {"channel": {"file": "=h.csv", "unit": "db"}, "network": PAPER}
+    (plain,) = wpcn.sweep(study)
+    for _ in range(2):  # The second run resumes.
+        wpcn.sweep(study | {"grid": {"gain_scale": [1, "10 dB"]}}, "out")
+    table = pd.read_csv("out/results.csv")
+    assert set(table) - set(plain.row()) == {"gain_scale"}
+    assert table.gain_scale.tolist() == [1, 10]
+    assert table.throughput[1] > table.throughput[0] == pytest.approx(plain.throughput)
+
+
 def test_a_file_name_stays_text(own, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "data")
     wpcn.sweep({"channel": {"file": "=h.csv", "unit": "db"}, "network": PAPER}, "out")
@@ -108,7 +120,7 @@ def test_a_file_name_stays_text(own, tmp_path, monkeypatch):
     ("old", "new", "message"),
     [
         ("=h.csv", "g.csv", "g.csv does not exist"),
-        ('unit = "db"', "", "--unit db"),
+        ('unit = "db"', "", 'Give unit = "db"'),
         ('"db"', '"dbm"', "unit = 'dbm' is refused"),
         ("[channel]", "epochs = 5\n[channel]", "has 4 epochs of 3 nodes"),
         ("p_avg = 1", "p_avg = 1\nnodes = 2", "has 4 epochs of 3 nodes"),

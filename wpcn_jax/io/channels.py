@@ -4,7 +4,6 @@ import math
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -62,10 +61,6 @@ def read_gains_or_channels(
 ) -> ChannelFile:
     """An array's channels if the options name axes, and otherwise a table of gains."""
     return _read_array(path, options) if options.axes else read_gain_table(path, options, nodes)
-
-
-def read_array_file(path: PathLike, **options: Any) -> ChannelFile:
-    return _read_array(path, GainOptions(**options))
 
 
 def _read_array(path: PathLike, options: GainOptions) -> ChannelFile:

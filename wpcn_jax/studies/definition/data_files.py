@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from wpcn_jax.io import files
-from wpcn_jax.io.channels import read_array_file
-from wpcn_jax.io.gains import ChannelFile, read_channel_file
+from wpcn_jax.io.channels import read_gains_or_channels
+from wpcn_jax.io.gain_units import GainOptions
+from wpcn_jax.io.gains import ChannelFile
 from wpcn_jax.io.harvesters import read_harvester
 from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE
 from wpcn_jax.studies.definition.keys import CURVE_FILE_KEYS, READER_KEYS
@@ -20,6 +21,8 @@ from wpcn_jax.studies.definition.point import Point
 
 Record = dict[str, Any]
 """A file as the manifest lists it: the reader's `options`, `sha256`, and its size or points."""
+_ALWAYS_RECORDED = ("harvester_file", "harvester_units", "harvester_columns", "harvester_variable")
+"""Format 2 lists these even where they are not set."""
 
 
 @dataclasses.dataclass
@@ -47,13 +50,12 @@ class DataFiles:
 
     def curve_points(self, point: Point) -> dict[str, list[float]]:
         """The settings `received` and `harvested`, from the point's `harvester_file`."""
-        options = {name: getattr(point, name) for name in CURVE_FILE_KEYS}
+        given = {name: getattr(point, name) for name in CURVE_FILE_KEYS}
+        options = {k: v for k, v in given.items() if v is not None or k in _ALWAYS_RECORDED}
         if _key(options) not in self.records:
             digest = self._hash(point.harvester_file)
-            reading = {
-                name.removeprefix("harvester_"): options[name] for name in CURVE_FILE_KEYS[1:]
-            }
-            curve = read_harvester(self._path(point.harvester_file), **reading)
+            reading = {name.removeprefix("harvester_"): given[name] for name in CURVE_FILE_KEYS[1:]}
+            curve = read_harvester(self._path(point.harvester_file), **reading, in_study=True)
             points = {name: values.tolist() for name, values in vars(curve).items()}
             self.records[_key(options)] = {"options": options, "sha256": digest, "points": points}
         return self.records[_key(options)]["points"]
@@ -70,8 +72,8 @@ class DataFiles:
         options = _options(point)
         if self._latest is None or self._latest[0] != _key(options):
             reading = {name: value for name, value in options.items() if name != "file"}
-            read = read_array_file if point.axes else read_channel_file
-            self._latest = _key(options), read(self._path(point.file), **reading)
+            how = GainOptions(**reading, in_study=True)
+            self._latest = _key(options), read_gains_or_channels(self._path(point.file), how)
         return self._latest[1]
 
     def _hash(self, name: str | None) -> str:

@@ -25,17 +25,8 @@ DRAWING_KEYS = (
     "antennas",
     "angle_deg",
 )
-READER_KEYS = (
-    "variable",
-    "unit",
-    "layout",
-    "columns",
-    "tx_power",
-    "header",
-    "decimal",
-    "normalised",
-    "axes",
-)
+_TABLE_KEYS = ("variable", "columns", "rows", "header", "decimal", "layout")
+READER_KEYS = (*_TABLE_KEYS, "unit", "tx_power", "normalised", "gain_scale", "axes")
 CHANNEL_KEYS = (*DRAWING_KEYS, "file", *READER_KEYS)
 BY_NODE_KEYS = (
     "path_loss_db",
@@ -48,7 +39,7 @@ BY_NODE_KEYS = (
     "node_weights",
     "angle_deg",
 )
-CURVE_FILE_KEYS = ("harvester_file", "harvester_units", "harvester_columns", "harvester_variable")
+CURVE_FILE_KEYS = tuple(f"harvester_{key}" for key in ("file", "units", *_TABLE_KEYS))
 CHOICES: dict[str, Mapping[str, type]] = {
     "scheme": SCHEMES,
     "model": FADINGS,

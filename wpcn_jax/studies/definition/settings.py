@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from wpcn_jax.io.formats import Decimal
-from wpcn_jax.io.gains import Layout, Unit
+from wpcn_jax.io.formats import Decimal, Layout
+from wpcn_jax.io.gain_units import Unit
 from wpcn_jax.schemes.catalogue import OPTIMUM
 from wpcn_jax.studies.definition.keys import ONLY_FOR
 from wpcn_jax.studies.definition.values import (
@@ -15,6 +15,8 @@ from wpcn_jax.studies.definition.values import (
     Names,
     Number,
     PerWatt,
+    Ratio,
+    Rows,
     Unbounded,
     Watts,
     Whole,
@@ -58,7 +60,6 @@ class _Listed(BaseModel):
     alpha: Annotated[Unbounded, Field(ge=0)] | None = None
     memory: Annotated[Unbounded, Field(ge=1)] | None = None
 
-    # New settings go last, since this is also the order of the columns of results.csv.
     topologies: Annotated[Whole, Field(ge=1, le=MOST_TOPOLOGIES)] = 1
     placement: Word[Literal["disc"]] | None = None
     radius: Annotated[Number, Field(gt=0)] | None = None
@@ -95,6 +96,17 @@ class _Listed(BaseModel):
     angle_deg: ByNode[Annotated[Number, Field(ge=-360, le=360)]] | None = None
     axes: Names[str] | None = None
 
+    # New settings go last, since this is also the order of the columns of results.csv.
+    rows: Rows | None = None
+    gain_scale: Annotated[Ratio, Field(gt=0)] | None = None
+    harvester_rows: Rows | None = None
+    harvester_header: bool | None = None
+    harvester_decimal: Word[Decimal] | None = None
+    harvester_layout: Word[Layout] | None = None
+
+
+LATER_SETTINGS = tuple(_Listed.model_fields)[list(_Listed.model_fields).index("rows") :]
+"""Those since format 2. Each has a column only in a study that sets it, so no other moves."""
 
 if TYPE_CHECKING:
     Settings = _Listed

@@ -6,7 +6,15 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from wpcn_jax.io.units import as_word, parse_frequency, parse_number, parse_per_watt, parse_power
+from wpcn_jax.io.rows import conditions_in
+from wpcn_jax.io.units import (
+    as_word,
+    parse_frequency,
+    parse_number,
+    parse_per_watt,
+    parse_power,
+    parse_ratio,
+)
 
 
 def _number(value: Any) -> Any:
@@ -23,6 +31,11 @@ def _parsed_by(parse: Callable[[str], float]) -> BeforeValidator:
 
 def _columns(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else _listed(value)
+
+
+def _rows(value: Any) -> str:
+    """One text for a table or a text, so that a point can be hashed and shown in a legend."""
+    return ";".join(f"{column}={wanted}" for column, wanted in conditions_in(value).items())
 
 
 def as_key(name: Any) -> str:
@@ -50,6 +63,8 @@ ByNode = Annotated[tuple[Value, ...], BeforeValidator(_listed), AfterValidator(_
 Word = Annotated[Value, BeforeValidator(as_word)]
 Hertz = Annotated[float, _parsed_by(parse_frequency)]
 PerWatt = Annotated[float, _parsed_by(parse_per_watt)]
+Ratio = Annotated[float, _parsed_by(parse_ratio), Field(allow_inf_nan=False)]
+Rows = Annotated[str, BeforeValidator(_rows)]
 Listed = Annotated[tuple[Value, ...], BeforeValidator(_listed)]
 # A list, or one text with commas.
 Names = Annotated[tuple[Value, ...], BeforeValidator(_columns)]

@@ -13,6 +13,7 @@ from wpcn_jax.model.solution import is_success
 from wpcn_jax.plot import CurvePoint
 from wpcn_jax.plot.sweeps import InfeasiblePoint
 from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.definition.settings import LATER_SETTINGS
 from wpcn_jax.studies.definition.user_tables import UserValue
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
@@ -30,7 +31,7 @@ class Result:
     Attributes:
         broken_constraint: For an infeasible scheme of the user's, what fails and by how much.
         user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
-        user_columns: All that the user's code adds to the study's table, also for other points.
+        further_columns: Those that only some studies have, also where this point leaves one empty.
     """
 
     point: Point
@@ -48,7 +49,7 @@ class Result:
     outage_std_error: float | None = None
     broken_constraint: str | None = None
     user_measures: Mapping[str, float | None] = dataclasses.field(default_factory=dict, hash=False)
-    user_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
+    further_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     @classmethod
     def of(
@@ -97,7 +98,7 @@ class Result:
     def measurements(self) -> dict[str, Any]:
         """What a point's file stores. It holds the fields of user code only where they are set."""
         stored = {
-            name: v for name, v in vars(self).items() if name not in ("point", "user_columns")
+            name: v for name, v in vars(self).items() if name not in ("point", "further_columns")
         }
         return {name: value for name, value in stored.items() if value or name not in _OF_USER_CODE}
 
@@ -120,19 +121,21 @@ class Result:
         first = {name: settings.pop(name) for name in _FIRST_SETTINGS}
         last = {name: measured.pop(name) for name in _LAST_MEASURES} | self._in_bits()
         by_node = {f"node_throughput_{j}": v for j, v in enumerate(self.node_throughput, 1)}
-        own = self.point.parameters | measured.pop("user_measures", {})
+        own = {name: v for name in LATER_SETTINGS if (v := settings.pop(name)) is not None}
+        own |= self.point.parameters | measured.pop("user_measures", {})
         if broken := measured.pop("broken_constraint", None):
             own["broken_constraint"] = broken
         row = first | measured | settings | last
-        return row | {name: row.get(name) for name in self.user_columns} | own | by_node
+        return row | {name: row.get(name) for name in self.further_columns} | own | by_node
 
     def _in_bits(self) -> dict[str, float | None]:
         return measures.of_bandwidth(self.point.bandwidth, self.node_throughput, self.average_power)
 
 
-def user_columns(values: Sequence[UserValue]) -> tuple[str, ...]:
-    """The columns that these values of the user's add to results.csv."""
-    columns = [name for each in values for name in each.columns]
+def further_columns(points: Sequence[Point], values: Sequence[UserValue]) -> tuple[str, ...]:
+    """The columns that these points' settings and these values of the user's add to results.csv."""
+    columns = [name for name in LATER_SETTINGS if any(getattr(p, name) is not None for p in points)]
+    columns += [name for each in values for name in each.columns]
     columns += [
         f"{v.name}{end}" for v in values if v.table == "measures" for end in ("", "_std_error")
     ]

@@ -23,7 +23,7 @@ from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
 from wpcn_jax.studies.results import store
 from wpcn_jax.studies.results.figure import write_figure
-from wpcn_jax.studies.results.result import Result, user_columns
+from wpcn_jax.studies.results.result import Result, further_columns
 from wpcn_jax.studies.results.table import write_table
 from wpcn_jax.studies.running import in_memory, stream
 from wpcn_jax.studies.running.batches import batches
@@ -75,8 +75,8 @@ def sweep(
                 results[result.point] = result
                 finished[result.point] = optima[result.point] = result.throughput
             report()
-        columns = user_columns(study.user_values)
-        ordered = [replace(results[p], user_columns=columns) for p in points if p in results]
+        columns = further_columns(points, study.user_values)
+        ordered = [replace(results[p], further_columns=columns) for p in points if p in results]
         if folder is not None:
             write_table(folder.folder / store.TABLE, ordered)
             figures = (folder.folder / name for name in (store.PLOT, store.PDF))
