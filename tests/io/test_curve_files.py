@@ -200,6 +200,7 @@ BY_DELETING = {
     "above 1": ("Pin (dBm),Efficiency (fraction)\n-20,1.04\n" + LOW, "1.04 read as fraction"),
     "far below 0": (HEADER + "-20,-5\n" + rows(), "-5 is negative"),
     "a mistyped first row": (HEADER + "~-20,4\n" + rows("{p}.0,{e}"), "'~-20' is not a number"),
+    "the same with spaces": ("dBm %\n~-20 4\n" + rows("{p}.0 {e}"), "'~-20' is not a number"),
     "a word in the first row": (HEADER + "low,4\n" + rows("{p}.0,{e}"), "'low' is not a number"),
     "far apart": (HEADER + "-10,6\n" + rows(), "line 4, column 2 give 6.0% and 31.0%"),
     "a unit in one cell": (HEADER + "-20 dBm,4\n" + rows(), "has no unit"),

@@ -151,14 +151,15 @@ def _is_data(grid: Grid, index: int, body: _Body) -> bool:
     if is_named and is_measurement(_QUALIFIER.sub("", " ".join(cells))):
         return True
     measured = sum(is_measurement(c) or (body.is_integer and is_number(c)) for c in expected)
+    # Beside a number, a word is a mistyped one if it has no letter, or stands under the header.
+    is_mixed = len(cells) == body.width and any(map(is_number, expected)) and not body.is_small
+    if is_mixed and not any(c.isalpha() or c == "%" for c in "".join(words)):
+        return True
     if grid.spaced or len(cells) != body.width:
         return 2 * measured > len(expected) - (len(cells) == body.width and len(cells) > 1)
     if _NAME_AND_UNIT.fullmatch(cells[0]) and not body.is_small:
         return False  # Such as Pin (dBm),900,2400.
-    if measured or body.is_small or not any(map(is_number, expected)):
-        return measured > 0
-    # Beside a number, a word is a mistyped one if it has no letter, or stands under the header.
-    return not any(map(str.isalpha, "".join(words))) or len(above) == body.width == _words(above)
+    return measured > 0 or (is_mixed and len(above) == body.width == _words(above))
 
 
 def _are_units(cells: list[str]) -> bool:
