@@ -185,6 +185,7 @@ ALLOCATIONS = {
     "header.csv": "Power (mW),tau0 (%),tau_1,tau_2 (%)\n" + four("100,50,0.3,20"),
     "cells.csv": "p,tau0,tau_1,tau_2\n" + four("100 mW,50%,30%,0.2"),
     "named.csv": "p_dBm,tau0,tau_1 (FAR),tau_2 (near)\n" + four("20,0.5,0.2,0.3"),
+    "other brackets.csv": "p,tau0,tau_1 [far],tau_2\uff08near\uff09\n" + four("0.1,0.5,0.2,0.3"),
     "suffixes.csv": "power,tau0,tau_far,tau_near\n" + four("0.1,0.5,0.2,0.3"),
     "bare names.csv": "far,near,power,tau0\n" + four("0.2,0.3,0.1,0.5"),
     "nodes named like units.csv": "power,tau0,tau_1 (ms),tau_2 (b (dBm))\n" + four("0.1,.5,.3,.2"),

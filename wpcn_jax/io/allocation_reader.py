@@ -22,7 +22,9 @@ _ALIASES = {"power": "power", "p": "power", "powerw": "power", "tau0": "tau0", "
 _ALIASES |= {"energy": "energy", "e": "energy", "beam": "beam", "beams": "beam"}
 _NO_UNIT = re.compile(r"-*|1|s|fraction|lin(ear)?|a\.u\.", re.IGNORECASE)
 """An epoch is one second long, so a share may be in seconds."""
-_SHARE = re.compile(r"tau(?:[\W_]*(\d+))?(?:\s*\((.*)\)|[\W_]*(.*))", re.IGNORECASE)
+_SHARE = re.compile(
+    r"tau(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))", re.IGNORECASE
+)
 """With a node's number, its name, or both."""
 _PER_CENT = re.compile(r"%|per ?cent", re.IGNORECASE)
 
