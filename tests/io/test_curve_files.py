@@ -20,7 +20,7 @@ SOLVE = "solve gains.csv --harvester"
 
 def rows(form="{p},{e}", scale=1, shift=0):
     values = zip(DBM + shift, PER_CENT * scale, WATTS.tolist(), strict=True)
-    return "".join(form.format(p=p, e=f"{e:g}", w=w) + "\n" for p, e, w in values)
+    return "".join(form.format(p=p, e=f"{e:g}", w=w, out=1e4 * w * e) + "\n" for p, e, w in values)
 
 
 def in_microwatts(form):
@@ -78,7 +78,7 @@ def test_forms_read_like_a_clean_curve(read, form):
 def test_an_output_power_settles_the_unit_of_an_efficiency(read, unit):
     table = zip(DBM, PER_CENT / 100, 1e4 * WATTS * PER_CENT * unit, strict=True)
     text = "pin_dbm,efficiency,pout_uw\n" + "".join(f"{p},{e},{out:.4g}\n" for p, e, out in table)
-    assert_curve(read(text), unit)
+    assert_curve(read(text, columns="pin_dbm,efficiency"), unit)
 
 
 @pytest.mark.parametrize(
@@ -143,6 +143,12 @@ BY_FLAGS = {
         UNITS,
         "one input and one output",
         "--harvester-columns 1,2",
+    ),
+    "an error in per cent": (
+        "Pin (dBm),Pout (uW),error (%)\n" + rows("{p},{out},3"),
+        "",
+        "one input and one output",
+        "--harvester-columns Pin,Pout",
     ),
     "bare frequencies": (
         "Pin (dBm),2400,900\n" + rows("{p},2,{e}"),

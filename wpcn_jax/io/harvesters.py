@@ -102,16 +102,16 @@ def read_harvester(
 
 
 def _input_and_output(sheet: Sheet) -> list[int]:
-    """By their headings. Among several outputs, a lone efficiency is taken."""
+    """By their headings, if those show one of each. Otherwise every column."""
     columns = data_columns(sheet)
     words = {j: sheet.words(j) for j in columns}
-    efficiencies = [j for j in columns if EFFICIENCY.search(words[j])]
-    outputs = [j for j in columns if j in efficiencies or OUTPUT.search(words[j])]
+    outputs = [j for j in columns if EFFICIENCY.search(words[j]) or OUTPUT.search(words[j])]
     inputs = [j for j in columns if j not in outputs]
     if len(columns) > 2:
         inputs = [j for j in inputs if _INPUT.search(words[j])]
-        powers = [j for j in outputs if j not in efficiencies and not _NO_POWER.search(words[j])]
-        outputs = efficiencies or powers if len(powers) < 2 else []
+        # A voltage gives way to an efficiency, but not to anything in per cent.
+        if any(EFFICIENCY.search(re.sub("%|per ?cent", "", words[j])) for j in outputs):
+            outputs = [j for j in outputs if not _NO_POWER.search(words[j])]
         if len(inputs) == len(outputs) == 1:
             note_columns(sheet, inputs + outputs)
     return inputs + outputs if len(inputs) == len(outputs) == 1 else columns
@@ -121,12 +121,13 @@ def _table(sheet: Sheet, columns: list[int]) -> Table:
     """The two columns down to their last row, since a longer curve may stand beside them."""
     flag = sheet.options.flag
     if len(columns) != 2:
+        has_two_rows = len(sheet.cells.texts(0)) == 2
         turn = f" If it has a row for each, give {flag('layout', 'transposed')}."
         raise ValueError(
             f"its columns are {[sheet.label(j) for j in columns[:30]]}, and a curve has one input "
             f"and one output. Give {flag('columns', 'INPUT,OUTPUT')}, by name or position."
             + turn
-            * (len(sheet.cells.texts(0)) == 2)
+            * has_two_rows
         )
     cells = zip(*map(sheet.cells.texts, columns), strict=True)
     filled = [any(text.lower() not in ("", "nan") for text in row) for row in cells]

@@ -48,9 +48,9 @@ def solve(
 
     Any of them may have one more axis in front, which is a batch. So `circuit_power` and
     `efficiency` are scalars, `(nodes,)`, or `(batch, nodes)`. In a batch, a bad value gives
-    `INVALID_INPUT` and NaN for its own instance; without one it raises.
-    A harvester's parameters may be tensors too. Complex `gains` are the channels of a
-    `MultiAntennaProblem`, and their gradient follows PyTorch's convention.
+    `INVALID_INPUT` and NaN for its own instance; without one it raises. A harvester's parameters
+    may be tensors too. Complex `gains` are the channels of a `MultiAntennaProblem`, and their
+    gradient follows PyTorch's convention. It has derivatives of any order.
     """
     has_array = isinstance(gains, torch.Tensor) and gains.is_complex()
     kinds: Any = (MultiAntennaProblem, TorchBeamSolution) if has_array else (Problem, TorchSolution)
