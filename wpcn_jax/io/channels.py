@@ -73,7 +73,9 @@ def _read_array(path: PathLike, options: GainOptions) -> ChannelFile:
         array = chosen(variables, options)[1].load()
         texts = axes.strip(" []()").split(",") if isinstance(axes, str) else list(axes)
         named = list(map(_name_and_entry, texts))
-        channels = _folded(array, named, options) * math.sqrt(options.scale)
+        channels = _folded(array, named, options)
+        if options.scale != 1:
+            channels = channels * math.sqrt(options.scale)
         gains = channels.real**2 + channels.imag**2
         lowered = (
             "Apply the path loss" if options.scale == 1 else f"Check {options.flag('gain_scale')}"

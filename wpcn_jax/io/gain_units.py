@@ -36,6 +36,11 @@ class GainOptions(Options):
         return scale
 
     @property
+    def checks_plausibility(self) -> bool:
+        """False where the user has vouched for the gains, as relative or as linear."""
+        return not self.normalised and (self.unit != "linear" or self.tx_power is not None)
+
+    @property
     def scale_notes(self) -> list[str]:
         return [f"power gains multiplied by {self.scale:g}"] * (self.scale != 1)
 
@@ -70,7 +75,7 @@ def gains_of(table: Table, options: GainOptions) -> tuple[Matrix, str]:
     table.refuse(gains < 0, f"is negative, and no power is. Give {others}, or mend it")
     check = f"Check {table.flag('unit')} and {table.flag('columns')}"
     table.refuse(np.isinf(gains), f"is too large for its unit. {check}")
-    if not options.normalised and (unit != "linear" or options.tx_power is not None):
+    if options.checks_plausibility:
         _refuse_impossible(table, gains, unit, options)
     return gains, meaning
 

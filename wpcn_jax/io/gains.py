@@ -102,7 +102,7 @@ def read_gain_table(
         if options.columns is None and not options.is_transposed:
             refuse_other_quantities(sheet, table.columns, table.values)
         gains, meaning = gains_of(table, options)
-        if not options.normalised and (options.unit != "linear" or options.tx_power is not None):
+        if options.checks_plausibility:
             plausibility.warn_of_marks(table, gains, printable(str(path)))
         names = table.names
         if options.is_transposed:

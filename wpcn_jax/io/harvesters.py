@@ -121,13 +121,12 @@ def _table(sheet: Sheet, columns: list[int]) -> Table:
     """The two columns down to their last row, since a longer curve may stand beside them."""
     flag = sheet.options.flag
     if len(columns) != 2:
-        has_two_rows = len(sheet.cells.texts(0)) == 2
-        turn = f" If it has a row for each, give {flag('layout', 'transposed')}."
+        remedy = f"Give {flag('columns', 'INPUT,OUTPUT')}, by name or position."
+        if len(sheet.cells.texts(0)) == 2:
+            remedy += f" If it has a row for each, give {flag('layout', 'transposed')}."
         raise ValueError(
             f"its columns are {[sheet.label(j) for j in columns[:30]]}, and a curve has one input "
-            f"and one output. Give {flag('columns', 'INPUT,OUTPUT')}, by name or position."
-            + turn
-            * has_two_rows
+            f"and one output. {remedy}"
         )
     cells = zip(*map(sheet.cells.texts, columns), strict=True)
     filled = [any(text.lower() not in ("", "nan") for text in row) for row in cells]

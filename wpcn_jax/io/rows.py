@@ -34,10 +34,10 @@ def with_picked_rows(sheet: Sheet) -> Sheet:
     for name, wanted in conditions_in(sheet.options.rows or {}).items():
         column = matches(sheet, name, flag)[0]
         labels = labels_of(sheet, column)
-        value = {label: _value(label) for label in labels}
+        value, target = {label: _value(label) for label in dict.fromkeys(labels)}, _value(wanted)
         # 900 also picks "900 MHz", unless there is a "900 kHz" too.
-        found = [label for label in value if value[label] == _value(wanted)] or [
-            label for label in value if _value(re.sub(r"[^\d.,]+$", "", label)) == _value(wanted)
+        found = [label for label in value if value[label] == target] or [
+            label for label in value if _value(re.sub(r"[^\d.,]+$", "", label)) == target
         ]
         if len({value[label] for label in found}) != 1:
             raise ValueError(

@@ -57,10 +57,12 @@ def with_plain_signs(text: str) -> str:
 
 def _comment_marker(line: str) -> re.Match[str] | None:
     """The sign that opens a comment, which the first of a row of units such as `%,dBm` does not."""
+    if not (marker := _COMMENT.match(line)):
+        return None
     cells = re.split(f"[{_FILLER}]+", line.strip(_FILLER))
     has_power = any(re.fullmatch(CELL_UNIT, cell) for cell in {*cells} - {"%"})
     are_units = cells[0] == "%" and has_power and all(map(is_unit, cells))
-    return None if are_units else _COMMENT.match(line)
+    return None if are_units else marker
 
 
 def _without_comment(line: str) -> str:
