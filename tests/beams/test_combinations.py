@@ -180,6 +180,21 @@ def test_channels_as_people_store_them(tmp_path):
         file["channel"] = np.stack([0 * CHANNELS, CHANNELS]).transpose(2, 0, 3, 1)
     np.testing.assert_array_equal(read("deep.h5", "user,rx_ant=2,tx_ant,subcarrier"), CHANNELS)
 
+    np.savez(tmp_path / "loud.npz", CHANNELS * 1e4)
+    np.savez(tmp_path / "real.npz", np.abs(CHANNELS))
+    for name, axes, message in (
+        ("deep.h5", "user,rx_ant,tx_ant,subcarrier", "rx_ant has 2 entries"),
+        ("h.mat", "node,antenna", r"shape \(3, 4, 4\)"),
+        ("h.mat", "node,antena,epoch", "unknown"),
+        ("h.mat", "time,antenna,epoch", "no node"),
+        ("loud.npz", "epoch,node,antenna", "--normalised"),
+        ("real.npz", "epoch,node,antenna", "needs phases"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(name, axes)
+    with pytest.raises(ValueError, match=r"shape \(3, 4, 4\).*--axes node,antenna,epoch"):
+        wpcn.io.read_gains(tmp_path / "h.mat")
+
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
 def test_beams_survive_a_file(tmp_path, suffix):

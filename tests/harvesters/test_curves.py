@@ -94,6 +94,24 @@ def test_data_sheets(read, text, options):
 
 
 @pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,25\n10,40\n", "unit of column 1 is unclear|decimal"),
+        ("Pin (dBm),Vout (V)\n0,1.2\n10,3.3\n", "unit of column 2"),
+        ("Pin (dBm),Efficiency (%)\n0,0.25\n10,0.4\n", "unit of column 2"),
+        ("Pin (mW/cm2),Efficiency (%)\n1,25\n10,40\n", "unit of column 1"),
+        ("MHz,Pin (dBm),Eff (%)\n868,0,25\n915,0,30\n", "several frequencies"),
+        ("Pin (dBm),868 MHz eff,915 MHz eff\n0,25,30\n", "--harvester-columns"),
+        ("Pin (dBm),Efficiency (%)\n0,125\n", "more than was received"),
+        ("Pin (mW),Efficiency (%)\n-10,25\n", "is negative"),
+    ],
+)
+def test_doubtful_data_sheets(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
     "curve", [Logistic(1.61e-3, 1014, 4.3e-4), Rational(1e-3, 2e-3), Clipped(2e-4, 3e-3)], ids=repr
 )
 def test_a_fit_finds_the_curve_and_a_plot_shows_both(curve):

@@ -157,7 +157,12 @@ BY_OPTION = {
     "wide": (table(WIDE), "--layout nodes-by-epochs", {"layout": "nodes-by-epochs"}, WIDE.T),
     "counter": (frame().rename_axis("epoch").to_csv(), "'epoch'.*--columns", ALL, GAINS),
     "time stamp": (frame().assign(at=1.7e9 + np.arange(6) ** 2).to_csv(), "--columns", ALL, GAINS),
-    "unnamed counter": (frame().to_csv(header=False), "counter.*--col", {"columns": "2-4"}, GAINS),
+    "unnamed counter": (
+        frame().to_csv(header=False),
+        "column 1 looks like a counter.*--columns",
+        {"columns": "2-4"},
+        GAINS,
+    ),
     "labels": (frame().assign(site="roof").to_csv(index=False), "column 4.*--columns", ALL, GAINS),
     "flags": (frame().assign(ok=True).to_csv(), "True is no gain.*--columns", ALL, GAINS),
     "comma or columns": ("3,5\n2,5\n", "--decimal comma", {"decimal": "comma"}, [[3.5], [2.5]]),

@@ -10,6 +10,7 @@ import wpcn_jax as wpcn
 from tests import offloading_oracle as oracle
 from tests.problems import approx
 from wpcn_jax import offloading
+from wpcn_jax.io.modes import read_modes
 
 CASES = json.loads((Path(__file__).parents[1] / "cases-offloading.json").read_text())
 FIELDS = oracle.droo_fields(12, 6)
@@ -177,3 +178,16 @@ def test_the_command(command, tmp_path, monkeypatch):
     np.testing.assert_array_equal(stored["output_mode"], best.mode)
     assert "100.0000%" in command("offload", "a.mat", "--modes", "a.mat").out.splitlines()[-2]
     assert command("offload", "a.mat", "--max-steps", 1, "--bandwidth", "1 MHz").status == 1
+
+    for modes, message in (
+        (2 * MODES, "line 2, column 1: 2 is not a mode"),
+        (MODES.T, "shape (6, 12)"),
+    ):
+        np.savetxt("modes.csv", modes, "%d", delimiter=",")
+        refused = command("offload", "h.csv", "--modes", "modes.csv")
+        assert (refused.status, message in refused.err) == (2, True), refused.err
+
+
+def test_columns_of_modes_follow_the_names_of_the_nodes(tmp_path):
+    (tmp_path / "modes.csv").write_text("far,near\n0,1\n")
+    assert read_modes(tmp_path / "modes.csv", (1, 2), names=["near", "far"]).tolist() == [[1, 0]]
