@@ -21,11 +21,12 @@ from jax.experimental import serialize_executable
 import wpcn_jax
 from wpcn_jax.cli import cache
 from wpcn_jax.io.files import atomic_write
+from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.problem import Problem, with_empty_epochs
+from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shared_sizes import cut, padded
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.padding import bucket_length
 from wpcn_jax.numerics.threads import usable_cores
 from wpcn_jax.schemes.joint import Joint
 from wpcn_jax.schemes.proved import Proved
@@ -45,13 +46,13 @@ def solve(problem: Problem, scheme: Scheme) -> Solution:
     found = scheme._from_optimum(problem, functools.partial(solve, scheme=Joint()), call)
     if found is not None:
         return found
-    # A single epoch has a search of its own for the best level.
-    length = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
-    padded = with_empty_epochs(problem, length - problem.epochs)
-    structure = Structure.of(padded)
+    structure = Structure.of(problem)
     constants = scheme._name, vars(scheme), structure
-    solution = call(lambda given: scheme._solve(given, structure), padded, constants=constants)
-    return jax.tree.map(lambda leaf: leaf[: problem.epochs] if leaf.ndim else leaf, solution)
+
+    def solution(given: Problem, nodes: Any) -> Solution:
+        return scheme._solve(given, Coefficients.of(given, structure, nodes))
+
+    return cut(call(solution, *padded(problem), constants=constants), problem)
 
 
 def call(function: Program, *arguments: Any, constants: Any = None) -> Any:

@@ -45,6 +45,7 @@ class Coefficients:
         probabilities: The epoch weights with sum 1, or None for equal ones.
         budget: p_avg / p_max.
         harvest: What takes the place of `gain` where the harvest is not the paper's.
+        unpadded_nodes: How many nodes come before those that only pad the tables. None is all.
     """
 
     gain: PerLink
@@ -54,9 +55,12 @@ class Coefficients:
     budget: Scalar
     structure: Structure = dataclasses.field(metadata={"static": True})
     harvest: Rectifiers | Antennas | None = None
+    unpadded_nodes: Scalar | None = None
 
     @classmethod
-    def of(cls, problem: Problem, structure: Structure = Structure()) -> Self:
+    def of(
+        cls, problem: Problem, structure: Structure = Structure(), nodes: Scalar | None = None
+    ) -> Self:
         # Scaling by the noise first keeps every product within the range of float32. A square,
         # unlike a product of two tables, XLA forms where it is read and never stores.
         unit = quotient(jnp.ones_like(problem.noise), jnp.sqrt(problem.noise))
@@ -71,6 +75,7 @@ class Coefficients:
             budget=quotient(problem.p_avg, problem.p_max),
             structure=structure,
             harvest=_harvest(problem, channels, uplink, unit),
+            unpadded_nodes=nodes,
         )
 
     def replace(self, **changes: Any) -> Self:
@@ -79,6 +84,17 @@ class Coefficients:
     @property
     def epochs(self) -> int:
         return self.gain.shape[-1]
+
+    @property
+    def nodes(self) -> Scalar | int:
+        """Their number, without the padding."""
+        return len(self.gain) if self.unpadded_nodes is None else self.unpadded_nodes
+
+    @property
+    def is_node(self) -> Float[Array, "nodes 1"]:
+        """1 for a node, and 0 for padding."""
+        rank = jnp.arange(len(self.gain), dtype=self.gain.dtype)[:, None]
+        return (rank < self.nodes).astype(rank.dtype)
 
     @property
     def weights(self) -> Float[Array, "nodes 1"]:
@@ -143,6 +159,7 @@ class Coefficients:
             circuit_cost=jnp.zeros_like(gain),
             node_weights=self.node_weights[:1],
             structure=Structure(has_circuit_power=False),
+            unpadded_nodes=None,
         )
 
     def split(self, airtime: PerEpoch) -> PerLink:
@@ -150,9 +167,9 @@ class Coefficients:
         if len(self.gain) == 1:
             return airtime[None]
         total = self._total_gain
-        equal = jnp.where(total > 0, 0, airtime / len(self.gain))
+        equal = jnp.where(total > 0, 0, airtime / self.nodes)[:, None] * self.is_node.T
         # Formed epochs first, as the user will read it, so that no transposed copy is made.
-        return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal[:, None]).T
+        return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal).T
 
     def padded(self) -> tuple[Self, float]:
         """With more epochs, without gain. They only dilute the means, by the factor returned."""

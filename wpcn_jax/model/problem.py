@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from wpcn_jax.model import doubts, validation
@@ -126,11 +125,3 @@ def with_arrays(problem: Problem, arrays: Mapping[str, Any]) -> Problem:
     return problem.tree_unflatten(
         None, [arrays.get(n, getattr(problem, n)) for n in problem.FIELDS]
     )
-
-
-def with_empty_epochs(problem: Problem, extra: int) -> Problem:
-    """The same problem in NumPy arrays, with more epochs that have no gain and no weight."""
-    problem = jax.device_get(problem)
-    arrays = {"epoch_weights": np.ones(problem.epochs, problem.dtype)} | epoch_arrays(problem)
-    padded = {n: np.pad(v, [(0, extra)] + [(0, 0)] * (v.ndim - 1)) for n, v in arrays.items()}
-    return with_arrays(problem, padded)

@@ -1,4 +1,4 @@
-"""Zeros that round a long last axis up, for a CPU's threads or to share a program.
+"""Zeros that round an axis up, for a CPU's threads or to share a program.
 
 XLA masks every load and store of a kernel that it splits unevenly, which can double its time.
 """
@@ -10,7 +10,7 @@ from wpcn_jax.numerics.arrays import Tree
 
 EVEN_PARTS = 8
 _SHORTEST = 4096
-_LONGEST_DOUBLED = 2**15
+_SHORT_BUCKETS = (64, 256, 1024, 4096)
 
 
 def padded_length(length: int) -> int:
@@ -18,10 +18,20 @@ def padded_length(length: int) -> int:
 
 
 def bucket_length(length: int) -> int:
-    """One of a few lengths: a power of 2, or at most an eighth more where the work would show."""
-    power = 1 << max(length - 1, 63).bit_length()
-    step = power if power <= _LONGEST_DOUBLED else power // 16
-    return length + -length % step
+    """One of a few lengths. It adds at most 3,071, or an eighth where that is more."""
+    if length <= _SHORT_BUCKETS[-1]:
+        return next(bucket for bucket in _SHORT_BUCKETS if length <= bucket)
+    return _rounded_up(length, least_step=2048)
+
+
+def bucket_width(width: int, length: int) -> int:
+    """One of a few widths for a table of this length. A single column has quicker code."""
+    return _rounded_up(width, 4 if length <= _SHORT_BUCKETS[-1] else 2) if width > 1 else 1
+
+
+def _rounded_up(count: int, least_step: int) -> int:
+    step = max((1 << (count - 1).bit_length()) // 16, least_step)
+    return count + -count % step
 
 
 def pad(tree: Tree, extra: int) -> Tree:

@@ -70,7 +70,7 @@ def _common_rate(model: Coefficients, power_fraction: Scalar) -> Optimum:
     sending = jnp.where(heard, 1 / log_snr, 0)
     any_heard = heard.any(axis=0)
     rate = jnp.where(any_heard, quotient(jnp.ones_like(charging), charging + sum_nodes(sending)), 0)
-    tau = jnp.where(any_heard[None], rate[None] * sending, constant(1 / len(heard), rate))
+    tau = jnp.where(any_heard[None], rate[None] * sending, model.is_node / model.nodes)
     shares = Shares(jnp.ones_like(rate), rate * charging, tau)
 
     rates = objective.rates(model, shares)

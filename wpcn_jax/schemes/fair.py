@@ -19,7 +19,6 @@ from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Solution, earned_status
-from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
 from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
 from wpcn_jax.numerics.precision import epsilon
@@ -80,11 +79,13 @@ class Fair(Proved):
         self._require(model_of(problem))
         if not is_traced(self.alpha) and self.alpha == 0:
             return solve(problem)
-        return self._solve(problem, Structure.of(problem))
+        # In one type, so that any alpha shares the program.
+        typed = jax.tree.map(lambda alpha: jnp.asarray(alpha, problem.dtype), self)
+        return Proved._solution(typed, problem)
 
-    def _solve(self, problem: Problem, structure: Structure) -> Solution:
-        alpha = jnp.asarray(self.alpha, problem.dtype)
-        return _solve_fair(problem, alpha, structure._replace(shared_snr=False))
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        unmerged = model.replace(structure=model.structure._replace(shared_snr=False))
+        return _solve_fair(problem, unmerged, self.alpha)
 
 
 @jax.jit
@@ -106,15 +107,10 @@ class _Descent(NamedTuple):
     done: Flag
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-@functools.partial(jax.jit, static_argnums=2)
-def _solve_fair(problem: Problem, alpha: Scalar, structure: Structure) -> Solution:
-    return shard_by_shard(functools.partial(_fair_solution, structure))(problem, alpha)
-
-
-def _fair_solution(structure: Structure, problem: Problem, alpha: Scalar) -> Solution:
+@jax.custom_jvp
+@shard_by_shard
+def _solve_fair(problem: Problem, model: Coefficients, alpha: Scalar) -> Solution:
     valid = is_valid(problem) & (alpha >= 0)
-    model = Coefficients.of(problem, structure)
     fairness, base = Fairness.of(model, alpha), Epochs.of(model)
     worthwhile = valid & (alpha > 0) & (model.budget > 0) & fairness.counted.any()
     end = _descend(base, fairness, worthwhile)

@@ -39,9 +39,9 @@ class _FixedBeam(Proved, Budgeted):
         best = optimum_at_price(model, price_of(problem, price))
         return _with_beam(best, beam).shares.in_watts(problem)
 
-    def _solve(self, problem: Problem, structure: Structure) -> Solution:
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         valid = is_valid(problem)
-        model, beam = self._pointed(Coefficients.of(problem, structure))
+        model, beam = self._pointed(model)
         best = optimum_within_budget(model.replace(budget=jnp.where(valid, model.budget, 0)))
         return solution_of(problem, _with_beam(best, beam), valid)
 

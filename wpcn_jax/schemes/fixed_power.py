@@ -45,8 +45,7 @@ class _FixedPower(Proved):
     def _power_fraction(self, model: Coefficients) -> Scalar:
         return jnp.where(model.budget > 1, 1, model.budget)
 
-    def _solve(self, problem: Problem, structure: Structure) -> Solution:
-        model = Coefficients.of(problem, structure)
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         best = self._divide_time(model, self._power_fraction(model))
         violation = violations(model, best.shares).worst()
         status = earned_status(best.gap, violation, jnp.asarray(True), default_tolerance(best.gap))
@@ -98,7 +97,7 @@ class EqualTime(AtAveragePower):
     _name = "equal-time"
 
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
-        tau = jnp.full_like(model.gain, 1 / (len(model.gain) + 1))
+        tau = jnp.broadcast_to(model.is_node / (model.nodes + 1), model.gain.shape)
         shares = Shares(jnp.full_like(tau[0], power_fraction), tau[0], tau, _richest_beam(model))
         return Optimum.of_any_shares(model, shares)
 

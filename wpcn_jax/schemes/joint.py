@@ -7,7 +7,6 @@ from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution
-from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.schemes.budgeted import Budgeted
 from wpcn_jax.schemes.proved import Proved
@@ -30,8 +29,8 @@ class Joint(Proved, Budgeted):
     def _solution(self, problem: Problem, key: Key = None) -> Solution:
         return solve(problem)
 
-    def _solve(self, problem: Problem, structure: Structure) -> Solution:
-        return solve_as(problem, structure)
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        return solve_as(problem, model)
 
     def _decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
         return best_response(block.model, trial)

@@ -10,10 +10,13 @@ import numpy as np
 
 from wpcn_jax.measures import Summary
 from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, status_name
 from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.schemes.scheme import Key, Scheme
 
 Solve = Callable[[Problem], Solution]
@@ -28,16 +31,15 @@ class Proved(Scheme):
     _treats_equal_epochs_alike = True
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, structure: Structure) -> Solution:
-        """The solution of a traced problem whose structure is known."""
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        """The solution of a traced problem, from its coefficients. Both may be padded."""
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        self._require(model_of(problem))
-        return _allocation(self, problem, Structure.of(problem))
+        return self._solution(problem).allocation
 
     def _solution(self, problem: Problem, key: Key = None) -> Solution:
         self._require(model_of(problem))
-        return _solution(self, problem, Structure.of(problem))
+        return at_shared_size(functools.partial(_solution, self, Structure.of(problem)), problem)
 
     def _from_optimum(self, problem: Problem, solve: Solve, call: Call) -> Solution | None:
         """The solution by way of `solve`, if there is one. It spares a command some compiling.
@@ -50,11 +52,8 @@ class Proved(Scheme):
         return status_name(np.max(summary.status)), None
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solution(scheme: Proved, problem: Problem, structure: Structure) -> Solution:
-    return scheme._solve(problem, structure)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _allocation(scheme: Proved, problem: Problem, structure: Structure) -> Allocation:
-    return _solution(scheme, problem, structure).allocation
+@functools.partial(jax.jit, static_argnums=1)
+def _solution(
+    scheme: Proved, structure: Structure, problem: Problem, nodes: Scalar | None
+) -> Solution:
+    return scheme._solve(problem, Coefficients.of(problem, structure, nodes))

@@ -71,6 +71,7 @@ class GradientAscent(Solver):
     optimizer: "optax.GradientTransformation | None" = None
 
     _name = "GradientAscent"
+    _takes_padding = False  # It gives every node some time.
 
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""

@@ -78,7 +78,7 @@ def find_with_choice(
 def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Flag]) -> _Chosen:
     model, charging = epochs.model, epochs.charging
     assert isinstance(charging, Choice)
-    rough = model.epochs >= _FEW_EPOCHS and not charging.is_smooth
+    rough = model.epochs > _FEW_EPOCHS and not charging.is_smooth
     negligible = gap_tolerance(model.budget, model.is_convex) / 300 if rough else 0
 
     def advance(state: tuple[Search, Response, _End, _End]) -> tuple[Search, Response, _End, _End]:

@@ -14,6 +14,7 @@ from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
 from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
@@ -37,7 +38,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
 
     A harvester's curve takes the place of gains power. Without one, the shares that it returns add
     up to 1. The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a
-    traced value: read `status`.
+    traced value: read `status`. Outside those, small problems of nearby sizes share one program.
 
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
@@ -48,7 +49,8 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
     require(solver._name, model)
-    return solve_as(problem, Structure.of(problem), solver)
+    compiled = functools.partial(_solve, Structure.of(problem), solver)
+    return at_shared_size(compiled, problem) if solver._takes_padding else compiled(problem, None)
 
 
 @on_its_mesh
@@ -63,21 +65,31 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
         raise ValueError("multiplier must be one number. Use jax.vmap for several.")
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
-    return _allocate(problem, jnp.asarray(multiplier, problem.dtype), Structure.of(problem))
+    multiplier = jnp.asarray(multiplier, problem.dtype)
+    return at_shared_size(functools.partial(_allocate, Structure.of(problem), multiplier), problem)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def solve_as(problem: Problem, structure: Structure, solver: Solver = Newton()) -> Solution:
-    """`solve`, for a caller that knows the structure of a traced problem."""
-    valid, model = is_valid(problem), Coefficients.of(problem, structure)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    structure: Structure, solver: Solver, problem: Problem, nodes: Scalar | None
+) -> Solution:
+    return solve_as(problem, Coefficients.of(problem, structure, nodes), solver)
+
+
+def solve_as(problem: Problem, model: Coefficients, solver: Solver = Newton()) -> Solution:
+    """`solve`, for a caller that has the coefficients of a traced problem."""
+    valid = is_valid(problem)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
     model = model.replace(budget=jnp.where(valid, model.budget, 0))
     return solution_of(problem, optimum_within_budget(model, solver), valid)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _allocate(problem: Problem, multiplier: Scalar, structure: Structure) -> Allocation:
-    best = optimum_at_price(Coefficients.of(problem, structure), price_of(problem, multiplier))
+@functools.partial(jax.jit, static_argnums=0)
+def _allocate(
+    structure: Structure, multiplier: Scalar, problem: Problem, nodes: Scalar | None
+) -> Allocation:
+    model = Coefficients.of(problem, structure, nodes)
+    best = optimum_at_price(model, price_of(problem, multiplier))
     return nan_unless(is_valid(problem) & (multiplier >= 0), best.shares.in_watts(problem))
 
 

@@ -133,6 +133,8 @@ class Solver(abc.ABC):
 
     _name: ClassVar[str]
     """Its row in the table of what works with what."""
+    _takes_padding: ClassVar[bool] = True
+    """Whether empty epochs and nodes leave its result alone."""
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not 0 <= self.tolerance < math.inf:

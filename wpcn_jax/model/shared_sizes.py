@@ -1,0 +1,73 @@
+"""Problems of nearby sizes share one compiled program: each is padded, solved and cut back.
+
+Padding adds epochs with no weight and nodes with no gain, so it changes no optimum. It is done in
+NumPy, since JAX would compile even a pad or a slice for each shape.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from wpcn_jax.model.fields import arrays_of
+from wpcn_jax.model.problem import Problem, with_arrays
+from wpcn_jax.numerics.arrays import Tree, is_traced
+from wpcn_jax.numerics.padding import bucket_length, bucket_width
+
+MOST_PADDED_GAINS = 2**18
+"""A larger problem has a program of its own: copying it would slow every solve."""
+
+Compiled = Callable[[Problem, Any], Tree]
+"""It takes a problem, and how many of its nodes are no padding. None is all."""
+
+
+def at_shared_size(compiled: Compiled[Tree], problem: Problem) -> Tree:
+    """The solution or the allocation that `compiled` gives. A traced problem keeps its size."""
+    leaves = jax.tree.leaves(problem)
+    if leaves[0].size > MOST_PADDED_GAINS or not all(map(_is_on_one_device, leaves)):
+        return compiled(problem, None)
+    longer, nodes = padded(problem)
+    if chosen := [leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)]:
+        longer = jax.device_put(longer, chosen[0])
+    found = compiled(longer, nodes)
+    if any(map(is_traced, jax.tree.leaves(found))):  # A constant problem inside `jit`.
+        return cut(found, problem)
+    place = jax.tree.leaves(found)[0].sharding if chosen else None
+    return jax.device_put(cut(jax.tree.map(np.asarray, found), problem), place)
+
+
+def padded(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """The problem at its shared size in NumPy, and its own count of nodes.
+
+    Weights are always given, so that problems with and without them share a program too.
+    """
+    problem = jax.tree.map(np.asarray, problem)
+    own = {"epochs": problem.epochs, "nodes": problem.nodes}
+    # A single epoch has a search of its own for a harvester's best level.
+    epochs = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
+    shared = {"epochs": epochs, "nodes": bucket_width(problem.nodes, epochs)}
+    one = np.ones((), problem.dtype)
+    arrays = arrays_of(problem)
+    for name, value in ({"node_weights": one, "epoch_weights": one} | arrays).items():
+        if (rule := problem.RULES[name]).axes:
+            shape = [shared.get(axis) or value.shape[-1] for axis in rule.axes]
+            # The new nodes are like the first but for their gain, which keeps the `Structure`.
+            fill = 0 if "epochs" in rule.axes else value.flat[0]
+            arrays[name] = np.full(shape, fill, value.dtype)
+            arrays[name][tuple(slice(own.get(axis)) for axis in rule.axes)] = value
+    return with_arrays(problem, arrays), one * problem.nodes
+
+
+def cut(found: Tree, problem: Problem) -> Tree:
+    """A padded problem's solution or allocation, at the problem's own size."""
+
+    def own_part(path: Any, leaf: Any) -> Any:
+        nodes = None if path[-1].name == "beam" else problem.nodes
+        return leaf[(slice(problem.epochs), slice(nodes))[: leaf.ndim]]
+
+    return jax.tree.map_with_path(own_part, found)
+
+
+def _is_on_one_device(leaf: Any) -> bool:
+    return not is_traced(leaf) and (not isinstance(leaf, jax.Array) or len(leaf.devices()) == 1)
