@@ -66,12 +66,19 @@ class EpochMeasures(Parameters):
         return self.outage_rate is not None or bool(self.functions)
 
     def __call__(
-        self, rates: PerLink, decision: Callable[[], tuple[Problem, Allocation]]
+        self,
+        rates: PerLink,
+        decision: Callable[[], tuple[Problem, Allocation]],
+        nodes: Scalar | int,
     ) -> dict[str, PerEpoch]:
-        """Each measure's values, from rates in bit/symbol. Only users' measures call `decision`."""
+        """Each measure's values, from rates in bit/symbol. Only users' measures call `decision`.
+
+        The rows of `rates` past the first `nodes` are padding, and hold 0.
+        """
         values = {}
         if self.outage_rate is not None:
-            values["outage"] = (rates < self.outage_rate).mean(axis=0, dtype=rates.dtype)
+            short = (rates < self.outage_rate).sum(axis=0, dtype=rates.dtype)
+            values["outage"] = (short - (len(rates) - nodes)) / nodes
         for name, function in self.functions:
             problem, allocation = decision()
             with blaming(function.what, function.target):
@@ -106,7 +113,7 @@ class Summary(NamedTuple):
         cls, problem: Problem, solution: Solution, measures: EpochMeasures, audit: dict[str, Any]
     ) -> Self:
         rates = solution.rates.T
-        by_epoch = measures(rates, lambda: (problem, solution.allocation))
+        by_epoch = measures(rates, lambda: (problem, solution.allocation), problem.nodes)
         return cls(
             throughput=solution.throughput,
             node_throughput=_epoch_mean(problem, rates),

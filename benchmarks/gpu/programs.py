@@ -50,8 +50,8 @@ def _sweep_block(device, dtype):
     tables = {"epochs": 10**9, "channel": {"path_loss_db": 60}, "network": network}
     (point,) = wpcn.Study.from_dict(tables).points
     mesh = shards.mesh_of([device])
-    kernel = batches.kernel_for(point, "gpu")
-    request = shards.Request.of([point], dtype)
+    kernel = batches.kernel_for(point, NODES, "gpu")
+    request = shards.Request.of([point], kernel.layout, dtype)
     arguments = (draws.Source.of(point, dtype), request, shards.Span(*np.zeros(4, np.int32)))
     sharding = jax.NamedSharding(mesh, jax.P())
     shapes = jax.tree.map(

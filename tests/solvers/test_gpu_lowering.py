@@ -48,7 +48,8 @@ def test_a_sweep_block():
     tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
     (point,) = wpcn.Study.from_dict({"epochs": 10**9, **tables}).points
     kernel = shards.Kernel(draws.Layout.of(point), Structure(), blocks=8)
-    source, request = draws.Source.of(point, np.float32), shards.Request.of([point], np.float32)
+    source = draws.Source.of(point, np.float32)
+    request = shards.Request.of([point], draws.Layout.of(point), np.float32)
     compiled = shards.sharded(kernel, Mesh(np.array(jax.devices()[:1]), ("devices",)))
 
     def block(trials):

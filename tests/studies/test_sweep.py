@@ -140,7 +140,7 @@ def test_a_large_batch_takes_three_passes_and_measures_one(monkeypatch):
 def test_a_long_point_is_a_batch_of_its_own():
     def sizes(epochs, **network):
         study = tables(epochs, nodes=5, grid={"p_avg": list(range(1, 301))}, **network)
-        return {len(batch) for batch in batches.batches(wpcn.Study.from_dict(study).points)}
+        return {len(batch.points) for batch in batches.batches(wpcn.Study.from_dict(study).points)}
 
     assert sizes(1000) == {100}
     assert sizes(10**9) == sizes(10**7, circuit_power=1e-5) == {1}

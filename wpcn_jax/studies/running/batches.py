@@ -1,6 +1,7 @@
 """Which points are streamed together, and by which compiled code."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,34 +17,68 @@ _GAINS_SIDE_BY_SIDE = 2**22
 _BLOCKS_FILLING_AN_ACCELERATOR = 32
 _NANOSECONDS_IN_BATCH = 20e9
 """On two quick cores. It bounds what a killed run loses."""
+_NANOSECONDS_TO_COMPILE = 2e9
 
 
-def batches(points: Iterable[Point]) -> Iterator[list[Point]]:
+class Batch(NamedTuple):
+    """Points that are solved together. Without a kernel, it is one point that is held in memory."""
+
+    points: list[Point]
+    kernel: Kernel | None = None
+
+
+def batches(points: Sequence[Point]) -> Iterator[Batch]:
     """Group the points that share their compiled code and their draws."""
-    groups: dict[object, list[Point]] = {}
-    for point in points:
-        values, fading = jax.tree.flatten(Source.of(point, np.dtype(float)))
+    groups: dict[tuple[Kernel, object], list[Point]] = {}
+    for point, nodes in zip(points, _padded_nodes(points), strict=True):
+        values, fading = jax.tree.flatten(Source.of(point, np.dtype(float)).padded(nodes))
         draws = (point.epochs, fading, *(value.tobytes() for value in values))
-        scheme = point.chosen_scheme
-        leaves, kinds = jax.tree.flatten((scheme, point.curve, point.epoch_measures))
-        shared = (id(leaf) for leaf in jax.tree.leaves(scheme) if np.ndim(leaf))
-        arguments = (kinds, *map(np.shape, leaves), *shared)
-        groups.setdefault((kernel_for(point), arguments, draws), []).append(point)
-    for group in groups.values():
-        room = min(POINTS_IN_BATCH, int(_NANOSECONDS_IN_BATCH // _nanoseconds(group[0])))
-        count = -(-len(group) // max(room, 1))
+        shared = (id(leaf) for leaf in jax.tree.leaves(point.chosen_scheme) if np.ndim(leaf))
+        key = kernel_for(point, nodes), (_arguments(point), draws, *shared)
+        groups.setdefault(key, []).append(point)
+    for (kernel, _), group in groups.items():
+        cost = _nanoseconds(group[0], kernel.layout.nodes)
+        count = -(-len(group) // max(min(POINTS_IN_BATCH, int(_NANOSECONDS_IN_BATCH // cost)), 1))
         size = -(-len(group) // count)
-        yield from (group[start : start + size] for start in range(0, len(group), size))
+        yield from (Batch(group[at : at + size], kernel) for at in range(0, len(group), size))
 
 
-def kernel_for(point: Point, backend: str | None = None) -> Kernel:
+def kernel_for(point: Point, nodes: int | None = None, backend: str | None = None) -> Kernel:
     """A CPU is quickest on one full block, which fits its cache. Smaller ones go side by side."""
-    layout, on_cpu = Layout.of(point), (backend or jax.default_backend()) == "cpu"
+    nodes = nodes or point.nodes
+    layout = Layout.of(point)._replace(nodes=nodes)
+    on_cpu = (backend or jax.default_backend()) == "cpu"
     epochs = BLOCK_EPOCHS * (1 if on_cpu else _BLOCKS_FILLING_AN_ACCELERATOR)
-    room = min(epochs, _GAINS_SIDE_BY_SIDE // point.links) // layout.block_epochs
+    links = nodes * (point.antennas or 1)
+    room = min(epochs, _GAINS_SIDE_BY_SIDE // links) // layout.block_epochs
     blocks = _power_of_two_up_to(min(room, point.epochs // layout.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     return Kernel(layout, _structure(point), blocks, points)
+
+
+def _padded_nodes(points: Sequence[Point]) -> list[int]:
+    """Each point's nodes, raised to those of a like point where that costs less than compiling."""
+    kinds: dict[object, dict[int, list[int]]] = {}
+    for index, point in enumerate(points):
+        # A user's code must see the nodes that it was given.
+        kind = kernel_for(point, point.nodes if point.user_values else 1), _arguments(point)
+        kinds.setdefault(kind, {}).setdefault(point.nodes, []).append(index)
+    padded: dict[int, int] = {}
+    for by_nodes in kinds.values():
+        shared = max(by_nodes)
+        for nodes, indices in sorted(by_nodes.items(), reverse=True):
+            added = (
+                _nanoseconds(points[i], shared) - _nanoseconds(points[i], nodes) for i in indices
+            )
+            shared = shared if sum(added) < _NANOSECONDS_TO_COMPILE else nodes
+            padded |= dict.fromkeys(indices, shared)
+    return [padded[index] for index in range(len(points))]
+
+
+def _arguments(point: Point) -> tuple[object, ...]:
+    """The kinds and the shapes of the values that the point gives its kernel."""
+    leaves, kinds = jax.tree.flatten((point.chosen_scheme, point.curve, point.epoch_measures))
+    return point.model, kinds, *map(np.shape, leaves)
 
 
 def _structure(point: Point) -> Structure:
@@ -56,11 +91,16 @@ def _structure(point: Point) -> Structure:
     return structure.for_harvest(point.harvester != "linear", bool(point.antennas))
 
 
-def _nanoseconds(point: Point) -> int:
+def _nanoseconds(point: Point, nodes: int) -> int:
     """A rough cost. A clock would not do: every host must form the same batches."""
     if _structure(point).shared_snr:
-        return point.epochs * (60 + 4 * point.nodes)
-    return point.epochs * point.links * (400 if point.harvester == "linear" else 4000)
+        return point.epochs * (60 + 4 * nodes)
+    return (
+        point.epochs
+        * nodes
+        * (point.antennas or 1)
+        * (400 if point.harvester == "linear" else 4000)
+    )
 
 
 def _power_of_two_up_to(count: int) -> int:

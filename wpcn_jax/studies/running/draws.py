@@ -24,6 +24,7 @@ from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
 from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.planar import Planar
 from wpcn_jax.studies.definition.point import Point
 
@@ -32,6 +33,7 @@ BLOCK_EPOCHS = 2**15
 
 _FIRST_TOPOLOGY = 2**31
 """Their indices lie above those of all blocks."""
+_NODE_SETTINGS = ("circuit_power", "efficiency", "node_weights")
 
 Links = tuple[Table, Table | None]
 """Downlink and uplink gains before the path loss. No uplink means a reciprocal channel.
@@ -101,7 +103,8 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, point: Point, dtype: np.dtype) -> Self:
-        by_node = point.shadowing_db, point.angle_deg or gains.spread_angles(point.nodes)
+        angles = (point.angle_deg or gains.spread_angles(point.nodes)) if point.antennas else 0
+        by_node = point.shadowing_db, angles
         fading = jax.tree.map(lambda value: value.astype(dtype), point.fading)
         return cls(
             np.uint32(point.seed), fading, *(np.full(point.nodes, v, dtype) for v in by_node)
@@ -110,6 +113,11 @@ class Source(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         return self.shadowing_db.dtype
+
+    def padded(self, nodes: int) -> Self:
+        """For this many nodes. The first keep their draws, since each has a key of its own."""
+        extra = nodes - len(self.shadowing_db)
+        return jax.tree.map(lambda v: np.pad(v, (0, extra), "edge") if v.ndim else v, self)
 
 
 class Network(NamedTuple):
@@ -131,15 +139,19 @@ class Network(NamedTuple):
         if point.distance is not None:
             loss = np.asarray(gains.distance_loss_db(point.distance, **point.path_loss_law))
         by_node = {"mean_gain": 10 ** (-loss / 10)}
-        by_node |= {
-            key: getattr(point, key) for key in ("circuit_power", "efficiency", "node_weights")
-        }
+        by_node |= {name: getattr(point, name) for name in _NODE_SETTINGS}
         powers = {"p_avg": point.p_avg, "p_max": point.peak_power, "noise": point.noise}
         return cls(
             **{name: np.full(point.nodes, value, dtype) for name, value in by_node.items()},
             **{name: np.asarray(value, dtype) for name, value in powers.items()},
             harvester=jax.tree.map(lambda value: value.astype(dtype), point.curve),
         )
+
+    def padded(self, nodes: int) -> Self:
+        """With this many nodes. The new ones have no gain, and are otherwise like the last."""
+        extra = 0, nodes - len(self.mean_gain)
+        alike: Any = {name: np.pad(getattr(self, name), extra, "edge") for name in _NODE_SETTINGS}
+        return self._replace(mean_gain=np.pad(self.mean_gain, extra), **alike)
 
     def problem(self, links: Links) -> Problem:
         settings = self._asdict()
@@ -149,12 +161,14 @@ class Network(NamedTuple):
         with ignoring(*Doubt):
             return kind(down, uplink_gains=up, **settings)
 
-    def mean_epoch(self, structure: Structure, has_array: bool) -> Coefficients:
+    def mean_epoch(
+        self, structure: Structure, has_array: bool, nodes: Scalar | None = None
+    ) -> Coefficients:
         """One epoch without fading. An array has one antenna, which stands for each of them."""
         no_fading = jnp.ones((1, 1), self.mean_gain.dtype)
         if has_array:
             no_fading = jax.lax.complex(no_fading, 0 * no_fading)[..., None]
-        return Coefficients.of(self.problem((no_fading, None)), structure)
+        return Coefficients.of(self.problem((no_fading, None)), structure, nodes)
 
 
 def working_precision() -> np.dtype:

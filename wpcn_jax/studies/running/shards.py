@@ -45,18 +45,21 @@ class Each(NamedTuple):
     """What differs between the points of a batch, which stack on a first axis.
 
     Attributes:
+        nodes: The point's own number of them. The network may be padded with more.
         parameters: The scheme's leaves that are single numbers. The points share its arrays.
     """
 
     network: Network
+    nodes: Any
     parameters: list[Any]
     measures: EpochMeasures
     trial: Any
 
     @classmethod
-    def of(cls, point: Point, dtype: np.dtype) -> Self:
-        numbers = scalars_of(point.chosen_scheme), point.epoch_measures, 0
-        return cls(Network.of(point, dtype), *jax.tree.map(lambda v: np.asarray(v, dtype), numbers))
+    def of(cls, point: Point, layout: Layout, dtype: np.dtype) -> Self:
+        numbers = point.nodes, scalars_of(point.chosen_scheme), point.epoch_measures, 0
+        network = Network.of(point, dtype).padded(layout.nodes)
+        return cls(network, *jax.tree.map(lambda v: np.asarray(v, dtype), numbers))
 
 
 class Request(NamedTuple):
@@ -68,8 +71,8 @@ class Request(NamedTuple):
     measured: np.bool_
 
     @classmethod
-    def of(cls, points: Sequence[Point], dtype: np.dtype) -> Self:
-        scheme, each = points[0].chosen_scheme, stacked([Each.of(p, dtype) for p in points])
+    def of(cls, points: Sequence[Point], layout: Layout, dtype: np.dtype) -> Self:
+        scheme, each = points[0].chosen_scheme, stacked([Each.of(p, layout, dtype) for p in points])
         assert isinstance(scheme, Streamed)
         each = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
         return cls(
@@ -144,7 +147,7 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
     """Each block is drawn once, and every point then reads it while it is in the cache."""
     has_array = bool(kernel.layout.antennas)
-    means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, has_array))(
+    means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, has_array, each.nodes))(
         request.each
     )
     groups = jax.tree.map(

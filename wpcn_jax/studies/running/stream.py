@@ -21,7 +21,6 @@ from wpcn_jax.schemes import Budgeted, audit
 from wpcn_jax.schemes.streamed import CHECKED_EPOCHS, Streamed
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.results.result import Result
-from wpcn_jax.studies.running.batches import kernel_for
 from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Source, problem_of, working_precision
 from wpcn_jax.studies.running.host_search import (
     Outcome,
@@ -31,7 +30,7 @@ from wpcn_jax.studies.running.host_search import (
     mixed,
     spend,
 )
-from wpcn_jax.studies.running.shards import POINTS_IN_BATCH, Request, mean_over
+from wpcn_jax.studies.running.shards import POINTS_IN_BATCH, Kernel, Request, mean_over
 from wpcn_jax.studies.running.sums import Sums, Totals
 
 _EPOCHS_PER_SAMPLED = 8
@@ -41,10 +40,13 @@ Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
 """A pass over this many epochs, measured or not, at these trials of the flagged points."""
 
 
-def solve_batch(points: Sequence[Point], on_progress: Callable[[float], None]) -> list[Result]:
+def solve_batch(
+    points: Sequence[Point], kernel: Kernel, on_progress: Callable[[float], None]
+) -> list[Result]:
     """One price for all the epochs of each point."""
     first, dtype = points[0], working_precision()
-    kernel, source, request = kernel_for(first), Source.of(first, dtype), Request.of(points, dtype)
+    source = Source.of(first, dtype).padded(kernel.layout.nodes)
+    request = Request.of(points, kernel.layout, dtype)
     scheme, networks = request.scheme, request.each.network
     for point in points if scheme._is_audited else ():
         sample = problem_of(point.model_copy(update={"epochs": CHECKED_EPOCHS}))
@@ -161,7 +163,8 @@ def _result(
     price, totals, (gap, status, overspent) = outcome.price, outcome.totals, verdict
     measures, unit = totals.measures, max(point.node_weights) or 1
     weights, saved = np.full(point.nodes, point.node_weights) / unit, totals.energy - nearby.energy
-    worth = Moments(measures.rates @ weights, *measures.moments[:2])
+    rates, nearby_rates = measures.rates[: point.nodes], nearby.measures.rates[: point.nodes]
+    worth = Moments(rates @ weights, *measures.moments[:2])
     energy = Moments(totals.energy, measures.moments[2], measures.moments[2])
 
     def error(value: Moments, nearby_mean: Any, exchange: Any = None) -> float | None:
@@ -172,12 +175,10 @@ def _result(
     # What a unit of energy earns: a Lagrange multiplier says so, and otherwise the slopes may.
     has_slopes = price > 0 and totals.energy_slope != 0
     exchange = totals.value_slope / totals.energy_slope if has_slopes else None
-    spread = error(
-        worth, nearby.measures.rates @ weights, price if scheme._prices_energy else exchange
-    )
+    spread = error(worth, nearby_rates @ weights, price if scheme._prices_energy else exchange)
     summary = Summary(
         throughput=worth.mean * unit * BITS_PER_NAT,
-        node_throughput=measures.rates * BITS_PER_NAT,
+        node_throughput=rates * BITS_PER_NAT,
         average_power=totals.energy * point.peak_power,
         multiplier=float(duality.raised(price)) * unit / point.peak_power,
         gap=gap,

@@ -26,7 +26,7 @@ from wpcn_jax.studies.results.figure import write_figure
 from wpcn_jax.studies.results.result import Result, further_columns
 from wpcn_jax.studies.results.table import write_table
 from wpcn_jax.studies.running import in_memory, stream
-from wpcn_jax.studies.running.batches import batches
+from wpcn_jax.studies.running.batches import Batch, batches
 from wpcn_jax.studies.running.draws import Network, links_of, working_precision
 
 Progress = Callable[[float, int], None]
@@ -65,9 +65,9 @@ def sweep(
         missing = [point for point in points if point not in finished]
         _note_edits(folder.edited if folder else (), missing)
         for batch in _batches(missing):
-            on_progress = functools.partial(report, count=len(batch))
+            on_progress = functools.partial(report, count=len(batch.points))
             solved = _solved(batch, study.data_files, on_progress)
-            if batch[0].chosen_scheme._is_audited:
+            if batch.points[0].chosen_scheme._is_audited:
                 solved = _with_gaps(solved, optima, study.data_files)
             for result in solved:
                 if folder is not None:
@@ -108,13 +108,13 @@ def _with_gaps(
 
 
 def _solved(
-    batch: Sequence[Point], data_files: DataFiles, on_progress: Callable[[float], None]
+    batch: Batch, data_files: DataFiles, on_progress: Callable[[float], None]
 ) -> list[Result]:
     make_room_for_programs()
-    point = batch[0]
+    point = batch.points[0]
     point.fading.check(point.nodes)
-    if not point.in_memory_because:
-        return stream.solve_batch(batch, on_progress)
+    if batch.kernel is not None:
+        return stream.solve_batch(batch.points, batch.kernel, on_progress)
     if point.placement:
         return [in_memory.solve_topologies(point, on_progress)]
     links = (jnp.asarray(data_files.gains(point)), None) if point.file else links_of(point)
@@ -131,12 +131,12 @@ def _doubt_ranges(study: Study) -> None:
         doubt_range(point.curve, gains, point.p_avg, point.peak_power)
 
 
-def _batches(points: Sequence[Point]) -> Iterator[list[Point]]:
+def _batches(points: Sequence[Point]) -> Iterator[Batch]:
     """Our schemes come first: their points are then stored even if a user's scheme fails."""
     for is_audited in (False, True):
         some = [point for point in points if point.chosen_scheme._is_audited == is_audited]
-        yield from batches(p for p in some if not p.in_memory_because)
-        yield from ([p] for p in some if p.in_memory_because)
+        yield from batches([p for p in some if not p.in_memory_because])
+        yield from (Batch([p]) for p in some if p.in_memory_because)
 
 
 @contextlib.contextmanager
