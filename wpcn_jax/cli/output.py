@@ -11,6 +11,7 @@ from typing import Any
 
 from wpcn_jax.io.files import printable
 
+_SECONDS_OF_PACE = 1
 _SECONDS_BETWEEN_LINES = 10
 
 
@@ -39,13 +40,14 @@ def progress(things: str = "points") -> Iterator[Callable[[float, int], None]]:
     from rich.console import Console  # Most commands show no progress, and need not wait for it.
     from rich.progress import BarColumn, Progress, TextColumn
 
-    began, first, last_line = time.monotonic(), math.nan, -math.inf
+    first, last_line = math.nan, -math.inf
+    after_compiling: tuple[float, float] | None = None
     columns = (BarColumn(), TextColumn("{task.description}"))
     bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
     task, on_terminal = bar.add_task(""), sys.stderr.isatty()
 
     def report(done: float, total: int) -> None:
-        nonlocal first, last_line
+        nonlocal first, last_line, after_compiling
         now = time.monotonic()
         if math.isnan(first):
             first = done
@@ -55,8 +57,12 @@ def progress(things: str = "points") -> Iterator[Callable[[float, int], None]]:
                 bar.start()
         if done == first:
             return
-        left = datetime.timedelta(seconds=round((now - began) * (total - done) / (done - first)))
-        text = f"{done / total:.0%} of {total} {things}, about {left} remaining"
+        # The first step waits for the compiler, so the pace is measured from its end.
+        compiled_at, done_then = after_compiling = after_compiling or (now, done)
+        text = f"{done / total:.0%} of {total} {things}"
+        if done == total or (done > done_then and now - compiled_at > _SECONDS_OF_PACE):
+            seconds = (now - compiled_at) * (total - done) / (done - done_then or 1)
+            text += f", about {datetime.timedelta(seconds=round(seconds))} remaining"
         bar.update(task, completed=done, total=total, description=text)
         if not on_terminal and (now - last_line > _SECONDS_BETWEEN_LINES or done == total):
             last_line = now
