@@ -14,6 +14,7 @@ from wpcn_jax.model.doubts import Doubt, warn
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
 from wpcn_jax.numerics.arrays import Values, is_traced
+from wpcn_jax.numerics.entry_points import entry_point
 
 PATH_LOSS_EXPONENT = 3.0
 REFERENCE_LOSS_DB = 30.0
@@ -86,6 +87,7 @@ def lognormal(
     return _draw(fading, key, epochs, nodes, path_loss_db, dtype, shadowing_db=shadowing_db)
 
 
+@entry_point
 def array(
     key: PRNGKeyArray,
     epochs: int,
@@ -171,6 +173,7 @@ def distance_loss_db(
 _LEAST = {"k_factor": 0.0, "m": 0.5, "shadowing_db": 0.0, "path_loss_db": 0.0, "angle_deg": -360.0}
 
 
+@entry_point
 def _draw(
     fading: Callable[..., PerEpoch],
     key: PRNGKeyArray,

@@ -11,6 +11,7 @@ from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, Table, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient, tiniest
 
 BITS_PER_NAT = 1 / math.log(2)
@@ -46,6 +47,7 @@ def in_bits(problem: Problem, value: Values) -> Values:
     return value * weight_unit(problem) * BITS_PER_NAT
 
 
+@entry_point
 def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The weighted sum of the nodes' mean rates, in bit/symbol.
 
@@ -54,16 +56,19 @@ def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
     return throughput_of(problem, shares_of(problem, allocation))
 
 
+@entry_point
 def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
     """Each node's own mean rate in bit/symbol, without its weight, `(nodes,)`."""
     return _node_throughput(problem, shares_of(problem, allocation))
 
 
+@entry_point
 def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
     """Each node's rate in each epoch in bit/symbol, without its weight, `(epochs, nodes)`."""
     return _epoch_rates(problem, shares_of(problem, allocation))
 
 
+@entry_point
 def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The base station's mean radiated power, in watts."""
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max

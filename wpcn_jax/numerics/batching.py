@@ -1,12 +1,11 @@
 """Rules for `vmap`, where JAX's own would waste work or fail."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 
-from wpcn_jax.numerics.arrays import Flag, Tree, is_traced
+from wpcn_jax.numerics.arrays import Flag, Tree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,21 +52,3 @@ def shard_by_shard(function: Function) -> Function:
         return results, jax.tree.map(lambda _: True, results)
 
     return cast(Function, with_rule)
-
-
-def on_its_mesh(function: Function) -> Function:
-    """Trace on the mesh of the arguments, if the caller has set none.
-
-    Otherwise the function's constants belong to no mesh, and `vmap` cannot spread them over one.
-    """
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        for traced in filter(is_traced, jax.tree.leaves(arguments)):
-            mesh = jax.typeof(traced).sharding.mesh
-            if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
-                with jax.sharding.use_abstract_mesh(mesh):
-                    return function(*arguments, **keywords)
-        return function(*arguments, **keywords)
-
-    return cast(Function, call)

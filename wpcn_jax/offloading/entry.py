@@ -15,7 +15,8 @@ from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers, check_unbatched, holds_valid_arrays
 from wpcn_jax.model.solution import Status, default_tolerance, earned_status
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
-from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.offloading import best_modes
 from wpcn_jax.offloading.given_modes import Allocated, Groups, best_shares, groups_of
 from wpcn_jax.offloading.problem import Coefficients, Problem
@@ -45,7 +46,7 @@ class Solution:
     status: Int[Array, "*epochs"]
 
 
-@on_its_mesh
+@entry_point
 def allocate(problem: Problem, mode: Numbers) -> Solution:
     """The best time shares for given modes. It works under `jit`, `vmap` and `grad`.
 
@@ -58,7 +59,7 @@ def allocate(problem: Problem, mode: Numbers) -> Solution:
     )
 
 
-@on_its_mesh
+@entry_point
 def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
     """The best modes and their time shares, proved by branch and bound.
 

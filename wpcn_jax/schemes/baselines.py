@@ -7,7 +7,7 @@ import jax
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import Count, Scalar
-from wpcn_jax.numerics.batching import on_its_mesh
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.schemes.common_rate import CommonThroughput
 from wpcn_jax.schemes.fixed_beam import Isotropic, StrongestNode
 from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy, EqualTime
@@ -34,7 +34,7 @@ class ProvenAllocation(Allocation):
     status: Count
 
 
-@on_its_mesh
+@entry_point
 def constant_power(problem: Problem) -> Allocation:
     """The paper's benchmark: power `p_avg` in every epoch, with the best time shares for it.
 
@@ -44,19 +44,19 @@ def constant_power(problem: Problem) -> Allocation:
     return ConstantPower().allocate(problem)
 
 
-@on_its_mesh
+@entry_point
 def equal_energy(problem: Problem) -> Allocation:
     """One power for all epochs, raised until it spends the budget or reaches `p_max`."""
     return EqualEnergy().allocate(problem)
 
 
-@on_its_mesh
+@entry_point
 def equal_time(problem: Problem) -> Allocation:
     """Power `p_avg`, and a share of 1 / (nodes + 1) for the charging and for each node."""
     return EqualTime().allocate(problem)
 
 
-@on_its_mesh
+@entry_point
 def common_throughput(problem: Problem) -> ProvenAllocation:
     """Power `p_avg`, and in each epoch the shares that maximise its lowest rate.
 
@@ -70,13 +70,13 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
     return ProvenAllocation(found.power, found.tau0, found.tau, found.gap, found.status)
 
 
-@on_its_mesh
+@entry_point
 def strongest_node(problem: Problem) -> Allocation:
     """An array's beam towards each epoch's strongest node, with the best power and shares."""
     return StrongestNode().allocate(problem)
 
 
-@on_its_mesh
+@entry_point
 def isotropic(problem: Problem) -> Allocation:
     """An array's equal power in all directions, with the best power and shares. It has no beam."""
     return Isotropic().allocate(problem)

@@ -22,7 +22,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
-from wpcn_jax.numerics.batching import on_its_mesh
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers import solve
 
 
@@ -71,7 +71,7 @@ class Certificate:
         return f"{CONSTRAINTS[name]} fails by {figures[name].max():.1e}{where}: see `{name}`."
 
 
-@on_its_mesh
+@entry_point
 def certify(
     problem: Problem, allocation: AnyAllocation, tolerance: float | None = None
 ) -> Certificate:

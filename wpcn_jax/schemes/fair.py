@@ -20,7 +20,8 @@ from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Solution, earned_status
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, select
-from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.schemes.fair_dual import Fairness, Point, Prices, evaluate, fractions_after, weighted
 from wpcn_jax.schemes.proved import Proved
@@ -34,7 +35,7 @@ _LONGEST_RISE = 10.0
 _LONGEST_FALL = 0.92
 
 
-@on_its_mesh
+@entry_point
 def solve_fair(problem: Problem, alpha: ArrayLike) -> Solution:
     """The allocation that is alpha-fair in the nodes' long-run throughputs R.
 

@@ -26,7 +26,7 @@ from wpcn_jax.model.solution import CAUSAL, Solution, Status, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
-from wpcn_jax.numerics.batching import on_its_mesh
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.schemes.causal import Causal
 from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.solvers import optimum_at_price, solve
@@ -63,7 +63,7 @@ class OnlineState:
         return self._debt * self._network.p_max
 
 
-@on_its_mesh
+@entry_point
 def online(problem: Problem, memory: float = math.inf) -> Allocation:
     """A causal allocation: epoch i uses only the epochs up to i.
 
@@ -77,7 +77,7 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
     return Online(memory).allocate(problem)
 
 
-@on_its_mesh
+@entry_point
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
     """The state before the first epoch. It takes the settings of `problem`, and no gains."""
     return Online(memory).init(problem)

@@ -9,12 +9,13 @@ from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
-from wpcn_jax.numerics.batching import on_its_mesh, shard_by_shard
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.search import Demand, Search, find_price
 
 
-@on_its_mesh
+@entry_point
 def printed_theorem(problem: Problem) -> Allocation:
     """The printed rule for one node: its window of active epochs, and its equation for `tau0`.
 

@@ -25,6 +25,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import max_nodes, sum_nodes
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 from wpcn_jax.solvers.optimum import Candidate, Solver
 
@@ -73,6 +74,7 @@ class GradientAscent(Solver):
     _name = "GradientAscent"
     _takes_padding = False  # It gives every node some time.
 
+    @entry_point
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""
         require(self._name, model_of(problem))

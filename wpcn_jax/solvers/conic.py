@@ -18,11 +18,13 @@ from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Scalar
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
 _TOLERANCE = 1e-6
 
 
+@entry_point
 def solve_conic(problem: Problem) -> Solution:
     """Solve the exponential-cone program with Clarabel. It needs the `conic` extra.
 

@@ -18,13 +18,13 @@ from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
-from wpcn_jax.numerics.batching import on_its_mesh
+from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers.kkt import Newton
 from wpcn_jax.solvers.merging import find_simplified
 from wpcn_jax.solvers.optimum import Optimum, Solver
 
 
-@on_its_mesh
+@entry_point
 def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     """Find the power and the time shares that maximise the throughput.
 
@@ -53,7 +53,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     return at_shared_size(compiled, problem) if solver._takes_padding else compiled(problem, None)
 
 
-@on_its_mesh
+@entry_point
 def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     """The best allocation when energy costs `multiplier` nats per watt. `p_avg` is not used.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import torch
 
 from wpcn_jax.model.curves import Harvester
+from wpcn_jax.numerics.mappings import make_room_for_programs
 from wpcn_jax.numerics.platforms import gpu_remedy
 from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
 
@@ -48,6 +49,7 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
         raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
     _check_device(gains.device.type)
+    make_room_for_programs()
     first, *others = function.problem.FIELDS
     if unknown := set(fields) - set(others):
         raise TypeError(f"Problem has no field {min(unknown)!r}. It has {', '.join(others)}.")
