@@ -1,6 +1,6 @@
 """Steering how XLA cuts a program into kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from wpcn_jax.numerics.arrays import Flag, Tree, Values
 
 LARGEST_COUNT = 2**24
+_MOST_FUSED_PARTS = 8
 
 
 def computed_once(values: Values) -> Values:
@@ -45,6 +46,12 @@ def by_rows(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: table_by_rows(leaf) if leaf.ndim == 2 else leaf, tree)
 
 
+def stack(parts: Sequence[Values]) -> Values:
+    """`jnp.stack`, a few at a time. Given more, a CPU makes a kernel for each part."""
+    starts = range(0, len(parts), _MOST_FUSED_PARTS)
+    return jnp.concatenate([stored(jnp.stack(parts[at : at + _MOST_FUSED_PARTS])) for at in starts])
+
+
 def while_loop(
     unfinished: Callable[[Tree], Flag], advance: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
@@ -58,7 +65,7 @@ def while_loop(
     def pack(state: Tree) -> tuple[Values, list[Values]]:
         values = jax.tree.leaves(state)
         scalars = [value.astype(dtype) for value in values if value.ndim == 0]
-        return jnp.stack(scalars), [value for value in values if value.ndim]
+        return stack(scalars), [value for value in values if value.ndim]
 
     def unpack(packed: tuple[Values, list[Values]]) -> Tree:
         scalars, arrays = iter(packed[0]), iter(packed[1])
