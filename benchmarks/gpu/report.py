@@ -7,6 +7,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -48,7 +49,9 @@ def main():
 
 
 def _measure(card, program, dtype):
-    with tempfile.TemporaryDirectory() as dump, jax.enable_x64(dtype == np.float64):
+    # The library sizes its groups by the backend, which here is the CPU that compiles.
+    as_on_a_card = mock.patch("jax.default_backend", return_value="gpu")
+    with tempfile.TemporaryDirectory() as dump, jax.enable_x64(dtype == np.float64), as_on_a_card:
         options = {"xla_dump_to": dump, "xla_gpu_cuda_data_dir": str(_toolkit())}
         compiled = PROGRAMS[program](card.device(), dtype).compile(options)
         registers, spills = _assemble(card, Path(dump))

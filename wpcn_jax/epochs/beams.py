@@ -53,10 +53,13 @@ class Beamforming(NamedTuple):
             vector = contract(self.antennas.channels.conj(), (vector * scales)[:, None])
         return self._along(unit_beams(vector.map(stored)))
 
-    def best_action(self, values: PerLink, price: Scalar, start: Beam | None) -> Beam:
+    def best_action(self, values: PerLink, price: Scalar, start: Beam) -> Beam:
         return self.action_at_threshold(values)
 
-    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
+    def likely_action(self, values: PerLink, price: Scalar, start: Beam) -> Beam:
+        return start
+
+    def most_profit(self, values: PerLink, price: Scalar, start: Beam | None = None) -> PerEpoch:
         return top_eigenvalue_bound(self._matrix(values)[1]) - price
 
     def following(self, action: Beam, values: PerLink, price: Scalar) -> Beam:

@@ -39,11 +39,14 @@ class Charging(Protocol):
     def action_at_threshold(self, values: PerLink) -> Action:
         """The action that earns the most for each joule."""
 
-    def best_action(self, values: PerLink, price: Scalar, start: Action | None) -> Action:
-        """The action with the most profit. Without an earlier one as a start, a guess will do."""
+    def best_action(self, values: PerLink, price: Scalar, start: Action) -> Action:
+        """The action with the most profit. `start` is an earlier one."""
 
-    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
-        """At least the profit of every action. The gap is true only if this is."""
+    def most_profit(self, values: PerLink, price: Scalar, start: Action = None) -> PerEpoch:
+        """At least the profit of every action, whatever `start` is: the gap rests on that.
+
+        A choice of levels needs a `start`.
+        """
 
     def following(self, action: Action, values: PerLink, price: Scalar) -> Action:
         """The same best action, with the derivative that keeps it the best."""
@@ -56,6 +59,9 @@ class Choice(Charging, Protocol):
     @property
     def is_smooth(self) -> bool:
         """Whether the best action never jumps, and `profit_curvature` has all of its movement."""
+
+    def likely_action(self, values: PerLink, price: Scalar, start: Action) -> Action:
+        """A guess at `best_action` that takes no search. `start` itself will do."""
 
     def profit_curvature(self, action: Action, values: PerLink, rise: PerLink) -> PerEpoch:
         """Of the most profit, as the price rises by 1 and the values by `rise`. 0 is allowed."""

@@ -31,7 +31,7 @@ class Fixed(NamedTuple):
     def best_action(self, values: PerLink, price: Scalar, start: None) -> None:
         return None
 
-    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
+    def most_profit(self, values: PerLink, price: Scalar, start: None = None) -> PerEpoch:
         return sum_nodes(values * self.fixed_gain) - price * self.power_fraction(None)
 
     def following(self, action: None, values: PerLink, price: Scalar) -> None:

@@ -5,12 +5,12 @@ import math
 import jax.numpy as jnp
 
 from wpcn_jax.epochs import node
-from wpcn_jax.epochs.charging import Action
+from wpcn_jax.epochs.charging import Choice
 from wpcn_jax.epochs.response import Response
 from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.elementary import log1p
 from wpcn_jax.numerics.kernels import computed_once, while_loop
 from wpcn_jax.numerics.precision import epsilon, resolution, tiniest
@@ -25,7 +25,11 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
         response = improve(epochs, state[0], price)
         return response, response.error.sum() > 0, state[2] + 1
 
-    first = first_response(epochs, price, 2) if start is None else _at(epochs, price, start)
+    first = (
+        first_response(epochs, price, 2)
+        if start is None
+        else Response.of(epochs, price, epochs.threshold_action, start)
+    )
     response, *_ = while_loop(
         lambda state: state[1] & (state[2] < _MOST_STEPS),
         advance,
@@ -36,10 +40,16 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
 
 def first_response(epochs: Epochs, price: Scalar, repairs: int = 1) -> Response:
     """With 2 repairs, one step takes a lone node from here to full precision."""
-    if epochs.has_choice:  # Start as if the action that is best for free time had to stay.
-        guess = epochs.fixed(epochs.best_action(epochs.threshold_point, price))
-        return _at(epochs, price, first_response(guess, price).point)
     action = epochs.threshold_action
+    if isinstance(choice := epochs.charging, Choice):
+        # Only `improve` searches for the best action, so that a program holds that search once.
+        weights = epochs.model.weights
+        if choice.is_smooth:  # Its action at the threshold is next to silence, a poor start.
+            values = weights * epochs.threshold_point.energy_value
+            action = choice.likely_action(values, price, action)
+        point = first_response(epochs.fixed(action), price).point
+        action = choice.likely_action(weights * point.energy_value, price, action)
+        return Response.of(epochs, price, action, point)
     if epochs.is_lone:
         charging_price = epochs.charging_price(action, price)
         snr = node.rough_snr(
@@ -54,7 +64,7 @@ def first_response(epochs: Epochs, price: Scalar, repairs: int = 1) -> Response:
     scale = power_fraction / (root_weight * root_weight)
     lift = log1p(node.rough_snr(threshold * scale, jnp.zeros_like(price), price * scale))
     lift = computed_once(lift * root_weight)[None] / jnp.sqrt(epochs.weights)
-    return _at(epochs, price, _capped(epochs.threshold_point.log_snr + lift))
+    return Response.of(epochs, price, action, _capped(epochs.threshold_point.log_snr + lift))
 
 
 def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
@@ -86,7 +96,10 @@ def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     time_price = computed_once(jnp.maximum(profit, least))
     time_value = jnp.minimum(time_price[None] / epochs.weights, _highest_log_snr(price) - 1)
     rise = node.step(before.point, jnp.zeros_like(price), model.circuit_cost, -time_value)
-    after = _at(epochs, price, _capped(before.point.log_snr + rise), before.action)
+    point = _capped(before.point.log_snr + rise)
+    # In an active epoch the threshold's action makes a profit, so the search cannot end on none.
+    start = select(profit > 0, before.action, epochs.threshold_action)
+    after = Response.of(epochs, price, epochs.best_action(point, price, start), point)
 
     # What is left, as a time price: the next step's gain, and the nodes' cubic errors.
     moved = jnp.maximum(jnp.abs(rise) - 4 * epsilon(price) * (1 + after.point.log_snr), 0)
@@ -106,12 +119,6 @@ def _least_time_price(epochs: Epochs, price: Scalar) -> PerEpoch:
     linear, square = epochs.earnings_decline
     radius = jnp.sqrt(linear * linear + 2 * (1 + square) * surplus)
     return 2 * (surplus / (linear + radius + tiniest(price))) ** 2
-
-
-def _at(
-    epochs: Epochs, price: Scalar, point: OperatingPoint, start: Action | None = None
-) -> Response:
-    return Response.of(epochs, price, epochs.best_action(point, price, start), point)
 
 
 def _capped(log_snr: PerLink) -> OperatingPoint:

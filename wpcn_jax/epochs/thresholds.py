@@ -76,6 +76,11 @@ class Epochs(NamedTuple):
         return isinstance(self.charging, Choice)
 
     @property
+    def action_may_jump(self) -> bool:
+        """As the price moves. The demand then falls in ways that its slope does not show."""
+        return isinstance(self.charging, Choice) and not self.charging.is_smooth
+
+    @property
     def is_lone(self) -> bool:
         """Whether one equation settles each epoch."""
         return len(self.model.gain) == 1 and not self.has_choice
@@ -88,9 +93,7 @@ class Epochs(NamedTuple):
         """What a unit of charging time costs."""
         return jnp.reshape(price * self.charging.power_fraction(action), (1, -1))
 
-    def best_action(
-        self, point: OperatingPoint, price: Scalar, start: Action | None = None
-    ) -> Action:
+    def best_action(self, point: OperatingPoint, price: Scalar, start: Action) -> Action:
         return self.charging.best_action(self.model.weights * point.energy_value, price, start)
 
     def is_active(self, price: Scalar) -> EpochFlags:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 
 Points = Float[Array, " points"]
 
-_MOST_UNROLLED = 40
+_MOST_UNROLLED = 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,6 +110,31 @@ class Concave(Harvester):
         return jnp.asarray(True)
 
 
+class Lines(NamedTuple):
+    """Each line's range of received powers, its harvest at the start, and its slope."""
+
+    starts: Points
+    ends: Points
+    outputs: Points
+    slopes: Points
+
+    def index_at(self, received: Values) -> Array:
+        """`searchsorted`, as a few selects for the first halvings, and a lookup for each other."""
+        count = len(self.starts)
+        stride = 1 << max((count // 16).bit_length(), 1)
+        passed = (received >= self.starts[i] for i in range(stride, count, stride))
+        index = stride * sum(flags.astype(jnp.int32) for flags in passed)
+        padded = jnp.pad(self.starts, (0, stride), constant_values=jnp.inf)
+        while stride := stride // 2:
+            index += (received >= look_up(padded, index + stride)).astype(jnp.int32) * stride
+        return index  # type: ignore[return-value]
+
+
+def look_up(values: Points, index: Any) -> Values:
+    """`values[index]`, for an index that needs no check."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class StraightLines(Harvester):
     """Straight lines between points, and flat after the last."""
 
@@ -117,19 +142,20 @@ class StraightLines(Harvester):
     def points(self) -> tuple[Points, Points]:
         """Received and harvested power, in rising order from (0, 0)."""
 
-    def harvest(self, received: Values) -> Values:
+    def lines(self) -> Lines:
         inputs, outputs = self.points()
-        slopes = self._slopes()
-        if len(inputs) > _MOST_UNROLLED:
-            line = _line_at(inputs, received)
-            start, output, slope = (
-                v.at[line].get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for v in (inputs, outputs, slopes)
-            )
+        ends = jnp.pad(inputs[1:], (0, 1), constant_values=jnp.inf)
+        return Lines(inputs, ends, outputs, self._slopes())
+
+    def harvest(self, received: Values) -> Values:
+        starts, ends, _, slopes = lines = self.lines()
+        if len(starts) > _MOST_UNROLLED:
+            index = lines.index_at(received)
+            start, _, output, slope = (look_up(values, index) for values in lines)
             return output + slope * (received - start)
-        lines = range(len(inputs) - 1)
         return sum(
-            slopes[i] * (jnp.clip(received, inputs[i], inputs[i + 1]) - inputs[i]) for i in lines
+            slopes[i] * (jnp.clip(received, starts[i], ends[i]) - starts[i])
+            for i in range(len(starts) - 1)
         )  # type: ignore[return-value]
 
     def slope(self, received: Values) -> Values:
@@ -149,17 +175,3 @@ class StraightLines(Harvester):
         """After each point."""
         inputs, outputs = self.points()
         return jnp.pad(quotient_or_zero(jnp.diff(outputs), jnp.diff(inputs)), (0, 1))
-
-
-def _line_at(inputs: Points, received: Values) -> Array:
-    """`searchsorted`, as a few selects for the first halvings, and one lookup for each other."""
-    stride = 1 << max((len(inputs) // 16).bit_length(), 1)
-    line = (
-        sum((received >= inputs[i]).astype(jnp.int32) for i in range(stride, len(inputs), stride))
-        * stride
-    )
-    padded = jnp.pad(inputs, (0, stride), constant_values=jnp.inf)
-    while stride := stride // 2:
-        ahead = padded.at[line + stride].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        line += (received >= ahead).astype(jnp.int32) * stride
-    return line  # type: ignore[return-value]

@@ -2,7 +2,7 @@
 
 import jax
 
-from wpcn_jax.epochs import Choice, Epochs, demand_of, respond
+from wpcn_jax.epochs import Epochs, demand_of, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
@@ -36,8 +36,7 @@ class Joint(Proved, Budgeted):
         return best_response(block.model, trial)
 
     def _has_hidden_jumps(self, model: Coefficients) -> bool:
-        charging = jax.eval_shape(lambda model: Epochs.of(model).charging, model)
-        return isinstance(charging, Choice) and not charging.is_smooth
+        return jax.eval_shape(Epochs.of, model).action_may_jump
 
 
 def best_response(model: Coefficients, price: Scalar) -> BlockDecision:

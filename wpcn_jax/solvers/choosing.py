@@ -67,7 +67,8 @@ def find_with_choice(
     def with_action(action: Action) -> Candidate:
         return find_fixed(epochs.fixed(action), chosen.price, chosen.point)
 
-    found = with_action(unless_single_level(epochs, chosen.action, chosen.exact, with_action))
+    action = unless_single_level(epochs, chosen.action, chosen.exact, with_action)
+    found = with_action(action)._replace(action=action)
     # If an epoch was rounded, the price has moved on, and the bound is best where it was.
     price, point = select(chosen.exact, (found.price, found.point), (chosen.price, chosen.point))
     return found._replace(
@@ -78,7 +79,7 @@ def find_with_choice(
 def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Flag]) -> _Chosen:
     model, charging = epochs.model, epochs.charging
     assert isinstance(charging, Choice)
-    rough = model.epochs > _FEW_EPOCHS and not charging.is_smooth
+    rough = model.epochs > _FEW_EPOCHS
     negligible = gap_tolerance(model.budget, model.is_convex) / 300 if rough else 0
 
     def advance(state: tuple[Search, Response, _End, _End]) -> tuple[Search, Response, _End, _End]:

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from wpcn_jax.epochs import (
-    Choice,
     Epochs,
     Response,
     Spending,
@@ -42,13 +41,12 @@ class _KKTSolver(Solver):
 
     def _find(self, model: Coefficients) -> Candidate:
         epochs = Epochs.of(model)
-        if not isinstance(epochs.charging, Choice):
-            return self._find_fixed(epochs, first_price(epochs))
-        kind = type(self)
-        propose = kind._propose if epochs.charging.is_smooth else kind._propose_among_actions
-        return find_with_choice(epochs, propose, self._unfinished, self._find_fixed)
+        if not epochs.action_may_jump:
+            return self._find_smooth(epochs, first_price(epochs))
+        propose = type(self)._propose_among_actions
+        return find_with_choice(epochs, propose, self._unfinished, self._find_smooth)
 
-    def _find_fixed(
+    def _find_smooth(
         self, epochs: Epochs, guess: Scalar, start: OperatingPoint | None = None
     ) -> Candidate:
         search, response, demand = self._search(epochs, guess, start)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from wpcn_jax.epochs import Epochs, Response, charging_of, shares_at
+from wpcn_jax.epochs import Action, Epochs, Response, charging_of, shares_at
 from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares, overspending, violations
 from wpcn_jax.model.coefficients import Coefficients
@@ -23,7 +24,10 @@ from wpcn_jax.numerics.search import MOST_STEPS
 
 
 class Candidate(NamedTuple):
-    """An allocation, with the price and the SNRs that should prove it optimal."""
+    """An allocation, with the price and the SNRs that should prove it optimal.
+
+    The search for the bound starts from `action`, which silent epochs have too.
+    """
 
     shares: Shares
     marginal: EpochFlags
@@ -31,6 +35,7 @@ class Candidate(NamedTuple):
     point: OperatingPoint
     steps: Count
     ended: Flag
+    action: Action = None
 
     @classmethod
     def of(
@@ -40,7 +45,7 @@ class Candidate(NamedTuple):
         if not epochs.model.may_dim:
             lowered = shares.tau0 + sum_nodes(shares.tau) < 1 - 4 * resolution(shares.tau0)
         marginal = lowered & (shares.tau0 > 0)
-        return cls(shares, marginal, response.price, response.point, steps, ended)
+        return cls(shares, marginal, response.price, response.point, steps, ended, response.action)
 
 
 class Optimum(NamedTuple):
@@ -67,7 +72,7 @@ class Optimum(NamedTuple):
         sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
         log_snr = OperatingPoint.of_snr(objective.achieved_snr(model, shares)).log_snr
         rates = shares.tau * log_snr
-        most_profit = charging_of(model).most_profit
+        most_profit = functools.partial(charging_of(model).most_profit, start=found.action)
         time_prices = duality.time_price_bound(model, found.price, found.point, most_profit)
         by_epoch = objective.worth(model, rates), time_prices, shares.energy
         violation = violations(model, shares).worst_by_epoch()

@@ -27,7 +27,7 @@ def unless_single_level(
 ) -> Action:
     """The action, or else the best level if it is a single epoch's, and was rounded."""
     levels, model = epochs.charging, epochs.model
-    if model.epochs > 1 or not isinstance(levels, Levels) or levels.is_smooth:
+    if model.epochs > 1 or not isinstance(levels, Levels):
         return action
 
     def throughput(level: PerEpoch) -> Scalar:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.epochs.levels.profit import Profit
-from wpcn_jax.model.shapes import PerEpoch, max_nodes
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, max_nodes
 from wpcn_jax.numerics.arrays import Count, Flag
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, resolution
@@ -24,39 +24,57 @@ class _Bracket(NamedTuple):
     steps: Count
 
 
-def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
-    zero = jnp.zeros((), profit.received.dtype)
-    knee = jnp.abs(profit.curve.slope(zero) / profit.curve.curvature(zero))
-    # So far below the knee that it stands for the limit at 0.
-    least = jnp.minimum(knee / max_nodes(profit.received), 1) * resolution(knee)
-    if profit.price is None:
+def best_level(profit: Profit, start: PerEpoch | None, digits: float = 0.5) -> PerEpoch:
+    """To this share of the precision's digits."""
+    least = _least_level(profit)
+    if start is None:
         return least
     price = stored(profit.with_least_price().epoch_price)
 
     def advance(state: _Bracket) -> _Bracket:
         level, low, high, _, steps = state
-        slope, curvature = stored(profit.earnings_slope(level)), stored(profit.curvature(level))
-        rises = slope >= price
+        rises, newton = _newton_step(profit, price, level, least)
         low, high = jnp.where(rises, level, low), jnp.where(rises, high, level)
-        # Newton's method on 1 / sqrt(slope), which is a line for one rational curve.
-        newton = level + 2 * slope / curvature * (1 - jnp.sqrt(slope / price))
-        curved = (curvature < 0) & (slope > 0)
-        newton = jnp.clip(jnp.where(curved, newton, rises.astype(level.dtype)), least, 1)
-        settled = jnp.abs(newton - level) <= epsilon(level) ** 0.25 * newton
+        settled = jnp.abs(newton - level) <= epsilon(level) ** (digits / 2) * newton
         usable = settled | ((low < newton) & (newton < high))
         moved = jnp.where(usable, newton, jnp.sqrt(low * high))
         moving = ~settled & (high - low > resolution(level) * high)
         return _Bracket(moved, low, high, moving.any(), steps + 1)
 
-    level = least if start is None else start
-    first = _Bracket(level, 0 * level, 0 * level + 2, jnp.asarray(True), jnp.int32(0))
+    first = _Bracket(start, 0 * start, 0 * start + 2, jnp.asarray(True), jnp.int32(0))
     return jax.lax.while_loop(lambda s: s.moving & (s.steps < _MOST_STEPS), advance, first).level
 
 
-def most_profit(profit: Profit) -> PerEpoch:
+def likely_level(profit: Profit, start: PerEpoch) -> PerEpoch:
+    price = profit.with_least_price().epoch_price
+    least = _least_level(profit)
+    return jax.lax.fori_loop(0, 2, lambda _, at: _newton_step(profit, price, at, least)[1], start)
+
+
+def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
     """The profit lies below its tangent. Just past the peak, that falls from level 0 on."""
-    level = best_level(profit, best_level(profit, best_level(profit, None)))
+    level = best_level(profit, start, digits=1)
     level = jnp.minimum(level * (1 + resolution(level)), 1)
     slope = profit.earnings_slope(level) - profit.epoch_price
     to_best_end = (slope > 0).astype(level.dtype) - level
     return profit.score(profit.earnings(level), level) + slope * to_best_end
+
+
+def _newton_step(
+    profit: Profit, price: PerEpoch, level: PerEpoch, least: PerEpoch
+) -> tuple[EpochFlags, PerEpoch]:
+    """Whether the profit rises at this level, and the next level.
+
+    The step is on 1 / sqrt(slope), which is a line for one rational curve.
+    """
+    slope, curvature = stored(profit.earnings_slope(level)), stored(profit.curvature(level))
+    newton = level + 2 * slope / curvature * (1 - jnp.sqrt(slope / price))
+    rises, curved = slope >= price, (curvature < 0) & (slope > 0)
+    return rises, jnp.clip(jnp.where(curved, newton, rises.astype(level.dtype)), least, 1)
+
+
+def _least_level(profit: Profit) -> PerEpoch:
+    """So far below the curve's knee that it stands for the limit at 0."""
+    zero = jnp.zeros((), profit.received.dtype)
+    knee = jnp.abs(profit.curve.slope(zero) / profit.curve.curvature(zero))
+    return jnp.minimum(knee / max_nodes(profit.received), 1) * resolution(knee)

@@ -7,37 +7,22 @@ from wpcn_jax.epochs.levels.profit import Profit
 from wpcn_jax.model.curves import StraightLines
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Count, Scalar
-from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 from wpcn_jax.numerics.reductions import best_row
-
-_MOST_UNROLLED = 8
 
 
 def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
     return _best(profit)[0]
 
 
-def most_profit(profit: Profit) -> PerEpoch:
+def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
     return _best(profit)[1]
 
 
 def scored_inputs(profit: Profit, received: Scalar | PerLink) -> tuple[PerLink, PerLink]:
     """The level at which each node receives this power, and the scores of those levels."""
     levels = jnp.minimum(received / profit.received, 1)
-
-    def add_node(node: Count | int, total: PerLink) -> PerLink:
-        return total + profit.worth[node][None] * profit.curve.harvest(
-            profit.received[node][None] * levels
-        )
-
-    earnings = jnp.zeros_like(levels)
-    if len(levels) > _MOST_UNROLLED:
-        earnings = jax.lax.fori_loop(0, len(levels), add_node, earnings)
-    else:
-        for node in range(len(levels)):
-            earnings = add_node(node, earnings)
-    return levels, stored(profit.score(earnings, levels))
+    return levels, profit.scores(levels)
 
 
 def staying_on_corners(

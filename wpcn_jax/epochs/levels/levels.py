@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.epochs.levels import concave, corners, s_curve
+from wpcn_jax.epochs.levels import concave, corners, long_lines, s_curve
 from wpcn_jax.epochs.levels.profit import Profit
 from wpcn_jax.model.curves import Concave, StraightLines
 from wpcn_jax.model.harvest import Rectifiers
@@ -14,6 +14,8 @@ from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+_MOST_CORNERS_TRIED = 24
 
 
 class Level(NamedTuple):
@@ -28,7 +30,7 @@ class Levels(NamedTuple):
 
     @property
     def is_smooth(self) -> bool:
-        return self._search is concave
+        return isinstance(self.rectifiers.curve, Concave)
 
     def gain(self, action: Level) -> PerLink:
         return action.gain
@@ -49,18 +51,21 @@ class Levels(NamedTuple):
     def action_at_threshold(self, values: PerLink) -> Level:
         return self.at(self._search.best_level(self._profit(values, None), None))
 
-    def best_action(self, values: PerLink, price: Scalar, start: Level | None) -> Level:
-        return self.at(
-            self._search.best_level(self._profit(values, price), start and start.power_fraction)
-        )
+    def best_action(self, values: PerLink, price: Scalar, start: Level) -> Level:
+        return self.at(self._search.best_level(self._profit(values, price), start.power_fraction))
 
-    def most_profit(self, values: PerLink, price: Scalar) -> PerEpoch:
-        return self._search.most_profit(self._profit(values, price))
+    def likely_action(self, values: PerLink, price: Scalar, start: Level) -> Level:
+        guess = concave.likely_level if self.is_smooth else Profit.best_on_grid
+        return self.at(guess(self._profit(values, price), start.power_fraction))
+
+    def most_profit(self, values: PerLink, price: Scalar, start: Level | None = None) -> PerEpoch:
+        assert start is not None
+        return self._search.most_profit(self._profit(values, price), start.power_fraction)
 
     def following(self, action: Level, values: PerLink, price: Scalar) -> Level:
         """At a smooth peak the slope stays 0. On a flat line, the price decides the level alone."""
         level, profit = action.power_fraction, self._profit(values, price)
-        if self._search is not corners:
+        if not self._has_corners:
             price = profit.with_least_price().epoch_price
         slope = profit.earnings_slope(level) - price
         free = (self._held(level)[1] == 0) & (level < 1) & (jnp.abs(slope) < 1e-2 * price)
@@ -70,7 +75,7 @@ class Levels(NamedTuple):
 
     def profit_curvature(self, action: Level, values: PerLink, rise: PerLink) -> PerEpoch:
         level = action.power_fraction
-        if self._search is corners:
+        if self._has_corners:
             return jnp.zeros_like(level)
         pull = self._profit(rise, None).earnings_slope(level) - 1
         curvature = self._profit(values, None).curvature(level)
@@ -82,10 +87,14 @@ class Levels(NamedTuple):
         )
 
     @property
+    def _has_corners(self) -> bool:
+        return isinstance(self.rectifiers.curve, StraightLines)
+
+    @property
     def _search(self) -> ModuleType:
         curve = self.rectifiers.curve
         if isinstance(curve, StraightLines):
-            return corners
+            return corners if len(curve.points()[0]) <= _MOST_CORNERS_TRIED else long_lines
         return concave if isinstance(curve, Concave) else s_curve
 
     def _profit(self, values: PerLink, price: Scalar | None) -> Profit:

@@ -2,11 +2,17 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
-from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.arrays import Count, Scalar, Values
+from wpcn_jax.numerics.elementary import log
+from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
+from wpcn_jax.numerics.reductions import Rows, best_row
+
+_MOST_UNROLLED = 8
 
 
 class Profit(NamedTuple):
@@ -35,6 +41,24 @@ class Profit(NamedTuple):
         if self.price is None:
             return quotient_or_zero(earnings, level)
         return earnings - jnp.broadcast_to(self.price, level.shape) * level
+
+    def scores(self, levels: Rows) -> Rows:
+        """Of several levels for each epoch."""
+
+        def add_node(node: Count | int, total: Rows) -> Rows:
+            harvest = self.curve.harvest(self.received[node][None] * levels)
+            return total + self.worth[node][None] * harvest
+
+        nodes = len(self.worth)
+        unroll = nodes <= _MOST_UNROLLED
+        earnings = jax.lax.fori_loop(0, nodes, add_node, jnp.zeros_like(levels), unroll=unroll)
+        return stored(self.score(earnings, levels))
+
+    def best_on_grid(self, start: PerEpoch) -> PerEpoch:
+        """The best of a few levels from below `start` up to 1, evenly spaced in the logarithm."""
+        powers = jnp.linspace(1.25, 0, 6, dtype=start.dtype)
+        levels = stored(jnp.exp(log(start)[None] * powers[:, None]))
+        return best_row(levels, self.scores(levels))[0]
 
     def with_least_price(self) -> Self:
         """At a price of 0, any saturated level would do. A tiny one takes the lowest."""

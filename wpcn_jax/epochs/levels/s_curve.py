@@ -1,76 +1,52 @@
 """The best level for an S-curve, where the profit can have a peak for each node.
 
-From the best level known, a scan goes down to 0 and then up to 1. It passes an interval only when
-a bound shows that no level there is better, so it ends with the global peak and a proof.
+Newton's method climbs the likeliest peak, and a scan then looks for a higher one.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from wpcn_jax.epochs.levels.corners import scored_inputs
 from wpcn_jax.epochs.levels.profit import Profit
+from wpcn_jax.epochs.levels.scan import Interval, Scanner, bound_by_slopes, scan
 from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Count, Scalar, select
-from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import best_row
-from wpcn_jax.numerics.regrouping import group_width, until_finished
 
 _MOST_STEPS = 2000
 _MANY_EPOCHS = 4096
 _CLEAR_LEAD = 0.1
 """As a share of the earnings."""
-_LINKS_IN_CACHE = 2**13
-
-
-class _Scan(NamedTuple):
-    """All levels between `origin` and `edge` are passed, and while `rising`, all below too."""
-
-    origin: PerEpoch
-    edge: PerEpoch
-    step: PerEpoch
-    rising: jax.Array
-    best: PerEpoch
-    best_profit: PerEpoch
-    bound: PerEpoch
-    steps: jax.Array
 
 
 def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
-    if profit.price is None:  # A level with a profit at the best ratio known has a better ratio.
-        level = _climbed(profit, best_row(*scored_inputs(profit, _efficient_input(profit)))[0], 3)
-        at_ratio = profit._replace(price=profit.score(profit.earnings(level), level))
-        return _climbed(profit, _highest(at_ratio, level), 2)
-    profit = profit.with_least_price()
     if start is None:
-        return _climbed(profit, best_row(*_likely_peaks(profit))[0], 1)
-    return _climbed(profit, _highest(profit, start, is_search=True), 1)
-
-
-def most_profit(profit: Profit) -> PerEpoch:
-    scan = _scanned(profit, _climbed(profit, best_row(*_likely_peaks(profit))[0], 4))
-    saturated = profit.curve.saturation * sum_nodes(profit.worth)
-    return jnp.where(scan.steps < _MOST_STEPS, scan.bound, saturated)
-
-
-def _highest(profit: Profit, start: PerEpoch, is_search: bool = False) -> PerEpoch:
-    """Near the highest peak. Among many epochs, those with a clear favourite are not scanned."""
+        level = best_row(*scored_inputs(profit, _efficient_input(profit)))[0]
+        return scan(_scanner(profit), profit, _climbed(profit, level, 5))[0]
+    profit = profit.with_least_price()
     levels, scores = _likely_peaks(profit)
     rival, rival_score = best_row(levels, scores)
     level = jnp.where(rival_score > profit.score(profit.earnings(start), start), rival, start)
-    level = _climbed(profit, level, 1)
-    if len(level) < _MANY_EPOCHS:
-        return _scanned(profit, level).best
+    level = _climbed(profit, level, 2)
+    wanted = len(level) <= _MANY_EPOCHS or _is_contested(profit, level, levels, scores)
+    return scan(_scanner(profit), profit, level, wanted)[0]
+
+
+def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
+    return scan(_scanner(profit), profit, _climbed(profit, start, 2))[1]
+
+
+def _scanner(profit: Profit) -> Scanner:
+    return Scanner(_interval, _stride(profit), profit.curve.saturation, _MOST_STEPS)
+
+
+def _is_contested(profit: Profit, level: PerEpoch, rivals: PerLink, scores: PerLink) -> EpochFlags:
+    """Whether a scan is worth its time: another peak comes close."""
     earnings = profit.earnings(level)
     close = jnp.maximum(profit.score(earnings, level), 0) - _CLEAR_LEAD * earnings
-    elsewhere = jnp.abs(levels - level[None]) > _stride(profit) / 2 * level[None]
-    contested = max_nodes(elsewhere & (scores > close[None]))
-    if is_search:  # A scan is wasted while the levels still move far, and once they have settled.
-        moved = jnp.minimum(jnp.abs(level - start) / (_stride(profit) * level), 1).mean()
-        contested &= (moved > 1e-4) & (moved < 3e-2)
-    return _scanned(profit, level, contested).best
+    elsewhere = jnp.abs(rivals - level[None]) > _stride(profit) / 2 * level[None]
+    return max_nodes(elsewhere & (scores > close[None]))
 
 
 def _likely_peaks(profit: Profit) -> tuple[PerLink, PerLink]:
@@ -109,76 +85,19 @@ def _climbed(profit: Profit, level: PerEpoch, steps: int) -> PerEpoch:
     return jax.lax.fori_loop(0, steps, newton_step, level)
 
 
-def _scanned(profit: Profit, level: PerEpoch, wanted: EpochFlags | bool = True) -> _Scan:
-    curve, price = profit.curve, profit.epoch_price
-    first_step = _stride(profit)
-
-    def advance(data: tuple[PerLink, PerLink, PerEpoch], scan: _Scan) -> _Scan:
-        profit, price = Profit(curve, *data), data[2]
-        far = jnp.clip(scan.edge + jnp.where(scan.rising, scan.step, -scan.step), 0, 1)
-        far_profit, bound = map(stored, _interval(profit, scan.edge, stored(far)))
-        best, best_profit = select(
-            (far_profit > scan.best_profit) & (far > 0),
-            (far, far_profit),
-            (scan.best, scan.best_profit),
-        )
-        enough = jnp.maximum(best_profit, 0) + resolution(far) * (best_profit + price * best)
-        passed = ~(bound > enough) | (scan.step < resolution(far) * scan.edge)
-        turns = passed & (far == 0)
-        # No higher level pays if even saturated nodes would not.
-        ends = (
-            passed
-            & scan.rising
-            & (curve.saturation * sum_nodes(profit.worth) - price * far <= best_profit)
-        )
-        return _Scan(
-            origin=scan.origin,
-            edge=jnp.where(
-                turns, scan.origin, jnp.where(ends, 1, jnp.where(passed, far, scan.edge))
-            ),
-            step=jnp.where(
-                turns,
-                first_step * scan.origin,
-                jnp.abs(far - scan.edge) * jnp.where(passed, 4, jnp.full_like(far, 0.35)),
-            ),
-            rising=scan.rising | turns,
-            best=best,
-            best_profit=best_profit,
-            bound=jnp.where(passed, jnp.maximum(scan.bound, bound), scan.bound),
-            steps=scan.steps + 1,
-        )
-
-    def unfinished(scan: _Scan) -> jax.Array:
-        return (
-            (~scan.rising | (scan.edge < 1)) & (scan.steps < _MOST_STEPS) & ~jnp.isnan(scan.bound)
-        )
-
-    value, none = profit.score(profit.earnings(level), level), jnp.zeros_like(level, jnp.int32)
-    skipped = ~jnp.broadcast_to(wanted, level.shape)
-    start = _Scan(
-        level, jnp.where(skipped, 1, level), first_step * level, skipped, level, value, value, none
-    )
-    width = group_width(max(_LINKS_IN_CACHE // len(profit.received), 8) // 8 * 8)
-    return until_finished(advance, unfinished, (profit.received, profit.worth, price), start, width)
-
-
-def _interval(profit: Profit, near: PerEpoch, far: PerEpoch) -> tuple[PerEpoch, PerEpoch]:
-    """The profit at `far`, and at least that of every level between the two."""
+def _interval(profit: Profit, near: PerEpoch, far: PerEpoch) -> Interval:
     inputs = (profit.received * near[None], profit.received * far[None])
-    scale = profit.worth * profit.received
-    at_near, at_far = (profit.score(profit.earnings(level), level) for level in (near, far))
+    scale, earnings = profit.worth * profit.received, profit.earnings(far)
+    at_near, at_far = profit.score(profit.earnings(near), near), profit.score(earnings, far)
     price, length = profit.epoch_price, jnp.abs(far - near)
-
-    # From the lower end it rises at most so fast, and towards the upper end it falls at most so.
     least, most = (sum_nodes(scale * slope) - price for slope in profit.curve.slope_range(*inputs))
-    rise, fall = jnp.maximum(most, 0), jnp.maximum(-least, 0)
-    lower, upper = select(near < far, (at_near, at_far), (at_far, at_near))
-    crossing = quotient_or_zero(jnp.ones_like(rise), rise + fall)
-    by_slopes = (lower * fall + (upper + fall * length) * rise) * crossing
+    ends = select(near < far, (at_near, at_far), (at_far, at_near))
+    by_slopes = bound_by_slopes(ends, (least, most), length)
 
     # Near a peak only a parabola is tight enough.
     curvature = sum_nodes(scale * (profit.received * profit.curve.most_curvature(*inputs)))
     slope = (profit.earnings_slope(near) - price) * jnp.sign(far - near)
     vertex = jnp.where(curvature < 0, jnp.clip(slope / -curvature, 0, length), length)
     by_parabola = at_near + vertex * (slope + curvature * vertex / 2)
-    return at_far, jnp.maximum(jnp.minimum(by_slopes, by_parabola), jnp.maximum(at_near, at_far))
+    bound = jnp.maximum(jnp.minimum(by_slopes, by_parabola), jnp.maximum(at_near, at_far))
+    return Interval(far, earnings, bound)
