@@ -8,6 +8,7 @@ import jax
 from benchmarks import (
     charging,
     commands,
+    conic_batches,
     gradients,
     large_inputs,
     offloading,
@@ -15,6 +16,7 @@ from benchmarks import (
     schemes,
     speed,
     stress,
+    waits,
 )
 from benchmarks.harness import Report
 
@@ -22,11 +24,12 @@ USUAL = [
     *(speed.headline, speed.general, speed.weighted, speed.sweep, speed.topologies, speed.batch),
     *(charging.harvesters, charging.rational, charging.beams),
     *(offloading.given_modes, offloading.best_modes),
-    *(scaling.sizes, scaling.growth, commands.commands),
-    *(gradients.cost, gradients.layers, schemes.ascent, schemes.fairness, schemes.online),
+    *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
+    *(gradients.cost, gradients.layers, conic_batches.moreau),
+    *(schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
 ]
-ON_REQUEST = [stress.stress, stress.stress_models, large_inputs.billion]
+ON_REQUEST = [stress.stress, stress.stress_models, large_inputs.billion, waits.shapes]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
 
 parser = argparse.ArgumentParser(usage=__doc__)
@@ -37,7 +40,7 @@ if unknown := set(arguments.names) - set(BY_NAME):
     parser.error(f"there is no benchmark {min(unknown)!r}. Choose from: {', '.join(BY_NAME)}")
 
 jax.config.update("jax_enable_x64", True)
-packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers")
+packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers", "moreau")
 report = Report(arguments.out / "results.md", "Benchmarks", packages=packages)
 for benchmark in [BY_NAME[name] for name in arguments.names] or USUAL:
     benchmark(report)

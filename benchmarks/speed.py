@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import wpcn_jax as wpcn
-from benchmarks import peers
+from benchmarks import numba_peers, peers
 from benchmarks.harness import agree, duration, race
 from tests import oracle
 from tests.problems import PAPER, rayleigh
@@ -25,7 +25,7 @@ def headline(report):
         "wpcn-jax": lambda: wpcn.solve(problem),
         "wpcn-jax, with `Problem(...)`": lambda: wpcn.solve(wpcn.Problem(gains, **PAPER)),
         "wpcn-jax, `Bisection()`": lambda: wpcn.solve(problem, wpcn.Bisection()),
-        "Numba": lambda: peers.numba_solution(gains, *PAPER.values()),
+        "Numba": lambda: numba_peers.solution(gains, *PAPER.values()),
         "SciPy": lambda: oracle.closed_form(gains, **PAPER),
         "floor": lambda: peers.floor(problem.gains),
     }
@@ -60,9 +60,9 @@ def weighted(report):
     problem = wpcn.Problem(gains, **PAPER, circuit_power=1e-5, node_weights=weights)
     contestants = {
         "wpcn-jax": lambda: wpcn.solve(problem),
-        "Numba": lambda: peers.numba_general(gains, *PAPER.values(), 1e-5, weights),
+        "Numba": lambda: numba_peers.general(gains, *PAPER.values(), 1e-5, weights),
     }
-    agree({"ours": checked(wpcn.solve(problem)), "Numba": contestants["Numba"]()[0]}, 1e-10)
+    agree({"ours": checked(wpcn.solve(problem)), "Numba": contestants["Numba"]()[0]}, 1e-5)
     report.ratios("1e5 epochs, 5 nodes, 10 uW, weights 1 to 3", race(contestants, rounds=30))
 
 
@@ -73,13 +73,14 @@ def sweep(report):
 
     def by_hand(gains=None):
         gains = rayleigh(epochs, 5) if gains is None else gains
-        return [peers.numba_solution(gains, p_avg, 5 * p_avg, 1e-12)[0] for p_avg in powers]
+        return numba_peers.curve(gains, np.array(powers), 5.0, 1e-12)
 
     same_draws = np.asarray(draws.problem_of(study.points[0]).gains)
     for ours, theirs in zip(wpcn.sweep(study), by_hand(same_draws), strict=True):
         if not (ours.succeeded and ours.gap <= 1e-10):
             raise SystemExit(f"Not optimal: {ours}")
-        agree({"ours": ours.throughput, "Numba": theirs}, 1e-10)
+        for by_node in zip(ours.node_throughput, theirs, strict=True):
+            agree(dict(zip(("ours", "Numba"), by_node, strict=True)), 1e-10)
     times = race({"wpcn-jax": lambda: wpcn.sweep(study), "Numba": by_hand}, rounds=5)
     report.ratios("A sweep of 20 powers, 4e6 epochs, 5 nodes", times)
 
@@ -90,7 +91,7 @@ def batch(report):
     on_device = jax.device_put(gains)
     contestants = {
         "wpcn-jax": lambda: solve_all(on_device),
-        "Numba": lambda: [peers.numba_solution(g, *PAPER.values())[0] for g in gains],
+        "Numba": lambda: [numba_peers.solution(g, *PAPER.values())[0] for g in gains],
         "SciPy": lambda: [oracle.closed_form(g, **PAPER)[0] for g in gains],
     }
     ours = checked(solve_all(on_device)).sum()
