@@ -53,15 +53,22 @@ def _peaks(gains, scale):
 
 @numba.njit(parallel=True, fastmath=True)
 def curve(gains, powers, peak_ratio, noise):
-    """Each node's throughput at each average power. A point starts from the one before it."""
+    """Each node's throughput at each average power. A point continues the last few."""
     (epochs, nodes), budget = gains.shape, 1 / peak_ratio
     peak, u = _peaks(gains, peak_ratio * powers[0] / noise)
-    tau0, throughputs = np.empty(epochs), np.zeros((len(powers), nodes))
-    price = min(peak.max(), peak_ratio) / 3
+    tau0, earlier = np.empty(epochs), np.empty(epochs)
+    throughputs = np.zeros((len(powers), nodes))
+    price, rise, bend = min(peak.max(), peak_ratio) / 3, 1.0, 1.0
     for point in range(len(powers)):
         if point:
-            peak *= powers[point] / powers[point - 1]
-        price = _price(peak, budget, price, peak_ratio, u, tau0)
+            growth = powers[point] / powers[point - 1]
+            for i in numba.prange(epochs):
+                peak[i] *= growth
+                ahead = 2 * u[i] - earlier[i] if point > 1 else u[i]
+                earlier[i], u[i] = u[i], max(ahead, u[i] / 2)
+        last, price = price, _price(peak, budget, price * rise * bend, peak_ratio, u, tau0)
+        bend = price / last / rise if point > 1 else 1.0
+        rise = price / last if point else 1.0
         parts = np.zeros((_PARTS, 8 + nodes))  # Apart in the cache.
         for part in numba.prange(_PARTS):
             for i in range(part * epochs // _PARTS, (part + 1) * epochs // _PARTS):
