@@ -96,7 +96,7 @@ def _advanced(scanner: Scanner, profit: Profit, origin: PerEpoch, state: _State)
     score, bound = stored(profit.score(earnings, level)), stored(bound)
     best, score = select((score > state.score) & (level > 0), (level, score), state[2:4])
     most, price = 0 if profit.price is None else score, priced.epoch_price
-    enough = jnp.maximum(most, 0) + resolution(far) * (most + price * best)
+    enough = jnp.maximum(most, 0) + resolution(far) * (jnp.abs(most) + price * best)
     passed = ~(bound > enough) | (jnp.abs(state.step) < resolution(far) * state.edge)
     turns = passed & (far == 0)
     # No higher level pays if even saturated nodes would not.
