@@ -5,14 +5,14 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from benchmarks import peers
-from benchmarks.harness import agree, duration, race, seconds
+from benchmarks.harness import agree, duration, race
 from benchmarks.speed import checked
 from tests import beam_oracle, rectifier_oracle
 from tests.problems import PAPER, rayleigh
 from wpcn_jax.harvesters import Clipped, Logistic, Measured, Rational
 
 _NETWORK = {"p_avg": 0.5, "p_max": 8.0, "noise": 1e-8, "circuit_power": 1e-5}
-_LINEAR, _LONG = "linear", "`Measured`, 100 points"
+_LINEAR = "linear"
 _SEMIDEFINITE = "CVXPY, 100 epochs times 100"
 _RATIONAL = (1e-3, 8e-4)
 
@@ -31,18 +31,15 @@ def harvesters(report):
         "`Measured`, 5 points": _sampled(5),
         "`Logistic`, steep": Logistic(0.02, 6400, 0.003),
         "`Logistic`, gentle": Logistic(1.61e-3, 1014, 4.306e-4),
-        _LONG: _sampled(100),
+        "`Measured`, 100 points": _sampled(100),
     }
     problems = {name: wpcn.Problem(gains, **_NETWORK, harvester=c) for name, c in curves.items()}
     contestants = {name: lambda p=problem: wpcn.solve(p) for name, problem in problems.items()}
-    del contestants[_LONG]  # It is there for its memory, and one run gives its time.
     times = race(contestants, rounds=9)
     rows = []
     for name, problem in problems.items():
         found = wpcn.solve(problem)
         checked(found, gap=1e-6)
-        if name == _LONG:
-            times[name] = seconds(lambda p=problem: wpcn.solve(p))
         memory = jax.jit(wpcn.solve).lower(problem).compile().memory_analysis()
         figures = f"{found.gap:.0e}", found.steps, f"{memory.temp_size_in_bytes / 1e6:.0f}"
         rows.append((name, duration(times[name]), f"{times[name] / times[_LINEAR]:.1f}", *figures))

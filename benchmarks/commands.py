@@ -12,7 +12,16 @@ from benchmarks.harness import duration, race
 from tests.problems import rayleigh
 
 _START = "importing JAX and SciPy"
-_ROUNDS = 15
+_ROUNDS = 9
+_NETWORK = "--p-avg 1 --p-max 5 --noise 1e-12"
+# The same shared sizes, but traced in each run, and then found in JAX's cache.
+_JAX_ALONE = """
+import jax
+from wpcn_jax.cli import app, programs
+programs._load = lambda *_: None
+programs._compile = lambda function, *_: jax.jit(function)
+app.main()
+"""
 
 
 def commands(report):
@@ -22,6 +31,8 @@ def commands(report):
         for rows in lengths:
             np.savetxt(f"{folder}/{rows}.csv", gains[:rows], delimiter=",")
         files = iter(lengths)
+        parts = np.random.default_rng(0).normal(0, 7e-4, (2, 10_000, 4, 8))
+        np.save(f"{folder}/array.npy", parts[0] + 1j * parts[1])
 
         def python(*arguments, warm=True):
             cache = f"{folder}/cache{'' if warm else next(counter)}"
@@ -33,9 +44,15 @@ def commands(report):
             python("-m", "wpcn_jax", *line.split(), warm=warm)
 
         def solve(warm):
-            wpcn(f"solve {next(files)}.csv --p-avg 1 --p-max 5 --noise 1e-12", warm)
+            wpcn(f"solve {next(files)}.csv {_NETWORK}", warm)
+
+        def solve_array(*start):
+            line = "solve array.npy --axes epochs,nodes,antennas --circuit-power 1e-5"
+            python(*start, *f"{line} {_NETWORK}".split())
 
         slow = {
+            "`wpcn solve --axes`, 10 uW": lambda: solve_array("-m", "wpcn_jax"),
+            "`wpcn solve --axes`, by JAX's cache alone": lambda: solve_array("-c", _JAX_ALONE),
             "`wpcn figure`": lambda: wpcn("figure"),
             "`wpcn figure`, empty cache": lambda: wpcn("figure", warm=False),
         }
@@ -44,7 +61,10 @@ def commands(report):
             "`wpcn --help`": lambda: wpcn("--help"),
             "`wpcn solve`, a new length": lambda: solve(warm=True),
             "`wpcn solve`, empty cache": lambda: solve(warm=False),
+            "`wpcn solve`, by JAX's cache alone": lambda: python(
+                "-c", _JAX_ALONE, *f"solve {lengths[0]}.csv {_NETWORK}".split()
+            ),
         }
-        times = race(contestants | slow, _ROUNDS, burst=1, seldom=dict.fromkeys(slow, 5))
+        times = race(contestants | slow, _ROUNDS, burst=1, seldom=dict.fromkeys(slow, 3))
     rows = [(name, duration(t), f"{t / times[_START]:.2f}") for name, t in times.items()]
     report.table("Commands", ("command", "time", "over the import"), rows)

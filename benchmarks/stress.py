@@ -75,8 +75,8 @@ def _understated(found, earned, bound):
     )
 
 
-def _audit_harvester(kind, rng):
-    parameters = rectifier_oracle.random_curve(rng, kind)
+def _audit_harvester(kind, rng, draw=None):
+    parameters = draw(rng) if draw else rectifier_oracle.random_curve(rng, kind)
     fields = rectifier_oracle.random_fields(rng)
     found = jax.device_get(
         _solve_one(wpcn.Problem(**fields, harvester=HARVESTERS[kind](*parameters)))
@@ -106,4 +106,7 @@ def _audit_offloading(rng):
 
 
 _AUDITS = {kind: functools.partial(_audit_harvester, kind) for kind in HARVESTERS}
+_AUDITS["measured, 60 points"] = functools.partial(
+    _audit_harvester, "measured", draw=rectifier_oracle.random_long_curve
+)
 _AUDITS |= {"beams": _audit_beams, "offloading": _audit_offloading}

@@ -10,7 +10,6 @@ from pathlib import Path
 from benchmarks.harness import duration, race
 
 _START = "importing JAX and SciPy"
-_SHAPES = 300
 _STUDY = """
 epochs = 20000
 [channel]
@@ -60,20 +59,20 @@ def waits(report):
 
 
 def shapes(report):
-    """Without a guard, about 80 such programs reach Linux's limit on mappings, and XLA crashes."""
+    """Inside `jit` each shape has its own program. Kept, they would pass Linux's 65,530 mappings."""
     rows = []
-    for name, traced in (("`solve`", False), ("`solve` inside a user's `jit`", True)):
-        found = isolated(_many_shapes, traced)
+    for name, count, traced in (("`solve`", 300, False), ("`solve` inside `jit`", 150, True)):
+        found = isolated(_many_shapes, count, traced)
         figures = found["programs"], f"{found['mappings']:,}", f"{found['peak_bytes'] / 1e6:,.0f}"
-        rows.append((name, duration(found["seconds"]), *figures))
-    header = ("call", "time", "programs compiled", "most mappings", "process, MB")
-    report.table(f"{_SHAPES} shapes with a rational harvester, in one process", header, rows)
+        rows.append((name, count, duration(found["seconds"]), *figures))
+    header = ("call", "shapes", "time", "programs compiled", "most mappings", "process, MB")
+    report.table("Many shapes with a rational harvester, in one process", header, rows)
 
 
-def _many_shapes(traced):
-    network = {"p_avg": 0.5, "p_max": 8, "noise": 1e-8}
+def _many_shapes(count, traced):
+    network = {"p_avg": 0.5, "p_max": 8, "noise": 1e-8, "circuit_power": 1e-5}
     network["harvester"] = wpcn.harvesters.Rational(1e-3, 8e-4)
-    gains, programs, mappings = 1e3 * rayleigh(10 * _SHAPES + 100, 10), [], []
+    gains, programs, mappings = 1e3 * rayleigh(10 * count + 100, 10), [], []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: programs.append(event.endswith("backend_compile_duration"))
     )
@@ -83,7 +82,7 @@ def _many_shapes(traced):
 
     def run():
         solve, maps = jax.jit(status) if traced else status, Path("/proc/self/maps")
-        for index in range(_SHAPES):
+        for index in range(count):
             if solve(gains[: 100 + 10 * index, : 2 + index % 9]).item() != wpcn.Status.OPTIMAL:
                 raise SystemExit(f"Shape {index} is not optimal.")
             mappings.append(maps.read_bytes().count(b"\n") if maps.exists() else 0)
