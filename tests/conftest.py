@@ -31,6 +31,7 @@ def compilation_cache(tmp_path_factory):
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
     folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("WPCN_TEST_CACHE", folder)
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     key_by_cores()
 
 

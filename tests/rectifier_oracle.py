@@ -134,6 +134,15 @@ def random_curve(rng, kind):
     return received, received * rng.uniform(0, 1, 5) * (rng.uniform(size=5) < 0.85)
 
 
+def random_long_curve(rng, points=60):
+    """An S-curve's points, with noise of 0 to 30%, and at times a dead start or a falling end."""
+    received = np.sort(10 ** (rng.uniform(-4, -2) + rng.uniform(-1.5, 1.5, points)))
+    relative = received / np.median(received)
+    efficiency = 0.6 / (1 + relative ** -rng.uniform(0, 4)) / (1 + relative ** rng.uniform(0, 2))
+    efficiency *= 1 + rng.choice([0, 0.01, 0.3]) * rng.uniform(-1, 1, points)
+    return received, received * efficiency * (np.arange(points) >= rng.choice([0, 10]))
+
+
 def random_fields(rng, epochs=6, nodes=3):
     """Over several decades, with zeros and ties."""
 

@@ -71,7 +71,7 @@ def test_floats_and_arrays_share_one_compilation(compilations):
     for p_avg in values:
         solved(p_avg)
     assert not [name for name in compilations if "solve" in name]
-    wpcn.solve(wpcn.Problem(GAINS[:3, :2], **PAPER))
+    wpcn.solve(wpcn.Problem(np.tile(GAINS[:, :1], (3, 13)), **PAPER))  # No other test's size.
     assert len([name for name in compilations if "solve" in name]) == 1
 
 
