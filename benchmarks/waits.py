@@ -59,7 +59,7 @@ def waits(report):
 
 
 def shapes(report):
-    """Inside `jit` each shape has its own program. Kept, they would pass Linux's 65,530 mappings."""
+    """Inside `jit` each shape has a program. All kept, they would pass Linux's 65,530 mappings."""
     rows = []
     for name, count, traced in (("`solve`", 300, False), ("`solve` inside `jit`", 150, True)):
         found = isolated(_many_shapes, count, traced)

@@ -34,13 +34,14 @@ def regime(problem, found):
     return "free" if ((found.power > 0) & (found.power < 8) & ~on_corner).any() else "corners"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "regimes"),
     [
         ("measured", {"marginal", "corners", "free", "slack"}),
-        pytest.param("clipped", {"marginal", "corners", "free"}, marks=pytest.mark.slow),
-        pytest.param("logistic", {"marginal", "free"}, marks=pytest.mark.slow),
-        pytest.param("rational", {"free", "slack"}, marks=pytest.mark.slow),
+        ("clipped", {"marginal", "corners", "free"}),
+        ("logistic", {"marginal", "free"}),
+        ("rational", {"free", "slack"}),
     ],
 )
 def test_derivatives_by_every_field_and_the_curve(kind, regimes, rng):

@@ -54,6 +54,7 @@ def test_full_enumeration_finds_no_better(nodes):
     assert {0, min(nodes, 6)} <= counts
 
 
+@pytest.mark.slow
 def test_nothing_to_earn():
     for changes in ({"power": 0.0}, {"node_weights": np.zeros(6)}, {"gains": np.zeros((12, 6))}):
         problem = offloading.Problem(**FIELDS | changes)

@@ -82,6 +82,7 @@ def test_nodes_known_to_share_one_snr(p_avg):
             np.testing.assert_allclose(found, expected, 1e-9, 1e-10 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["circuit_power", "uplink_gains"])
 def test_one_sided_derivatives_at_zero(field):
     problem = wpcn.Problem(**EVERY_OPTION | {"p_avg": 4.9})

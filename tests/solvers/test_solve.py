@@ -96,6 +96,7 @@ def test_optimal_is_earned_by_the_gap():
     assert wpcn.solve(problem, wpcn.Newton(tolerance=1e-16)).status == wpcn.Status.INACCURATE
 
 
+@pytest.mark.slow
 def test_many_nodes():
     problem = paper(50, 37, circuit_power=np.linspace(0, 2e-5, 37))
     assert_optimal(problem, wpcn.solve(problem))

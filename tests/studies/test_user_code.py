@@ -63,6 +63,7 @@ def two_ray(key, epochs, nodes, echo=0.5):
     return 1 + echo**2 + 2 * echo * jnp.cos(phase)
 
 
+@pytest.mark.slow
 def test_a_file_beside_the_study(run, tmp_path):
     result = run()
     assert result.status == 0, result.err
