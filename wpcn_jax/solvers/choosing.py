@@ -1,4 +1,4 @@
-"""Choosing every epoch's action. With those fixed, what is left is the paper's problem.
+"""Choosing every epoch's action, where it may jump. What is then left is the paper's problem.
 
 The price is searched with the best actions at each trial. Where the best action jumps, no price
 may spend the budget, and the search ends on a bracket. Then some epochs take the action of its low

@@ -80,6 +80,7 @@ def _scanned(profit: Profit, start: PerEpoch | None) -> tuple[PerEpoch, PerEpoch
 
 def _cell(lines: Lines, profit: Profit, level: PerEpoch) -> _Cell:
     inputs = profit.received * level[None]
+    # `stored` takes floats. Without it, a CPU would search the lines again for each lookup.
     index = stored(lines.index_at(inputs).astype(inputs.dtype)).astype(jnp.int32)
     start, end, output, slope = (look_up(values, index) for values in lines)
     return _Cell(
