@@ -168,3 +168,14 @@ def test_a_users_concave_curve(model, least_share, monkeypatch):
         for rng in map(np.random.default_rng, range(40))
     ]
     assert np.mean(np.array(statuses) == wpcn.Status.OPTIMAL) >= least_share
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("logistic", 122), ("logistic", 195), pytest.param("rational", 582, marks=pytest.mark.slow)],
+)
+def test_a_probe_a_rounding_error_below_a_threshold(kind, seed):
+    """With no circuit the SNR is 0 there, and the search would wait for it to settle."""
+    rng = np.random.default_rng(seed)
+    parameters = oracle.random_curve(rng, kind)
+    assert assert_honest(oracle.random_fields(rng), kind, parameters).steps < 500

@@ -92,12 +92,14 @@ def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
 def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     """Price time at the present profit, and move each node towards its best reply to that."""
     model, profit = epochs.model, before.profit(epochs, price)
-    least = _least_time_price(epochs.fixed(before.action), price)
+    least = _least_time_price(epochs, price)
+    if epochs.has_choice:  # Tighter, except within rounding of the threshold, where it may be 0.
+        least = jnp.maximum(least, _least_time_price(epochs.fixed(before.action), price))
     time_price = computed_once(jnp.maximum(profit, least))
     time_value = jnp.minimum(time_price[None] / epochs.weights, _highest_log_snr(price) - 1)
     rise = node.step(before.point, jnp.zeros_like(price), model.circuit_cost, -time_value)
     point = _capped(before.point.log_snr + rise)
-    # In an active epoch the threshold's action makes a profit, so the search cannot end on none.
+    # With no profit to hold it, a level would sink towards 0 from one pass to the next.
     start = select(profit > 0, before.action, epochs.threshold_action)
     after = Response.of(epochs, price, epochs.best_action(point, price, start), point)
 
