@@ -30,7 +30,7 @@ def test_a_truncated_entry_is_replaced_without_a_word(tmp_path):
     options = {"cwd": tmp_path, "capture_output": True, "text": True, "check": True}
     options["env"] = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
     first = subprocess.run([sys.executable, *line.split()], timeout=120, **options)
-    (entry,) = (tmp_path / "cache").glob("jit__solve_fair-*")
+    (entry,) = (tmp_path / "cache").glob("jit__solution-*")
     os.truncate(entry, 100)
     second = subprocess.run([sys.executable, *line.split()], timeout=120, **options)
     assert (second.stdout, second.stderr) == (first.stdout, first.stderr)
