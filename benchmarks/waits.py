@@ -7,7 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import duration, race
+import jax
+
+import wpcn_jax as wpcn
+from benchmarks.harness import duration, isolated, race, seconds
+from tests.problems import rayleigh
 
 _START = "importing JAX and SciPy"
 _STUDY = """
