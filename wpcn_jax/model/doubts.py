@@ -118,4 +118,4 @@ def doubt_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: Any)
 
 
 def _sample(gains: Any) -> np.ndarray:
-    return np.asarray(gains[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])
+    return np.asarray(on_host_if_free(gains)[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])
