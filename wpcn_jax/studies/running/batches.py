@@ -49,8 +49,7 @@ def kernel_for(point: Point, nodes: int | None = None, backend: str | None = Non
     layout = Layout.of(point)._replace(nodes=nodes)
     on_cpu = (backend or jax.default_backend()) == "cpu"
     epochs = BLOCK_EPOCHS * (1 if on_cpu else _BLOCKS_FILLING_AN_ACCELERATOR)
-    links = nodes * (point.antennas or 1)
-    room = min(epochs, _GAINS_SIDE_BY_SIDE // links) // layout.block_epochs
+    room = min(epochs, _GAINS_SIDE_BY_SIDE // _links(point, nodes)) // layout.block_epochs
     blocks = _power_of_two_up_to(min(room, point.epochs // layout.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     return Kernel(layout, _structure(point), blocks, points)
@@ -95,12 +94,12 @@ def _nanoseconds(point: Point, nodes: int) -> int:
     """A rough cost. A clock would not do: every host must form the same batches."""
     if _structure(point).shared_snr:
         return point.epochs * (60 + 4 * nodes)
-    return (
-        point.epochs
-        * nodes
-        * (point.antennas or 1)
-        * (400 if point.harvester == "linear" else 4000)
-    )
+    return point.epochs * _links(point, nodes) * (400 if point.harvester == "linear" else 4000)
+
+
+def _links(point: Point, nodes: int) -> int:
+    """`point.links`, once the point is padded to this many nodes."""
+    return point.links // point.nodes * nodes
 
 
 def _power_of_two_up_to(count: int) -> int:
