@@ -25,22 +25,26 @@ def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) 
         response = improve(epochs, state[0], price)
         return response, response.error.sum() > 0, state[2] + 1
 
-    first = (
-        first_response(epochs, price, 2)
-        if start is None
-        else Response.of(epochs, price, epochs.threshold_action, start)
-    )
-    response, *_ = while_loop(
+    first = first_response(epochs, price, start, repairs=2)
+    response, unsettled, _ = while_loop(
         lambda state: state[1] & (state[2] < _MOST_STEPS),
         advance,
         (first, first.error[0] > 0, jnp.int32(0)),
     )
-    return response._replace(price=price).with_silent_at_threshold(epochs)
+    response = response._replace(price=price).formed_again(epochs)
+    return response._replace(error=response.error * unsettled.astype(price.dtype))
 
 
-def first_response(epochs: Epochs, price: Scalar, repairs: int = 1) -> Response:
-    """With 2 repairs, one step takes a lone node from here to full precision."""
+def first_response(
+    epochs: Epochs, price: Scalar, start: OperatingPoint | None = None, repairs: int = 1
+) -> Response:
+    """The response with the SNRs of `start`, or else a guess.
+
+    With 2 repairs, one step takes a lone node from that guess to full precision.
+    """
     action = epochs.threshold_action
+    if start is not None:
+        return Response.of(epochs, price, action, start)
     if isinstance(choice := epochs.charging, Choice):
         # Only `improve` searches for the best action, so that a program holds that search once.
         weights = epochs.model.weights

@@ -42,6 +42,10 @@ class Response(NamedTuple):
         slope = -sum_nodes(response.time_claims(epochs))
         return response._replace(tau0_slope=slope if epochs.is_lone else stored(slope))
 
+    def formed_again(self, epochs: Epochs) -> Self:
+        """From its action and SNRs alone, so that a loop need not store what is read after it."""
+        return self.of(epochs, self.price, self.action, self.point)
+
     def energy(self, epochs: Epochs) -> PerEpoch:
         return self.tau0 * epochs.charging.power_fraction(self.action)
 

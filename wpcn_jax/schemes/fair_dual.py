@@ -103,7 +103,7 @@ def evaluate(
 ) -> Point:
     epochs, price = weighted(base, prices)
     model, unit = epochs.model, prices[:-1].max()
-    response = respond(epochs, price, start)
+    response = respond(epochs, price, start).with_silent_at_threshold(epochs)
     terms, width = _terms(epochs, response, prices), _width(model, softness)
     ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
     unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)

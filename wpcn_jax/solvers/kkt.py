@@ -50,8 +50,7 @@ class _KKTSolver(Solver):
         self, epochs: Epochs, guess: Scalar, start: OperatingPoint | None = None
     ) -> Candidate:
         search, response, demand = self._search(epochs, guess, start)
-        # Formed again, so that the loop need not store what only this reads.
-        response = Response.of(epochs, response.price, response.action, response.point)
+        response = response.formed_again(epochs)
         shares = shares_within_budget(epochs, response, demand)
         # Giving up flexible energy answers a price up to this one.
         price = response.price * (1 + resolution(response.price))
@@ -70,12 +69,7 @@ class _KKTSolver(Solver):
             return _State(state.search.observe(demand, type(self)._propose), response, demand)
 
         search = Search.start(epochs.model.budget, epochs.threshold.max(), guess)
-        first = (
-            first_response(epochs, search.trial)
-            if point is None
-            else Response.of(epochs, search.trial, None, point)
-        )
-        start = _State(search, first, search.high.demand)
+        start = _State(search, first_response(epochs, search.trial, point), search.high.demand)
         return while_loop(lambda state: self._unfinished(state.search), advance, start)
 
     def _among_jumps(

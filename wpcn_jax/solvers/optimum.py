@@ -100,6 +100,8 @@ class Optimum(NamedTuple):
     @classmethod
     def of_response(cls, epochs: Epochs, response: Response) -> Self:
         """No epoch is marginal, and no budget is kept."""
+        # A sweep forms this in its measured passes alone, so the others need not store for it.
+        response = response.formed_again(epochs).with_silent_at_threshold(epochs)
         shares = shares_at(epochs, response)
         found = Candidate.of(epochs, response, shares, jnp.int32(0), jnp.asarray(True))
         return cls.measure(epochs.model, found, 0.0)

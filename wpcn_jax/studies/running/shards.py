@@ -30,6 +30,8 @@ POINTS_IN_BATCH = 128
 _AXIS = "devices"
 _GAINS_PER_CALL = 2**25
 """On each device. A call cannot be interrupted, and adds its blocks in the working precision."""
+_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""XLA would use half of AVX-512's width. Other processors keep their own."""
 
 
 class Kernel(NamedTuple):
@@ -137,11 +139,10 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
     """The compiled call. It returns each device's sums, stacked."""
     everywhere, by_device = PartitionSpec(), PartitionSpec(_AXIS)
     on_device = functools.partial(_on_device, kernel, mesh.size)
-    return jax.jit(
-        jax.shard_map(
-            on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
-        )
+    on_all = jax.shard_map(
+        on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
     )
+    return jax.jit(on_all, compiler_options=_WIDEST_VECTORS)
 
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
