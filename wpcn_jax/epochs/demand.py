@@ -10,7 +10,7 @@ from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.shapes import EpochFlags, PerEpoch
 from wpcn_jax.numerics.arrays import Scalar, constant
 from wpcn_jax.numerics.precision import epsilon, resolution, tiniest
-from wpcn_jax.numerics.reductions import max_together, sum_together
+from wpcn_jax.numerics.reductions import sum_together, sums_and_maxima
 from wpcn_jax.numerics.search import Demand
 
 
@@ -39,23 +39,23 @@ class Spending(NamedTuple):
     def demand(self, epochs: Epochs) -> Demand:
         threshold, active = epochs.threshold, epochs.is_active(self.price)
         probability = jnp.where(active, epochs.model.probability, constant(0, threshold))
-        amount, least, slope, error = sum_together(
+        terms = (
             probability * self.energy,
             probability * self.energy * (1 - self.flexible_part(epochs)),
             probability * self.slope,
             # An epoch of no weight must settle too.
             (probability + epsilon(threshold) ** 2) * self.error,
-            cheap=epochs.is_lone or epochs.model.structure.has_circuit_power,
         )
-        demand = Demand.smooth(amount, slope, error)._replace(least=least)
         if not epochs.model.structure.has_circuit_power:
-            return demand
+            # With several nodes, these terms are too long for one kernel.
+            sums = sums_and_maxima(terms) if epochs.is_lone else sum_together(*terms)
+            amount, least, slope, error = sums
+            return Demand.smooth(amount, slope, error)._replace(least=least)
         # With a circuit, an epoch starts at a positive SNR, so its energy jumps at its threshold.
-        below, minus_above = max_together(
-            jnp.where(active, 0, threshold),
-            jnp.where(active, -threshold, constant(-jnp.inf, threshold)),
-        )
-        return demand._replace(jump_below=below, jump_above=-minus_above)
+        silent_thresholds = jnp.where(active, 0, threshold)
+        minus_active_ones = jnp.where(active, -threshold, constant(-jnp.inf, threshold))
+        *sums, below, minus_above = sums_and_maxima(terms, (silent_thresholds, minus_active_ones))
+        return Demand(*sums, jump_below=below, jump_above=-minus_above)
 
     def flexible_part(self, epochs: Epochs) -> PerEpoch:
         """The part of its energy that an epoch gives up if the price rises by a rounding error.

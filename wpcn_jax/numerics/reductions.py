@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -69,25 +69,39 @@ def sum_columns(values: Float[Array, "length columns"]) -> Row:
 sum_columns.defjvps(lambda tangent, *_: tangent.sum(axis=1))
 
 
-def sum_together(*rows: Row, cheap: bool = False) -> tuple[Scalar, ...]:
-    """Several sums as one reduction. It has no derivative if `cheap`.
-
-    A CPU stores the rows first. If each is only a few operations on stored arrays, they are
-    `cheap`, and one kernel can form them all and fold their strips. For longer expressions that
-    kernel would not be vectorised.
-    """
-    if cheap and len(rows[0]) % _STRIPS == 0:
-        rows = jax.lax.reduce(
-            tuple(row.reshape(_STRIPS, -1) for row in rows),
-            tuple(constant(0, row) for row in rows),
-            lambda one, other: tuple(map(jnp.add, one, other)),
-            dimensions=[0],
-        )
+def sum_together(*rows: Row) -> tuple[Scalar, ...]:
+    """Several sums as one reduction. A CPU stores the rows first."""
     return jnp.unstack(jnp.stack(rows).sum(axis=1))
 
 
-def max_together(*rows: Row) -> tuple[Scalar, ...]:
-    return jnp.unstack(jnp.stack(rows).max(axis=1))
+def sums_and_maxima(summed: Sequence[Row], compared: Sequence[Row] = ()) -> tuple[Scalar, ...]:
+    """The sums of some rows and then the maxima of others, in one pass and with no derivative.
+
+    Each row should be only a few operations on stored arrays. For longer expressions, a CPU
+    would not vectorise the kernel that forms them all.
+    """
+    rows = (*summed, *compared)
+    folds = [jnp.add] * len(summed) + [jnp.maximum] * len(compared)
+    starts = [0] * len(summed) + [-jnp.inf] * len(compared)
+
+    def along_first_axis(*tables: Array) -> tuple[Array, ...]:
+        return jax.lax.reduce(
+            tables,
+            tuple(map(constant, starts, tables)),
+            lambda one, other: tuple(
+                fold(a, b) for fold, a, b in zip(folds, one, other, strict=True)
+            ),
+            dimensions=[0],
+        )
+
+    def by_strips(*rows: Row) -> tuple[Scalar, ...]:
+        # A CPU would go through a whole row one value at a time, which is slow and inexact.
+        if len(rows[0]) % _STRIPS == 0:
+            rows = along_first_axis(*(row.reshape(_STRIPS, -1) for row in rows))
+        maxima = jnp.unstack(jnp.stack(rows[len(summed) :]).max(axis=1)) if compared else ()
+        return *sum_together(*rows[: len(summed)]), *maxima
+
+    return jax.lax.platform_dependent(*rows, cpu=by_strips, default=along_first_axis)
 
 
 def best_row(candidates: Tree, scores: Rows) -> tuple[Tree, Row]:
