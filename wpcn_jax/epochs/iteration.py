@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 
 from wpcn_jax.epochs import node
-from wpcn_jax.epochs.charging import Choice
+from wpcn_jax.epochs.charging import Action, Choice
 from wpcn_jax.epochs.response import Response
 from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.operating_point import OperatingPoint
@@ -46,14 +46,7 @@ def first_response(
     if start is not None:
         return Response.of(epochs, price, action, start)
     if isinstance(choice := epochs.charging, Choice):
-        # Only `improve` searches for the best action, so that a program holds that search once.
-        weights = epochs.model.weights
-        if choice.is_smooth:  # Its action at the threshold is next to silence, a poor start.
-            values = weights * epochs.threshold_point.energy_value
-            action = choice.likely_action(values, price, action)
-        point = first_response(epochs.fixed(action), price).point
-        action = choice.likely_action(weights * point.energy_value, price, action)
-        return Response.of(epochs, price, action, point)
+        return _first_with_choice(epochs, choice, price)
     if epochs.is_lone:
         charging_price = epochs.charging_price(action, price)
         snr = node.rough_snr(
@@ -69,6 +62,22 @@ def first_response(
     lift = log1p(node.rough_snr(threshold * scale, jnp.zeros_like(price), price * scale))
     lift = computed_once(lift * root_weight)[None] / jnp.sqrt(epochs.weights)
     return Response.of(epochs, price, action, _capped(epochs.threshold_point.log_snr + lift))
+
+
+def _first_with_choice(epochs: Epochs, choice: Choice, price: Scalar) -> Response:
+    """Only `improve` searches for the best action, so that a program holds that search once."""
+
+    def likelier(point: OperatingPoint, start: Action) -> Action:
+        return choice.likely_action(epochs.model.weights * point.energy_value, price, start)
+
+    action = epochs.threshold_action
+    if choice.is_smooth:  # Its action at the threshold is next to silence, a poor start.
+        action = likelier(epochs.threshold_point, action)
+    point = first_response(epochs.fixed(action), price).point
+    action = likelier(point, action)
+    if choice.is_smooth:  # A second step sharpens the first price, which can save a pass.
+        action = likelier(point, action)
+    return Response.of(epochs, price, action, point)
 
 
 def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:

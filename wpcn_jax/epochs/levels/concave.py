@@ -24,8 +24,8 @@ class _Bracket(NamedTuple):
     steps: Count
 
 
-def best_level(profit: Profit, start: PerEpoch | None, digits: float = 0.5) -> PerEpoch:
-    """To this share of the precision's digits."""
+def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
+    """To half of the precision's digits, which gives the profit to all of them."""
     least = _least_level(profit)
     if start is None:
         return least
@@ -35,7 +35,7 @@ def best_level(profit: Profit, start: PerEpoch | None, digits: float = 0.5) -> P
         level, low, high, _, steps = state
         rises, newton = _newton_step(profit, price, level, least)
         low, high = jnp.where(rises, level, low), jnp.where(rises, high, level)
-        settled = jnp.abs(newton - level) <= epsilon(level) ** (digits / 2) * newton
+        settled = _is_last_step(level, newton)
         usable = settled | ((low < newton) & (newton < high))
         moved = jnp.where(usable, newton, jnp.sqrt(low * high))
         moving = ~settled & (high - low > resolution(level) * high)
@@ -46,14 +46,16 @@ def best_level(profit: Profit, start: PerEpoch | None, digits: float = 0.5) -> P
 
 
 def likely_level(profit: Profit, start: PerEpoch) -> PerEpoch:
+    """One of Newton's steps. From a result of `best_level`, it reaches full precision."""
     price = profit.with_least_price().epoch_price
-    least = _least_level(profit)
-    return jax.lax.fori_loop(0, 2, lambda _, at: _newton_step(profit, price, at, least)[1], start)
+    return stored(_newton_step(profit, price, start, _least_level(profit))[1])
 
 
 def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
     """The profit lies below its tangent. Just past the peak, that falls from level 0 on."""
-    level = best_level(profit, start, digits=1)
+    newton = likely_level(profit, start)
+    # A longer step comes from a slope that is rounding noise, as deep in saturation.
+    level = jnp.where(_is_last_step(start, newton), newton, start)
     level = jnp.minimum(level * (1 + resolution(level)), 1)
     slope = profit.earnings_slope(level) - profit.epoch_price
     to_best_end = (slope > 0).astype(level.dtype) - level
@@ -71,6 +73,10 @@ def _newton_step(
     newton = level + 2 * slope / curvature * (1 - jnp.sqrt(slope / price))
     rises, curved = slope >= price, (curvature < 0) & (slope > 0)
     return rises, jnp.clip(jnp.where(curved, newton, rises.astype(level.dtype)), least, 1)
+
+
+def _is_last_step(level: PerEpoch, newton: PerEpoch) -> EpochFlags:
+    return jnp.abs(newton - level) <= epsilon(level) ** 0.25 * newton
 
 
 def _least_level(profit: Profit) -> PerEpoch:
