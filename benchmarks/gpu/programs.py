@@ -57,7 +57,7 @@ def _sweep_block(device, dtype):
     shapes = jax.tree.map(
         lambda value: jax.ShapeDtypeStruct(value.shape, value.dtype, sharding=sharding), arguments
     )
-    return shards.sharded(kernel, mesh).lower(*shapes)
+    return jax.jit(shards.sharded(kernel, mesh)).lower(*shapes)
 
 
 _TABLE = (EPOCHS, NODES)

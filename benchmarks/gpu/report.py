@@ -16,6 +16,7 @@ from benchmarks.gpu.cards import CARDS
 from benchmarks.gpu.counting import count
 from benchmarks.gpu.programs import EPOCHS, NODES, PROGRAMS
 from benchmarks.harness import Report
+from wpcn_jax.numerics.compiling import WIDEST_VECTORS
 
 HEADER = (
     *("program", "precision", "launches", "in loops", "open loops", "nested", "library calls"),
@@ -53,7 +54,7 @@ def _measure(card, program, dtype):
     as_on_a_card = mock.patch("jax.default_backend", return_value="gpu")
     with tempfile.TemporaryDirectory() as dump, jax.enable_x64(dtype == np.float64), as_on_a_card:
         options = {"xla_dump_to": dump, "xla_gpu_cuda_data_dir": str(_toolkit())}
-        compiled = PROGRAMS[program](card.device(), dtype).compile(options)
+        compiled = PROGRAMS[program](card.device(), dtype).compile(options | WIDEST_VECTORS)
         registers, spills = _assemble(card, Path(dump))
     megabytes = round(compiled.memory_analysis().temp_size_in_bytes / 1e6, 1)
     return (program, dtype.name, *count(compiled.as_text()), megabytes, registers, spills)

@@ -27,6 +27,7 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shared_sizes import cut, padded
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.compiling import WIDEST_VECTORS
 from wpcn_jax.numerics.threads import usable_cores
 from wpcn_jax.schemes.joint import Joint
 from wpcn_jax.schemes.proved import Proved
@@ -93,7 +94,7 @@ def _compile(function: Program, arguments: tuple[Any, ...], path: Path | None, k
 
     # A new name misses JAX's own cache. What a CPU loads from there cannot be stored again.
     solve_once.__name__ = f"solve_{uuid.uuid4().hex}"
-    program = jax.jit(solve_once).lower(*arguments).compile()
+    program = jax.jit(solve_once).lower(*arguments).compile(WIDEST_VECTORS)
     if path is not None:
         payload = pickle.dumps(serialize_executable.serialize(program))
         with contextlib.suppress(OSError):  # A full disk costs time, and no result.

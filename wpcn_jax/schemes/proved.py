@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from wpcn_jax.measures import Summary
@@ -17,6 +16,7 @@ from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.compiling import jit_with_widest_vectors
 from wpcn_jax.schemes.scheme import Key, Scheme
 
 Solve = Callable[[Problem], Solution]
@@ -52,7 +52,7 @@ class Proved(Scheme):
         return status_name(np.max(summary.status)), None
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit_with_widest_vectors, static_argnums=[1])
 def _solution(
     scheme: Proved, structure: Structure, problem: Problem, nodes: Scalar | None
 ) -> Solution:

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -18,6 +17,7 @@ from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
+from wpcn_jax.numerics.compiling import jit_with_widest_vectors
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers.kkt import Newton
 from wpcn_jax.solvers.merging import find_simplified
@@ -69,7 +69,7 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     return at_shared_size(functools.partial(_allocate, Structure.of(problem), multiplier), problem)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_with_widest_vectors, static_argnums=(0, 1))
 def _solve(
     structure: Structure, solver: Solver, problem: Problem, nodes: Scalar | None
 ) -> Solution:
@@ -84,7 +84,7 @@ def solve_as(problem: Problem, model: Coefficients, solver: Solver = Newton()) -
     return solution_of(problem, optimum_within_budget(model, solver), valid)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_with_widest_vectors, static_argnums=[0])
 def _allocate(
     structure: Structure, multiplier: Scalar, problem: Problem, nodes: Scalar | None
 ) -> Allocation:

@@ -17,6 +17,7 @@ from wpcn_jax.model.coefficients import Coefficients, Fades
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, rows, select, stacked
 from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.compiling import jit_with_widest_vectors
 from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes.streamed import Streamed
@@ -30,8 +31,6 @@ POINTS_IN_BATCH = 128
 _AXIS = "devices"
 _GAINS_PER_CALL = 2**25
 """On each device. A call cannot be interrupted, and adds its blocks in the working precision."""
-_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-"""XLA would use half of AVX-512's width. Other processors keep their own."""
 
 
 class Kernel(NamedTuple):
@@ -142,7 +141,7 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
     on_all = jax.shard_map(
         on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
     )
-    return jax.jit(on_all, compiler_options=_WIDEST_VECTORS)
+    return jit_with_widest_vectors(on_all)
 
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
