@@ -54,8 +54,9 @@ class Spending(NamedTuple):
         # With a circuit, an epoch starts at a positive SNR, so its energy jumps at its threshold.
         silent_thresholds = jnp.where(active, 0, threshold)
         minus_active_ones = jnp.where(active, -threshold, constant(-jnp.inf, threshold))
-        *sums, below, minus_above = sums_and_maxima(terms, (silent_thresholds, minus_active_ones))
-        return Demand(*sums, jump_below=below, jump_above=-minus_above)
+        sums = sums_and_maxima(terms, (silent_thresholds, minus_active_ones))
+        amount, least, slope, error, below, minus_above = sums
+        return Demand(amount, least, slope, error, jump_below=below, jump_above=-minus_above)
 
     def flexible_part(self, epochs: Epochs) -> PerEpoch:
         """The part of its energy that an epoch gives up if the price rises by a rounding error.

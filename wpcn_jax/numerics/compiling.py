@@ -9,7 +9,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from wpcn_jax.numerics.batching import Function
 
-WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA would use half of AVX-512's width. Other processors keep their own."""
 
 with jax.core.eval_context():
