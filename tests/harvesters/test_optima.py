@@ -170,6 +170,19 @@ def test_a_users_concave_curve(model, least_share, monkeypatch):
     assert np.mean(np.array(statuses) == wpcn.Status.OPTIMAL) >= least_share
 
 
+@pytest.mark.slow
+def test_a_users_curve_deep_in_saturation_in_float32():
+    """The slope is rounding noise there, and a long step along it would loosen the bound."""
+    for rng in map(np.random.default_rng, (2, 3, 33, 92, 116)):
+        saturation, _ = oracle.random_curve(rng, "rational")
+        fields = oracle.random_fields(rng)
+        single = fields | {"gains": fields["gains"].astype(np.float32)}
+        found = jax.device_get(solve(wpcn.Problem(**single, harvester=Exponential(saturation))))
+        assert (found.status, found.tau.dtype) == (wpcn.Status.OPTIMAL, np.float32)
+        bound = oracle.Network(fields, "exponential", [saturation]).dual(found.multiplier, 1000)
+        assert found.throughput == approx(bound, rel=2e-4)
+
+
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [("logistic", 122), ("logistic", 195), pytest.param("rational", 582, marks=pytest.mark.slow)],
