@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -20,6 +21,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # Tracing makes so many objects that the default costs 4% of the time.
 
 DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
 
