@@ -82,6 +82,50 @@ def test_identical_nodes_do_not_multiply_the_work():
     )
 
 
+def ring(weights=(1, 1.5)):
+    """40 nearly identical nodes, strongest first, in epochs from weak to strong."""
+    spread = 1 + 1e-3 * np.sort(np.random.default_rng(0).normal(size=(5, 40)))[:, ::-1]
+    gains = np.array([[1e-6], [3e-6], [3e-6], [1e-5], [1e-4]]) * spread
+    return oracle.DROO | {"gains": gains, "node_weights": np.resize(weights, 40)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [(1, 1.5), (1, 1)])
+def test_forty_nearly_identical_nodes_are_proved(weights):
+    found = solved(ring(weights), max_steps=2000)
+    assert not found.status.any()
+    # Any number of the strongest, among the even nodes and among the odd ones.
+    counts = np.stack(np.meshgrid(range(21), range(21)), axis=-1).reshape(-1, 1, 2)
+    modes = (np.arange(20)[:, None] < counts).reshape(-1, 1, 40)
+    np.testing.assert_allclose(found.rate, oracle.best_rate(ring(weights), modes).max(0), 1e-9)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_keeps_the_bound_of_its_root():
+    gain, local, unit = oracle.coefficients(fields := ring())
+    prices, times = np.geomspace(0.2, 8, 400)[:, None, None], np.geomspace(1e-3, 1, 300)
+    weights = fields["node_weights"]
+    earnings = weights * gain * np.exp(-oracle._reply(0, prices / weights))
+    profits = [
+        np.maximum(local * t ** (1 / 3), earnings * t).sum(-1) - prices[..., 0] * t for t in times
+    ]
+    root = (prices[..., 0] + np.max(profits, axis=0)).min(axis=0) * unit
+    found = solved(fields, max_steps=25)
+    assert wpcn.Status.MAX_STEPS in found.status
+    assert np.all(found.rate / (1 - found.gap) < 1.005 * root)
+
+
+def test_nearly_identical_nodes_against_full_enumeration(rng):
+    for _ in range(12):
+        spread = 10 ** rng.uniform(-4, -0.5)
+        fields = oracle.DROO | {
+            "gains": 10 ** rng.uniform(-6, -2, (12, 1)) * np.exp(rng.normal(0, spread, (12, 6))),
+            "capacitance": 10 ** rng.uniform(-31, -26),
+            "node_weights": np.exp(rng.normal(0, spread * rng.integers(2), 6)),
+        }
+        np.testing.assert_allclose(solved(fields).rate, oracle.enumerated(fields), 1e-9)
+
+
 @pytest.mark.slow
 def test_all_stored_answers_of_droo(droo):
     stored = scipy.io.loadmat(droo)

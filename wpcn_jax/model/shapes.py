@@ -10,6 +10,7 @@ PerNode = Float[Array, " nodes"]
 Table = Float[Array, "epochs nodes"]
 # Inside the library the nodes come first: with the long axis last, a CPU vectorises every step.
 PerLink = Float[Array, "nodes epochs"]
+LinkFlags = Bool[Array, "nodes epochs"]
 Beams = Complex[Array, "antennas epochs"]
 
 sum_nodes = sum_rows

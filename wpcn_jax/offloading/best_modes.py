@@ -11,19 +11,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.model.shapes import LinkFlags, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Count, constant, select
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.reductions import best_row
 from wpcn_jax.numerics.regrouping import group_width, until_finished
+from wpcn_jax.offloading.precedence import Merits
 from wpcn_jax.offloading.problem import Coefficients
 from wpcn_jax.offloading.sending import Offers, Plan, best_charging, first_price
 
 _LINKS_IN_CACHE = 2**12
 _MOST_PRICES = 12
 """In one branch, before it is split in any case."""
+_ROOT_SLACK = 0.02
+"""The root is split once no price could take more than this share off its gap."""
 
 
 class Found(NamedTuple):
@@ -94,14 +97,16 @@ def search(model: Coefficients, max_steps: Count) -> Found:
         done=done,
     )
     width = group_width(max(_LINKS_IN_CACHE // len(nobody) // 8, 1) * 8)
-    end = until_finished(_advance, lambda s: ~s.done & (s.steps < max_steps), model, start, width)
+    data = model, Merits.of(model)
+    end = until_finished(_advance, lambda s: ~s.done & (s.steps < max_steps), data, start, width)
     still_open = jnp.maximum(max_nodes(end.path.other_bound), end.branch_bound)
     return Found(
         end.best, jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open)), end.done
     )
 
 
-def _advance(model: Coefficients, state: _Search) -> _Search:
+def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
+    model, merits = data
     probe, plan = _probe(model, state.path, state.price)
     best, best_worth = select(
         plan.worth > state.best_worth, (probe.offloads, plan.worth), (state.best, state.best_worth)
@@ -115,7 +120,12 @@ def _advance(model: Coefficients, state: _Search) -> _Search:
     reach = quotient_or_zero(
         low.bound - high.bound + high.slope * (high.price - low.price), high.slope - low.slope
     )
-    hopeless = closed & (low.bound + low.slope * reach > enough)
+    least = low.bound + low.slope * reach
+    # Every open branch inherits the root's bound, so a search that is cut short reports no worse.
+    is_root = max_nodes(state.path.depth) <= 0
+    hopeless = closed & (
+        least > enough + jnp.where(is_root, (1 - _ROOT_SLACK) * (bound - enough), 0)
+    )
     newton = probe.price * jnp.exp(jnp.clip(-plan.excess / plan.excess_slope, -3, 3))
     inside = (
         (newton > low.price) & (newton < high.price) & ~max_nodes(low.offloads != high.offloads)
@@ -127,15 +137,14 @@ def _advance(model: Coefficients, state: _Search) -> _Search:
     stuck = state.prices_tried >= _MOST_PRICES
     splits = (hopeless & max_nodes(disputed)) | (stuck & max_nodes(free))
     leaves = ~(bound > enough) | (stuck & ~max_nodes(free))
-    split = _split(
-        model, state.path, jnp.where(max_nodes(disputed)[None], disputed, free), best, bound
-    )
-    returned, returned_bound = _returned(model, state.path)
+    choices = jnp.where(max_nodes(disputed)[None], disputed, free)
+    returned, returned_bound = _returned(state.path)
+    path, node = select(leaves, returned, _split(model, state.path, choices, best, bound))
 
     moves = leaves | splits
     low, high = (end._replace(price=jnp.where(moves, 0, end.price)) for end in (low, high))
     return _Search(
-        path=select(leaves, returned, select(splits, split, state.path)),
+        path=select(moves, _with_followers(merits, path, node), state.path),
         price=price,
         low=low,
         high=high,
@@ -181,16 +190,15 @@ def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, P
 
 
 def _split(
-    model: Coefficients, path: _Path, choices: jax.Array, best: jax.Array, bound: PerEpoch
-) -> _Path:
+    model: Coefficients, path: _Path, choices: LinkFlags, best: LinkFlags, bound: PerEpoch
+) -> tuple[_Path, LinkFlags]:
     """Fix the strongest of these nodes, first in the mode that it has in the best modes known."""
     node = _first_highest(jnp.where(choices, model.local, -1))
     depth = stored(jnp.maximum(max_nodes(path.depth), 0) + 1)
-    decided = select(node, _Path(depth[None], best, bound[None]), path)
-    return _with_twins(model, decided, node)
+    return select(node, _Path(depth[None], best, bound[None]), path), node
 
 
-def _returned(model: Coefficients, path: _Path) -> tuple[_Path, PerEpoch]:
+def _returned(path: _Path) -> tuple[tuple[_Path, LinkFlags], PerEpoch]:
     """The deepest decision that has another mode to try, and that branch's bound. 0 if none has."""
     depth = stored(max_nodes(jnp.where(path.other_bound > 0, path.depth, 0)))[None]
     node = (path.depth == depth) & (path.other_bound > 0)
@@ -198,17 +206,15 @@ def _returned(model: Coefficients, path: _Path) -> tuple[_Path, PerEpoch]:
     turned = _Path(
         jnp.where(kept, path.depth, 0), path.offloads ^ node, jnp.where(node, 0, path.other_bound)
     )
-    return _with_twins(model, turned, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
+    return (turned, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
 
 
-def _with_twins(model: Coefficients, path: _Path, node: jax.Array) -> _Path:
-    """Identical nodes can swap modes. So if one computes, its free twins may as well."""
-    computes = node & ~path.offloads
-    twins = path.depth == 0
-    for values in model:
-        twins &= values == stored(max_nodes(jnp.where(computes, values, -1)))[None]
+def _with_followers(merits: Merits, path: _Path, node: LinkFlags) -> _Path:
+    """Also fix the free nodes whose mode follows from that of the node which was just fixed."""
+    follows = (path.depth == 0) & merits.in_same_mode(node, path.offloads)
     depth = stored(max_nodes(jnp.where(node, path.depth, 0)))[None]
-    return path._replace(depth=jnp.where(twins, depth, path.depth), offloads=path.offloads & ~twins)
+    offloads = max_nodes(node & path.offloads)[None]
+    return select(follows, _Path(depth, offloads, path.other_bound), path)
 
 
 def _first_highest(scores: PerLink) -> jax.Array:
