@@ -6,8 +6,9 @@ from wpcn_jax.epochs.iteration import first_response, improve, respond
 from wpcn_jax.epochs.levels import Levels
 from wpcn_jax.epochs.node import step as node_step
 from wpcn_jax.epochs.price_guess import first_price, typical_price
+from wpcn_jax.epochs.profits import between_unless_dip, profit_of
 from wpcn_jax.epochs.response import Response
-from wpcn_jax.epochs.shares import shares_at, shares_within_budget
+from wpcn_jax.epochs.shares import partly_used, shares_at, shares_within_budget
 from wpcn_jax.epochs.thresholds import Epochs
 
 __all__ = [
@@ -17,12 +18,15 @@ __all__ = [
     "Levels",
     "Response",
     "Spending",
+    "between_unless_dip",
     "charging_of",
     "demand_of",
     "first_price",
     "first_response",
     "improve",
     "node_step",
+    "partly_used",
+    "profit_of",
     "respond",
     "shares_at",
     "shares_within_budget",

@@ -12,11 +12,19 @@ from wpcn_jax.numerics.eigen import Hermitian, gram, top_eigenvalue_bound, top_e
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.planar import Planar, contract, eliminate
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.regrouping import group_width, until_finished
+
+_MOST_FITTING_STEPS = 2000
 
 
 class Beam(NamedTuple):
     weights: Planar
     gain: PerLink
+
+
+class _Fit(NamedTuple):
+    weights: Planar
+    steps_left: PerEpoch
 
 
 class Beamforming(NamedTuple):
@@ -45,6 +53,14 @@ class Beamforming(NamedTuple):
 
     def action_of(self, power_fraction: PerEpoch, beam: Beams) -> Beam:
         return self._along(Planar.of(beam))
+
+    def broad_action(self) -> Beam:
+        """The sum of the nodes' own beams, at phases that make no two of them cancel."""
+        own = self.antennas.channels.conj().swapped()
+        sizes = jnp.sqrt(sum_nodes(own.power()))
+        angles = jnp.arange(len(sizes), dtype=sizes.dtype)[:, None] ** 2
+        factors = Planar(*(quotient_or_zero(f(angles), sizes) for f in (jnp.cos, jnp.sin)))
+        return self._along(unit_beams(contract(own.swapped(), factors[:, None])))
 
     def action_at_threshold(self, values: PerLink) -> Beam:
         scales, matrix = self._matrix(values)
@@ -92,6 +108,36 @@ class Beamforming(NamedTuple):
         turned = second.weights * Planar(-aligned.imag, aligned.real)
         return self._along(
             unit_beams(first.weights * jnp.sqrt(share)[None] + turned * jnp.sqrt(1 - share)[None])
+        )
+
+    def joined(
+        self, first: Beam, second: Beam, share: PerEpoch, values: PerLink, price: Scalar
+    ) -> Beam:
+        """It has the gains of both in turn, which its own weights may not give."""
+        gain = second.gain + share[None] * (first.gain - second.gain)
+        return self.between(first, second, share)._replace(gain=gain)
+
+    def nearest(self, joined: Beam, values: PerLink) -> Beam:
+        """The beam with the most sum(values joined.gain log(gain)).
+
+        If any beam has the joined gains, that peaks there. For orthogonal channels, the step is
+        Heron's for a square root.
+        """
+
+        def advance(data: tuple[Planar, PerLink], fit: _Fit) -> _Fit:
+            channels, worth = data
+            amplitudes = _times(channels, fit.weights)
+            pulls = amplitudes * quotient_or_zero(worth, amplitudes.power())
+            moved = unit_beams(fit.weights + contract(channels.conj(), pulls[:, None]))
+            change = sum_nodes((moved + fit.weights * -1.0).power())
+            return _Fit(moved, jnp.where(change > epsilon(change) ** 1.2, fit.steps_left - 1, 0))
+
+        worth = values * joined.gain
+        worth = quotient_or_zero(worth, sum_nodes(worth)[None])
+        start = _Fit(joined.weights, jnp.full_like(worth[0], _MOST_FITTING_STEPS))
+        data, width = (self.antennas.channels, worth), group_width(256)
+        return self._along(
+            until_finished(advance, lambda f: f.steps_left > 0, data, start, width).weights
         )
 
     def _along(self, weights: Planar) -> Beam:

@@ -60,6 +60,9 @@ class Choice(Charging, Protocol):
     def is_smooth(self) -> bool:
         """Whether the best action never jumps, and `profit_curvature` has all of its movement."""
 
+    def broad_action(self) -> Action:
+        """An action that is chosen without any values, and charges every node that it can."""
+
     def likely_action(self, values: PerLink, price: Scalar, start: Action) -> Action:
         """A guess at `best_action` that takes no search. `start` itself will do."""
 
@@ -68,6 +71,14 @@ class Choice(Charging, Protocol):
 
     def between(self, first: Action, second: Action, share: PerEpoch) -> Action:
         """One action in place of `first` for this share of the time and `second` for the rest."""
+
+    def joined(
+        self, first: Action, second: Action, share: PerEpoch, values: PerLink, price: Scalar
+    ) -> Action:
+        """What stands for both among options to be mixed. `nearest` makes it a real action."""
+
+    def nearest(self, joined: Action, values: PerLink) -> Action:
+        """The action that best stands in for a result of `joined`."""
 
 
 def charging_of(model: Coefficients) -> Charging:

@@ -18,14 +18,17 @@ from wpcn_jax.numerics.precision import epsilon, resolution, tiniest
 _MOST_STEPS = 100
 
 
-def respond(epochs: Epochs, price: Scalar, start: OperatingPoint | None = None) -> Response:
-    """The best response to a price, to full precision."""
+def respond(epochs: Epochs, price: Scalar, start: Response | None = None) -> Response:
+    """The best response to a price, to full precision. `start` may be for other weights."""
 
     def advance(state: tuple[Response, Flag, Count]) -> tuple[Response, Flag, Count]:
         response = improve(epochs, state[0], price)
         return response, response.error.sum() > 0, state[2] + 1
 
-    first = first_response(epochs, price, start, repairs=2)
+    if start is None:
+        first = first_response(epochs, price, repairs=2)
+    else:
+        first = Response.of(epochs, price, start.action, start.point)
     response, unsettled, _ = while_loop(
         lambda state: state[1] & (state[2] < _MOST_STEPS),
         advance,

@@ -6,18 +6,27 @@ from wpcn_jax.epochs.demand import Spending, at_threshold
 from wpcn_jax.epochs.response import Response
 from wpcn_jax.epochs.thresholds import Epochs
 from wpcn_jax.model.allocation import Shares
+from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.kernels import computed_once, stored
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.search import Demand
 
 
-def shares_at(epochs: Epochs, response: Response, used: PerEpoch | None = None) -> Shares:
-    """Each active epoch uses all of its response, or this part of it at a lower power."""
-    if used is None:
-        return _unless_silent(epochs, response, response.tau0, response.tau(epochs))
-    tau0, tau = used * response.tau0, used[None] * response.tau(epochs)
-    return _at_lower_power(_unless_silent(epochs, response, tau0, tau), 1 - used)
+def shares_at(epochs: Epochs, response: Response) -> Shares:
+    """Each active epoch uses all of its response."""
+    return _unless_silent(epochs, response, response.tau0, response.tau(epochs))
+
+
+def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
+    """Each epoch uses this fraction of its shares: at a lower power if it may, or else idling."""
+    radiates = used * shares.tau0 > 0
+    less = shares._replace(
+        power_fraction=jnp.where(radiates, shares.power_fraction, 0),
+        tau0=used * shares.tau0,
+        tau=jnp.where(radiates[None], used[None] * shares.tau, model.split(jnp.ones_like(used))),
+    )
+    return _at_lower_power(less, 1 - used) if model.may_dim else less
 
 
 def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> Shares:
@@ -62,7 +71,7 @@ def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerL
 def _at_lower_power(shares: Shares, spare: PerEpoch) -> Shares:
     """The base station takes the spare time, and spreads the same energy over it."""
     tau0 = jnp.where(shares.tau0 > 0, shares.tau0 + spare, 0)
-    dimming = jnp.where(tau0 > shares.tau0, shares.tau0 / tau0, 1)
+    dimming = jnp.where(tau0 > shares.tau0, quotient_or_zero(shares.tau0, tau0), 1)
     return shares._replace(
         power_fraction=stored(shares.power_fraction * dimming), tau0=stored(tau0)
     )

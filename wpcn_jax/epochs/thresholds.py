@@ -10,7 +10,7 @@ from wpcn_jax.epochs.charging import Action, Charging, Choice, charging_of
 from wpcn_jax.epochs.fixed import Fixed
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, sum_nodes, sum_nodes_once
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink, PerNode, sum_nodes, sum_nodes_once
 from wpcn_jax.numerics.arrays import Scalar, constant
 from wpcn_jax.numerics.precision import epsilon
 
@@ -33,20 +33,27 @@ class Epochs(NamedTuple):
     earnings_decline: tuple[PerEpoch, PerEpoch]
 
     @classmethod
-    def of(cls, model: Coefficients, threshold_point: OperatingPoint | None = None) -> Self:
-        """`threshold_point` depends on the circuits alone, so it outlives a change of weights."""
+    def of(cls, model: Coefficients) -> Self:
         import chex  # Slow to import, and a stored program traces nothing.
 
         chex.assert_equal_shape([model.gain, model.circuit_cost])
         chex.assert_shape([model.node_weights], model.gain.shape[:1])
-        if threshold_point is None and model.structure.has_circuit_power:
+        if model.structure.has_circuit_power:
             threshold_point = node.threshold_point(model.circuit_cost)
-        elif threshold_point is None:
+        else:
             threshold_point = OperatingPoint(*[jnp.zeros_like(model.gain)] * 2)
-        charging = charging_of(model)
-        action = charging.action_at_threshold(model.weights * threshold_point.energy_value)
-        epochs = cls._with(model, charging, threshold_point, action)
-        return epochs.fixed(action) if model.structure.same_values else epochs
+        epochs = cls._choosing(model, charging_of(model), threshold_point)
+        return epochs.fixed(epochs.threshold_action) if model.structure.same_values else epochs
+
+    def reweighted(self, node_weights: PerNode) -> Self:
+        """The same epochs under other weights. `threshold_point` depends on the circuits alone."""
+        model = self.model.replace(node_weights=node_weights)
+        return self._choosing(model, self.charging, self.threshold_point)
+
+    @classmethod
+    def _choosing(cls, model: Coefficients, charging: Charging, point: OperatingPoint) -> Self:
+        action = charging.action_at_threshold(model.weights * point.energy_value)
+        return cls._with(model, charging, point, action)
 
     @classmethod
     def _with(

@@ -143,6 +143,11 @@ class Coefficients:
         return self.replace(gain=quotient_or_zero(gain, power_fraction[None]), harvest=None)
 
     @property
+    def most_gain(self) -> PerLink:
+        """The highest `gain` that any power level or beam gives each node."""
+        return self.harvest.most_gain() if isinstance(self.harvest, Rectifiers) else self.gain
+
+    @property
     def is_convex(self) -> Flag | bool:
         return self.harvest.curve.is_concave() if isinstance(self.harvest, Rectifiers) else True
 
@@ -179,6 +184,12 @@ class Coefficients:
         dilution = self.epochs / (self.epochs + extra) if self.probabilities is None else 1.0
         longer = self.by_epoch(lambda values: padding.pad(values, extra))
         return longer.replace(budget=self.budget * dilution), dilution
+
+    def repeated(self, copies: int) -> Self:
+        """With all its epochs this many times, one copy after the other."""
+        longer = self.by_epoch(lambda values: jnp.tile(values, copies))
+        chances = longer.probabilities
+        return longer.replace(probabilities=None if chances is None else chances / copies)
 
     def by_epoch(self, change: Callable[[Array], Array]) -> Self:
         """With this done to every array that has the epochs on its last axis."""

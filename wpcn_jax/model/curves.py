@@ -74,6 +74,10 @@ class Harvester(abc.ABC):
     def curvature(self, received: Values) -> Values:
         return jax.jvp(self.slope, (received,), (jnp.ones_like(received),))[1]
 
+    def most_up_to(self, received: Values) -> Values:
+        """The highest harvest from this received power or any lower one."""
+        return self.harvest(received)
+
     def is_valid(self) -> Flag:
         return jnp.stack([self._accepts(name, v).all() for name, v in vars(self).items()]).all()
 
@@ -161,6 +165,11 @@ class StraightLines(Harvester):
     def slope(self, received: Values) -> Values:
         # At 0, where two lines may meet, it is that of the line that follows.
         return self._slopes()[jnp.searchsorted(self.points()[0], received, "right") - 1]
+
+    def most_up_to(self, received: Values) -> Values:
+        inputs, outputs = self.points()
+        passed = jax.lax.cummax(outputs)[jnp.searchsorted(inputs, received, "right") - 1]
+        return jnp.maximum(self.harvest(received), passed)
 
     def is_concave(self) -> Flag:
         slopes = self.slope(self.points()[0])

@@ -25,6 +25,9 @@ class Rectifiers(NamedTuple):
         """Each node's SNR if it transmits for as long as it was charged."""
         return self.per_watt * self.curve.harvest(self.received * power_fraction.reshape(1, -1))
 
+    def most_gain(self) -> PerLink:
+        return self.per_watt * self.curve.most_up_to(self.received)
+
     def faded(self, downlink: PerLink, uplink: PerLink) -> Self:
         return self._replace(received=self.received * downlink, per_watt=self.per_watt * uplink)
 

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     INACCURATE = 1
     MAX_STEPS = 2
     INVALID_INPUT = 3
+    INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -53,6 +54,8 @@ _MESSAGES = {
     f"or use Newton(). {_USE_FLOAT64}",
     Status.INVALID_INPUT: "A traced value is negative, infinite, NaN or out of range. "
     "Build this Problem outside jit and vmap to see which.",
+    Status.INFEASIBLE: "No allocation gives all of min_rates. This one gives every node the "
+    "largest fraction of them that can be met. Lower the rates, or raise p_avg.",
 }
 
 

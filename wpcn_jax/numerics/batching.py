@@ -33,7 +33,7 @@ def shard_by_shard(function: Function) -> Function:
     """Under `vmap` over an explicitly sharded axis, let each device run its own instances.
 
     JAX cannot type a loop's state along such an axis. This also spares the devices a vote on
-    every turn of the loop. It has no reverse derivative, so it belongs inside a `custom_jvp`.
+    every turn of the loop. It has no reverse derivative: stop that, or use a `custom_jvp`.
     """
     compiled = jax.jit(function)  # So that the rule does not trace it again.
     with_rule = jax.custom_batching.custom_vmap(compiled)

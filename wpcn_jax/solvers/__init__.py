@@ -2,6 +2,7 @@
 
 from wpcn_jax.solvers.ascent import GradientAscent, History
 from wpcn_jax.solvers.conic import solve_conic
+from wpcn_jax.solvers.derivative import with_derivatives
 from wpcn_jax.solvers.entry import (
     allocate,
     optimum_at_price,
@@ -27,4 +28,5 @@ __all__ = [
     "solve",
     "solve_as",
     "solve_conic",
+    "with_derivatives",
 ]

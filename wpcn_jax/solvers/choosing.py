@@ -15,17 +15,18 @@ from wpcn_jax.epochs import (
     Choice,
     Epochs,
     Response,
+    between_unless_dip,
     demand_of,
     first_price,
     first_response,
     improve,
 )
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.model.solution import gap_tolerance
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.kernels import while_loop
-from wpcn_jax.numerics.precision import quotient_or_zero, resolution
+from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.search import Proposal, Search
 from wpcn_jax.solvers.optimum import Candidate
 from wpcn_jax.solvers.single_level import unless_single_level
@@ -136,14 +137,8 @@ def _mixed(
     part = jnp.clip(quotient_or_zero(fraction * after[-1] - (after - extra), extra), 0, 1)
     time = part * low.tau0
     share = quotient_or_zero(time, time + (1 - part) * high.tau0)
-    middle = charging.between(low.action, high.action, share)
-
-    def profit(action: Action) -> PerEpoch:
-        return sum_nodes(values * charging.gain(action)) - price * charging.power_fraction(action)
-
     # The epoch that is left over takes an action in between, unless the profit dips there.
-    slack = 100 * resolution(price) * price * charging.power_fraction(middle)
-    dips = profit(middle) < jnp.minimum(profit(low.action), profit(high.action)) - slack
+    middle, dips = between_unless_dip(charging, low.action, high.action, share, values, price)
     divided = (share > 0) & (share < 1)
     rounded = select((share == 1) | (part > 0.5), low.action, high.action)
     return select(divided & ~dips, middle, rounded), ~(divided & dips).any()

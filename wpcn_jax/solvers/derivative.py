@@ -12,7 +12,6 @@ Their linearisation is solved epoch by epoch, around the one change of price tha
 epochs. The rule is written in terms of its own outputs, so it holds to any order.
 """
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -56,20 +55,26 @@ class _Effect(NamedTuple):
         return cls(charging.gain(action), power, charging.beam(action))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
     """`find(model, price)`, with exact derivatives."""
-    return shard_by_shard(find)(model, price)
+    return with_derivatives(
+        model, price, shard_by_shard(find)(*jax.lax.stop_gradient((model, price)))
+    )
 
 
-@differentiable.defjvp
+@jax.custom_jvp
+def with_derivatives(model: Coefficients, price: Scalar | None, found: Optimum) -> Optimum:
+    """`found` with its derivatives. It is the optimum at this price, or else within the budget."""
+    return found
+
+
+@with_derivatives.defjvp
 def _jvp(
-    find: Find,
-    primals: tuple[Coefficients, Scalar | None],
-    tangents: tuple[Coefficients, Scalar | None],
+    primals: tuple[Coefficients, Scalar | None, Optimum],
+    tangents: tuple[Coefficients, Scalar | None, Optimum],
 ) -> tuple[Optimum, Optimum]:
-    (model, _), (d_model, d_price) = primals, tangents
-    best = differentiable(find, *primals)
+    (model, *_), (d_model, d_price, _) = primals, tangents
+    best = with_derivatives(*primals)
     power_fraction, tau0, tau, _ = shares = best.shares
     energy, marginal = shares.energy, best.marginal
     radiates = energy > 0

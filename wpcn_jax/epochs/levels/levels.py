@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from wpcn_jax.epochs.levels import concave, corners, long_lines, s_curve
 from wpcn_jax.epochs.levels.profit import Profit
+from wpcn_jax.epochs.profits import between_unless_dip
 from wpcn_jax.model.curves import Concave, StraightLines
 from wpcn_jax.model.harvest import Rectifiers
 from wpcn_jax.model.shapes import PerEpoch, PerLink
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Scalar, select
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
@@ -47,6 +48,9 @@ class Levels(NamedTuple):
 
     def action_of(self, power_fraction: PerEpoch, beam: None) -> Level:
         return self.at(self._held(power_fraction)[0])
+
+    def broad_action(self) -> Level:
+        return self.at(jnp.ones_like(self.rectifiers.received[0]))
 
     def action_at_threshold(self, values: PerLink) -> Level:
         return self.at(self._search.best_level(self._profit(values, None), None))
@@ -85,6 +89,16 @@ class Levels(NamedTuple):
         return self.at(
             second.power_fraction + share * (first.power_fraction - second.power_fraction)
         )
+
+    def joined(
+        self, first: Level, second: Level, share: PerEpoch, values: PerLink, price: Scalar
+    ) -> Level:
+        """Where the profit dips between them, the one that has more time stays."""
+        middle, dips = between_unless_dip(self, first, second, share, values, price)
+        return select(dips, select(share >= 0.5, first, second), middle)
+
+    def nearest(self, joined: Level, values: PerLink) -> Level:
+        return joined
 
     @property
     def _has_corners(self) -> bool:

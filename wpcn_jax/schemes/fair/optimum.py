@@ -1,0 +1,201 @@
+"""The fair optimum: finding it, proving it by a weighted solve, and proving that none exists."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.epochs import Epochs, partly_used, shares_at
+from wpcn_jax.model import objective
+from wpcn_jax.model.allocation import Shares, violations
+from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.duality import relative_gap, upper_bound
+from wpcn_jax.model.shapes import PerNode
+from wpcn_jax.model.solution import Status, default_tolerance, earned_status, gap_tolerance
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, rows, select
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.schemes.fair.actions import mixed_actions
+from wpcn_jax.schemes.fair.derivative import Balance, prices_and_shares
+from wpcn_jax.schemes.fair.descent import Descent, descend
+from wpcn_jax.schemes.fair.dual import fractions_after, kink_width, weighted, weighted_epochs
+from wpcn_jax.schemes.fair.objective import Fairness, Prices
+from wpcn_jax.solvers import Optimum, optimum_within_budget, with_derivatives
+
+_PATIENCE = 8
+"""More steps than this at one softness are taken for a sign that the best actions jump."""
+
+
+class _Attempt(NamedTuple):
+    """The answer for one objective.
+
+    Attributes:
+        weighted: The weighted optimum whose bound is the proof. Its shares are the answer's.
+        bound: On the objective.
+        price: The objective's derivative by the budget.
+    """
+
+    balance: Balance
+    weighted: Optimum
+    bound: Scalar
+    price: Scalar
+    ended: Flag
+
+
+def fair_optimum(
+    model: Coefficients, alpha: Scalar, min_rates: PerNode | None, valid: Flag, rate_unit: Scalar
+) -> Optimum:
+    """It has exact derivatives. Its `price` is in units of `rate_unit` unless alpha is 0."""
+    model = model.replace(
+        budget=jnp.where(valid, model.budget, 0),
+        structure=model.structure._replace(shared_snr=False, same_values=False),
+    )
+    heard = model.mean(model.most_gain) > 0
+    own = aim = Fairness.among(heard, model.node_weights, alpha, min_rates)
+    frozen = jax.lax.stop_gradient(model)
+    if min_rates is None:
+        first = found = _attempt(frozen, jax.lax.stop_gradient(own), alpha > 0)
+        falls_short = infeasible = jnp.asarray(False)
+    else:
+        fraction = Fairness.of_fraction_met(heard, min_rates)
+        first, second, falls_short = _both_attempts(frozen, *jax.lax.stop_gradient((own, fraction)))
+        most_met = jnp.where(
+            second.balance.exists & (heard | (min_rates == 0)).all(), second.bound, 0
+        )
+        infeasible = falls_short & (most_met < 1 - resolution(most_met))
+        aim, found = select(falls_short & second.balance.exists, (fraction, second), (own, first))
+        found = found._replace(
+            weighted=found.weighted._replace(steps=first.weighted.steps + second.weighted.steps)
+        )
+
+    shares, price = _differentiable(model, aim, found)
+    rates = objective.rates(model, shares)
+    throughputs = jax.lax.stop_gradient(model.mean(rates))
+    judged, judge = select(infeasible, (aim, found), (own, first))
+    gap = relative_gap(judge.bound, jnp.exp(jax.lax.stop_gradient(judged).log_value(throughputs)))
+    gap = jnp.where(judge.balance.exists, gap, judge.weighted.gap)
+    violation = jnp.maximum(violations(model, shares).worst(), own.shortfall(throughputs))
+    tolerance = jnp.maximum(
+        1e-7 if gap.dtype == jnp.float64 else 1e-3, gap_tolerance(gap, model.is_convex)
+    )
+    status = earned_status(gap, violation, first.ended, tolerance)
+    # At alpha 0 the objective is the weighted sum, as in `solve`, and not the mean.
+    in_sum = jnp.where(aim.counted, model.node_weights, 0).sum()
+    scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, 1 / rate_unit), 1)
+    return found.weighted._replace(
+        shares=shares,
+        price=price * scale,
+        rates=rates,
+        value=model.mean(objective.worth(model, rates)),
+        gap=gap,
+        status=jnp.where(infeasible, Status.INFEASIBLE.value, status),
+    )
+
+
+def _both_attempts(
+    model: Coefficients, own: Fairness, fraction: Fairness
+) -> tuple[_Attempt, _Attempt, Flag]:
+    """The second is made only if the first misses a guarantee. One loop compiles both."""
+    assert own.min_rates is not None
+
+    def attempt(wanted: Flag, fairness: Fairness) -> tuple[Flag, tuple[_Attempt, Flag]]:
+        found = _attempt(model, fairness, wanted)
+        misses = _score(model, fairness, found.weighted.shares) < 0
+        return misses, (found, misses)
+
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), own, fraction)
+    _, (found, misses) = jax.lax.scan(attempt, (own.alpha > 0) | (own.min_rates > 0).any(), both)
+    return rows(found, 0), rows(found, 1), misses[0]
+
+
+@shard_by_shard
+def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
+    """Where it is not wanted, or nothing can be earned, the answer is that of `solve`."""
+    exists = wanted & (model.budget > 0) & fairness.counted.any()
+    balance, prices, own_bound, steps, ended = _search(Epochs.of(model), fairness, exists)
+
+    # The weighted solver has the last word: its bound at these weights is the proof, and its own
+    # allocation is the answer where no fairer mix of marginal epochs exists.
+    weights = fairness.weights(prices)
+    at_weights = jnp.where(exists, weighted(model, weights)[0].node_weights, model.node_weights)
+    best = optimum_within_budget(model.replace(node_weights=at_weights))
+    unit, dual = weights[:-1].max(), jnp.exp(fairness.log_dual(prices))
+    mixed = partly_used(model, balance.full.shares, balance.used)
+    is_fairer = exists & (_score(model, fairness, mixed) > _score(model, fairness, best.shares))
+    return _Attempt(
+        balance=balance,
+        weighted=best._replace(
+            shares=select(is_fairer, mixed, best.shares), steps=steps + best.steps
+        ),
+        bound=(unit * jnp.fmin(best.bound, own_bound) - fairness.guaranteed_worth(prices)) / dual,
+        price=best.price * jnp.where(exists, unit / dual, 1),
+        ended=ended,
+    )
+
+
+def _search(
+    base: Epochs, fairness: Fairness, exists: Flag
+) -> tuple[Balance, Prices, Scalar, Count, Flag]:
+    """The balance, the best prices with any weighted bound at them, the steps, and if it ended."""
+    start = Descent.first(base, fairness, ~exists)
+    if base.action_may_jump:
+        rough = descend(base, fairness, start, _PATIENCE)
+        action, start, steps = mixed_actions(base, fairness, rough)
+        # Where many actions tie, as they do here, the weighted solver's own bound can be loose.
+        model, price = weighted(base.model, fairness.weights(prices := start.point.prices))
+        most_profit = functools.partial(base.charging.most_profit, start=action)
+        bound = upper_bound(model, price, start.point.response.point, most_profit)
+        base = base.fixed(action)
+        end = descend(base, fairness, start._replace(done=~exists))
+    else:
+        end = descend(base, fairness, start)
+        prices, bound, steps = end.point.prices, jnp.full_like(end.softness, jnp.inf), jnp.int32(0)
+    found = _balance(base, fairness, end)
+    # A blank one keeps NaN out of the derivatives.
+    blank = jax.tree.map(jnp.zeros_like, found)._replace(prices=jnp.ones_like(prices))
+    return select(exists, found, blank), prices, bound, steps + end.steps, end.done
+
+
+def _balance(base: Epochs, fairness: Fairness, end: Descent) -> Balance:
+    point = end.point
+    epochs, price = weighted_epochs(base, fairness.weights(point.prices))
+    shares, log_snr = shares_at(epochs, point.response), point.response.point.log_snr
+    rates = jnp.where(shares.tau0[None] > 0, shares.tau * log_snr, 0)
+    value = base.model.mean(objective.worth(epochs.model, rates))
+    full = Optimum.of_shares(shares, rates, value, value)._replace(price=price, log_snr=log_snr)
+    used = fractions_after(base, fairness, point, end.move)
+    stiffness = jnp.where(
+        used > 0, jnp.exp(-point.ratio) / kink_width(base.model, point.softness), 0
+    )
+    return Balance(point.prices, point.softness, full, used, stiffness, jnp.asarray(True))
+
+
+def _score(model: Coefficients, fairness: Fairness, shares: Shares) -> Scalar:
+    """The objective, or minus the shortfall if a guarantee is missed."""
+    throughputs = model.mean(objective.rates(model, shares))
+    shortfall = fairness.shortfall(throughputs)
+    value = jnp.exp(fairness.log_value(throughputs))
+    return jnp.where(shortfall <= default_tolerance(shortfall), value, -shortfall)
+
+
+def _differentiable(
+    model: Coefficients, fairness: Fairness, found: _Attempt
+) -> tuple[Shares, Scalar]:
+    """The answer's shares and price, with their derivatives."""
+    exists = found.balance.exists
+    everyone = (
+        jnp.ones_like(fairness.counted),
+        jnp.ones_like(fairness.units),
+        jnp.ones_like(fairness.alpha),
+    )
+    fairness = select(exists, fairness, Fairness.among(*everyone, fairness.min_rates))
+    prices, shares = prices_and_shares(model, fairness, found.balance)
+    plain = with_derivatives(model, None, found.weighted)
+    price = prices[-1] * jnp.exp(-fairness.log_dual(prices))
+    moving = select(exists, (shares, price), (plain.shares, plain.price))
+    return _with_derivative_of((found.weighted.shares, found.price), moving)
+
+
+def _with_derivative_of(values: Tree, moving: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), values, moving)

@@ -1,0 +1,135 @@
+"""`solve_fair`, and the same as a scheme."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from wpcn_jax.measures import Summary, Throughputs
+from wpcn_jax.model import validation
+from wpcn_jax.model.coefficients import Coefficients, weight_unit
+from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.fields import Numbers
+from wpcn_jax.model.objective import BITS_PER_NAT
+from wpcn_jax.model.problem import Problem, is_valid
+from wpcn_jax.model.shapes import PerNode
+from wpcn_jax.model.solution import Solution, Status
+from wpcn_jax.numerics.arrays import Scalar, is_traced
+from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.schemes.fair.objective import Fairness
+from wpcn_jax.schemes.fair.optimum import fair_optimum
+from wpcn_jax.schemes.proved import Proved
+from wpcn_jax.schemes.scheme import Key
+from wpcn_jax.solvers import solution_of, solve
+
+_MIN_RATES = validation.Rule(
+    ("nodes",), "Give finite throughputs of 0 or more, in bit/symbol.", may_be_scalar=True
+)
+
+
+@entry_point
+def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = None) -> Solution:
+    """The allocation that is alpha-fair in the nodes' long-run throughputs R.
+
+    It maximises sum(node_weights R^(1 - alpha)) / (1 - alpha), subject to R >= min_rates. A node
+    with weight 0, or that harvests nothing in any epoch, is left out of the objective. For max-min
+    within each epoch, which is much lower, see `baselines.common_throughput`.
+
+    Args:
+        problem: Any model. It works under `jit`, `vmap` and `grad`.
+        alpha: 0 is the throughput, 1 is proportional fairness, and `math.inf` is max-min, where
+            the weights have no effect.
+        min_rates: The least throughput of each node in bit/symbol: one number, or `(nodes,)`.
+
+    Returns:
+        A solution whose `throughput` is still the weighted sum. `gap` and `multiplier` belong to
+        the fair objective, written as a weighted power mean of R. The status is optimal for a gap
+        of 1e-7 in float64 and 1e-3 in float32. If it is `INFEASIBLE`, the allocation gives all
+        nodes the largest fraction of `min_rates` that it can, and `gap` belongs to that fraction.
+
+    >>> import wpcn_jax as wpcn
+    >>> problem = wpcn.Problem([[3e-6, 1e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+    >>> print(f"{wpcn.solve_fair(problem, 0, min_rates=0.5).rates[0, 1]:.2f}")
+    0.50
+    """
+    return Fair(alpha, min_rates)._solution(problem)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fair(Proved):
+    """The scheme of `solve_fair`."""
+
+    alpha: Any
+    min_rates: Any = None
+
+    label = "Fair"
+    _name = "fair"
+    _has_multiplier = True
+    _calls_lapack = True
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.alpha) != 0 or not (is_traced(self.alpha) or self.alpha >= 0):
+            raise ValueError(f"alpha is {self.alpha}. Give one number from 0 to math.inf.")
+        if self.min_rates is not None:
+            vars(self)["min_rates"] = rates = _MIN_RATES.as_array("min_rates", self.min_rates)
+            if rates.size and not is_traced(rates):
+                with jax.ensure_compile_time_eval():
+                    validation.check_values("min_rates", _MIN_RATES, rates)
+
+    def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
+        if self.alpha == 0 and self.min_rates is not None:
+            return super().objective(throughputs, weights)
+        return np.asarray(_fair_mean(throughputs, weights, np.float64(self.alpha)))
+
+    @property
+    def _objective_label(self) -> str | None:
+        if self.alpha == 0 and self.min_rates is not None:
+            return None
+        return {1: "Proportional-fair mean", np.inf: "Max-min throughput"}.get(
+            self.alpha, "Fair mean"
+        )
+
+    def _solution(self, problem: Problem, key: Key = None) -> Solution:
+        self._require(model_of(problem))
+        if self.min_rates is None and not is_traced(self.alpha) and self.alpha == 0:
+            return solve(problem)
+        if self.min_rates is not None and self.min_rates.shape not in ((), (1,), (problem.nodes,)):
+            raise ValueError(
+                f"min_rates has shape {self.min_rates.shape}. Give one number, or one for each "
+                f"of the {problem.nodes} nodes."
+            )
+        # In one type and shape, so that any values share the program.
+        typed = jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), self)
+        if typed.min_rates is not None:
+            vars(typed)["min_rates"] = jnp.broadcast_to(typed.min_rates, (problem.nodes,))
+        return Proved._solution(typed, problem)
+
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        valid, min_rates = is_valid(problem) & (self.alpha >= 0), self.min_rates
+        if min_rates is not None:
+            valid &= _MIN_RATES.accepts(min_rates).all()
+            min_rates = jnp.pad(min_rates / BITS_PER_NAT, (0, problem.nodes - len(min_rates)))
+        best = fair_optimum(model, self.alpha, min_rates, valid, weight_unit(problem))
+        return solution_of(problem, best, valid)
+
+    def _verdict(self, summary: Summary) -> tuple[str, str | None]:
+        status, _ = super()._verdict(summary)
+        failures = np.asarray(summary.status) == Status.INFEASIBLE
+        if not failures.any():
+            return status, None
+        rates = np.broadcast_to(self.min_rates, np.shape(summary.node_throughput))
+        met = (summary.node_throughput[rates > 0] / rates[rates > 0]).min()
+        where = f" in the worst of {failures.sum()} topologies that fail" * (failures.size > 1)
+        return status, f"only {np.floor(met * 1e4) / 100:g}% of min_rates can be met{where}"
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, None, None))
+def _fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
+    """The objective at each row's fair optimum, where only nodes left out have no throughput."""
+    fairness = Fairness.among(throughputs > 0, weights, alpha)
+    return jnp.where(fairness.counted.any(), jnp.exp(fairness.log_value(throughputs)), 0)
