@@ -1,5 +1,6 @@
 """A base station with an array. Its best beam is the top eigenvector of sum(values h* h^T)."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -87,16 +88,7 @@ class Beamforming(NamedTuple):
         rows = jax.tree.map(lambda a, b: jnp.concatenate([b[None], a]), channels, beam.conj())
         worth = jnp.concatenate([-jnp.ones_like(top)[None], worth])
         residual = contract(rows.conj(), (_times(rows, beam) * worth)[:, None])
-        change = residual.map(lambda part: part - jax.lax.stop_gradient(part))
-        if self.overlaps is None:
-            move = _solved(
-                contract(rows.conj()[:, :, None], (rows * worth[:, None])[:, None]), change
-            )
-        else:  # Woodbury's identity keeps the system as small as the nodes.
-            overlaps = unpacked(_overlaps(rows))
-            inner = _solved(overlaps * worth[:, None], _times(rows, change) * worth)
-            move = change + contract(rows.conj(), inner[:, None])
-        return self._along(beam + move)
+        return self._along(beam + _move(self.overlaps is None, rows, worth, residual))
 
     def profit_curvature(self, action: Beam, values: PerLink, rise: PerLink) -> PerEpoch:
         return jnp.zeros_like(values[0])
@@ -150,6 +142,23 @@ class Beamforming(NamedTuple):
         if self.overlaps is None:
             return scales, gram(self.antennas.channels * scales[:, None])
         return scales, self.overlaps * (scales[:, None] * scales[None])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+def _move(by_antennas: bool, rows: Planar, worth: PerLink, residual: Planar) -> Planar:
+    """0, with the derivative (1 - sum(worth rows* rows^T))^-1 times that of the residual."""
+    return residual.map(jnp.zeros_like)
+
+
+@_move.defjvp
+def _move_jvp(by_antennas: bool, primals: tuple, tangents: tuple) -> tuple[Planar, Planar]:
+    (rows, worth, _), change = primals, tangents[-1]
+    if by_antennas:
+        move = _solved(contract(rows.conj()[:, :, None], (rows * worth[:, None])[:, None]), change)
+    else:  # Woodbury's identity keeps the system as small as the nodes.
+        inner = _solved(unpacked(_overlaps(rows)) * worth[:, None], _times(rows, change) * worth)
+        move = change + contract(rows.conj(), inner[:, None])
+    return _move(by_antennas, *primals), move
 
 
 def _overlaps(channels: Planar) -> Hermitian:

@@ -17,13 +17,7 @@ class Model(enum.Enum):
 EVERY_MODEL = frozenset(Model)
 ONE_ANTENNA = EVERY_MODEL - {Model.ANTENNAS}
 
-WORKS_WITH: dict[str, Collection[Model]] = {
-    "Newton": EVERY_MODEL,
-    "Bisection": EVERY_MODEL,
-    "GradientAscent": {Model.LINEAR},
-    "solve_conic": {Model.LINEAR},
-    "printed_theorem": {Model.LINEAR},
-}
+WORKS_WITH: dict[str, Collection[Model]] = {"printed_theorem": {Model.LINEAR}}
 """The table of what works with what. The catalogue of schemes enters their rows."""
 
 _REFUSALS = {

@@ -17,7 +17,7 @@ from wpcn_jax.epochs import Epochs, typical_price
 from wpcn_jax.measures import Summary, optimum_error
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.compatibility import ONE_ANTENNA, model_of
+from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.objective import epoch_rates, throughput
@@ -88,18 +88,19 @@ def step(
 ) -> tuple[OnlineState, Allocation]:
     """Decide one epoch from its gains, `(nodes,)`. The signature suits `lax.scan`.
 
-    The allocation has no epoch axis. Bad traced values give NaN, and leave the state as it was.
+    With an array, give the complex channels, `(nodes, antennas)`. The allocation has no epoch axis.
+    Bad traced values give NaN, and leave the state as it was.
     """
-    nodes = state._network.nodes
-    gains = as_real_array("gains", gains)
-    if gains.shape != (nodes,):
-        raise ValueError(f"gains has shape {gains.shape}. Give ({nodes},).")
+    network = state._network
+    links = network.FIELDS[0]
+    gains, blank = network.RULES[links].as_array(links, gains), getattr(network, links)
+    if gains.shape != blank.shape[1:]:
+        raise ValueError(f"{links} has shape {gains.shape}. Give {blank.shape[1:]}.")
     uplink = None if uplink_gains is None else as_real_array("uplink_gains", uplink_gains)[None]
     if not is_traced(weight) and not 0 <= weight < math.inf:  # type: ignore[operator]
         raise ValueError(f"weight is {weight}. Give a finite duration of 0 or more.")
-    dtype = state._price.dtype
-    epoch = state._network.replace(gains=gains[None].astype(dtype), uplink_gains=uplink)
-    return _step(state, epoch, jnp.asarray(weight, dtype))
+    epoch = network.replace(**{links: gains[None].astype(blank.dtype)}, uplink_gains=uplink)
+    return _step(state, epoch, jnp.asarray(weight, network.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,7 +110,6 @@ class Online(Causal):
     memory: Any = math.inf
 
     label = "Online"
-    models = ONE_ANTENNA
     _name = "online"
     _is_audited = False
 
@@ -119,8 +119,9 @@ class Online(Causal):
 
     def init(self, problem: Problem) -> OnlineState:
         self._require(model_of(problem))
-        blank = jnp.zeros_like(problem.gains[:1])
-        network = problem.replace(gains=blank, uplink_gains=None, epoch_weights=None)
+        links = problem.FIELDS[0]
+        blank = {links: jnp.zeros_like(getattr(problem, links)[:1])}
+        network = with_arrays(problem, blank | {"uplink_gains": None, "epoch_weights": None})
         zero = jnp.zeros_like(problem.gains[0, 0])
         structure = Structure.of(problem)
         return OnlineState(network, zero + self.memory, zero, zero, zero, zero, structure)

@@ -2,7 +2,8 @@
 
 It is a cross-check, so it uses no threshold, no root and no start from the KKT solver.
 
-An epoch is a point on a simplex: the energy e / p_max, the idle part of tau0, and the shares.
+An epoch is a point on a simplex: the charging time, the idle time, and the nodes' shares. With a
+harvester or an array it also has a level or a beam, which `steering` moves at each step.
 The ascent is entropic: it steps in their logarithms. The objective is a cone with its tip at a
 silent epoch, where a Euclidean step would bounce. A multiplicative one only slides along a ray.
 """
@@ -19,24 +20,26 @@ from wpcn_jax.epochs import charging_of
 from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import max_nodes, sum_nodes
+from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.shapes import PerEpoch, max_nodes, sum_nodes
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 from wpcn_jax.solvers.optimum import Candidate, Solver
+from wpcn_jax.solvers.steering import Steering
 
 if TYPE_CHECKING:
     import optax
 
 Simplex = Float[Array, "parts epochs"]
-"""Row 0 is the energy, row 1 the idle part of tau0, and the others are the nodes' shares."""
+"""Row 0 is the charging time, row 1 the idle time, and the others are the nodes' shares."""
 
 _DEPTH = 30.0
 """A part stays within exp(-30) of the others, so that it can still come back."""
+_STALLED_STEPS = 500
+"""With a curve that is not concave, it stops at a local peak after this many steps on it."""
 
 
 class History(NamedTuple):
@@ -48,9 +51,10 @@ class History(NamedTuple):
 
 class _State(NamedTuple):
     logits: Simplex
+    steering: Steering
     optimizer: Any
     price: Scalar
-    gap: Scalar
+    done: Flag
     steps: Count
     history: History
 
@@ -59,25 +63,26 @@ class _State(NamedTuple):
 class GradientAscent(Solver):
     """The direct optimum of the convex reformulation, by `jax.grad` and optax.
 
+    With a harvester that is not concave it may stop at a local peak, which its gap then shows.
+
     Attributes:
         tolerance: The measured gap at which it stops, and counts as optimal. None is 1e-6 in
             float64 and 1e-4 in float32.
         max_steps: The cap on gradient steps.
         optimizer: Any optax optimiser that needs only gradients. They arrive projected on the
             constraints and scaled by the curvature, so a learning rate near 1 suits. None is
-            Nesterov momentum.
+            Nesterov momentum. It moves the time shares, and not a level or a beam.
     """
 
     max_steps: int = 20_000
     optimizer: "optax.GradientTransformation | None" = None
 
-    _name = "GradientAscent"
     _takes_padding = False  # It gives every node some time.
 
     @entry_point
     def history(self, problem: Problem) -> History:
         """Run the ascent that `solve` runs, and return its course for a convergence plot."""
-        require(self._name, model_of(problem))
+        require_single(problem)
         steps, history = _history(problem, self, bool(Structure.of(problem).shared_snr))
         return History(*(values[: int(steps)] for values in history))
 
@@ -88,58 +93,72 @@ class GradientAscent(Solver):
 
     def _find(self, model: Coefficients) -> Candidate:
         end = self._climb(model)
-        return _candidate(model, end.logits, end.price, end.steps, end.steps < self.max_steps)
+        return _candidate(model, end, end.steps < self.max_steps)
 
     def _climb(self, model: Coefficients) -> _State:
         import optax
 
         optimizer = self.optimizer or optax.sgd(0.5, momentum=0.95, nesterov=True)
 
-        def unfinished(state: _State) -> Flag:
-            return (state.gap > self._tolerance(model)) & (state.steps < self.max_steps)
-
         def step(state: _State) -> _State:
-            slope = _Slope.at(model, state.logits)
+            slope = _Slope.at(model, state.logits, state.steering)
             direction, price = slope.projected(model)
-            found = _candidate(model, state.logits, price, state.steps, jnp.asarray(False))
-            value, gap = _value_and_gap(model, found)
+            state = state._replace(price=price)
+            value, gap = _value_and_gap(model, _candidate(model, state, jnp.asarray(False)))
             updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
             logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
-            logits = _within_budget(model, logits, slope, price)
+            steering = state.steering.moved(model, functools.partial(slope.profit, model, price))
+            logits = _within_budget(model, logits, steering, slope, price)
             values = state.history.throughput.at[state.steps]
             gaps = state.history.gap.at[state.steps]
             history = History(values.set(value), gaps.set(gap))
+            tolerance, steps = self._tolerance(model), state.steps + 1
+            earlier = history.throughput[jnp.maximum(steps - _STALLED_STEPS, 0)]
+            stalled = (steps > _STALLED_STEPS) & (
+                jnp.abs(value - earlier) <= 1e-3 * tolerance * value
+            )
+            done = (
+                ~(gap > tolerance)
+                | (steps == self.max_steps)
+                | (stalled & ~jnp.asarray(model.is_convex))
+            )
             # The point that was just measured is the answer, so it must not move on.
-            last = (gap <= self._tolerance(model)) | (state.steps + 1 == self.max_steps)
-            logits = jnp.where(last, state.logits, logits)
-            return _State(logits, memory, price, gap, state.steps + 1, history)
+            logits, steering = select(done, (state.logits, state.steering), (logits, steering))
+            return _State(logits, steering, memory, price, done, steps, history)
 
         nodes, epochs = model.gain.shape
-        zero = jnp.zeros_like(model.budget)
+        zero, steering = jnp.zeros_like(model.budget), Steering.first(model)
         energy = jnp.log(jnp.clip(model.budget, tiniest(zero), 0.5) * nodes)
         # An epoch with no gain has no gradient either, so it would keep its starting energy.
-        worth = objective.worth(model, model.gain)
+        worth = objective.worth(model, steering.gain(model))
         energy = jnp.where(worth > 0, energy, energy - _DEPTH)
         logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
         blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)
-        # With no budget there is nothing to choose.
-        gap = jnp.where(model.budget > 0, 1, zero)
         start = _State(
-            logits, optimizer.init(logits), worth.max(), gap, jnp.int32(0), History(blank, blank)
+            logits=logits,
+            steering=steering,
+            optimizer=optimizer.init(logits),
+            price=objective.worth(model, model.gain).max(),
+            done=~(model.budget > 0),  # With no budget there is nothing to choose.
+            steps=jnp.int32(0),
+            history=History(blank, blank),
         )
-        return jax.lax.while_loop(unfinished, step, start)
+        return jax.lax.while_loop(lambda state: ~state.done, step, start)
 
 
 class _Slope(NamedTuple):
     """The objective's gradient, and a step length for each part of each epoch."""
 
+    level: PerEpoch
+    ray: Simplex
     parts: Simplex
     gradient: Simplex
     length: Simplex
 
     @classmethod
-    def at(cls, model: Coefficients, logits: Simplex) -> Self:
-        parts = _normalised(logits)
+    def at(cls, model: Coefficients, logits: Simplex, steering: Steering) -> Self:
+        parts, (level, _) = _normalised(logits), steering.level_and_beam(model)
+        model = model.replace(gain=steering.gain(model))
         # The gradient is the same all along a ray, and here no part underflows.
         ray = jnp.exp(logits - jnp.maximum(logits[0], max_nodes(logits[2:]))[None])
         gradient = jax.grad(_total_worth, argnums=1)(model, ray)
@@ -152,7 +171,15 @@ class _Slope(NamedTuple):
         )
         scale = jnp.abs(pull) + 0.3 * jnp.abs(gradient)
         floor = 0.3 * parts[0] * gradient[0] + 0.1 * sum_nodes(parts * scale)
-        return cls(parts, gradient, quotient_or_zero(jnp.ones_like(scale), scale + floor[None]))
+        length = quotient_or_zero(jnp.ones_like(scale), scale + floor[None])
+        return cls(level, ray, parts, gradient, length)
+
+    def profit(self, model: Coefficients, price: Scalar, steering: Steering) -> Scalar:
+        """What these shares earn with other levels or beams, beyond the cost of their energy."""
+        energy = steering.level_and_beam(model)[0] * self.ray[0]
+        return (
+            _total_worth(model.replace(gain=steering.gain(model)), self.ray) - price * energy.sum()
+        )
 
     def along_simplex(self, gradient: Simplex) -> Simplex:
         """The step for a gradient, projected so that each epoch's parts keep their sum."""
@@ -163,11 +190,11 @@ class _Slope(NamedTuple):
     @property
     def spending(self) -> Simplex:
         """The step that a gradient of 1 on the energy would cause."""
-        return self.along_simplex(jnp.zeros_like(self.parts).at[0].set(1))
+        return self.along_simplex(jnp.zeros_like(self.parts).at[0].set(self.level))
 
     def projected(self, model: Coefficients) -> tuple[Simplex, Scalar]:
         """The step that also keeps the budget, and the price that this takes."""
-        free, energy = self.along_simplex(self.gradient), self.parts[0]
+        free, energy = self.along_simplex(self.gradient), self.parts[0] * self.level
         excess = model.mean(energy * (1 + free[0])) - model.budget
         price = jnp.maximum(quotient_or_zero(excess, model.mean(energy * self.spending[0])), 0)
         step = free - price * self.spending
@@ -193,38 +220,38 @@ def _bounded(model: Coefficients, logits: Simplex) -> Simplex:
     return jnp.clip(logits, -depth, depth)
 
 
-def _within_budget(model: Coefficients, logits: Simplex, slope: _Slope, price: Scalar) -> Simplex:
+def _within_budget(
+    model: Coefficients, logits: Simplex, steering: Steering, slope: _Slope, price: Scalar
+) -> Simplex:
     """Undo what momentum and curvature spent beyond the budget, or short of a priced one."""
-    energy, spending = _normalised(logits)[0], slope.spending
+    energy, spending = _normalised(logits)[0] * steering.level_and_beam(model)[0], slope.spending
     excess = model.mean(energy) - model.budget
     shift = jnp.maximum(quotient_or_zero(excess, model.mean(energy * spending[0])), -price)
     return logits - jnp.clip(shift * spending, -1, 1)
 
 
-def _candidate(
-    model: Coefficients, logits: Simplex, price: Scalar, steps: Count, ended: Flag
-) -> Candidate:
+def _candidate(model: Coefficients, state: _State, ended: Flag) -> Candidate:
     """The iterate as a feasible allocation: any last excess is taken off every epoch alike."""
-    parts = _normalised(logits)
-    spent = model.mean(parts[0])
+    parts, (level, beam) = _normalised(state.logits), state.steering.settled(model)
+    spent = model.mean(parts[0] * level)
     keep = model.affordable(spent)
-    tau0 = parts[0] * keep + parts[1] + (1 - keep) * (1 - parts[1])
-    shares = Shares(parts[0] * keep / tau0, tau0, parts[2:] * keep)
+    charging, idle = parts[0] * keep, parts[1] + (1 - keep) * (1 - parts[1])
+    shares, used = Shares(level, charging, parts[2:] * keep, beam), charging / (charging + idle)
+    if model.may_dim:
+        shares = shares._replace(power_fraction=used, tau0=charging + idle)
     # No share is ever exactly 0 or 1 here, so a marginal epoch is one that is clearly neither.
-    marginal = (
-        (shares.power_fraction > 1e-3)
-        & (shares.power_fraction < 1 - 1e-3)
-        & (shares.energy > 1e-3 * spent)
-    )
+    marginal = (used > 1e-3) & (used < 1 - 1e-3) & (shares.energy > 1e-3 * spent)
     point = OperatingPoint.of_snr(objective.achieved_snr(model, shares))
-    return Candidate(shares, marginal, price, point, steps, ended)
+    action = charging_of(model).action_of(level, beam)
+    return Candidate(shares, marginal, state.price, point, state.steps, ended, action)
 
 
 def _value_and_gap(model: Coefficients, found: Candidate) -> tuple[Scalar, Scalar]:
     """Iterates are feasible, so only the last one needs its constraints measured too."""
     worth = objective.worth(model, found.shares.tau * found.point.log_snr)
     value = model.mean(jnp.where(found.shares.energy > 0, worth, 0))
-    bound = duality.upper_bound(model, found.price, found.point, charging_of(model).most_profit)
+    most_profit = functools.partial(charging_of(model).most_profit, start=found.action)
+    bound = duality.upper_bound(model, found.price, found.point, most_profit)
     return value, duality.relative_gap(bound, value)
 
 

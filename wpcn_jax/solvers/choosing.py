@@ -68,10 +68,11 @@ def find_with_choice(
     def with_action(action: Action) -> Candidate:
         return find_fixed(epochs.fixed(action), chosen.price, chosen.point)
 
-    action = unless_single_level(epochs, chosen.action, chosen.exact, with_action)
-    found = with_action(action)._replace(action=action)
-    # If an epoch was rounded, the price has moved on, and the bound is best where it was.
-    price, point = select(chosen.exact, (found.price, found.point), (chosen.price, chosen.point))
+    action, bound = unless_single_level(epochs, chosen.action, chosen.exact, with_action)
+    found = with_action(action)._replace(action=action, bound=bound)
+    # If an epoch was rounded, the price has moved on, and the usual bound is best where it was.
+    is_proved = chosen.exact | (bound is not None)
+    price, point = select(is_proved, (found.price, found.point), (chosen.price, chosen.point))
     return found._replace(
         price=price, point=point, steps=found.steps + chosen.steps, ended=found.ended & chosen.ended
     )

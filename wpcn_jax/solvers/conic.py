@@ -11,14 +11,14 @@ import numpy as np
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.problem import Problem, is_valid
-from wpcn_jax.model.shapes import PerEpoch, PerLink
+from wpcn_jax.model.problem import Problem, is_valid, require_single
+from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Scalar
 from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.solvers.conic_forms import form_of
 from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
 _TOLERANCE = 1e-6
@@ -26,19 +26,22 @@ _TOLERANCE = 1e-6
 
 @entry_point
 def solve_conic(problem: Problem) -> Solution:
-    """Solve the exponential-cone program with Clarabel. It needs the `conic` extra.
+    """Solve the conic program with Clarabel. It needs the `conic` extra.
 
+    It takes the paper's model, an array, a `Rational` harvester, and concave straight lines.
     Its answer is made exactly feasible and then measured. The status is optimal if the raw
     residuals and the gap are within 1e-6, whatever Clarabel reported. It is not compiled.
 
     Raises:
         ImportError: Without CVXPY.
+        ValueError: For a harvester that it cannot express.
         RuntimeError: If Clarabel returns no point at all.
     """
-    require("solve_conic", model_of(problem))
+    require_single(problem)
     model, structure = Coefficients.of(problem), Structure.of(problem)
-    energy, tau, price, steps = _clarabel(model.merged() if structure.shared_snr else model)
-    return _measured(problem, structure, energy, tau, price, steps)
+    return _measured(
+        problem, structure, *_clarabel(model.merged() if structure.shared_snr else model)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -47,6 +50,7 @@ def _measured(
     structure: Structure,
     energy: PerEpoch,
     tau: PerLink,
+    beam: Beams | None,
     price: Scalar,
     steps: Count,
 ) -> Solution:
@@ -56,7 +60,8 @@ def _measured(
     residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())
     residual = jnp.maximum(residual, 1 - model.affordable(model.mean(energy) - _TOLERANCE**2))
 
-    shares = _repaired(model, energy, tau)
+    beam = None if beam is None else beam.astype(problem.channels.dtype)  # type: ignore[attr-defined]
+    shares = _repaired(model, energy, tau)._replace(beam=beam)
     rates = objective.rates(model, shares)
     value = model.mean(objective.worth(model, rates))
     # The bound is taken at Clarabel's own multiplier, so the gap judges that too.
@@ -71,27 +76,28 @@ def _measured(
     return solution_of(problem, best, is_valid(problem))
 
 
-def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, float, int]:
+def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float, int]:
+    """The energy, the nodes' shares, any beams, the price and the count of steps."""
     cvxpy = _import_cvxpy()
-    gain, cost, weights = (
-        np.asarray(a, float) for a in (model.gain, model.circuit_cost, model.weights)
-    )
-    nodes, count = gain.shape
+    cost, weights = np.asarray(model.circuit_cost, float), np.asarray(model.weights, float)
+    nodes, count = cost.shape
     chances = np.ones(count)
     if model.probabilities is not None:
         chances = np.asarray(model.probabilities, float) * count
     energy, tau = cvxpy.Variable(count, nonneg=True), cvxpy.Variable((nodes, count), nonneg=True)
+    tau0 = 1 - cvxpy.sum(tau, axis=0)
+    form = form_of(cvxpy, model, energy, tau0)
 
     # tau log(1 + SNR), with each cone scaled to entries near 1. A negative SNR is allowed,
     # since it is never better than silence.
-    scale = 1 + gain + cost
-    harvest = cvxpy.multiply(gain / scale, cvxpy.vstack([energy] * nodes))
+    scale = 1 + form.scale + cost
+    harvest = cvxpy.multiply(form.scale / scale, form.share)
     rates = cvxpy.multiply(np.log(scale), tau)
     rates -= cvxpy.rel_entr(tau, harvest + cvxpy.multiply((1 - cost) / scale, tau))
     budget = chances @ energy <= count * float(model.budget)
     program = cvxpy.Problem(
         cvxpy.Maximize(cvxpy.sum(cvxpy.multiply(weights * chances, rates))),
-        [budget, energy + cvxpy.sum(tau, axis=0) <= 1],
+        [budget, energy <= tau0, *form.limits],
     )
     try:
         with warnings.catch_warnings(action="ignore"):  # We judge the accuracy ourselves.
@@ -100,7 +106,8 @@ def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, float, int]:
         raise RuntimeError(f"Clarabel failed on this problem: {error}") from None
     if energy.value is None:
         raise RuntimeError(f"Clarabel returned no point, with status {program.status}.")
-    return energy.value, tau.value, float(budget.dual_value), program.solver_stats.num_iters
+    price, steps = float(budget.dual_value), program.solver_stats.num_iters
+    return energy.value, *form.steered(tau.value), price, steps
 
 
 def _repaired(model: Coefficients, energy: PerEpoch, tau: PerLink) -> Shares:

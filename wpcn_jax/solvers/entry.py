@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
-from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.shared_sizes import at_shared_size
@@ -45,10 +44,9 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     >>> print(f"{wpcn.solve(problem).throughput:.3f}")
     1.914
     """
-    model = model_of(problem)
+    require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
-    require(solver._name, model)
     compiled = functools.partial(_solve, Structure.of(problem), solver)
     return at_shared_size(compiled, problem) if solver._takes_padding else compiled(problem, None)
 

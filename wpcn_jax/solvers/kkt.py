@@ -106,7 +106,6 @@ class Newton(_KKTSolver):
         max_steps: The cap on passes over the epochs.
     """
 
-    _name = "Newton"
     _propose = newton
     _propose_among_actions = secant
 
@@ -115,5 +114,4 @@ class Newton(_KKTSolver):
 class Bisection(_KKTSolver):
     """The KKT solution, with the paper's bisection for the multiplier. Settings as `Newton`."""
 
-    _name = "Bisection"
     _propose = _propose_among_actions = bisection

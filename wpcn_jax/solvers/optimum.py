@@ -26,7 +26,8 @@ from wpcn_jax.numerics.search import MOST_STEPS
 class Candidate(NamedTuple):
     """An allocation, with the price and the SNRs that should prove it optimal.
 
-    The search for the bound starts from `action`, which silent epochs have too.
+    The search for the bound starts from `action`, which silent epochs have too. `bound` is one
+    that the solver has proved in another way, if any.
     """
 
     shares: Shares
@@ -36,6 +37,7 @@ class Candidate(NamedTuple):
     steps: Count
     ended: Flag
     action: Action = None
+    bound: Scalar | None = None
 
     @classmethod
     def of(
@@ -82,6 +84,7 @@ class Optimum(NamedTuple):
             *(model.probability * values for values in by_epoch), violation
         )
         bound = duality.budget_worth(model, found.price) + time_price
+        bound = bound if found.bound is None else jnp.minimum(bound, found.bound)
         violation = jnp.maximum(violation, overspending(model.budget, spent))
         gap, status = gap_and_status(bound, value, violation, found.ended, tolerance)
         return cls(
@@ -138,8 +141,6 @@ class Solver(abc.ABC):
     tolerance: float | None = None
     max_steps: int = MOST_STEPS
 
-    _name: ClassVar[str]
-    """Its row in the table of what works with what."""
     _takes_padding: ClassVar[bool] = True
     """Whether empty epochs and nodes leave its result alone."""
 

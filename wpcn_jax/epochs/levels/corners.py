@@ -19,6 +19,18 @@ def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
     return _best(profit)[1]
 
 
+def most_profit_within(profit: Profit, low: PerEpoch, high: PerEpoch) -> PerEpoch:
+    corners = profit.curve.points()[0][:, None, None]
+    levels = quotient_or_zero(corners, profit.received[None]).reshape(-1, len(low))
+    levels = jnp.concatenate([jnp.clip(levels, low[None], high[None]), high[None]])
+    return profit.scores(levels).max(axis=0)
+
+
+def nearest_corner(curve: StraightLines, inputs: PerLink) -> PerLink:
+    corners = curve.points()[0]
+    return corners[jnp.searchsorted((corners[1:] + corners[:-1]) / 2, inputs)]
+
+
 def scored_inputs(profit: Profit, received: Scalar | PerLink) -> tuple[PerLink, PerLink]:
     """The level at which each node receives this power, and the scores of those levels."""
     levels = jnp.minimum(received / profit.received, 1)
@@ -29,8 +41,8 @@ def staying_on_corners(
     curve: StraightLines, received: PerLink, level: PerEpoch
 ) -> tuple[PerEpoch, PerEpoch]:
     """The same level, which moves with any node on a corner, and the count of such nodes."""
-    corners, inputs = curve.points()[0], received * level[None]
-    nearest = corners[jnp.searchsorted((corners[1:] + corners[:-1]) / 2, inputs)]
+    inputs = received * level[None]
+    nearest = nearest_corner(curve, inputs)
     sits = (jnp.abs(inputs - nearest) < 16 * epsilon(level) * nearest) & (level < 1)[None]
     count = sum_nodes(sits.astype(level.dtype))
     # The level itself cancels here, so all orders of its derivative come from the corner.

@@ -15,6 +15,7 @@ from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.numerics.arrays import Scalar, select
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.reductions import best_row
 
 _MOST_CORNERS_TRIED = 24
 
@@ -66,6 +67,25 @@ class Levels(NamedTuple):
         assert start is not None
         return self._search.most_profit(self._profit(values, price), start.power_fraction)
 
+    def level_within(self, low: PerEpoch, high: PerEpoch) -> PerEpoch:
+        """The middle of a range of levels, or the level nearest to it at which a peak may be sharp."""
+        middle, (curve, received, _) = (low + high) / 2, self.rectifiers
+        sharp = jnp.ones_like(middle)[None]
+        if isinstance(curve, StraightLines):
+            corner = corners.nearest_corner(curve, received * middle[None])
+            sharp = jnp.concatenate([sharp, quotient_or_zero(corner, received)])
+        nearest, _ = best_row(sharp, -jnp.abs(sharp - middle[None]))
+        return jnp.where((low < nearest) & (nearest <= high), nearest, middle)
+
+    def most_profit_within(
+        self, values: PerLink, price: Scalar, level: PerEpoch, low: PerEpoch, high: PerEpoch
+    ) -> PerEpoch:
+        """At least the profit of every level from `low` to `high`. It is tightest near `level`."""
+        profit = self._profit(values, price)
+        if self._has_corners:
+            return corners.most_profit_within(profit, low, high)
+        return jnp.maximum(*(s_curve.interval(profit, level, end).bound for end in (low, high)))
+
     def following(self, action: Level, values: PerLink, price: Scalar) -> Level:
         """At a smooth peak the slope stays 0. On a flat line, the price decides the level alone."""
         level, profit = action.power_fraction, self._profit(values, price)
@@ -74,7 +94,11 @@ class Levels(NamedTuple):
         slope = profit.earnings_slope(level) - price
         free = (self._held(level)[1] == 0) & (level < 1) & (jnp.abs(slope) < 1e-2 * price)
         flattest = quotient_or_zero(jnp.full_like(level, epsilon(level) ** 0.5) * price, level)
-        steepness = jnp.where(free, jnp.maximum(-profit.curvature(level), flattest), 0)
+        # The best single level of one epoch may lie where the profit has a trough.
+        steepness = -profit.curvature(level)
+        steepness = jnp.where(
+            free, jnp.where(jnp.abs(steepness) > flattest, steepness, flattest), 0
+        )
         return self.at(level + quotient_or_zero(slope - jax.lax.stop_gradient(slope), steepness))
 
     def profit_curvature(self, action: Level, values: PerLink, rise: PerLink) -> PerEpoch:

@@ -38,7 +38,7 @@ def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
 
 
 def _scanner(profit: Profit) -> Scanner:
-    return Scanner(_interval, _stride(profit), profit.curve.saturation, _MOST_STEPS)
+    return Scanner(interval, _stride(profit), profit.curve.saturation, _MOST_STEPS)
 
 
 def _is_contested(profit: Profit, level: PerEpoch, rivals: PerLink, scores: PerLink) -> EpochFlags:
@@ -85,7 +85,7 @@ def _climbed(profit: Profit, level: PerEpoch, steps: int) -> PerEpoch:
     return jax.lax.fori_loop(0, steps, newton_step, level)
 
 
-def _interval(profit: Profit, near: PerEpoch, far: PerEpoch) -> Interval:
+def interval(profit: Profit, near: PerEpoch, far: PerEpoch) -> Interval:
     inputs = (profit.received * near[None], profit.received * far[None])
     scale, earnings = profit.worth * profit.received, profit.earnings(far)
     at_near, at_far = profit.score(profit.earnings(near), near), profit.score(earnings, far)

@@ -16,15 +16,18 @@ from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, rows, select
 from wpcn_jax.numerics.precision import quotient_or_zero
-from wpcn_jax.schemes.fair.descent import MOST_STEPS, Descent, advance
+from wpcn_jax.schemes.fair.descent import MOST_STEPS, Descent, advance, descend
 from wpcn_jax.schemes.fair.dual import kink_width, least_softness
 from wpcn_jax.schemes.fair.objective import Fairness
 
 _FEW_EPOCHS = 1024
 """These keep an option for each node, since all nodes may tie in one epoch."""
+_PATIENCE = 8
+"""With a free choice, more steps than this at one softness are a sign that actions jump."""
 _LEAST_OPTIONS, _MOST_OPTIONS = 3, 9
 _STEPS_BETWEEN_SEARCHES = 12
-_SOFTNESS_AFTER_JOINING = 1e-4
+_ROUGH_SOFTNESS = 1e-4
+"""Among many epochs, a free choice ends here. After joining, the path starts again here."""
 _LEAST_LEAD = 0.03
 """An action becomes an option if it earns this much more, in widths of a kink."""
 
@@ -81,16 +84,17 @@ class _Mix(NamedTuple):
 
 
 def mixed_actions(
-    base: Epochs, fairness: Fairness, rough: Descent
+    base: Epochs, fairness: Fairness, first: Descent
 ) -> tuple[Action, Descent, Count]:
     """The actions, a descent to go on from with them fixed, and the steps so far.
 
-    `rough` had a free choice. The new descent starts at the best prices known for the bound.
+    That descent starts at the best prices known for the bound.
     """
+    is_few = base.model.epochs <= _FEW_EPOCHS
+    rough = descend(base, fairness, first, _PATIENCE, floor=0 if is_few else _ROUGH_SOFTNESS / 2)
     model, charging, response = base.model, base.charging, rough.point.response
     assert isinstance(charging, Choice)
-    count = min(len(model.gain) + 1, _MOST_OPTIONS) if model.epochs <= _FEW_EPOCHS else 0
-    count = max(count, _LEAST_OPTIONS)
+    count = max(min(len(model.gain) + 1, _MOST_OPTIONS) * is_few, _LEAST_OPTIONS)
     copies = base._replace(
         model=model.repeated(count),
         threshold_point=_one_after_another([base.threshold_point] * count),
@@ -127,7 +131,7 @@ def mixed_actions(
     shared = (mix.options.time[:, None] * charging.gain(mix.options.action)).sum(axis=0)
     # Joining moves the throughputs by about this much, which a sharper path could not follow.
     shift = mix.values * jnp.abs(best.time[None] * charging.gain(action) - shared)
-    least = jnp.where(rough.done, rough.softness, _SOFTNESS_AFTER_JOINING)
+    least = jnp.where(rough.done, rough.softness, _ROUGH_SOFTNESS)
     softness = jnp.clip(model.mean(sum_nodes(shift)), least, 1)
     snrs = select(rough.done, response.point, best.point)
     onward = Descent.at(descent.point.prices, softness, fixed._replace(point=snrs), rough.done)

@@ -69,14 +69,15 @@ class Descent(NamedTuple):
 
 
 def descend(
-    base: Epochs, fairness: Fairness, start: Descent, patience: int = MOST_STEPS
+    base: Epochs, fairness: Fairness, start: Descent, patience: int = MOST_STEPS, floor: float = 0
 ) -> Descent:
-    """To the end of the path, unless one softness takes more steps than `patience`."""
-    return jax.lax.while_loop(
-        lambda state: ~state.done & (state.steps < MOST_STEPS) & (state.steps_here < patience),
-        lambda state: advance(base, 1, fairness, state),
-        start,
-    )
+    """To the path's end or to the softness `floor`, unless one softness exhausts the patience."""
+
+    def goes_on(state: Descent) -> Flag:
+        has_steps = (state.steps < MOST_STEPS) & (state.steps_here < patience)
+        return ~state.done & has_steps & (state.softness > floor)
+
+    return jax.lax.while_loop(goes_on, lambda state: advance(base, 1, fairness, state), start)
 
 
 def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> Descent:

@@ -23,9 +23,6 @@ from wpcn_jax.schemes.fair.dual import fractions_after, kink_width, weighted, we
 from wpcn_jax.schemes.fair.objective import Fairness, Prices
 from wpcn_jax.solvers import Optimum, optimum_within_budget, with_derivatives
 
-_PATIENCE = 8
-"""More steps than this at one softness are taken for a sign that the best actions jump."""
-
 
 class _Attempt(NamedTuple):
     """The answer for one objective.
@@ -140,8 +137,7 @@ def _search(
     """The balance, the best prices with any weighted bound at them, the steps, and if it ended."""
     start = Descent.first(base, fairness, ~exists)
     if base.action_may_jump:
-        rough = descend(base, fairness, start, _PATIENCE)
-        action, start, steps = mixed_actions(base, fairness, rough)
+        action, start, steps = mixed_actions(base, fairness, start)
         # Where many actions tie, as they do here, the weighted solver's own bound can be loose.
         model, price = weighted(base.model, fairness.weights(prices := start.point.prices))
         most_profit = functools.partial(base.charging.most_profit, start=action)
