@@ -133,13 +133,18 @@ def _mixed(
 ) -> tuple[Action, Flag]:
     """The first epochs take the low end, until they have this fraction of its extra energy."""
     spent = [end.tau0 * charging.power_fraction(end.action) for end in (low, high)]
-    extra = epochs.model.probability * jnp.maximum(spent[0] - spent[1], 0)
+    # Where actions tie, an epoch may spend less at the low end. It then takes the high one.
+    signed = epochs.model.probability * (spent[0] - spent[1])
+    extra = jnp.maximum(signed, 0)
     after = jnp.cumsum(extra)
-    part = jnp.clip(quotient_or_zero(fraction * after[-1] - (after - extra), extra), 0, 1)
+    part = jnp.clip(quotient_or_zero(fraction * signed.sum() - (after - extra), extra), 0, 1)
     time = part * low.tau0
     share = quotient_or_zero(time, time + (1 - part) * high.tau0)
     # The epoch that is left over takes an action in between, unless the profit dips there.
     middle, dips = between_unless_dip(charging, low.action, high.action, share, values, price)
     divided = (share > 0) & (share < 1)
+    if epochs.model.epochs <= _FEW_EPOCHS:  # Here that one epoch's exact demand matters.
+        joined = charging.joined(low.action, high.action, share, values, price)
+        middle = charging.nearest(joined, jnp.where(divided[None], values, 0))
     rounded = select((share == 1) | (part > 0.5), low.action, high.action)
     return select(divided & ~dips, middle, rounded), ~(divided & dips).any()
