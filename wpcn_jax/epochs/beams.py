@@ -56,12 +56,9 @@ class Beamforming(NamedTuple):
         return self._along(Planar.of(beam))
 
     def broad_action(self) -> Beam:
-        """The sum of the nodes' own beams, at phases that make no two of them cancel."""
-        own = self.antennas.channels.conj().swapped()
-        sizes = jnp.sqrt(sum_nodes(own.power()))
-        angles = jnp.arange(len(sizes), dtype=sizes.dtype)[:, None] ** 2
-        factors = Planar(*(quotient_or_zero(f(angles), sizes) for f in (jnp.cos, jnp.sin)))
-        return self._along(unit_beams(contract(own.swapped(), factors[:, None])))
+        return self._along(
+            unit_beams(self.antennas.sum_of_own_beams(self.antennas.unlike_phases()))
+        )
 
     def action_at_threshold(self, values: PerLink) -> Beam:
         scales, matrix = self._matrix(values)
@@ -174,4 +171,4 @@ def _solved(matrix: Planar, right: Planar) -> Planar:
     diagonal = jnp.eye(len(matrix), dtype=matrix.real.dtype)[..., None]
     return eliminate(
         Planar(diagonal * (1 + epsilon(diagonal) ** 0.6) - matrix.real, -matrix.imag), right
-    )
+    )[0]

@@ -49,6 +49,17 @@ class Antennas(NamedTuple):
     def gain_along(self, beam: Planar) -> PerLink:
         return self.per_watt * contract(self.channels.swapped(), beam[:, None]).power()
 
+    def sum_of_own_beams(self, factors: Planar) -> Planar:
+        """Each node's best unit beam, times its factor in each epoch, summed over the nodes."""
+        power = sum_rows(self.channels.swapped().power())
+        sizes = jnp.sqrt(jnp.where(power > 0, power, 1))
+        return contract(self.channels.conj(), (factors * (1 / sizes))[:, None])
+
+    def unlike_phases(self) -> Planar:
+        """Factors of size 1, at which no two nodes' own beams cancel."""
+        angles = jnp.arange(len(self.per_watt), dtype=self.per_watt.dtype)[:, None] ** 2
+        return Planar(jnp.cos(angles), jnp.sin(angles)) * jnp.ones_like(self.per_watt)
+
     def faded(self, downlink: Array, uplink: PerLink) -> Self:
         return type(self)(self.channels * Planar.of(downlink), self.per_watt * uplink)
 

@@ -6,7 +6,7 @@ A CPU vectorises these and not XLA's complex type, and a GPU cannot round them t
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,9 @@ class Planar:
     def __getitem__(self, index: Any) -> "Planar":
         return self.map(lambda part: part[index])
 
-    def __add__(self, other: "Planar") -> "Planar":
+    def __add__(self, other: "Planar | Values") -> "Planar":
+        if not isinstance(other, Planar):
+            return Planar(self.real + other, self.imag)
         return Planar(self.real + other.real, self.imag + other.imag)
 
     def __mul__(self, other: "Planar | Values") -> "Planar":
@@ -59,26 +61,29 @@ class Planar:
         )
 
 
+Numbers = TypeVar("Numbers", Planar, Values)
+
+
 def contract(first: Planar, second: Planar) -> Planar:
     """The sum of their products along the first axis. The other axes broadcast."""
     return sum_terms(operator.mul, first, second)
 
 
-def eliminate(matrix: Planar, right: Planar) -> Planar:
-    """Solve `(size, size, count)` systems whose pivots are positive, by Gauss-Jordan elimination.
+def eliminate(matrix: Numbers, right: Numbers) -> tuple[Numbers, Values]:
+    """The solutions of `(size, size, count)` systems by Gauss-Jordan elimination, and the pivots.
 
-    Batched LAPACK calls can deadlock a CPU's thread pool when two run at once.
+    Those must be real and not 0. Batched LAPACK calls can deadlock a CPU's thread pool.
     """
 
     indices = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def clear(state: tuple[Planar, Planar], index: jax.Array) -> tuple[tuple[Planar, Planar], None]:
+    def clear(state: tuple[Any, Any], index: jax.Array) -> tuple[tuple[Any, Any], Values]:
         matrix, right = state
         on_pivot, column = (indices == index).astype(matrix.real.dtype), matrix[:, index]
-        factors = Planar(on_pivot[:, None] - column.real, -column.imag)
-        factors *= 1 / column.real[index][None]
+        pivot = column.real[index]
+        factors = (column * -1.0 + on_pivot[:, None]) * (1 / pivot[None])
         matrix += factors[:, None] * matrix[index][None]
-        return (matrix, right + factors * right[index][None]), None
+        return (matrix, right + factors * right[index][None]), pivot
 
-    (_, solved), _ = jax.lax.scan(clear, (matrix, right), indices)
-    return solved
+    (_, solved), pivots = jax.lax.scan(clear, (matrix, right), indices)
+    return solved, pivots

@@ -4,11 +4,11 @@ import dataclasses
 
 import jax
 
-from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.model.allocation import Allocation, BeamAllocation
+from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.numerics.arrays import Count, Scalar
 from wpcn_jax.numerics.entry_points import entry_point
-from wpcn_jax.schemes.common_rate import CommonThroughput
+from wpcn_jax.schemes.common import CommonThroughput
 from wpcn_jax.schemes.fixed_beam import Isotropic, StrongestNode
 from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy, EqualTime
 from wpcn_jax.schemes.printed import printed_theorem
@@ -32,6 +32,12 @@ class ProvenAllocation(Allocation):
 
     gap: Scalar
     status: Count
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):
+    """The same for an array, with its `beam`."""
 
 
 @entry_point
@@ -64,10 +70,12 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
     is max-min of the long-run means, which lets nodes wait for good epochs, and is much higher.
 
     The gap is that of the mean of the epochs' lowest rates. Node weights have no effect, and a
-    node is left out of an epoch in which it has no gain.
+    node is left out of an epoch in which it has no gain. With an array, the result also has a
+    `beam`. From four nodes on, some epochs would need two beams, and the gap says what that costs.
     """
     found = CommonThroughput()._solution(problem)
-    return ProvenAllocation(found.power, found.tau0, found.tau, found.gap, found.status)
+    kind = _ProvenBeamAllocation if has_antennas(problem) else ProvenAllocation
+    return kind(**vars(found.allocation), gap=found.gap, status=found.status)
 
 
 @entry_point

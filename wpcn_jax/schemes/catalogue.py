@@ -17,7 +17,7 @@ _HOMES = (
     "fixed_power:ConstantPower",
     "fixed_power:EqualEnergy",
     "fixed_power:EqualTime",
-    "common_rate:CommonThroughput",
+    "common:CommonThroughput",
     "fair:Fair",
     "online:Online",
     "fixed_beam:StrongestNode",

@@ -224,10 +224,20 @@ def _within_budget(
     model: Coefficients, logits: Simplex, steering: Steering, slope: _Slope, price: Scalar
 ) -> Simplex:
     """Undo what momentum and curvature spent beyond the budget, or short of a priced one."""
-    energy, spending = _normalised(logits)[0] * steering.level_and_beam(model)[0], slope.spending
-    excess = model.mean(energy) - model.budget
-    shift = jnp.maximum(quotient_or_zero(excess, model.mean(energy * spending[0])), -price)
-    return logits - jnp.clip(shift * spending, -1, 1)
+    level, spending, shift = (
+        steering.level_and_beam(model)[0],
+        slope.spending,
+        jnp.zeros_like(price),
+    )
+    moved = logits
+    for _ in range(2):  # Momentum can keep up for ever what a single rough step leaves.
+        energy = _normalised(moved)[0] * level
+        spent = model.mean(energy)
+        excess = spent * jnp.log(spent / model.budget)
+        shift += quotient_or_zero(excess, model.mean(energy * spending[0]))
+        shift = jnp.maximum(shift, -price)
+        moved = logits - jnp.clip(shift * spending, -1, 1)
+    return moved
 
 
 def _candidate(model: Coefficients, state: _State, ended: Flag) -> Candidate:

@@ -22,6 +22,15 @@ from wpcn_jax.solvers.conic_forms import form_of
 from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
 _TOLERANCE = 1e-6
+_CAREFUL = {
+    "max_step_fraction": 0.8,
+    "static_regularization_constant": 1e-7,
+    "equilibrate_enable": False,
+    "tol_gap_abs": 1e-11,
+    "tol_gap_rel": 1e-10,
+    "tol_feas": 1e-10,
+}
+"""With cones of two kinds, Clarabel's defaults stop short more often."""
 
 
 @entry_point
@@ -65,7 +74,8 @@ def _measured(
     rates = objective.rates(model, shares)
     value = model.mean(objective.worth(model, rates))
     # The bound is taken at Clarabel's own multiplier, so the gap judges that too.
-    at_price = optimum_at_price(model, jnp.maximum(price, 0).astype(dtype))
+    can_earn = objective.worth(model, model.most_gain).max() > 0
+    at_price = optimum_at_price(model, jnp.where(can_earn & (price > 0), price, 0).astype(dtype))
     gap = relative_gap(at_price.bound, value)
     tolerance = max(_TOLERANCE, default_tolerance(gap))
     violation = jnp.where(residual <= tolerance, violations(model, shares).worst(), jnp.inf)
@@ -99,9 +109,10 @@ def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, np.ndarray |
         cvxpy.Maximize(cvxpy.sum(cvxpy.multiply(weights * chances, rates))),
         [budget, energy <= tau0, *form.limits],
     )
+    settings = {} if model.harvest is None else _CAREFUL
     try:
         with warnings.catch_warnings(action="ignore"):  # We judge the accuracy ourselves.
-            program.solve(solver=cvxpy.CLARABEL, accept_unknown=True)
+            program.solve(solver=cvxpy.CLARABEL, accept_unknown=True, **settings)
     except cvxpy.SolverError as error:
         raise RuntimeError(f"Clarabel failed on this problem: {error}") from None
     if energy.value is None:

@@ -1,4 +1,4 @@
-"""Common throughput: the time shares that give all nodes of an epoch the same, highest rate.
+"""The time shares that give all nodes of an epoch the same, highest rate.
 
 Let each nat of that rate take `charging` units of charging time. A node of gain A then sends at
 the u = log(1 + SNR) that solves A charging u = SNR + c, and a nat takes charging + sum(1 / u) in
@@ -11,50 +11,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool
 
 from wpcn_jax.epochs import Epochs
-from wpcn_jax.measures import Throughputs
-from wpcn_jax.model import objective
-from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.compatibility import ONE_ANTENNA
 from wpcn_jax.model.operating_point import OperatingPoint
-from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
-from wpcn_jax.numerics.arrays import Count, Scalar, constant
+from wpcn_jax.model.shapes import LinkFlags, PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.numerics.arrays import Count, constant
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.elementary import log1p
-from wpcn_jax.numerics.precision import quotient, quotient_or_zero, resolution, tiniest
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
 from wpcn_jax.numerics.roots import falling_root
-from wpcn_jax.schemes.fair import Fair
-from wpcn_jax.schemes.fixed_power import AtAveragePower
-from wpcn_jax.solvers import Optimum
 
 
-class CommonThroughput(AtAveragePower):
-    """The scheme of Ju and Zhang (2014): max-min in every epoch, at the power `p_avg`."""
-
-    label = "Common throughput"
-    models = ONE_ANTENNA
-    _name = "common-throughput"
-    _note = (
-        "common-throughput is max-min in each epoch, at constant power. For max-min of the "
-        'mean rates, which is higher, use scheme = "fair" with alpha = inf.'
-    )
-
-    def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
-        return Fair(math.inf).objective(throughputs, np.ones_like(weights))
-
-    @property
-    def _objective_label(self) -> str:
-        return "Lowest throughput"
-
-    def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
-        return _common_rate(model, power_fraction)
-
-
-class _Balance(NamedTuple):
+class Balance(NamedTuple):
     """The optimum of each epoch. `time_value` is kept, since forming it from u would cancel."""
 
     charging: PerEpoch
@@ -62,48 +31,34 @@ class _Balance(NamedTuple):
     time_value: PerLink
 
 
-def _common_rate(model: Coefficients, power_fraction: Scalar) -> Optimum:
-    """Its value and bound are of the mean common rate. A node without gain is left out."""
-    model = model.at_power(power_fraction)
-    heard = _is_heard(model)
-    charging, log_snr, time_value = _balance(model)
-    sending = jnp.where(heard, 1 / log_snr, 0)
-    any_heard = heard.any(axis=0)
-    rate = jnp.where(any_heard, quotient(jnp.ones_like(charging), charging + sum_nodes(sending)), 0)
-    tau = jnp.where(any_heard[None], rate[None] * sending, model.is_node / model.nodes)
-    shares = Shares(jnp.ones_like(rate), rate * charging, tau)
-
-    rates = objective.rates(model, shares)
-    lowest = -max_nodes(jnp.where(heard, -rates, constant(-jnp.inf, rates)))
-    weights = jnp.where(heard, 1 / time_value, 0)
-    earnings = sum_nodes(weights * model.gain * jnp.exp(-log_snr))
-    bound = quotient_or_zero(jnp.maximum(earnings, 1) * (1 + resolution(rate)), sum_nodes(weights))
-    value = model.mean(jnp.where(any_heard, lowest, 0))
-    shares = shares._replace(power_fraction=jnp.full_like(rate, power_fraction))
-    return Optimum.of_shares(shares, rates, value, model.mean(jax.lax.stop_gradient(bound)))
+def common_rate(heard: LinkFlags, found: Balance) -> tuple[PerEpoch, PerLink]:
+    """The common rate, and the time that each node takes to send a nat."""
+    sending = jnp.where(heard, 1 / found.log_snr, 0)
+    time = found.charging + sum_nodes(sending)
+    return jnp.where(heard.any(axis=0), quotient(jnp.ones_like(time), time), 0), sending
 
 
-def _is_heard(model: Coefficients) -> Bool[Array, "nodes epochs"]:
+def is_heard(model: Coefficients) -> LinkFlags:
     return model.gain > tiniest(model.gain) ** 0.7
 
 
 @jax.custom_jvp
 @shard_by_shard
-def _balance(model: Coefficients) -> _Balance:
-    heard, most = _is_heard(model), tiniest(model.gain) ** -0.8
+def balance(model: Coefficients) -> Balance:
+    heard, most = is_heard(model), tiniest(model.gain) ** -0.8
     least = Epochs.of(model).threshold_point
     # The most nats that a unit of charging time gives each node. The weakest sets the pace.
     reach = jnp.where(heard, model.gain * least.energy_value, constant(most, model.gain))
     weakest = -max_nodes(-reach)
     lead = jnp.where(heard, jnp.minimum((reach - weakest[None]) / weakest[None], most), 0)
 
-    def at(log_excess: PerEpoch) -> tuple[_Balance, PerLink]:
+    def at(log_excess: PerEpoch) -> tuple[Balance, PerLink]:
         """With this much more charging than the weakest node needs, and each node's term."""
         excess = jnp.exp(log_excess)
         rise = _rise(jnp.minimum(lead + excess[None] * (1 + lead), most), least.log_snr)
         time_value = rise.time_value_without_circuit + least.log_snr * rise.snr * rise.energy_value
         terms = jnp.where(heard, weakest[None] * (1 + lead) * rise.energy_value / time_value, 0)
-        return _Balance((1 + excess) / weakest, least.log_snr + rise.log_snr, time_value), terms
+        return Balance((1 + excess) / weakest, least.log_snr + rise.log_snr, time_value), terms
 
     def condition(log_excess: PerEpoch) -> tuple[PerEpoch, PerEpoch]:
         (_, u, time_value), terms = at(log_excess)
@@ -134,13 +89,13 @@ def _rise(spare: PerLink, least: PerLink) -> OperatingPoint:
     return OperatingPoint.of_log_snr(jax.lax.fori_loop(0, 5, newton_step, rise))
 
 
-@_balance.defjvp
+@balance.defjvp
 def _balance_jvp(
     primals: tuple[Coefficients], tangents: tuple[Coefficients]
-) -> tuple[_Balance, _Balance]:
+) -> tuple[Balance, Balance]:
     (model,), (change,) = primals, tangents
-    charging, u, time_value = balance = _balance(model)
-    heard, energy_value = _is_heard(model), jnp.exp(-u)
+    charging, u, time_value = found = balance(model)
+    heard, energy_value = is_heard(model), jnp.exp(-u)
     gain = jnp.where(heard, model.gain, 0)
     terms = quotient(gain * energy_value, time_value)
     growth = quotient_or_zero(change.gain, gain)
@@ -154,4 +109,4 @@ def _balance_jvp(
     )
     d_u = direct + following * stretch[None]
     d_time_value = (u - time_value) * d_u - cost * time_value
-    return balance, _Balance(charging * stretch, d_u, d_time_value)
+    return found, Balance(charging * stretch, d_u, d_time_value)
