@@ -10,15 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.epochs import partly_used
+from wpcn_jax.epochs import charging_of, partly_used
+from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.shapes import PerEpoch, sum_nodes
 from wpcn_jax.numerics.arrays import Flag, Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.small_systems import product, solve_scaled
-from wpcn_jax.schemes.fair.dual import Terms, other_terms, restricted, usage_of, weighted
-from wpcn_jax.schemes.fair.objective import Fairness, Prices
+from wpcn_jax.schemes.fair.dual import other_terms, restricted, usage_of, weighted
+from wpcn_jax.schemes.fair.objective import Fairness, Prices, Weights
 from wpcn_jax.solvers import Optimum, with_derivatives
 
 
@@ -52,6 +53,14 @@ def _full(model: Coefficients, fairness: Fairness, prices: Prices, found: Balanc
     return with_derivatives(*weighted(model, fairness.weights(prices)), found.full)
 
 
+def _time_price(model: Coefficients, weights: Weights, shares: Shares) -> PerEpoch:
+    """What each epoch's best shares earn. By the envelope theorem, a derivative may hold them."""
+    charging = charging_of(model)
+    level = charging.power_fraction(charging.action_of(shares.power_fraction, shares.beam))
+    shares = shares._replace(power_fraction=jnp.where(shares.tau0 > 0, level, 0 * shares.tau0))
+    return sum_nodes(usage_of(objective.rates(model, shares), shares.energy) * weights[:, None])
+
+
 @jax.custom_jvp
 def _stationary(model: Coefficients, fairness: Fairness, found: Balance) -> tuple[Prices, PerEpoch]:
     return found.prices, found.used
@@ -67,14 +76,8 @@ def _stationary_jvp(
     unchanged = jnp.zeros_like(prices)
     importance = fairness.importance
 
-    def usage_and_time_price(
-        model: Coefficients, fairness: Fairness, prices: Prices
-    ) -> tuple[Terms, PerEpoch]:
-        full = _full(model, fairness, prices, found)
-        usage = usage_of(full.rates, full.shares.energy)
-        return usage, sum_nodes(usage * fairness.weights(prices)[:, None])
-
-    _, time_price = usage_and_time_price(model, fairness, prices)
+    shares = _full(model, fairness, prices, found).shares
+    time_price = _time_price(model, fairness.weights(prices), shares)
 
     @jax.jit  # So that it is traced once.
     def conditions(
@@ -83,9 +86,9 @@ def _stationary_jvp(
         # At alpha 0, the objective's prices can follow its weights in no other way.
         growth = quotient_or_zero(fairness.importance - importance, importance)
         moved = prices * (1 + change + jnp.pad(growth, (0, len(prices) - len(growth))))
-        usage, moved_time_price = usage_and_time_price(model, fairness, moved)
-        moved_used = used + found.stiffness * (moved_time_price - time_price)
-        totals = model.mean(usage * moved_used[None])
+        rise = _time_price(model, fairness.weights(moved), shares) - time_price
+        moved_used, full = used + found.stiffness * rise, _full(model, fairness, moved, found)
+        totals = model.mean(usage_of(full.rates, full.shares.energy) * moved_used[None])
 
         def dual(prices: Prices) -> Scalar:
             earned = (fairness.weights(prices) * totals).sum()
@@ -98,5 +101,5 @@ def _stationary_jvp(
     _, (pull, direct) = jax.jvp(
         lambda *given: conditions(unchanged, *given), primals[:2], tangents[:2]
     )
-    change = -solve_scaled(restricted(jacobian, allowed), product(allowed, pull))
+    change = -product(allowed, solve_scaled(restricted(jacobian, allowed), product(allowed, pull)))
     return (prices, used), jax.tree.map(lambda d, by: d + product(by, change), direct, by_prices)

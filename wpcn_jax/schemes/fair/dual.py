@@ -142,7 +142,10 @@ def other_terms(
 
 def restricted(matrix: Array, allowed: Array) -> Array:
     """A Hessian whose Newton step makes only the changes that the projection `allowed` keeps."""
-    return product(allowed, matrix, allowed) + jnp.eye(len(allowed), dtype=allowed.dtype) - allowed
+    barred = jnp.eye(len(allowed), dtype=allowed.dtype) - allowed
+    matrix = product(allowed, matrix, allowed)
+    # At the matrix's own scale, or else rounding would lose it.
+    return matrix + barred * jnp.maximum(jnp.diag(matrix).max(), 1)
 
 
 def least_softness(like: Scalar) -> float:
