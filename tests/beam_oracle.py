@@ -1,10 +1,9 @@
 """Independent checks for energy beams, in NumPy and CVXPY. Nothing here imports the library."""
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 
+from tests.fair_oracle import most_throughput
 from tests.oracle import _reply
 
 
@@ -54,7 +53,13 @@ def dual(channels, multiplier, **fields):
 
 def semidefinite(channels, **fields):
     """The optimum over covariances of any rank, in bit/symbol."""
-    per_watt, cost, weights, chances = coefficients(channels, **fields)
+    weights = coefficients(channels, **fields)[2][0]
+    return most_throughput(*conic_rates(channels, **fields), weights, len(channels))
+
+
+def conic_rates(channels, **fields):
+    """Each node's mean rate in bit/symbol as an expression, and the constraints."""
+    per_watt, cost, _, chances = coefficients(channels, **fields)
     epochs, nodes, antennas = channels.shape
     covariances = [cp.Variable((antennas, antennas), hermitian=True) for _ in range(epochs)]
     tau = cp.Variable((epochs, nodes), nonneg=True)
@@ -75,13 +80,7 @@ def semidefinite(channels, **fields):
         epochs * chances @ energy <= epochs * fields["p_avg"] / fields["p_max"],
         energy + cp.sum(tau, axis=1) <= 1,
     ]
-    program = cp.Problem(
-        cp.Maximize(epochs * chances @ cp.sum(cp.multiply(weights, rates), axis=1)),
-        limits + [s >> 0 for s in covariances],
-    )
-    with warnings.catch_warnings(action="ignore"):
-        program.solve(cp.CLARABEL, accept_unknown=True)
-    return program.solution.opt_val / epochs / np.log(2)
+    return chances @ rates / np.log(2), limits + [s >> 0 for s in covariances]
 
 
 def random_fields(rng, epochs=4, nodes=3, antennas=4):

@@ -1,10 +1,9 @@
 """Independent checks for real harvesters, in NumPy and CVXPY. Nothing here imports the library."""
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 
+from tests.fair_oracle import most_throughput
 from tests.oracle import _reply
 
 
@@ -82,6 +81,10 @@ class Network:
 
     def conic(self):
         """The optimum for a rational curve or concave straight lines, in bit/symbol."""
+        return most_throughput(*self.conic_rates(), self.weights[0], len(self.gains))
+
+    def conic_rates(self):
+        """Each node's mean rate in bit/symbol as an expression, and the constraints."""
         epochs, nodes = self.gains.shape
         energy, tau0 = cp.Variable(epochs, nonneg=True), cp.Variable(epochs, nonneg=True)
         tau, stored = (cp.Variable((epochs, nodes), nonneg=True) for _ in range(2))
@@ -110,12 +113,7 @@ class Network:
             energy <= tau0,
             tau0 + cp.sum(tau, axis=1) <= 1,
         ]
-        program = cp.Problem(
-            cp.Maximize(chances @ cp.sum(cp.multiply(self.weights, rates), axis=1)), limits + curve
-        )
-        with warnings.catch_warnings(action="ignore"):
-            program.solve(cp.CLARABEL, accept_unknown=True)
-        return program.solution.opt_val / epochs / np.log(2)
+        return self.chances @ rates / np.log(2), limits + curve
 
 
 def random_curve(rng, kind):

@@ -100,6 +100,12 @@ def printed_theorem(problem):
     return wpcn.baselines.printed_theorem(lone)
 
 
+def solve_conic(problem):
+    has_curve = getattr(problem, "harvester", None) is not None
+    concave = {"harvester": wpcn.harvesters.Rational(*CURVES["rational"])} if has_curve else {}
+    return wpcn.solve_conic(problem.replace(**concave))
+
+
 def scheme(function):
     return lambda problem, **_: function(problem)
 
@@ -129,7 +135,7 @@ FEATURES = {
     "online": scheme(wpcn.online),
     "fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
     "GradientAscent": scheme(lambda p: wpcn.solve(p, wpcn.GradientAscent())),
-    "solve_conic": scheme(wpcn.solve_conic),
+    "solve_conic": scheme(solve_conic),
     **{name.replace("_", "-"): scheme(getattr(wpcn.baselines, name)) for name in BASELINES},
     **{f"wpcn {name}": functools.partial(by_command, name) for name in ("solve", "check", "sweep")},
 }

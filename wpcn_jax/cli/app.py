@@ -79,6 +79,9 @@ def solve(
     alpha: Annotated[
         float | None, option("Be fair to mean rates: 1 proportional, inf max-min.", "A")
     ] = None,
+    min_rates: Annotated[
+        str | None, option("Guaranteed bit/symbol: one, or one for each node.", "RATES")
+    ] = None,
     online: Annotated[
         bool, option("Decide each epoch from the past.", None, None, "--online")
     ] = False,
@@ -102,7 +105,7 @@ def solve(
     # After JAX, whose import faults in many more pages from deep inside these.
     from wpcn_jax.cli import choosing, report, solving
 
-    choice = choosing.Choice.of(scheme, parameter or (), alpha, online, memory)
+    choice = choosing.Choice.of(scheme, parameter or (), alpha, min_rates, online, memory)
     extras = report.Extras.of(bandwidth, outage_rate)
     raise typer.Exit(solving.run(file, flags, choice, seed, extras, out, plot, beam_plot, as_json))
 

@@ -65,8 +65,8 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
     rows, skipped = {}, {}
     for name, solver in [*solvers.items(), ("conic", None)]:
         try:
-            if solver is None and links > _MOST_CONES:
-                raise RuntimeError(f"It would take a minute or more for {links:,} cones.")
+            if solver is None and (cones := _cones(problem, links)) > _MOST_CONES:
+                raise RuntimeError(f"It would take a minute or more, as {cones:,} cones do.")
             solve = (
                 wpcn.solve_conic if solver is None else functools.partial(wpcn.solve, solver=solver)
             )
@@ -81,14 +81,41 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
     best = rows["newton"]["throughput"]
     for row in rows.values():
         row["distance"] = abs(row["throughput"] - best) / (best or 1)
-    agree = all(
-        row["distance"] <= tolerance and row["violation"] <= tolerance for row in rows.values()
-    )
+    apart = [name for name, row in rows.items() if not row["distance"] <= tolerance]
+    is_concave = problem.harvester is None or problem.harvester.is_concave()
+    ascent = rows.get("gradient-ascent")
+    if (
+        "gradient-ascent" in apart
+        and not is_concave
+        and _bounds_hold(rows["newton"], ascent, tolerance)
+    ):
+        apart.remove("gradient-ascent")
+        output.note(
+            "The harvester is not concave, and the ascent has stopped at another peak. Its gap "
+            "allows for that, so it does not fail the check."
+        )
+    agree = not apart and all(row["violation"] <= tolerance for row in rows.values())
     return {
         "solvers": rows,
         "skipped": skipped,
         "passed": agree and rows["newton"]["status"] == "optimal",
     }
+
+
+def _cones(problem: Problem, links: int) -> int:
+    """About as many exponential cones as would take Clarabel the same time."""
+    if isinstance(problem, wpcn.MultiAntennaProblem):
+        return links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
+    points = max((leaf.size for leaf in jax.tree.leaves(problem.harvester)), default=0)
+    return links * (1 + (points + 3) // 4)
+
+
+def _bounds_hold(first: Any, second: Any, tolerance: float) -> bool:
+    """Whether neither row's throughput is above the other's upper bound."""
+    return all(
+        one["throughput"] * (1 - other["gap"]) <= other["throughput"] * (1 + tolerance)
+        for one, other in ((first, second), (second, first))
+    )
 
 
 def _row(problem: Problem, solve: Callable[[Problem], Solution]) -> dict[str, Any]:

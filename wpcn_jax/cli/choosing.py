@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from wpcn_jax.io.units import as_word, parse_parameter
+from wpcn_jax.cli.arguments import by_node
+from wpcn_jax.io.units import as_word, parse_number, parse_parameter
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.schemes.catalogue import OPTIMUM, SCHEMES, scheme_from
 from wpcn_jax.user_code.loading import load
@@ -25,18 +26,22 @@ class Choice(NamedTuple):
         name: str | None,
         parameters: Sequence[str],
         alpha: float | None,
+        min_rates: str | None,
         online: bool,
         memory: float | None,
     ) -> Self:
-        """`--alpha` and `--memory` are short for `--parameter`, and `--online` for `--scheme`."""
-        if online and (name is not None or alpha is not None):
-            other = "--alpha" if name is None else "--scheme"
+        """`--online` is short for `--scheme`, and the other flags for `--parameter`."""
+        flags = {"--scheme": name, "--alpha": alpha, "--min-rates": min_rates}
+        if online and (other := next((f for f, value in flags.items() if value is not None), None)):
             raise ValueError(f"--online and {other} are different schemes. Give one.")
         if memory is not None and not online and name is None:
             raise ValueError("--memory belongs to --online. Give both, or neither.")
+        rates = None if min_rates is None else by_node("min_rates", min_rates, parse_number)
         if name is None:
-            name = "online" if online else OPTIMUM if alpha is None else "fair"
-        short = [(key, v) for key, v in (("alpha", alpha), ("memory", memory)) if v is not None]
+            name = "online" if online else OPTIMUM if alpha is None and rates is None else "fair"
+            alpha = 0 if alpha is None and rates is not None else alpha
+        short = [("alpha", alpha), ("min_rates", rates), ("memory", memory)]
+        short = [(key, value) for key, value in short if value is not None]
         given = dict(pairs := [*short, *map(_parameter, parameters)])
         if len(given) < len(pairs):
             raise ValueError("A parameter is given twice. Give each once, or sweep it in a study.")
@@ -58,7 +63,9 @@ def _built_in(name: str, given: dict[str, Any]) -> Scheme:
     for key, value in (fields | given).items():
         if key not in fields:
             raise ValueError(f"The {kind._name} scheme has no parameter {key}. Drop it.")
-        if not isinstance(value, int | float):
+        # A parameter that is None unless it is given may have a value for each node.
+        numbers = value if fields[key] is None and isinstance(value, list | tuple) else [value]
+        if value is not None and not all(isinstance(each, int | float) for each in numbers):
             raise ValueError(f"The {kind._name} scheme needs a number: --parameter {key}=NUMBER.")
     return kind(**given)
 

@@ -62,7 +62,7 @@ def report_of(
         "gap": float(summary.gap),
         "status": status,
     }
-    if scheme._is_audited:
+    if scheme._is_audited or broken:
         report["broken_constraint"] = broken
     if extras.bandwidth:
         spent = float(summary.average_power)
@@ -72,7 +72,10 @@ def report_of(
 
 def print_summary(report: dict[str, Any], scheme: Scheme, p_avg: float) -> None:
     against = _GAP_IS.get(report["status"], "")
-    rows = [("Status", f"{report['status']}, gap {report['gap']:.1e}{against}")]
+    detail = f"gap {report['gap']:.1e}{against}"
+    if not scheme._is_audited:
+        detail = report.get("broken_constraint", detail)
+    rows = [("Status", f"{report['status']}, {detail}")]
     if label := scheme._objective_label:
         rows.append((label, f"{report['objective']:.6g} bit/symbol, of the nodes' mean rates"))
     rows.append(("Throughput", f"{report['throughput']:.6g} bit/symbol"))

@@ -51,6 +51,8 @@ def run(
     report: dict[str, Any] = {"scheme": choice.name}
     if (alpha := choice.parameters.get("alpha")) is not None:
         report["alpha"] = "inf" if alpha == math.inf else alpha
+    if (min_rates := choice.parameters.get("min_rates")) is not None:
+        report["min_rates"] = min_rates
     report |= report_of(problem, scheme, solution, baselines, extras) | {"node_names": names}
     if out is not None:
         allocations.write_allocation(out, allocation, names, solution.rates)

@@ -52,7 +52,7 @@ class Planar:
             return Planar(self.real + other, self.imag)
         return Planar(self.real + other.real, self.imag + other.imag)
 
-    def __mul__(self, other: "Planar | Values") -> "Planar":
+    def __mul__(self, other: "Planar | Values | float") -> "Planar":
         if not isinstance(other, Planar):
             return Planar(self.real * other, self.imag * other)
         return Planar(

@@ -39,6 +39,7 @@ _SETTINGS = {
     "m": _Name("Nakagami $m$", "$m$"),
     "model": _Name("Fading", "Fading"),
     "alpha": _Name(r"Fairness $\alpha$", r"$\alpha$"),
+    "min_rates": _Name("Guaranteed rate", "Guarantee", "bit/symbol"),
     "tau0": _Name(r"Charging share $\tau_0$", r"$\tau_0$"),
     "memory": _Name("Memory", "Memory", "epochs"),
     "outage_rate": _Name("Target rate", "Target", "bit/symbol"),

@@ -48,7 +48,10 @@ class Proved(Scheme):
         """
         return None
 
-    def _verdict(self, summary: Summary) -> tuple[str, None]:
+    def _located(self) -> str:
+        return self._title
+
+    def _verdict(self, summary: Summary) -> tuple[str, str | None]:
         return status_name(np.max(summary.status)), None
 
 

@@ -21,7 +21,7 @@ class Form(NamedTuple):
     Attributes:
         share: A CVXPY expression for each link: its harvest over `scale`.
         scale: About the most that each link can harvest, as an SNR.
-        steered: From the solved shares of the nodes, those for one beam in each epoch, and the beams.
+        steered: From the nodes' solved shares, those for one beam in each epoch, and the beams.
     """
 
     share: Any
@@ -44,8 +44,8 @@ def form_of(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
         return _lines(cvxpy, model.harvest, curve, energy, tau0)
     fault = "has no conic form" if curve.is_concave() else "is not concave"
     raise ValueError(
-        f"solve_conic does not work with this {type(curve).__name__} curve, which {fault}. It takes "
-        "Rational, and straight lines whose slope only falls. Use solve or GradientAscent."
+        f"solve_conic does not work with this {type(curve).__name__} curve, which {fault}. "
+        "It takes Rational, and straight lines whose slope only falls. Use solve for others."
     )
 
 

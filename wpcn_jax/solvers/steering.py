@@ -19,7 +19,7 @@ from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
 Settings = Float[Array, "settings epochs"]
-"""A level's logarithm, or a beam's real and then imaginary weights. The paper's model has no row."""
+"""A level's logarithm, or a beam's real and then imaginary weights. The paper's model has none."""
 
 _LONGEST_STEP = 0.1
 _GROWTH, _SHRINKAGE = 1.1, 0.5

@@ -8,6 +8,6 @@ except ImportError:
     ) from None
 
 from wpcn_jax.torch import offloading
-from wpcn_jax.torch.network import TorchBeamSolution, TorchSolution, solve
+from wpcn_jax.torch.network import TorchBeamSolution, TorchSolution, solve, solve_fair
 
-__all__ = ["TorchBeamSolution", "TorchSolution", "offloading", "solve"]
+__all__ = ["TorchBeamSolution", "TorchSolution", "offloading", "solve", "solve_fair"]

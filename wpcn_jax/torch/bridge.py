@@ -20,12 +20,16 @@ _TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 class Function(NamedTuple):
-    """`run(problem, *further tensors, *settings)`, whose fields fill the named tuple `result`."""
+    """`run(problem, *further tensors, *settings)`, whose fields fill the named tuple `result`.
+
+    A further tensor with more axes than its entry in `ranks` is a batch.
+    """
 
     run: Callable[..., Any]
     problem: Any
     result: Any
     settings: tuple[Any, ...] = ()
+    ranks: tuple[tuple[str, int], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +40,7 @@ class _Solve(Operation):
     fields: Any
 
     def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
-        run, problem, result, settings = self.function
+        run, problem, result, settings, _ = self.function
         count = self.fields.num_leaves
         given = problem(**jax.tree.unflatten(self.fields, arrays[:count]))
         solution = run(given, *arrays[count:], *settings)
@@ -45,10 +49,8 @@ class _Solve(Operation):
 
 
 def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
-    """A field with one more axis in front is a batch. The further tensors never are."""
-    if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
-        raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
-    _check_device(gains.device.type)
+    """A field with one more axis in front is a batch."""
+    _check_gains(gains)
     make_room_for_programs()
     first, *others = function.problem.FIELDS
     if unknown := set(fields) - set(others):
@@ -65,12 +67,16 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
         axes.append(0 if tensor.ndim > (len(rule.axes) if rule else given[name].AXES) else None)
         if axes[-1] == 0:
             sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)
+    further_axes: list[int | None] = [None] * len(further)
+    for index, ((name, rank), tensor) in enumerate(zip(function.ranks, further, strict=False)):
+        if tensor.ndim > rank:
+            further_axes[index], sizes[name] = 0, len(tensor)
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batch sizes differ: {sizes}. Make them equal.")
     tensors = [*jax.tree.leaves(given), *(tensor.to(gains.device) for tensor in further)]
     operation: Operation = _Solve(function, structure)
     if sizes:
-        operation = Mapped(operation, (*axes, *[None] * len(further)))
+        operation = Mapped(operation, (*axes, *further_axes))
     elif are_plain([tensor.detach() for tensor in tensors]):
         arrays = jax.tree.map(to_jax, given)
         if "harvester" in arrays:  # Built again, so that its values are checked.
@@ -79,8 +85,20 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     return function.result(*apply(operation, tensors))
 
 
+def as_tensor(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
+    """A further argument in the precision of the gains, and on their device."""
+    _check_gains(gains)
+    return _like(gains, name, value)
+
+
 def _is_one_array(value: Any) -> bool:
     return not isinstance(value, Harvester)
+
+
+def _check_gains(gains: torch.Tensor) -> None:
+    if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
+        raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
+    _check_device(gains.device.type)
 
 
 def _check_device(kind: str) -> None:

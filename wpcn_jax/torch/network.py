@@ -1,4 +1,4 @@
-"""`wpcn_jax.solve` on tensors."""
+"""`wpcn_jax.solve` and `solve_fair` on tensors."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,12 @@ import torch
 from wpcn_jax import solvers
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.schemes import fair
 from wpcn_jax.solvers import Newton, Solver
-from wpcn_jax.torch.bridge import Function, call
+from wpcn_jax.torch.autograd import are_plain
+from wpcn_jax.torch.bridge import Function, as_tensor, call
+
+_FAIR_RANKS = ("alpha", 0), ("min_rates", 1)
 
 
 class TorchSolution(NamedTuple):
@@ -52,6 +56,30 @@ def solve(
     may be tensors too. Complex `gains` are the channels of a `MultiAntennaProblem`, and their
     gradient follows PyTorch's convention. It has derivatives of any order.
     """
+    return call(Function(solvers.solve, *_kinds(gains), (solver,)), gains, fields)
+
+
+@torch.compiler.disable
+def solve_fair(
+    gains: torch.Tensor, alpha: Any, min_rates: Any = None, **fields: Any
+) -> TorchSolution | TorchBeamSolution:
+    """`wpcn_jax.solve_fair` on tensors, with the fields and the batches of `solve`.
+
+    `alpha` and `min_rates` may be tensors with gradients. As batches, they are `(batch,)` and
+    `(batch, nodes)`.
+    """
+    given = {"alpha": alpha} | ({} if min_rates is None else {"min_rates": min_rates})
+    further = [as_tensor(gains, name, value) for name, value in given.items()]
+    values = [tensor.detach() for tensor in further]
+    if are_plain(values) and all(
+        v.ndim <= rank for v, (_, rank) in zip(values, _FAIR_RANKS, strict=False)
+    ):
+        fair.Fair(*(value.cpu().numpy() for value in values))  # It raises for a bad value.
+    function = Function(fair.solve_fair, *_kinds(gains), ranks=_FAIR_RANKS)
+    return call(function, gains, fields, *further)
+
+
+def _kinds(gains: torch.Tensor) -> tuple[Any, Any]:
+    """The problem and the result."""
     has_array = isinstance(gains, torch.Tensor) and gains.is_complex()
-    kinds: Any = (MultiAntennaProblem, TorchBeamSolution) if has_array else (Problem, TorchSolution)
-    return call(Function(solvers.solve, kinds[0], kinds[1], (solver,)), gains, fields)
+    return (MultiAntennaProblem, TorchBeamSolution) if has_array else (Problem, TorchSolution)

@@ -68,7 +68,7 @@ class Levels(NamedTuple):
         return self._search.most_profit(self._profit(values, price), start.power_fraction)
 
     def level_within(self, low: PerEpoch, high: PerEpoch) -> PerEpoch:
-        """The middle of a range of levels, or the level nearest to it at which a peak may be sharp."""
+        """The middle of a range of levels, or the nearest level in it where a peak may be sharp."""
         middle, (curve, received, _) = (low + high) / 2, self.rectifiers
         sharp = jnp.ones_like(middle)[None]
         if isinstance(curve, StraightLines):

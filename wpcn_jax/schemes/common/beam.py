@@ -1,8 +1,8 @@
 """An array's beam for the highest common rate in each epoch.
 
-Put a value on each node's gain, scaled so that no beam's gains are worth more than 1. Then no mix of
-beams gives all nodes a nat sooner than lone nodes with the inverse values as their gains would, one
-after the other. The values that make this time longest give the bound, and their best beam is the
+Put a value on each node's gain, scaled so that no beam's gains are worth more than 1. Then no mix
+of beams gives all nodes a nat sooner than lone nodes with the inverse values as their gains would,
+one after the other. The values that make this time longest give the bound. Their best beam is the
 optimum unless it ties with another. From there, the beam climbs the common rate itself.
 """
 

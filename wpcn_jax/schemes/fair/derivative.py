@@ -18,7 +18,7 @@ from wpcn_jax.model.shapes import PerEpoch, sum_nodes
 from wpcn_jax.numerics.arrays import Flag, Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.small_systems import product, solve_scaled
-from wpcn_jax.schemes.fair.dual import other_terms, restricted, usage_of, weighted
+from wpcn_jax.schemes.fair.dual import kink_width, other_terms, restricted, usage_of, weighted
 from wpcn_jax.schemes.fair.objective import Fairness, Prices, Weights
 from wpcn_jax.solvers import Optimum, with_derivatives
 
@@ -78,6 +78,7 @@ def _stationary_jvp(
 
     shares = _full(model, fairness, prices, found).shares
     time_price = _time_price(model, fairness.weights(prices), shares)
+    width = kink_width(model, found.softness)
 
     @jax.jit  # So that it is traced once.
     def conditions(
@@ -86,7 +87,8 @@ def _stationary_jvp(
         # At alpha 0, the objective's prices can follow its weights in no other way.
         growth = quotient_or_zero(fairness.importance - importance, importance)
         moved = prices * (1 + change + jnp.pad(growth, (0, len(prices) - len(growth))))
-        rise = _time_price(model, fairness.weights(moved), shares) - time_price
+        narrowing = quotient_or_zero(width, kink_width(model, found.softness))
+        rise = _time_price(model, fairness.weights(moved), shares) * narrowing - time_price
         moved_used, full = used + found.stiffness * rise, _full(model, fairness, moved, found)
         totals = model.mean(usage_of(full.rates, full.shares.energy) * moved_used[None])
 

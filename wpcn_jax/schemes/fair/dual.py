@@ -154,7 +154,7 @@ def least_softness(like: Scalar) -> float:
 
 
 def kink_width(model: Coefficients, softness: Scalar) -> Scalar:
-    return softness / jnp.minimum(model.budget, 1)
+    return quotient_or_zero(softness, jnp.minimum(model.budget, 1))
 
 
 def fractions_after(base: Epochs, fairness: Fairness, point: Point, move: Prices) -> PerEpoch:

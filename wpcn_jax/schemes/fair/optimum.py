@@ -1,7 +1,7 @@
 """The fair optimum: finding it, proving it by a weighted solve, and proving that none exists."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,13 +96,14 @@ def _both_attempts(
     """The second is made only if the first misses a guarantee. One loop compiles both."""
     assert own.min_rates is not None
 
-    def attempt(wanted: Flag, fairness: Fairness) -> tuple[Flag, tuple[_Attempt, Flag]]:
+    def attempt(wanted: Flag, fairness: Fairness) -> tuple[Flag, Any]:
         found = _attempt(model, fairness, wanted)
         misses = _score(model, fairness, found.weighted.shares) < 0
         return misses, (found, misses)
 
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), own, fraction)
-    _, (found, misses) = jax.lax.scan(attempt, (own.alpha > 0) | (own.min_rates > 0).any(), both)
+    wanted: Any = (own.alpha > 0) | (own.min_rates > 0).any()
+    found, misses = jax.lax.scan(attempt, wanted, both)[1]
     return rows(found, 0), rows(found, 1), misses[0]
 
 

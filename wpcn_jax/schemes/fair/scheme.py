@@ -74,11 +74,14 @@ class Fair(Proved):
     def __post_init__(self) -> None:
         if np.ndim(self.alpha) != 0 or not (is_traced(self.alpha) or self.alpha >= 0):
             raise ValueError(f"alpha is {self.alpha}. Give one number from 0 to math.inf.")
-        if self.min_rates is not None:
-            vars(self)["min_rates"] = rates = _MIN_RATES.as_array("min_rates", self.min_rates)
-            if rates.size and not is_traced(rates):
-                with jax.ensure_compile_time_eval():
-                    validation.check_values("min_rates", _MIN_RATES, rates)
+        if (rates := self._min_rates) is not None and rates.size and not is_traced(rates):
+            with jax.ensure_compile_time_eval():
+                validation.check_values("min_rates", _MIN_RATES, rates)
+
+    @property
+    def _min_rates(self) -> Any:
+        """As an array, or None."""
+        return None if self.min_rates is None else _MIN_RATES.as_array("min_rates", self.min_rates)
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
         if self.alpha == 0 and self.min_rates is not None:
@@ -97,15 +100,15 @@ class Fair(Proved):
         self._require(model_of(problem))
         if self.min_rates is None and not is_traced(self.alpha) and self.alpha == 0:
             return solve(problem)
-        if self.min_rates is not None and self.min_rates.shape not in ((), (1,), (problem.nodes,)):
-            raise ValueError(
-                f"min_rates has shape {self.min_rates.shape}. Give one number, or one for each "
-                f"of the {problem.nodes} nodes."
-            )
+        if (rates := self._min_rates) is not None:
+            if rates.shape not in ((), (1,), (problem.nodes,)):
+                raise ValueError(
+                    f"min_rates has shape {rates.shape}. Give one number, or one for each of the "
+                    f"{problem.nodes} nodes."
+                )
+            rates = jnp.broadcast_to(jnp.asarray(rates, problem.dtype), (problem.nodes,))
         # In one type and shape, so that any values share the program.
-        typed = jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), self)
-        if typed.min_rates is not None:
-            vars(typed)["min_rates"] = jnp.broadcast_to(typed.min_rates, (problem.nodes,))
+        typed = self.tree_unflatten((), [jnp.asarray(self.alpha, problem.dtype), rates])
         return Proved._solution(typed, problem)
 
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:

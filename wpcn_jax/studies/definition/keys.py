@@ -38,6 +38,7 @@ BY_NODE_KEYS = (
     "efficiency",
     "node_weights",
     "angle_deg",
+    "min_rates",
 )
 CURVE_FILE_KEYS = tuple(f"harvester_{key}" for key in ("file", "units", *_TABLE_KEYS))
 CHOICES: dict[str, Mapping[str, type]] = {

@@ -103,6 +103,7 @@ class _Listed(BaseModel):
     harvester_header: bool | None = None
     harvester_decimal: Word[Decimal] | None = None
     harvester_layout: Word[Layout] | None = None
+    min_rates: ByNode[Annotated[Number, Field(ge=0)]] | None = None
 
 
 LATER_SETTINGS = tuple(_Listed.model_fields)[list(_Listed.model_fields).index("rows") :]

@@ -29,7 +29,7 @@ class Result:
     mean of theirs, and `gap` and `status` are the worst.
 
     Attributes:
-        broken_constraint: For an infeasible scheme of the user's, what fails and by how much.
+        broken_constraint: For an infeasible point, what fails and by how much.
         user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
         further_columns: Those that only some studies have, also where this point leaves one empty.
     """
@@ -111,7 +111,9 @@ class Result:
         error = self.std_error if measure == "throughput" else row.get(f"{measure}_std_error")
         if measure == "bit_rate" and set(self.point.node_weights) == {1} and self.std_error:
             error = self.std_error * row["bandwidth"]
-        value = math.nan if row[measure] is None else row[measure]
+        # Our own schemes are infeasible only where no allocation exists, which leaves a hole.
+        is_hole = self.broken_constraint and not self.point.chosen_scheme._is_audited
+        value = math.nan if row[measure] is None or is_hole else row[measure]
         kind = InfeasiblePoint if self.broken_constraint else CurvePoint
         return kind(self.settings(), value, error)
 
@@ -140,6 +142,7 @@ def further_columns(points: Sequence[Point], values: Sequence[UserValue]) -> tup
         f"{v.name}{end}" for v in values if v.table == "measures" for end in ("", "_std_error")
     ]
     columns += ["broken_constraint" for each in values if each.table == "schemes"]
+    columns += ["broken_constraint" for point in points if point.min_rates]
     return tuple(dict.fromkeys(columns))
 
 
