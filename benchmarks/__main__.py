@@ -16,6 +16,7 @@ from benchmarks import (
     schemes,
     speed,
     stress,
+    stress_pairs,
     waits,
 )
 from benchmarks.harness import Report
@@ -29,7 +30,10 @@ USUAL = [
     *(schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
 ]
-ON_REQUEST = [stress.stress, stress.stress_models, large_inputs.billion, waits.shapes]
+ON_REQUEST = [
+    *(stress.stress, stress.stress_models, stress_pairs.stress_pairs),
+    *(large_inputs.billion, waits.shapes),
+]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
 
 parser = argparse.ArgumentParser(usage=__doc__)

@@ -28,12 +28,16 @@ def coefficients(
     )
 
 
-def throughput(channels, power, tau0, tau, beam, **fields):
-    per_watt, cost, weights, chances = coefficients(channels, **fields)
+def node_throughput(channels, power, tau0, tau, beam, **fields):
+    per_watt, cost, _, chances = coefficients(channels, **fields)
     energy = (power * tau0)[:, None] * np.abs(np.einsum("ijn,in->ij", channels, beam)) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = np.where(tau > 0, per_watt * energy / tau - cost, 0)
-    return chances @ (weights * tau * np.log1p(np.maximum(snr, 0))).sum(-1) / np.log(2)
+    return chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
+
+
+def throughput(channels, **fields):
+    return node_throughput(channels, **fields) @ coefficients(channels, **fields)[2][0]
 
 
 def dual(channels, multiplier, **fields):

@@ -12,6 +12,8 @@ def harvest(kind, parameters, x):
         saturation, steepness, midpoint = parameters
         with np.errstate(over="ignore"):
             return saturation * -np.expm1(-steepness * x) / (1 + np.exp(steepness * (midpoint - x)))
+    if kind == "linear":
+        return x
     if kind == "rational":
         return parameters[0] * x / (x + parameters[1])
     if kind == "exponential":
@@ -42,11 +44,13 @@ class Network:
         """`power` is (..., epochs)."""
         return self.per_watt * harvest(self.kind, self.parameters, self.gains * power[..., None])
 
-    def throughput(self, power, tau0, tau):
+    def node_throughput(self, power, tau0, tau):
         with np.errstate(divide="ignore", invalid="ignore"):
             snr = np.where(tau > 0, self.gain(power) * tau0[:, None] / tau - self.cost, 0)
-        nats = (self.weights * tau * np.log1p(np.maximum(snr, 0))).sum(-1)
-        return self.chances @ nats / np.log(2)
+        return self.chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
+
+    def throughput(self, power, tau0, tau):
+        return self.node_throughput(power, tau0, tau) @ self.weights[0]
 
     def violation(self, power, tau0, tau):
         spent = self.chances @ (power * tau0) / (self.p_avg or 1) - bool(self.p_avg)
@@ -79,12 +83,30 @@ class Network:
             low, high = np.where(above, middle, low), np.where(above, high, middle)
         return (multiplier * self.p_avg + self.chances @ np.exp(low)) / np.log(2)
 
+    def best_single_level(self, count=3000):
+        """One epoch's highest throughput among dense levels, by bisection on the price of time."""
+        levels = self.dense_levels(count)
+        gain = self.gain(levels) * (self.weights > 0)
+        longest, divisors = self.p_avg / levels, np.where(self.weights > 0, self.weights, 1)
+        low, high = np.full(levels.shape, -70.0), np.full(levels.shape, 20.0)
+        for _ in range(52):
+            middle = (low + high) / 2
+            u = _reply(self.cost, np.minimum(np.exp(middle)[..., None] / divisors, 500))
+            airtime = gain / (np.expm1(u) + self.cost)
+            tau0 = 1 / (1 + airtime.sum(-1))
+            above = ((self.weights * gain * np.exp(-u)).sum(-1) > np.exp(middle)) & (tau0 < longest)
+            low, high = np.where(above, middle, low), np.where(above, high, middle)
+        return (np.minimum(tau0, longest) * (self.weights * airtime * u).sum(-1)).max() / np.log(2)
+
     def conic(self):
         """The optimum for a rational curve or concave straight lines, in bit/symbol."""
         return most_throughput(*self.conic_rates(), self.weights[0], len(self.gains))
 
     def conic_rates(self):
-        """Each node's mean rate in bit/symbol as an expression, and the constraints."""
+        """Each node's mean rate in bit/symbol as an expression, and the constraints.
+
+        With a curve that is not concave, each epoch shares its time among 30 levels or so.
+        """
         epochs, nodes = self.gains.shape
         energy, tau0 = cp.Variable(epochs, nonneg=True), cp.Variable(epochs, nonneg=True)
         tau, stored = (cp.Variable((epochs, nodes), nonneg=True) for _ in range(2))
@@ -97,11 +119,27 @@ class Network:
             curve = [
                 cp.SOC(first + second, cp.vstack([2 * cp.vec(stored, order="C"), first - second]))
             ]
-        else:
+        elif self.kind == "linear":
+            unit = self.gains.max() * self.p_max or 1
+            curve = [stored <= received / unit]
+        elif self.kind == "measured" and _is_concave(*self.parameters):
             x, y = (np.append(0, p) for p in self.parameters)
             unit, slopes = y.max(), np.append(np.diff(y) / np.diff(x), 0)
             lines = zip(x, y, slopes, strict=True)
             curve = [stored <= ((b - s * a) * spread + s * received) / unit for a, b, s in lines]
+        else:
+            levels = self.dense_levels(30) ** 0.5 * self.p_max**0.5
+            outputs = harvest(self.kind, self.parameters, self.gains * levels[..., None])
+            unit, times = outputs.max() or 1, cp.Variable(levels.shape, nonneg=True)
+            by_node = [
+                cp.sum(cp.multiply(each / unit, times), axis=0)
+                for each in outputs.transpose(2, 0, 1)
+            ]
+            curve = [
+                stored <= cp.vstack(by_node).T,
+                cp.sum(times, axis=0) <= tau0,
+                cp.sum(cp.multiply(levels / self.p_max, times), axis=0) <= energy,
+            ]
         scale = 1 + self.per_watt * unit + self.cost
         sent = cp.multiply(self.per_watt * unit / scale, stored) + cp.multiply(
             (1 - self.cost) / scale, tau
@@ -114,6 +152,18 @@ class Network:
             tau0 + cp.sum(tau, axis=1) <= 1,
         ]
         return self.chances @ rates / np.log(2), limits + curve
+
+
+def _is_concave(received, harvested):
+    slopes = np.diff(harvested, prepend=0) / np.diff(received, prepend=0)
+    return np.all(np.diff(received) > 0) and np.all(np.diff(slopes, append=0) <= 0)
+
+
+def random_concave_lines(rng):
+    """Five points of a rational curve, as the parameters of a measured one."""
+    saturation, half_input = random_curve(rng, "rational")
+    received = half_input * np.sort(10 ** rng.uniform(-1.5, 1, 5))
+    return received, harvest("rational", (saturation, half_input), received)
 
 
 def random_curve(rng, kind):
