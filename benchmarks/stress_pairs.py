@@ -40,7 +40,7 @@ def _audited(found, earned, reference):
     """`reference` is a function, which gives a value that the true bound must reach."""
     try:
         best = reference() if found.gap < 1 else earned
-    except (cvxpy.SolverError, TypeError):  # Clarabel returned no point.
+    except cvxpy.SolverError:
         return found.status, found.gap, np.nan
     # Clarabel's error is an absolute one.
     return found.status, found.gap, (best - earned / (1 - found.gap)) / max(best, 1e-2)

@@ -21,6 +21,15 @@ def _most(objective, limits, **settings):
     return program.solution.opt_val
 
 
+def _most_if_feasible(objective, limits):
+    """Clarabel's point can break a constraint by enough to overstate the optimum."""
+    most = _most(10 * objective, limits, **_CAREFUL)
+    with np.errstate(all="ignore"):
+        if most is None or not all(np.max(limit.violation()) < 3e-8 for limit in limits):
+            raise cp.SolverError("Clarabel's point is not feasible.")
+    return most / 10
+
+
 def most_throughput(rates, limits, weights, epochs):
     return _most(epochs * weights @ rates, limits) / epochs
 
@@ -42,11 +51,11 @@ def fairest(rates, limits, weights, alpha, min_rates=0):
     own, shares = floor[counted], weights[counted] / weights.sum()
     utility = {0: shares @ own, 1: shares @ cp.log(own), 2: -shares @ cp.inv_pos(own)}
     limits = [*limits, floor <= rates, floor >= min_rates]
-    _most(10 * utility.get(alpha, cp.min(own)), limits, **_CAREFUL)
+    _most_if_feasible(utility.get(alpha, cp.min(own)), limits)
     return power_mean(floor.value, weights, alpha)
 
 
 def most_fraction(rates, limits, min_rates):
     """The largest fraction of these rates that all nodes can get at once."""
     fraction = cp.Variable()
-    return _most(10 * fraction, [*limits, fraction * min_rates <= rates], **_CAREFUL) / 10
+    return _most_if_feasible(fraction, [*limits, fraction * min_rates <= rates])

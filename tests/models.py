@@ -75,3 +75,73 @@ class Case:
         if self.kind == "beams":
             return beam_oracle.conic_rates(**self.fields)
         return self.network.conic_rates()
+
+
+CURVES = {
+    "linear": (),
+    "rational": (1e-3, 8e-4),
+    "measured": ([5e-4, 1e-3, 3e-3, 6e-3, 1e-2], [3e-4, 5e-4, 1e-3, 1.3e-3, 1.4e-3]),
+    "logistic": (0.02, 6400, 0.003),
+}
+
+
+def near_and_far(kind, seed=0, epochs=6, **changes):
+    """Three unequal nodes. It has the fields of `Case.random`, so that they share programs."""
+    rng, means = np.random.default_rng(seed), np.array([2, 0.8, 0.4])
+    fields = {"circuit_power": np.full(3, 1e-5 * (seed % 2)), "efficiency": np.full(3, 0.9)}
+    fields |= {"p_avg": 0.5, "p_max": 8.0, "node_weights": np.array([1, 2, 1.5])}
+    if kind == "beams":
+        channels = rng.normal(size=(epochs, 3, 4, 2)).view(complex)[..., 0]
+        fields |= {"channels": channels * np.sqrt(1e-6 * means)[:, None], "noise": 1e-12}
+    else:
+        gains = rng.exponential(1e-3, (epochs, 3)) * means
+        fields |= {"gains": gains, "uplink_gains": gains, "noise": 1e-8}
+        fields |= {"epoch_weights": np.linspace(1, 2, epochs)}
+    return Case(kind, fields | changes, CURVES.get(kind, ()))
+
+
+def orthogonal(seed=0, epochs=6, **changes):
+    """Each node has a direction of its own, so that beams tie."""
+    channels = near_and_far("beams", seed, epochs).fields["channels"]
+    directions = np.linalg.qr(channels.swapaxes(1, 2))[0].swapaxes(1, 2)
+    channels = directions * np.sqrt([[4e-6], [1.55e-6], [6e-7]])
+    return near_and_far("beams", seed, epochs, channels=channels, **changes)
+
+
+def hard_variants(case):
+    """The same network with zeros, ties, and extremes of budget, SNR and spread."""
+    name = "channels" if case.kind == "beams" else "gains"
+    links, p_max, noise = case.fields[name], case.fields["p_max"], case.fields["noise"]
+
+    def scaled(index, factor):
+        changed = links.copy()
+        changed[index] *= factor
+        return {name: changed}
+
+    changes = {
+        "a zero entry": scaled(np.s_[1, 1], 0),
+        "a zero epoch": scaled(np.s_[2], 0),
+        "a zero node": scaled(np.s_[:, 1], 0),
+        "a zero weight": {"node_weights": np.array([1.0, 0, 2])},
+        "identical epochs": {name: np.broadcast_to(links[:1], links.shape)},
+        "identical nodes": {name: np.broadcast_to(links[:, :1], links.shape)},
+        "one epoch far above the others": scaled(np.s_[1:], 1e-3 if name == "channels" else 1e-6),
+        "the peak as the budget": {"p_avg": p_max},
+        "a budget above the peak": {"p_avg": 2 * p_max},
+        "a tiny budget": {"p_avg": 1e-3 * p_max},
+        "a high SNR": {"noise": noise * 1e-4},
+        "a low SNR": {"noise": noise * 1e3},
+    }
+    return {label: case.changed(**change) for label, change in changes.items()}
+
+
+def with_nothing_to_earn(case):
+    name = "channels" if case.kind == "beams" else "gains"
+    changes = {name: 0 * case.fields[name]}, {"p_avg": 0.0}, {"node_weights": np.zeros(3)}
+    return [case.changed(**change) for change in changes]
+
+
+def in_float32(problem):
+    name = problem.FIELDS[0]
+    narrow = "complex64" if name == "channels" else "float32"
+    return problem.replace(**{name: getattr(problem, name).astype(narrow)})

@@ -109,9 +109,7 @@ def test_baselines_and_certificates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda p: wpcn.solve_fair(p, 1), "fair scheme does not work with many antennas"),
-        (wpcn.online, "online scheme does not work"),
-        (wpcn.baselines.common_throughput, "common-throughput scheme does not work"),
+        (wpcn.baselines.printed_theorem, "printed_theorem does not work with many antennas"),
         (
             lambda p: p.replace(harvester=wpcn.harvesters.Rational(1, 1)),
             "not work with a harvester",

@@ -99,18 +99,9 @@ def test_other_schemes_are_feasible_and_no_better(kind):
     assert wpcn.throughput(problem, by_energy) == approx(best.throughput, rel=1e-10)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda problem: wpcn.solve(problem, wpcn.GradientAscent()),
-        lambda problem: wpcn.solve_fair(problem, 1),
-        wpcn.solve_conic,
-        wpcn.baselines.printed_theorem,
-    ],
-)
-def test_the_rest_is_refused_by_name(call):
+def test_the_printed_theorem_is_refused_by_name():
     with pytest.raises(ValueError, match="does not work with a harvester"):
-        call(problem_of(fields_of("rational"), "rational"))
+        wpcn.baselines.printed_theorem(problem_of(fields_of("rational"), "rational"))
 
 
 @pytest.mark.slow

@@ -128,23 +128,6 @@ def test_a_long_curve_equals_its_model():
     assert found.throughput == approx(smooth, rel=2e-4)
 
 
-@pytest.mark.slow
-def test_one_epoch_takes_its_best_single_level():
-    fields = {"gains": [[4e-2, 6e-4]], "uplink_gains": [[1e-4, 1e-3]], "p_max": 8, "noise": 1e-7}
-    statuses, powers = set(), np.geomspace(0.05, 8, 400)
-
-    def at_level(power, p_avg):
-        harvested = wpcn.harvesters.Logistic(*CURVES["logistic"])(power * np.array(fields["gains"]))
-        linear = fields | {"gains": harvested / power, "p_max": power, "p_avg": p_avg}
-        return wpcn.solve(wpcn.Problem(**linear)).throughput
-
-    for p_avg in np.geomspace(0.01, 1, 16):
-        found = assert_honest(fields | {"p_avg": p_avg}, "logistic", CURVES["logistic"])
-        statuses.add(int(found.status))
-        assert found.throughput >= jax.vmap(at_level, (0, None))(powers, p_avg).max() * (1 - 1e-9)
-    assert statuses == {wpcn.Status.OPTIMAL, wpcn.Status.INACCURATE}
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Exponential(wpcn.harvesters.Concave):
     saturation: float

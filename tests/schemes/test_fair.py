@@ -115,8 +115,17 @@ def test_no_node_has_weight():
     assert solution.throughput == 0
 
 
-def test_refusals():
-    with pytest.raises(ValueError, match="alpha is -1"):
-        wpcn.solve_fair(near_far(0), -1)
-    with pytest.raises(NotImplementedError, match="no derivative"):
-        jax.grad(lambda p: wpcn.solve_fair(near_far(0).replace(p_avg=p), 1).throughput)(1.0)
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((-1,), "alpha is -1"),
+        ((1, [0.1, -0.2, 0]), r"min_rates\[1\] is -0.2"),
+        ((1, math.nan), "min_rates is nan"),
+        ((1, [0.1, 0.2]), "one for each of the 3 nodes"),
+        ((1, []), "one for each of the 3 nodes"),
+        ((1, "1 Mbit/s"), "in bit/symbol"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        wpcn.solve_fair(near_far(0), *arguments)

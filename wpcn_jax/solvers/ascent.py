@@ -38,6 +38,8 @@ Simplex = Float[Array, "parts epochs"]
 
 _DEPTH = 30.0
 """A part stays within exp(-30) of the others, so that it can still come back."""
+_FULL_STEPS = 500
+"""After these the learning rate falls, which ends any cycle that the momentum has fallen into."""
 _STALLED_STEPS = 500
 """With a curve that is not concave, it stops at a local peak after this many steps on it."""
 
@@ -98,7 +100,10 @@ class GradientAscent(Solver):
     def _climb(self, model: Coefficients) -> _State:
         import optax
 
-        optimizer = self.optimizer or optax.sgd(0.5, momentum=0.95, nesterov=True)
+        def learning_rate(steps: Count) -> Scalar:
+            return 0.5 / jnp.maximum((steps + 1).astype(model.budget.dtype) / _FULL_STEPS, 1)
+
+        optimizer = self.optimizer or optax.sgd(learning_rate, momentum=0.95, nesterov=True)
 
         def step(state: _State) -> _State:
             slope = _Slope.at(model, state.logits, state.steering)
@@ -108,6 +113,7 @@ class GradientAscent(Solver):
             updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
             logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
             steering = state.steering.moved(model, functools.partial(slope.profit, model, price))
+            logits = logits.at[2:].add(steering.log_growth(model, state.steering))  # To keep SNRs.
             logits = _within_budget(model, logits, steering, slope, price)
             values = state.history.throughput.at[state.steps]
             gaps = state.history.gap.at[state.steps]

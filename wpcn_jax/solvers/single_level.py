@@ -17,7 +17,7 @@ from wpcn_jax.model import duality, objective
 from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows, select
 from wpcn_jax.numerics.batching import in_every_instance
-from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.numerics.precision import epsilon, resolution
 from wpcn_jax.solvers.optimum import Candidate
 
 PerCell = Float[Array, " cells"]
@@ -100,8 +100,11 @@ def _branch_and_bound(
         return _Search(fresh, kept, dropped, level, value, state.rounds + 1)
 
     def is_open(state: _Search) -> Flag:
-        enough = state.value * (1 + 8 * resolution(state.value))
-        return (state.fresh.bound[0] > enough) & (state.rounds < _MOST_ROUNDS)
+        low, high, bound = rows(state.fresh, 0)
+        is_unproved = bound > state.value * (1 + 8 * resolution(bound))
+        # The throughput is flat at its peak, so the level and its price take longer to settle.
+        is_wide = (bound > state.value) & (high - low > 0.1 * epsilon(high) ** 0.5 * high)
+        return (is_unproved | is_wide) & (state.rounds < _MOST_ROUNDS)
 
     powers = jnp.linspace(1, 0, _CUT_AT_ONCE * _PARTS, dtype=lower_peak.dtype)
     ends, zero = (lower_peak / _DEPTH) ** powers, jnp.zeros_like(lower_peak[0])

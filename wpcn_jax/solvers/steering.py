@@ -63,6 +63,13 @@ class Steering(NamedTuple):
             return model.gain
         return model.harvest.gain(*self.level_and_beam(model))
 
+    def log_growth(self, model: Coefficients, before: "Steering") -> PerLink | float:
+        """How far the logarithm of each link's gain has risen, up to 1 either way."""
+        if model.harvest is None:
+            return 0.0
+        ratio = quotient_or_zero(self.gain(model), before.gain(model))
+        return jnp.where(ratio > 0, jnp.clip(jnp.log(ratio), -1, 1), 0)
+
     def moved(self, model: Coefficients, profit: Callable[["Steering"], Scalar]) -> Self:
         """One step up `profit`, which is a sum over the epochs."""
         if model.harvest is None:
