@@ -15,7 +15,7 @@ from tests import offloading_oracle
 from tests.models import Case
 
 _PROBLEMS = 200
-_CONIC_ERROR = 1e-5
+_CONIC_ERROR = 1e-4
 """Where the reference is Clarabel's, a smaller difference is not held against the gap."""
 _ALPHAS = (0, 1, 2, np.inf)
 

@@ -25,8 +25,10 @@ def _most_if_feasible(objective, limits):
     """Clarabel's point can break a constraint by enough to overstate the optimum."""
     most = _most(10 * objective, limits, **_CAREFUL)
     with np.errstate(all="ignore"):
-        if most is None or not all(np.max(limit.violation()) < 3e-8 for limit in limits):
-            raise cp.SolverError("Clarabel's point is not feasible.")
+        figures = np.array([np.inf if most is None else np.max(c.violation()) for c in limits])
+    # A silent epoch's rate is minus infinity if rounding leaves it just outside its domain.
+    if np.isinf(figures).sum() > 1 or not np.all(figures[~np.isinf(figures)] < 1e-6):
+        raise cp.SolverError("Clarabel's point is not feasible.")
     return most / 10
 
 

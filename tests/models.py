@@ -78,7 +78,7 @@ class Case:
 
 
 CURVES = {
-    "linear": (),
+    "linear": [None],
     "rational": (1e-3, 8e-4),
     "measured": ([5e-4, 1e-3, 3e-3, 6e-3, 1e-2], [3e-4, 5e-4, 1e-3, 1.3e-3, 1.4e-3]),
     "logistic": (0.02, 6400, 0.003),

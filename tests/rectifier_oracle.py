@@ -121,7 +121,7 @@ class Network:
             ]
         elif self.kind == "linear":
             unit = self.gains.max() * self.p_max or 1
-            curve = [stored <= received / unit]
+            stored, curve = received / unit, []
         elif self.kind == "measured" and _is_concave(*self.parameters):
             x, y = (np.append(0, p) for p in self.parameters)
             unit, slopes = y.max(), np.append(np.diff(y) / np.diff(x), 0)

@@ -51,5 +51,7 @@ def test_the_derivatives_follow_the_single_level():
 
     with_slopes = jax.jit(lambda p, problem: jax.jvp(lambda p: outputs(p, problem), (p,), (1.0,)))
     for case in filter(two_levels_would_gain, map(static, range(20))):
-        (low, _), (_, slopes), (high, _) = (with_slopes(p, case.problem) for p in (0.999, 1.0, 1.001))
+        (low, _), (_, slopes), (high, _) = (
+            with_slopes(p, case.problem) for p in (0.999, 1.0, 1.001)
+        )
         np.testing.assert_allclose(slopes, (high - low) / 0.002, rtol=2e-3, atol=1e-4)

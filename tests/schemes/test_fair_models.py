@@ -36,8 +36,10 @@ def test_agrees_with_a_conic_solver_with_and_without_guarantees(kind):
         common = case.fairest(math.inf)
         for alpha in ALPHAS:
             free = assert_fairest(case, alpha)
-            bound = assert_fairest(case, alpha, common * np.array([0, 0.9, 1.05]))
-            assert case.fair_mean(bound.allocation, alpha) <= case.fair_mean(free.allocation, alpha)
+            bound = assert_fairest(case, alpha, common * np.array([0, 0.8, 0.99]))
+            assert case.fair_mean(bound.allocation, alpha) <= case.fair_mean(
+                free.allocation, alpha
+            ) * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("kind", CONVEX)

@@ -43,6 +43,7 @@ def test_they_reach_the_optimum_on_hard_inputs(kind, solve):
     for each in with_nothing_to_earn(case):
         found = solve(each.problem)
         assert found.throughput == 0
+        assert wpcn.solve(each.problem).status == wpcn.Status.OPTIMAL
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
 

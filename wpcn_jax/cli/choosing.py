@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from wpcn_jax.cli.arguments import by_node
+from wpcn_jax.io.files import naming
 from wpcn_jax.io.units import as_word, parse_number, parse_parameter
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.schemes.catalogue import OPTIMUM, SCHEMES, scheme_from
@@ -36,7 +37,8 @@ class Choice(NamedTuple):
             raise ValueError(f"--online and {other} are different schemes. Give one.")
         if memory is not None and not online and name is None:
             raise ValueError("--memory belongs to --online. Give both, or neither.")
-        rates = None if min_rates is None else by_node("min_rates", min_rates, parse_number)
+        with naming("--min-rates"):
+            rates = None if min_rates is None else by_node("min_rates", min_rates, parse_number)
         if name is None:
             name = "online" if online else OPTIMUM if alpha is None and rates is None else "fair"
             alpha = 0 if alpha is None and rates is not None else alpha

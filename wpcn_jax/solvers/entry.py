@@ -95,7 +95,12 @@ def optimum_within_budget(model: Coefficients, solver: Solver = Newton()) -> Opt
     """Find the price that spends the budget. The result has exact derivatives."""
 
     def find(model: Coefficients, _: Scalar | None) -> Optimum:
-        return Optimum.measure(model, solver._find(model), solver._tolerance(model))
+        found = solver._find(model)
+        # With no budget nothing is earned, which a smooth curve's own bound just misses.
+        proved = jnp.where(
+            model.budget > 0, jnp.inf if found.bound is None else found.bound, 0 * model.budget
+        )
+        return Optimum.measure(model, found._replace(bound=proved), solver._tolerance(model))
 
     return find_simplified(find, model, None)
 

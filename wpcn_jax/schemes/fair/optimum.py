@@ -11,6 +11,7 @@ from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares, violations
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap, upper_bound
+from wpcn_jax.model.harvest import in_phase
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Status, default_tolerance, earned_status, gap_tolerance
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, rows, select
@@ -190,8 +191,14 @@ def _differentiable(
     prices, shares = prices_and_shares(model, fairness, found.balance)
     plain = with_derivatives(model, None, found.weighted)
     price = prices[-1] * jnp.exp(-fairness.log_dual(prices))
-    moving = select(exists, (shares, price), (plain.shares, plain.price))
-    return _with_derivative_of((found.weighted.shares, found.price), moving)
+    shares, price = select(exists, (shares, price), (plain.shares, plain.price))
+    answer = _in_phase(found.weighted.shares), found.price
+    return _with_derivative_of(answer, (_in_phase(shares), price))
+
+
+def _in_phase(shares: Shares) -> Shares:
+    """Two searches may find one beam at different phases, and its derivative turns with it."""
+    return shares if shares.beam is None else shares._replace(beam=in_phase(shares.beam))
 
 
 def _with_derivative_of(values: Tree, moving: Tree) -> Tree:
