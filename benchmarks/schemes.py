@@ -2,11 +2,13 @@
 
 import math
 
+import jax
 import numpy as np
 
 import wpcn_jax as wpcn
 from benchmarks.harness import duration, race, seconds
 from tests.problems import PAPER, paper, rayleigh
+from wpcn_jax.harvesters import Clipped, Logistic, Rational
 
 
 def ascent(report):
@@ -28,26 +30,36 @@ def ascent(report):
     report.table("Gradient ascent", header, rows)
 
 
+def _unequal_networks(epochs):
+    means = np.geomspace(2, 0.3, 5)
+    gains = rayleigh(epochs, 5) * means
+    channels = wpcn.channels.array(jax.random.key(0), epochs, 5, 4, 60 - 10 * np.log10(means))
+    near = {"p_avg": 0.5, "p_max": 8.0, "noise": 1e-8, "circuit_power": 1e-5}
+    curves = Rational(1e-3, 8e-4), Clipped(2e-4, 3e-3), Logistic(0.02, 6400, 0.003)
+    return {
+        "the paper's": wpcn.Problem(gains, **PAPER),
+        "10 uW": wpcn.Problem(gains, **PAPER, circuit_power=1e-5),
+        **{type(c).__name__: wpcn.Problem(1e3 * gains, **near, harvester=c) for c in curves},
+        "4 antennas": wpcn.MultiAntennaProblem(
+            channels, **PAPER | {"p_avg": 0.5}, circuit_power=1e-5
+        ),
+    }
+
+
 def fairness(report):
-    gains, rows = rayleigh(100_000, 5) * np.geomspace(2, 0.3, 5), []
-    for cost in (0, 1e-5):
-        problem = wpcn.Problem(gains, **PAPER, circuit_power=cost)
-        weighted = problem.replace(node_weights=[1, 2, 3, 4, 5])
-        contestants = {a: lambda p=problem, a=a: wpcn.solve_fair(p, a) for a in (1, 2, math.inf)}
-        times = race(contestants | {"weighted": lambda p=weighted: wpcn.solve(p)}, rounds=3)
-        for alpha, run in contestants.items():
-            ratio = times[alpha] / times["weighted"]
-            rows.append(
-                (
-                    f"{cost * 1e6:g} uW",
-                    alpha,
-                    f"{run().gap:.0e}",
-                    duration(times[alpha]),
-                    f"{ratio:.1f}",
-                )
-            )
-    header = ("circuit power", "alpha", "gap", "time", "in weighted solves")
-    report.table("Fair solves, 1e5 epochs and 5 unequal nodes", header, rows)
+    rows, alphas = [], (1, 2, math.inf)
+    for epochs in (100_000, 1000):
+        for name, problem in _unequal_networks(epochs).items():
+            weighted = problem.replace(node_weights=[1, 2, 3, 4, 5])
+            fair = {a: lambda p=problem, a=a: wpcn.solve_fair(p, a) for a in alphas}
+            times = race(fair | {"weighted": lambda p=weighted: wpcn.solve(p)}, rounds=3)
+            ratios = (f"{times[alpha] / times['weighted']:.1f}" for alpha in alphas)
+            gap = max(run().gap for run in fair.values())
+            rows.append((f"{epochs:,}", name, duration(times["weighted"]), *ratios, f"{gap:.0e}"))
+    header = ("epochs", "model", "weighted solve", *(f"alpha {a}" for a in alphas), "worst gap")
+    report.table(
+        "Fair solves of 5 unequal nodes, in weighted solves of the same model", header, rows
+    )
 
 
 def online(report):

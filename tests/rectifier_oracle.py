@@ -85,7 +85,7 @@ class Network:
 
     def best_single_level(self, count=3000):
         """One epoch's highest throughput among dense levels, by bisection on the price of time."""
-        levels = self.dense_levels(count)
+        levels = np.maximum(self.dense_levels(count), 1e-300)
         gain = self.gain(levels) * (self.weights > 0)
         longest, divisors = self.p_avg / levels, np.where(self.weights > 0, self.weights, 1)
         low, high = np.full(levels.shape, -70.0), np.full(levels.shape, 20.0)

@@ -9,14 +9,16 @@ from pathlib import Path
 import jax
 import pytest
 
+from wpcn_jax.schemes.fair import scheme as fair
 from wpcn_jax.solvers import entry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_docstring_examples():
-    failed, attempted = doctest.testmod(entry)
+@pytest.mark.parametrize("module", [entry, pytest.param(fair, marks=pytest.mark.slow)])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
     assert attempted > failed == 0
 
 

@@ -21,9 +21,11 @@ from wpcn_jax.schemes.fair.dual import kink_width, least_softness
 from wpcn_jax.schemes.fair.objective import Fairness
 
 _FEW_EPOCHS = 1024
-"""These keep an option for each node, since all nodes may tie in one epoch."""
-_PATIENCE = 8
+"""These keep a free choice for as long as the descent gets on."""
+_PATIENCE = 16
 """With a free choice, more steps than this at one softness are a sign that actions jump."""
+_VERY_FEW_EPOCHS = 64
+"""These keep an option for each node, since all nodes may tie in one epoch."""
 _LEAST_OPTIONS, _MOST_OPTIONS = 3, 9
 _STEPS_BETWEEN_SEARCHES = 12
 _ROUGH_SOFTNESS = 1e-4
@@ -94,7 +96,9 @@ def mixed_actions(
     rough = descend(base, fairness, first, _PATIENCE, floor=0 if is_few else _ROUGH_SOFTNESS / 2)
     model, charging, response = base.model, base.charging, rough.point.response
     assert isinstance(charging, Choice)
-    count = max(min(len(model.gain) + 1, _MOST_OPTIONS) * is_few, _LEAST_OPTIONS)
+    count = max(
+        min(len(model.gain) + 1, _MOST_OPTIONS) * (model.epochs <= _VERY_FEW_EPOCHS), _LEAST_OPTIONS
+    )
     copies = base._replace(
         model=model.repeated(count),
         threshold_point=_one_after_another([base.threshold_point] * count),
