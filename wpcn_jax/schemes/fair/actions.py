@@ -73,6 +73,7 @@ class _Mix(NamedTuple):
         gains = charging.gain(earlier.action) - charging.gain(later.action)
         distance = (self.values[None] * jnp.abs(gains)).sum(axis=1)
         loss = jnp.minimum(earlier.time, later.time) * distance * distance
+        # On a tie, as among silent options, the worst pair goes.
         last = (len(loss) - 1 - loss[::-1].argmin(axis=0))[None]
         pair = (rows(_taken(side, last), 0) for side in (earlier, later))
         new = rows(self.options, 0)._replace(action=action), self.joined(charging, *pair)
@@ -96,9 +97,8 @@ def mixed_actions(
     rough = descend(base, fairness, first, _PATIENCE, floor=0 if is_few else _ROUGH_SOFTNESS / 2)
     model, charging, response = base.model, base.charging, rough.point.response
     assert isinstance(charging, Choice)
-    count = max(
-        min(len(model.gain) + 1, _MOST_OPTIONS) * (model.epochs <= _VERY_FEW_EPOCHS), _LEAST_OPTIONS
-    )
+    wanted = len(model.gain) + 1 if model.epochs <= _VERY_FEW_EPOCHS else 0
+    count = min(max(wanted, _LEAST_OPTIONS), _MOST_OPTIONS)
     copies = base._replace(
         model=model.repeated(count),
         threshold_point=_one_after_another([base.threshold_point] * count),
@@ -128,7 +128,7 @@ def mixed_actions(
     best = jax.lax.fori_loop(
         1,
         count,
-        lambda i, sum_: mix.joined(charging, sum_, rows(mix.options, i)),
+        lambda i, so_far: mix.joined(charging, so_far, rows(mix.options, i)),
         rows(mix.options, 0),
     )
     action = select(rough.done, response.action, charging.nearest(best.action, mix.values))

@@ -42,9 +42,12 @@ class _Attempt(NamedTuple):
 
 
 def fair_optimum(
-    model: Coefficients, alpha: Scalar, min_rates: PerNode | None, valid: Flag, rate_unit: Scalar
+    model: Coefficients, alpha: Scalar, min_rates: PerNode | None, valid: Flag, weight_unit: Scalar
 ) -> Optimum:
-    """It has exact derivatives. Its `price` is in units of `rate_unit` unless alpha is 0."""
+    """The measured optimum, with exact derivatives. `min_rates` are in nats.
+
+    `solution_of` scales the price by `weight_unit`, which a power mean does not depend on.
+    """
     model = model.replace(
         budget=jnp.where(valid, model.budget, 0),
         structure=model.structure._replace(shared_snr=False, same_values=False),
@@ -54,7 +57,7 @@ def fair_optimum(
     frozen = jax.lax.stop_gradient(model)
     if min_rates is None:
         first = found = _attempt(frozen, jax.lax.stop_gradient(own), alpha > 0)
-        falls_short = infeasible = jnp.asarray(False)
+        infeasible = jnp.asarray(False)
     else:
         fraction = Fairness.of_fraction_met(heard, min_rates)
         first, second, falls_short = _both_attempts(frozen, *jax.lax.stop_gradient((own, fraction)))
@@ -80,7 +83,7 @@ def fair_optimum(
     status = earned_status(gap, violation, first.ended, tolerance)
     # At alpha 0 the objective is the weighted sum, as in `solve`, and not the mean.
     in_sum = jnp.where(aim.counted, model.node_weights, 0).sum()
-    scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, 1 / rate_unit), 1)
+    scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, 1 / weight_unit), 1)
     return found.weighted._replace(
         shares=shares,
         price=price * scale,
