@@ -14,26 +14,31 @@ _CAREFUL = {
 }
 
 
-def _most(objective, limits, **settings):
+def _solved(objective, limits, **settings):
     program = cp.Problem(cp.Maximize(objective), limits)
     with warnings.catch_warnings(action="ignore"):
         program.solve(cp.CLARABEL, accept_unknown=True, **settings)
-    return program.solution.opt_val
+    return program
 
 
 def _most_if_feasible(objective, limits):
     """Clarabel's point can break a constraint by enough to overstate the optimum."""
-    most = _most(10 * objective, limits, **_CAREFUL)
+    program = _solved(10 * objective, limits, **_CAREFUL)
     with np.errstate(all="ignore"):
-        figures = np.array([np.inf if most is None else np.max(c.violation()) for c in limits])
+        figures = np.array(
+            [np.max(c.violation()) for c in limits]
+            if program.status in cp.settings.SOLUTION_PRESENT
+            else np.nan
+        )
     # A silent epoch's rate is minus infinity if rounding leaves it just outside its domain.
-    if np.isinf(figures).sum() > 1 or not np.all(figures[~np.isinf(figures)] < 1e-6):
+    excused = np.isinf(figures) & (program.status == cp.OPTIMAL)
+    if not np.all(excused | (figures < 1e-6)):
         raise cp.SolverError("Clarabel's point is not feasible.")
-    return most / 10
+    return program.solution.opt_val / 10
 
 
 def most_throughput(rates, limits, weights, epochs):
-    return _most(epochs * weights @ rates, limits) / epochs
+    return _solved(epochs * weights @ rates, limits).solution.opt_val / epochs
 
 
 def power_mean(throughputs, weights, alpha):
