@@ -151,7 +151,7 @@ def test_from_a_data_sheet_to_a_checked_answer(command, tmp_path, monkeypatch):
     report = command("solve", *flags, "--json", "--out", "a.npz", "--plot", "a.png").json
     assert report["throughput"] == approx(3.443149039, rel=1e-9)
     assert command("check", *flags, "--allocation", "a.npz").status == 0
-    assert set(command("check", *flags, "--json").json["skipped"]) == {"gradient-ascent", "conic"}
+    assert set(command("check", *flags, "--json").json["skipped"]) == {"conic"}
     assert command("solve", *flags, "--out", "curve.csv").status == 2
 
     network = {"p_avg": fields["p_avg"], "p_max": 8, "noise": 1e-8, "harvester_file": "curve.csv"}
