@@ -236,10 +236,12 @@ def _within_budget(
         jnp.zeros_like(price),
     )
     moved = logits
-    for _ in range(2):  # Momentum can keep up for ever what a single rough step leaves.
+    # A step in the level or the beam moves the spending too, and further than one line reaches.
+    is_steered = model.harvest is not None
+    for _ in range(1 + is_steered):
         energy = _normalised(moved)[0] * level
         spent = model.mean(energy)
-        excess = spent * jnp.log(spent / model.budget)
+        excess = spent * jnp.log(spent / model.budget) if is_steered else spent - model.budget
         shift += quotient_or_zero(excess, model.mean(energy * spending[0]))
         shift = jnp.maximum(shift, -price)
         moved = logits - jnp.clip(shift * spending, -1, 1)
