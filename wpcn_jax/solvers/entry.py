@@ -15,7 +15,7 @@ from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
+from wpcn_jax.numerics.arrays import Flag, Scalar, constant, is_traced, nan_unless
 from wpcn_jax.numerics.compiling import jit_with_widest_vectors
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers.kkt import Newton
@@ -97,9 +97,8 @@ def optimum_within_budget(model: Coefficients, solver: Solver = Newton()) -> Opt
     def find(model: Coefficients, _: Scalar | None) -> Optimum:
         found = solver._find(model)
         # With no budget nothing is earned, which a smooth curve's own bound just misses.
-        proved = jnp.where(
-            model.budget > 0, jnp.inf if found.bound is None else found.bound, 0 * model.budget
-        )
+        known = constant(jnp.inf, model.budget) if found.bound is None else found.bound
+        proved = jnp.where(model.budget > 0, known, jnp.zeros_like(known))
         return Optimum.measure(model, found._replace(bound=proved), solver._tolerance(model))
 
     return find_simplified(find, model, None)
