@@ -61,7 +61,7 @@ class Planar:
         )
 
 
-Numbers = TypeVar("Numbers", Planar, Values)
+RealOrComplex = TypeVar("RealOrComplex", Planar, Values)
 
 
 def contract(first: Planar, second: Planar) -> Planar:
@@ -69,7 +69,7 @@ def contract(first: Planar, second: Planar) -> Planar:
     return sum_terms(operator.mul, first, second)
 
 
-def eliminate(matrix: Numbers, right: Numbers) -> tuple[Numbers, Values]:
+def eliminate(matrix: RealOrComplex, right: RealOrComplex) -> tuple[RealOrComplex, Values]:
     """The solutions of `(size, size, count)` systems by Gauss-Jordan elimination, and the pivots.
 
     Those must be real and not 0. Batched LAPACK calls can deadlock a CPU's thread pool.

@@ -57,8 +57,9 @@ class Descent(NamedTuple):
     def first(cls, base: Epochs, fairness: Fairness, done: Flag) -> Self:
         """It takes no search for an action, since every copy of one is compiled."""
         action = base.charging.broad_action() if isinstance(base.charging, Choice) else None
-        prices = _first_prices(base.fixed(action), fairness)
-        epochs, price = weighted_epochs(base.fixed(action), fairness.weights(prices))
+        fixed = base.fixed(action)
+        prices = _first_prices(fixed, fairness)
+        epochs, price = weighted_epochs(fixed, fairness.weights(prices))
         response = first_response(epochs, price)._replace(action=action)
         return cls.at(prices, jnp.ones_like(price), response, done)
 
