@@ -48,8 +48,9 @@ def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = N
     Returns:
         A solution whose `throughput` is still the weighted sum. `gap` and `multiplier` belong to
         the fair objective, written as a weighted power mean of R. The status is optimal for a gap
-        of 1e-7 in float64 and 1e-3 in float32. If it is `INFEASIBLE`, the allocation gives all
-        nodes the largest fraction of `min_rates` that it can, and `gap` belongs to that fraction.
+        of 1e-7, or 1e-6 with a curve that is not concave, or 1e-3 in float32. If it is
+        `INFEASIBLE`, the allocation gives all nodes the largest fraction of `min_rates` that it
+        can, and `gap` belongs to that fraction.
 
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[3e-6, 1e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
