@@ -79,7 +79,7 @@ class Beamforming(NamedTuple):
     def following(self, action: Beam, values: PerLink, price: Scalar) -> Beam:
         """It moves by (eigenvalue - matrix)^-1 times the residual's change, across itself."""
         channels, beam = self.antennas.channels, action.weights
-        top = sum_nodes(values * action.gain)
+        top = stored(sum_nodes(values * action.gain))  # Or each node's row would add it up again.
         worth = quotient_or_zero(values * self.antennas.per_watt, top[None])
         # With the beam as a first row, the top eigenvalue is 0, and no pivot below vanishes.
         rows = jax.tree.map(lambda a, b: jnp.concatenate([b[None], a]), channels, beam.conj())
