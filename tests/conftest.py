@@ -28,7 +28,7 @@ DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """One fresh cache for the workers and the commands that they start. CI names its own."""
+    """One fresh cache for the workers and the commands that they start, or WPCN_TEST_CACHE."""
     root = tmp_path_factory.getbasetemp()
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
     folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("WPCN_TEST_CACHE", folder)
