@@ -2,6 +2,8 @@ import gc
 import json
 import os
 import sys
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -24,6 +26,27 @@ settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Tracing makes so many objects that the default costs 4% of the time.
 
 DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="run a third of each `sampled` test")
+
+
+def pytest_collection_modifyitems(config, items):
+    """With `--sample`, keep a fixed third of the slow cases of each test marked `sampled`."""
+    if not config.getoption("sample"):
+        return
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    left_out = []
+    for group in cases.values():
+        # In their own order, every third case of a grid could have the same model.
+        group.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        left_out += [item for place, item in enumerate(group) if place % 3]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session", autouse=True)

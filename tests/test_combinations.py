@@ -159,6 +159,7 @@ def is_in_the_contract(pair):
 @pytest.mark.parametrize(
     ("feature", "model", "cell"), [p for p in PAIRS if not is_in_the_contract(p)]
 )
+@pytest.mark.sampled
 def test_a_pair_works_or_is_refused_by_name(feature, model, cell, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = functools.partial(FEATURES[feature], MODELS[model](), command=command)

@@ -38,6 +38,7 @@ def outputs(problem):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("antennas", [4, 2])
+@pytest.mark.sampled
 def test_every_output_by_every_field(antennas, rng):
     for p_avg in (0.1, 0.3, 1.3, 4):
         problem = wpcn.MultiAntennaProblem(
@@ -48,6 +49,7 @@ def test_every_output_by_every_field(antennas, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["joint", "strongest_node", "equal_time", "constant_power"])
+@pytest.mark.sampled
 def test_a_gradient_follows_the_convention_of_jax(scheme, rng):
     @jax.jit
     def loss(channels):
@@ -149,6 +151,7 @@ def test_a_line_of_antennas():
         ("equal-energy", 0),
     ],
 )
+@pytest.mark.sampled
 def test_a_streamed_point_equals_solve(scheme, circuit_power):
     channel = {
         "antennas": 3,

@@ -78,6 +78,7 @@ def test_a_semidefinite_program_finds_no_better():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "antennas"), [(1, 3), (5, 2), (3, 20), (18, 19)])
+@pytest.mark.sampled
 def test_other_shapes(nodes, antennas):
     for seed in range(15):
         assert_optimal(oracle.random_fields(np.random.default_rng(seed), 4, nodes, antennas))

@@ -91,6 +91,7 @@ def test_bad_keys(network, message):
         ("logistic", 3, "--harvester=logistic:20mW,6400,3mW", ["conic"]),
     ],
 )
+@pytest.mark.sampled
 def test_the_check_compares_every_solver(command, kind, seed, flag, left_out):
     fields = near_and_far(kind, seed).fields
     np.save("h.npy", fields.get("channels", fields.get("gains")))

@@ -34,6 +34,7 @@ def files(tmp_path, monkeypatch):
         ),
     ],
 )
+@pytest.mark.sampled
 def test_any_scheme_is_reported_written_and_plotted(command, name):
     flags = ["--scheme", name, *["--parameter", "alpha=1"] * (name == "fair")]
     result = command(*SOLVE, *flags, "--out", "a.csv", "--plot", "a.png", "--json")

@@ -44,6 +44,7 @@ def regime(problem, found):
         ("rational", {"free", "slack"}),
     ],
 )
+@pytest.mark.sampled
 def test_derivatives_by_every_field_and_the_curve(kind, regimes, rng):
     seen = set()
     for p_avg in np.geomspace(0.003, 7, 40):
@@ -81,6 +82,7 @@ def test_second_derivatives_and_a_batch_with_a_bad_curve():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["logistic", "measured"])
+@pytest.mark.sampled
 def test_other_schemes_are_feasible_and_no_better(kind):
     fields = fields_of("clipped")
     problem, network = problem_of(fields, kind), oracle.Network(fields, kind, CURVES[kind])
@@ -130,6 +132,7 @@ def test_pytorch_reaches_the_curve():
         ({"harvester": "rational", "half_input": "1 mW"}, "equal-energy"),
     ],
 )
+@pytest.mark.sampled
 def test_a_streamed_grid_of_curves_equals_solve(curve, scheme):
     grid, channel = {"saturation": ["-8 dBm", "1 mW"]}, {"path_loss_db": 33}
     study = tables(70_001, 1, channel, grid, nodes=2, noise=1e-8, p_avg=0.1, scheme=scheme, **curve)

@@ -110,6 +110,7 @@ def test_hard_values():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", CURVES)
+@pytest.mark.sampled
 def test_many_epochs_in_both_precisions(kind, rng):
     fields = fields_of(kind, epoch_weights=np.ones(5001), p_avg=0.5)
     fields["gains"] = fields["uplink_gains"] = rng.exponential(1e-3, (5001, 3))
@@ -143,6 +144,7 @@ class Tanh(Exponential):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "least_share"), [(Exponential, 1), (Tanh, 0.9)])
+@pytest.mark.sampled
 def test_a_users_concave_curve(model, least_share, monkeypatch):
     """Unlike the rational curve's, their slopes round to 0, and one starts without curvature."""
     monkeypatch.setitem(HARVESTERS, kind := model.__name__.lower(), model)

@@ -46,6 +46,7 @@ def array():
         pytest.param(wpcn.baselines.common_throughput, linear, marks=slow),
     ],
 )
+@pytest.mark.sampled
 def test_a_result_is_that_of_the_exact_size(function, problem, monkeypatch):
     found = function(problem())
     monkeypatch.setattr(shared_sizes, "MOST_PADDED_GAINS", 0)

@@ -67,6 +67,7 @@ def pairs(wanted):
 
 
 @pytest.mark.parametrize(("name", "model"), pairs(True))
+@pytest.mark.sampled
 def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     (result,) = wpcn.sweep(study(name, model))
     scheme, problem = result.point.chosen_scheme, draws.problem_of(result.point)

@@ -31,6 +31,7 @@ def assert_fairest(case, alpha, min_rates=0):
 
 
 @pytest.mark.parametrize("kind", CONVEX)
+@pytest.mark.sampled
 def test_agrees_with_a_conic_solver_with_and_without_guarantees(kind):
     for case in (near_and_far(kind, seed) for seed in range(4)):
         common = case.fairest(math.inf)
@@ -43,6 +44,7 @@ def test_agrees_with_a_conic_solver_with_and_without_guarantees(kind):
 
 
 @pytest.mark.parametrize("kind", CONVEX)
+@pytest.mark.sampled
 def test_infeasible_rates_get_their_largest_fraction(kind):
     case, shape = near_and_far(kind, 1), np.array([1, 0, 2.0])
     most = shape * case.most_fraction(shape)
@@ -55,6 +57,7 @@ def test_infeasible_rates_get_their_largest_fraction(kind):
 
 
 @pytest.mark.parametrize("kind", CONVEX)
+@pytest.mark.sampled
 def test_hard_inputs(kind):
     for label, case in hard_variants(near_and_far(kind)).items():
         found = {alpha: wpcn.solve_fair(case.problem, alpha, 0) for alpha in ALPHAS}
@@ -123,6 +126,7 @@ def outputs(problem, alpha, min_rates):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "rational", "beams"])
+@pytest.mark.sampled
 def test_derivatives_by_every_field(kind, rng):
     with_gradient = jax.jit(
         lambda factors, *given: jax.value_and_grad(lambda g: (factors * outputs(*g)).sum())(given)

@@ -33,6 +33,7 @@ def assert_true_gap(case, found, tolerance=1e-6):
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", [ascend, wpcn.solve_conic])
 @pytest.mark.parametrize("kind", CONVEX)
+@pytest.mark.sampled
 def test_they_reach_the_optimum_on_hard_inputs(kind, solve):
     for seed in (0, 1):
         case = near_and_far(kind, seed)

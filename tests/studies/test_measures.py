@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["joint", "equal-time", "common-throughput"])
+@pytest.mark.sampled
 def test_a_streamed_outage_counts_the_rates(scheme):
     study = tables(40_001, nodes=2, scheme=scheme, bandwidth="2 MHz", node_weights=[2, 2])
     results = wpcn.sweep(study | {"grid": {"outage_rate": [0.1, 0.5]}})
@@ -35,6 +36,7 @@ def test_a_streamed_outage_counts_the_rates(scheme):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["joint", "equal-energy", "common-throughput"])
+@pytest.mark.sampled
 def test_error_bars_match_the_spread_over_seeds(scheme):
     studies = (tables(4000, s, nodes=2, scheme=scheme, outage_rate=0.2) for s in range(200))
     table = pd.DataFrame(wpcn.sweep(study)[0].row() for study in studies)
@@ -85,6 +87,7 @@ def test_format_2_keeps_opening_with_the_same_draws(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/studies/*.toml")), ids=lambda p: p.stem)
+@pytest.mark.sampled
 def test_the_gallery_runs_small(path, tmp_path, monkeypatch):
     monkeypatch.chdir(path.parent)
     study = dict(wpcn.Study.read(path).source)

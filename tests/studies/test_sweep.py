@@ -47,6 +47,7 @@ def test_a_streamed_point_equals_solve():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sampled
 def test_the_whole_model_in_every_scheme(scheme):
     channel = {"model": "rician", "k_factor": 2, "shadowing_db": 3, "reciprocal": False}
     network = {"circuit_power": [1e-6, 1e-5], "efficiency": 0.7, "node_weights": [1, 2], "p_max": 5}
