@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from wpcn_jax import plot as plot
     from wpcn_jax import schemes as schemes
     from wpcn_jax import torch as torch
+    from wpcn_jax.batteries import BatteryProblem as BatteryProblem
     from wpcn_jax.measures import jain_index as jain_index
     from wpcn_jax.model.allocation import Allocation as Allocation
+    from wpcn_jax.model.allocation import BatteryAllocation as BatteryAllocation
     from wpcn_jax.model.allocation import BeamAllocation as BeamAllocation
     from wpcn_jax.model.allocation import EnergyAllocation as EnergyAllocation
     from wpcn_jax.model.doubts import InputWarning as InputWarning
@@ -58,6 +60,8 @@ _MODULES = {
 }
 _HOMES = {
     "Allocation": "model.allocation",
+    "BatteryAllocation": "model.allocation",
+    "BatteryProblem": "batteries",
     "BeamAllocation": "model.allocation",
     "Bisection": "solvers",
     "Certificate": "schemes.certificate",

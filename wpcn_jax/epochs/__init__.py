@@ -5,6 +5,7 @@ from wpcn_jax.epochs.demand import Spending, demand_of
 from wpcn_jax.epochs.iteration import first_response, improve, respond
 from wpcn_jax.epochs.levels import Levels
 from wpcn_jax.epochs.node import step as node_step
+from wpcn_jax.epochs.node import threshold_point
 from wpcn_jax.epochs.price_guess import first_price, typical_price
 from wpcn_jax.epochs.profits import between_unless_dip, profit_of
 from wpcn_jax.epochs.response import Response
@@ -30,5 +31,6 @@ __all__ = [
     "respond",
     "shares_at",
     "shares_within_budget",
+    "threshold_point",
     "typical_price",
 ]

@@ -1,7 +1,7 @@
 """What the base station decides, and how far that is from being allowed."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.harvest import in_phase, unit_beams
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem, beams_for
-from wpcn_jax.model.problem import Problem, require_single
+from wpcn_jax.model.problem import Problem, has_batteries, require_single
 from wpcn_jax.model.shapes import Beams, PerEpoch, PerLink, Table, max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
 from wpcn_jax.numerics.planar import Planar
@@ -49,6 +49,19 @@ class BeamAllocation(Allocation):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
+class BatteryAllocation(Allocation):
+    """An allocation for a `BatteryProblem`. Under a plain one, a node spends all that it has.
+
+    Attributes:
+        spent: What each node takes from its battery in each epoch, for its signal and its
+            circuit, in joules, `(epochs, nodes)`.
+    """
+
+    spent: Table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class EnergyAllocation:
     """An allocation in the variables of the convex problem, as CVX returns it.
 
@@ -66,12 +79,13 @@ class EnergyAllocation:
 
 
 class Shares(NamedTuple):
-    """An allocation without units: the power is a fraction of `p_max`."""
+    """An allocation without units: the power is a fraction of `p_max`. `spent` is in joules."""
 
     power_fraction: PerEpoch
     tau0: PerEpoch
     tau: PerLink
     beam: Beams | None = None
+    spent: PerLink | None = None
 
     @property
     def energy(self) -> PerEpoch:
@@ -83,6 +97,8 @@ class Shares(NamedTuple):
 
     def in_watts(self, problem: Problem) -> Allocation:
         shares = self.power_fraction * problem.p_max, self.tau0, self.tau.T
+        if self.spent is not None:
+            return BatteryAllocation(*shares, self.spent.T)
         if self.beam is None:
             return Allocation(*shares)
         return BeamAllocation(*shares, in_phase(self.beam).T)
@@ -95,6 +111,7 @@ class EnergyShares(NamedTuple):
     tau0: PerEpoch
     tau: PerLink
     beam: Beams | None = None
+    spent: PerLink | None = None
 
     @property
     def power_fraction(self) -> PerEpoch:
@@ -114,6 +131,7 @@ CONSTRAINTS = {
     "peak_power": "power <= p_max",
     "time_sum": "tau0 + sum(tau) <= 1",
     "negativity": "power, tau0, tau >= 0",
+    "stored_energy": "0 <= spent <= level",
 }
 
 
@@ -124,9 +142,17 @@ class Violations(NamedTuple):
     peak_power: PerEpoch
     time_sum: PerEpoch
     negativity: PerEpoch
+    stored_energy: Table | None = None
+
+    def by_name(self) -> dict[str, Array]:
+        """The figures of the constraints that the problem has."""
+        return {name: figure for name, figure in self._asdict().items() if figure is not None}
 
     def worst_by_epoch(self) -> PerEpoch:
-        return jnp.maximum(jnp.maximum(self.peak_power, self.time_sum), self.negativity)
+        worst = jnp.maximum(jnp.maximum(self.peak_power, self.time_sum), self.negativity)
+        if self.stored_energy is None:
+            return worst
+        return jnp.maximum(worst, max_nodes(self.stored_energy.T))
 
     def worst(self) -> Scalar:
         by_epoch = self.worst_by_epoch()
@@ -135,15 +161,24 @@ class Violations(NamedTuple):
         return jnp.maximum(self.average_power, worst)
 
 
-def violations(model: Coefficients, shares: AnyShares) -> Violations:
-    spending, tau0, tau, _ = shares
+def violations(
+    model: Coefficients, shares: AnyShares, overdrawn: PerLink | None = None
+) -> Violations:
+    """With batteries, `overdrawn` is that of the shares' `Outcome`."""
+    spending, tau0, tau = shares[:3]
     most_negative = jnp.maximum(-jnp.minimum(spending, tau0), max_nodes(-tau))
     return Violations(
         average_power=overspending(model.budget, model.mean(shares.energy)),
         peak_power=jnp.maximum(shares.peak_excess, 0),
         time_sum=jnp.maximum(tau0 + sum_nodes(tau) - 1, 0),
         negativity=jnp.maximum(most_negative, 0),
+        stored_energy=None if overdrawn is None else overdrawn.T,
     )
+
+
+def audit_tolerance(like: Any) -> float:
+    """The relative violation that passes. It suits a conic solver, and a network in float32."""
+    return 1e-5 if like.dtype == jnp.float64 else 1e-4
 
 
 def overspending(budget: Scalar, spent: Scalar) -> Scalar:
@@ -153,14 +188,10 @@ def overspending(budget: Scalar, spent: Scalar) -> Scalar:
 def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
     """Anyone's allocation in the problem's precision and units, if its shapes match."""
     require_single(problem)
-    by_energy, per_epoch = isinstance(allocation, EnergyAllocation), (problem.epochs,)
+    by_energy, table = isinstance(allocation, EnergyAllocation), (problem.epochs, problem.nodes)
     first = "energy" if by_energy else "power"
-    arrays = []
-    for name, shape in (
-        (first, per_epoch),
-        ("tau0", per_epoch),
-        ("tau", (problem.epochs, problem.nodes)),
-    ):
+
+    def field(name: str, shape: tuple[int, ...]) -> Array:
         array = jnp.asarray(getattr(allocation, name))
         if jnp.iscomplexobj(array):
             raise ValueError(f"The allocation's {name} is complex. Give real values.")
@@ -169,8 +200,12 @@ def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
                 f"The allocation's {name} has shape {array.shape}, but a problem with "
                 f"{problem.epochs} epochs and {problem.nodes} nodes needs {shape}."
             )
-        arrays.append(jnp.broadcast_to(array.astype(problem.dtype), shape))
-    spending, tau0, tau = arrays
+        return jnp.broadcast_to(array.astype(problem.dtype), shape)
+
+    spending, tau0, tau = field(first, table[:1]), field("tau0", table[:1]), field("tau", table)
+    spent = field("spent", table).T if isinstance(allocation, BatteryAllocation) else None
+    if spent is not None and not has_batteries(problem):
+        raise ValueError("The allocation has `spent`, which needs batteries. Give their capacity.")
     spending, beam = quotient(spending, problem.p_max), None
     if isinstance(allocation, BeamAllocation):
         if not isinstance(problem, MultiAntennaProblem):
@@ -179,4 +214,4 @@ def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
             )
         weights = Planar.of(beams_for(problem, allocation.beam).T)
         spending, beam = spending * weights.power().sum(axis=0), unit_beams(weights).joined()
-    return (EnergyShares if by_energy else Shares)(spending, tau0, tau.T, beam)
+    return (EnergyShares if by_energy else Shares)(spending, tau0, tau.T, beam, spent)

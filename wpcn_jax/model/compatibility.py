@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Collection
 
-from wpcn_jax.model.problem import Problem, has_antennas, require_single
+from wpcn_jax.model.problem import Problem, has_antennas, has_batteries, require_single
 
 
 class Model(enum.Enum):
@@ -12,12 +12,17 @@ class Model(enum.Enum):
     LINEAR = "the paper's"
     HARVESTER = "harvester"
     ANTENNAS = "antennas"
+    BATTERIES = "batteries"
 
 
 EVERY_MODEL = frozenset(Model)
 ONE_ANTENNA = EVERY_MODEL - {Model.ANTENNAS}
+WITHOUT_BATTERIES = EVERY_MODEL - {Model.BATTERIES}
 
-WORKS_WITH: dict[str, Collection[Model]] = {"printed_theorem": {Model.LINEAR}}
+WORKS_WITH: dict[str, Collection[Model]] = {
+    "printed_theorem": {Model.LINEAR},
+    "allocate": WITHOUT_BATTERIES,
+}
 """The table of what works with what. The catalogue of schemes enters their rows."""
 
 _REFUSALS = {
@@ -25,11 +30,16 @@ _REFUSALS = {
     Model.HARVESTER: "does not work with a harvester. Drop it, or use the joint optimum.",
     Model.ANTENNAS: "does not work with many antennas. Drop the antennas, or fix the beams first "
     "with problem.along(beam).",
+    Model.BATTERIES: "does not work with batteries. Drop it, or drop the batteries' capacity.",
 }
 _NEEDS_ANTENNAS = "needs antennas. Give a MultiAntennaProblem, `antennas` in a study, or --axes."
 
 
-def model_with(harvester: bool, antennas: bool) -> Model:
+def model_with(harvester: bool, antennas: bool, batteries: bool = False) -> Model:
+    if batteries:
+        if harvester or antennas:
+            require("A harvester" if harvester else "An array of antennas", Model.BATTERIES, ())
+        return Model.BATTERIES
     if harvester and antennas:
         raise ValueError(
             "An array of antennas does not work with a harvester. Drop one of them, or fix the "
@@ -40,7 +50,7 @@ def model_with(harvester: bool, antennas: bool) -> Model:
 
 def model_of(problem: Problem) -> Model:
     require_single(problem)
-    return model_with(problem.harvester is not None, has_antennas(problem))
+    return model_with(problem.harvester is not None, has_antennas(problem), has_batteries(problem))
 
 
 def require(feature: str, model: Model, models: Collection[Model] | None = None) -> None:

@@ -19,7 +19,6 @@ LEAST_NORMALISED_NOISE = 1e-6
 """In watts. No receiver is this noisy, so the gains are then relative too."""
 
 _SAMPLE_EPOCHS = 256
-_BY_NODE_OR_EPOCH = ("circuit_power", "efficiency", "node_weights", "epoch_weights")
 
 
 class InputWarning(UserWarning):
@@ -35,6 +34,7 @@ class Doubt(enum.Enum):
     SHORT_DISTANCE = enum.auto()
     OUTLIER = enum.auto()
     NOISY_CURVE = enum.auto()
+    OVERDRAWN = enum.auto()
 
 
 _IGNORED = contextvars.ContextVar[tuple[Doubt, ...]]("ignored_doubts", default=())
@@ -64,7 +64,7 @@ def doubt_shape(fields: Mapping[str, Any]) -> None:
     if "gains" not in fields:
         return
     epochs, nodes = fields["gains"].shape
-    confirmed = any(fields[name].ndim for name in _BY_NODE_OR_EPOCH if name in fields)
+    confirmed = any(value.ndim == 1 for value in fields.values())
     if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
         warn(
             Doubt.TRANSPOSED,

@@ -23,9 +23,7 @@ def time_price_bound(
     """The most that each epoch can earn beyond its energy's cost, from any SNRs of 0 or more."""
     # Both terms cancel at the optimum, and their maximum would keep the rounding noise. A
     # slightly lower u and a slightly higher price push that noise below the true value.
-    log_snr, snr = point
-    drop = jnp.minimum(resolution(price) * jnp.minimum(log_snr, 1) + 4 * epsilon(price), log_snr)
-    point = OperatingPoint(log_snr - drop, snr - drop * (1 + snr))
+    point = lowered(point)
     from_sending = max_nodes(model.weights * point.time_value(model.circuit_cost))
     from_charging = most_profit(model.weights * point.energy_value, raised(price))
     most = jnp.maximum(from_sending, from_charging)
@@ -47,6 +45,13 @@ def budget_worth(model: Coefficients, price: Scalar) -> Scalar:
 def raised(price: Price) -> Price:
     """The price at which the bound is taken: clear of the rounding in any threshold."""
     return price * (1 + 2 * resolution(price))
+
+
+def lowered(point: OperatingPoint) -> OperatingPoint:
+    """The SNR at which the bound is taken: clear of the rounding in its time value."""
+    log_snr, snr = point
+    drop = jnp.minimum(resolution(snr) * jnp.minimum(log_snr, 1) + 4 * epsilon(snr), log_snr)
+    return OperatingPoint(log_snr - drop, snr - drop * (1 + snr))
 
 
 def relative_gap(bound: Scalar, value: Scalar) -> Scalar:

@@ -1,16 +1,20 @@
 """The rates and the throughput of any allocation."""
 
+import functools
+from typing import NamedTuple
+import numpy as np
+from wpcn_jax.model.doubts import Doubt, warn
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from wpcn_jax.model.allocation import AnyAllocation, AnyShares, shares_of
+from wpcn_jax.model.allocation import AnyAllocation, AnyShares, audit_tolerance, shares_of
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, Table, sum_nodes
-from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.arrays import Scalar, Values, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient, tiniest
 
@@ -47,25 +51,50 @@ def in_bits(problem: Problem, value: Values) -> Values:
     return value * weight_unit(problem) * BITS_PER_NAT
 
 
+class Outcome(NamedTuple):
+    """What comes of an allocation.
+
+    Attributes:
+        rates: In nats per symbol.
+        level: With batteries, their energy after charging, in joules.
+        overdrawn: With batteries, how far `spent` lies outside 0 to `level`. It is relative to
+            that level, but at least to the lesser of the node's mean income and its capacity.
+    """
+
+    rates: PerLink
+    level: PerLink | None = None
+    overdrawn: PerLink | None = None
+
+
+@functools.singledispatch
+def outcome_of(problem: Problem, shares: AnyShares) -> Outcome:
+    """A model in which an epoch's rates depend on other epochs registers its own."""
+    return Outcome(rates(Coefficients.of(problem), shares))
+
+
+compiled_outcome = jax.jit(outcome_of)
+
+
 @entry_point
 def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
     """The weighted sum of the nodes' mean rates, in bit/symbol.
 
     It is differentiable in both arguments. It does not check the constraints: `certify` does.
+    But like the other rates, it warns if a node spends more than its battery holds.
     """
-    return throughput_of(problem, shares_of(problem, allocation))
+    return throughput_of(problem, _judged(problem, allocation))
 
 
 @entry_point
 def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
     """Each node's own mean rate in bit/symbol, without its weight, `(nodes,)`."""
-    return _node_throughput(problem, shares_of(problem, allocation))
+    return _node_throughput(problem, _judged(problem, allocation))
 
 
 @entry_point
 def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
     """Each node's rate in each epoch in bit/symbol, without its weight, `(epochs, nodes)`."""
-    return _epoch_rates(problem, shares_of(problem, allocation))
+    return _epoch_rates(problem, _judged(problem, allocation))
 
 
 @entry_point
@@ -77,15 +106,32 @@ def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
 @jax.jit
 def throughput_of(problem: Problem, shares: AnyShares) -> Scalar:
     model = Coefficients.of(problem)
-    return in_bits(problem, model.mean(worth(model, rates(model, shares))))
+    return in_bits(problem, model.mean(worth(model, outcome_of(problem, shares).rates)))
 
 
 @jax.jit
 def _node_throughput(problem: Problem, shares: AnyShares) -> PerNode:
-    model = Coefficients.of(problem)
-    return model.mean(rates(model, shares)) * BITS_PER_NAT
+    return Coefficients.of(problem).mean(outcome_of(problem, shares).rates) * BITS_PER_NAT
 
 
 @jax.jit
 def _epoch_rates(problem: Problem, shares: AnyShares) -> Table:
-    return rates(Coefficients.of(problem), shares).T * BITS_PER_NAT
+    return outcome_of(problem, shares).rates.T * BITS_PER_NAT
+
+
+def _judged(problem: Problem, allocation: AnyAllocation) -> AnyShares:
+    """The shares, with a warning for the first concrete `spent` that a battery cannot cover."""
+    shares = shares_of(problem, allocation)
+    if shares.spent is None or is_traced((found := compiled_outcome(problem, shares)).rates):
+        return shares
+    faults = np.argwhere(np.asarray(found.overdrawn).T > audit_tolerance(found.rates))
+    if len(faults):
+        epoch, node = faults[0]
+        spent, level = (np.asarray(table)[node, epoch] for table in (shares.spent, found.level))
+        warn(
+            Doubt.OVERDRAWN,
+            f"At epoch index {epoch}, node index {node} spends {spent:.6g} J, but has {level:.6g} "
+            "J. The rates count what it spends, so they cannot be reached. `certify` shows every "
+            f"such place, {len(faults):,} in all, in `stored_energy`.",
+        )
+    return shares

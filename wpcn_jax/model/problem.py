@@ -90,16 +90,21 @@ class Problem(Fields):
         if self.harvester is not None and "harvester" in new:
             doubts.doubt_range(self.harvester, self.gains, self.p_avg, self.p_max)
 
+    def _is_consistent(self) -> Flag | bool:
+        """Whether all holds that the rules of the single arrays do not cover."""
+        return self.harvester is None or self.harvester.prepared(self.dtype).is_valid()
+
 
 def is_valid(problem: Problem) -> Flag:
-    valid = holds_valid_arrays(problem)
-    if problem.harvester is None:
-        return valid
-    return valid & problem.harvester.prepared(problem.dtype).is_valid()
+    return holds_valid_arrays(problem) & problem._is_consistent()
 
 
 def has_antennas(problem: Problem) -> bool:
     return "channels" in problem.FIELDS
+
+
+def has_batteries(problem: Problem) -> bool:
+    return "capacity" in problem.FIELDS
 
 
 def require_single(problem: Problem) -> None:
@@ -116,8 +121,12 @@ def require_single(problem: Problem) -> None:
 
 def epoch_arrays(problem: Problem) -> dict[str, Array]:
     """The fields that have the epochs on their first axis."""
-    arrays = arrays_of(problem).items()
-    return {name: value for name, value in arrays if "epochs" in problem.RULES[name].axes}
+    shape, rules = (problem.epochs, problem.nodes), problem.RULES
+    arrays = {name: v for name, v in arrays_of(problem).items() if "epochs" in rules[name].axes}
+    return {
+        name: jnp.broadcast_to(v, shape[: len(rules[name].axes)]) if rules[name].broadcasts else v
+        for name, v in arrays.items()
+    }
 
 
 def with_arrays(problem: Problem, arrays: Mapping[str, Any]) -> Problem:

@@ -49,7 +49,8 @@ def padded(problem: Problem) -> tuple[Problem, np.ndarray]:
     shared = {"epochs": epochs, "nodes": bucket_width(problem.nodes, epochs)}
     one = np.ones((), problem.dtype)
     arrays = arrays_of(problem)
-    for name, value in ({"node_weights": one, "epoch_weights": one} | arrays).items():
+    weights = {name: one for name in ("node_weights", "epoch_weights") if name in problem.RULES}
+    for name, value in (weights | arrays).items():
         if (rule := problem.RULES[name]).axes:
             shape = [shared.get(axis) or value.shape[-1] for axis in rule.axes]
             # The new nodes are like the first but for their gain, which keeps the `Structure`.

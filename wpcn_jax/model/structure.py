@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wpcn_jax.model.problem import Problem, has_antennas
+from wpcn_jax.model.problem import Problem, has_antennas, has_batteries
 from wpcn_jax.numerics.arrays import is_traced
 
 
@@ -25,6 +25,8 @@ class Structure(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        if has_batteries(problem):  # Their solver has one program for all.
+            return cls()
         return cls._of_nodes(problem).for_harvest(
             problem.harvester is not None, has_antennas(problem)
         )

@@ -29,13 +29,22 @@ class Rule(NamedTuple):
     most: float = math.inf
     optional: bool = False
     is_complex: bool = False
+    may_be_infinite: bool = False
+    broadcasts: bool = False
+    weighs_epochs: bool = False
 
     def as_array(self, name: str, value: Any) -> Any:
         return (as_array if self.is_complex else as_real_array)(name, value, self.remedy)
 
     def accepts(self, value: Any) -> Any:
         high_enough = value >= 0 if self.may_be_zero else value > 0
-        return high_enough & (value < math.inf if self.most == math.inf else value <= self.most)
+        is_closed = self.most < math.inf or self.may_be_infinite
+        return high_enough & (value <= self.most if is_closed else value < math.inf)
+
+    def fits(self, shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+        if self.broadcasts and len(shape) <= len(full):
+            return all(size in (1, most) for size, most in zip(shape[::-1], full[::-1], strict=False))
+        return shape == full or (self.may_be_scalar and not shape)
 
 
 _GAINS = Rule(
@@ -59,7 +68,7 @@ RULES = {
     ),
     "uplink_gains": _GAINS._replace(optional=True),
     "node_weights": Rule(("nodes",), _WEIGHTS, optional=True),
-    "epoch_weights": Rule(("epochs",), _WEIGHTS, optional=True),
+    "epoch_weights": Rule(("epochs",), _WEIGHTS, optional=True, weighs_epochs=True),
 }
 
 
@@ -105,13 +114,15 @@ def check_shapes(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> None
     for name, value in fields.items():
         rule = rules[name]
         expected = tuple(sizes[axis] for axis in rule.axes)
-        if value.shape == expected or (rule.may_be_scalar and value.ndim == 0):
+        if rule.fits(value.shape, expected):
             continue
         if not rule.axes:
             remedy = "Give one number, and use jax.vmap to solve for several."
         else:
             remedy = f"Give shape {expected}, which is ({', '.join(rule.axes)}) of the gains"
             remedy += ", or one number." if rule.may_be_scalar else "."
+            if rule.broadcasts and value.shape == expected[:1]:
+                remedy += f" Use {name}[:, None] for the same in every node."
         raise FieldError(f"{name} has shape {value.shape}. {remedy}", name)
 
 
@@ -132,8 +143,9 @@ def check_values(name: str, rule: Rule, value: Any) -> None:
         place = f"[{', '.join(map(str, index))}]" if index else ""
         found = f"{entries[index]:g} in {entries.dtype}"
         raise FieldError(f"{name}{place} is {found}. {rule.remedy}", name)
-    if name == "epoch_weights" and greatest == 0:
-        raise FieldError(f"{name} are all 0. Give at least one epoch a positive weight.", name)
+    if rule.weighs_epochs and greatest == 0:
+        verb = "are" if name.endswith("s") else "is"
+        raise FieldError(f"{name} {verb} all 0. Give at least one epoch a positive value.", name)
 
 
 def holds_valid_values(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> Flag:
@@ -147,6 +159,5 @@ def holds_valid_values(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -
         return finite if rule.is_complex else (value.min() >= 0) & finite
 
     flags = [holds(rules[name], value) for name, value in fields.items()]
-    if "epoch_weights" in fields:
-        flags.append(fields["epoch_weights"].max() > 0)
+    flags += [value.max() > 0 for name, value in fields.items() if rules[name].weighs_epochs]
     return functools.reduce(jnp.logical_and, flags)

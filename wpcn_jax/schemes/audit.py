@@ -14,21 +14,17 @@ from wpcn_jax.model.allocation import (
     AnyAllocation,
     EnergyShares,
     Shares,
+    audit_tolerance,
     overspending,
     shares_of,
     violations,
 )
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import EpochFlags
+from wpcn_jax.model.shapes import EpochFlags, PerLink
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
-
-
-def tolerance(like: Any) -> float:
-    """The relative violation that passes. It suits a conic solver, and a network in float32."""
-    return 1e-5 if like.dtype == np.float64 else 1e-4
 
 
 def allocation_in(returned: Any) -> AnyAllocation:
@@ -47,8 +43,8 @@ def shares_in(problem: Problem, returned: Any) -> Shares:
     if not isinstance(shares, EnergyShares):
         return shares
     # Dividing by a silent epoch's tau0 would turn a solver's rounding into any power at all.
-    energy, tau0, tau, _ = shares
-    slack = tolerance(energy)
+    energy, tau0, tau = shares[:3]
+    slack = audit_tolerance(energy)
     holds = (energy >= -slack) & (energy <= tau0 + slack)
     rounded = jnp.clip(quotient_or_zero(energy, tau0), 0, 1)
     return Shares(jnp.where(holds, rounded, energy / jnp.maximum(tau0, slack)), tau0, tau)
@@ -58,18 +54,23 @@ def shares_in(problem: Problem, returned: Any) -> Shares:
 def measured(problem: Problem, shares: Shares, multiplier: Scalar) -> Solution:
     """The shares with their rates. The gap is NaN, since no bound is known here."""
     model = Coefficients.of(problem)
-    rates = objective.rates(model, shares)
+    rates = objective.outcome_of(problem, shares).rates
     value = objective.in_bits(problem, model.mean(objective.worth(model, rates)))
     verdict = jnp.full_like(value, jnp.nan), jnp.int32(Status.INACCURATE.value), jnp.int32(0)
     in_bits = rates.T * objective.BITS_PER_NAT
     return Solution(shares.in_watts(problem), in_bits, value, multiplier, *verdict)
 
 
-def broken_epochs(model: Coefficients, shares: Shares) -> dict[str, EpochFlags]:
+def broken_epochs(
+    model: Coefficients, shares: Shares, overdrawn: PerLink | None = None
+) -> dict[str, EpochFlags]:
     """The epochs that break each of their own constraints, or whose arrays are not finite."""
-    figures = violations(model, shares)._asdict()
+    figures = violations(model, shares).by_name()
     del figures["average_power"]
-    return {name: figure > tolerance(figure) for name, figure in figures.items()} | {
+    broken = {name: figure > audit_tolerance(figure) for name, figure in figures.items()}
+    if overdrawn is not None:
+        broken["stored_energy"] = ~(overdrawn <= audit_tolerance(overdrawn)).all(axis=0)
+    return broken | {
         "power": ~jnp.isfinite(shares.power_fraction),
         "tau0": ~jnp.isfinite(shares.tau0),
         "tau": ~jnp.isfinite(shares.tau).all(axis=0),
@@ -79,14 +80,14 @@ def broken_epochs(model: Coefficients, shares: Shares) -> dict[str, EpochFlags]:
 def overspent(budget: Scalar, spent: Scalar) -> dict[str, Scalar]:
     """The audit's entry for the budget: the relative excess, or 0 within the tolerance."""
     excess = overspending(budget, spent)
-    return {"average_power": jnp.where(excess > tolerance(excess), excess, 0)}
+    return {"average_power": jnp.where(excess > audit_tolerance(excess), excess, 0)}
 
 
 @jax.jit
 def of_allocation(problem: Problem, allocation: Allocation) -> dict[str, Scalar]:
     """The whole audit: `overspent`, and the share of each kind of `broken_epochs`."""
     model, shares = Coefficients.of(problem), shares_in(problem, allocation)
-    broken = broken_epochs(model, shares)
+    broken = broken_epochs(model, shares, objective.outcome_of(problem, shares).overdrawn)
     counted = {name: flags.mean(dtype=problem.dtype) for name, flags in broken.items()}
     return counted | overspent(model.budget, model.mean(shares.energy))
 
@@ -95,7 +96,7 @@ def broken_constraint(audit: Mapping[str, Any]) -> str | None:
     """What an audit found, in words, or None if all holds. Several sets give their worst."""
     found = []
     for name in ("power", "tau0", "tau", *CONSTRAINTS):
-        if figure := float(np.max(audit[name])):
+        if figure := float(np.max(audit.get(name, 0))):
             percent = f"{100 * figure:.3g}%" if figure < 10 else f"{100 * figure:,.0f}%"
             extent = f"by {percent}" if name == "average_power" else f"in {percent} of the epochs"
             fault = (

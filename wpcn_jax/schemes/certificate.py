@@ -17,9 +17,9 @@ from wpcn_jax.model.allocation import (
 )
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.objective import throughput_of
+from wpcn_jax.model.objective import outcome_of, throughput_of
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import PerEpoch
+from wpcn_jax.model.shapes import PerEpoch, Table
 from wpcn_jax.model.solution import default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
@@ -35,13 +35,16 @@ class Certificate:
         throughput: The allocation's own, in bit/symbol.
         upper_bound: No feasible allocation exceeds this, by weak duality.
         gap: (upper_bound - throughput) / upper_bound. Below 0 only if a constraint is broken.
-        violation: The worst of the four figures below.
+        violation: The worst of the figures below.
         feasible: Whether `violation` is within the tolerance.
         average_power: The mean power's excess over `p_avg`, relative to it.
         peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`. For an
             `EnergyAllocation`, the excess of energy / p_max over `tau0`.
         time_sum: Each epoch's excess of its shares over a sum of 1. Unused time is feasible.
         negativity: The size of each epoch's most negative share, or power over `p_max`.
+        stored_energy: With batteries, how far each node's `spent` lies outside 0 to its level,
+            `(epochs, nodes)`. It is relative to that level, but at least to the lesser of the
+            node's mean income in an epoch and its capacity. Otherwise None.
     """
 
     throughput: Scalar
@@ -53,6 +56,7 @@ class Certificate:
     peak_power: PerEpoch
     time_sum: PerEpoch
     negativity: PerEpoch
+    stored_energy: Table | None = None
 
     def __repr__(self) -> str:
         if is_traced(self.gap) or jnp.ndim(self.gap) > 0:
@@ -64,10 +68,12 @@ class Certificate:
         ) + ("" if self.feasible else f"\n{self._worst_constraint()}")
 
     def _worst_constraint(self) -> str:
-        figures = {name: np.asarray(getattr(self, name)) for name in CONSTRAINTS}
+        listed = Violations(*(getattr(self, name) for name in CONSTRAINTS))
+        figures = {name: np.asarray(figure) for name, figure in listed.by_name().items()}
         # NaN wins, and the mean is only NaN because some epoch is.
         name = max(reversed(figures), key=lambda n: np.nan_to_num(figures[n].max(), nan=np.inf))
-        where = f" at epoch index {figures[name].argmax()}" if figures[name].ndim else ""
+        worst = np.unravel_index(figures[name].argmax(), figures[name].shape)
+        where = "".join(map(str.format, (" at epoch index {}", ", node index {}"), worst))
         return f"{CONSTRAINTS[name]} fails by {figures[name].max():.1e}{where}: see `{name}`."
 
 
@@ -99,5 +105,5 @@ def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:
 
 @jax.jit
 def _measure(problem: Problem, shares: AnyShares) -> tuple[Violations, Scalar]:
-    figures = violations(Coefficients.of(problem), shares)
+    figures = violations(Coefficients.of(problem), shares, outcome_of(problem, shares).overdrawn)
     return figures, figures.worst()

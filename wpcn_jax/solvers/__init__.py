@@ -1,7 +1,8 @@
 """From the epochs' responses to a measured optimum. Other folders import only the names here."""
 
+from wpcn_jax.solvers import clarabel
 from wpcn_jax.solvers.ascent import GradientAscent, History
-from wpcn_jax.solvers.conic import solve_conic
+from wpcn_jax.solvers.conic import conic_solution, solve_conic
 from wpcn_jax.solvers.derivative import with_derivatives
 from wpcn_jax.solvers.entry import (
     allocate,
@@ -22,6 +23,8 @@ __all__ = [
     "Optimum",
     "Solver",
     "allocate",
+    "clarabel",
+    "conic_solution",
     "optimum_at_price",
     "optimum_within_budget",
     "solution_of",

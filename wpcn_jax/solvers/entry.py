@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
+from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.shared_sizes import at_shared_size
@@ -36,8 +37,10 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
         mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) <= 1,   shares >= 0
 
     A harvester's curve takes the place of gains power. Without one, the shares that it returns add
-    up to 1. The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a
-    traced value: read `status`. Outside those, small problems of nearby sizes share one program.
+    up to 1. A `BatteryProblem` has a method of its own, which takes the settings of `Newton`.
+
+    The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a traced
+    value: read `status`. Outside those, small problems of nearby sizes share one program.
 
     >>> import wpcn_jax as wpcn
     >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
@@ -47,6 +50,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
+    require(type(solver).__name__, model_of(problem), solver._models)
     compiled = functools.partial(_solve, Structure.of(problem), solver)
     return at_shared_size(compiled, problem) if solver._takes_padding else compiled(problem, None)
 
@@ -58,7 +62,7 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     Each epoch depends on its own gains alone, so a base station can apply this rule as epochs
     arrive. An epoch exactly at its threshold stays silent.
     """
-    require_single(problem)
+    require("allocate", model_of(problem))
     if jnp.ndim(multiplier) != 0:
         raise ValueError("multiplier must be one number. Use jax.vmap for several.")
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
@@ -74,8 +78,9 @@ def _solve(
     return solve_as(problem, Coefficients.of(problem, structure, nodes), solver)
 
 
+@functools.singledispatch
 def solve_as(problem: Problem, model: Coefficients, solver: Solver = Newton()) -> Solution:
-    """`solve`, for a caller that has the coefficients of a traced problem."""
+    """`solve`, for a traced problem and its coefficients. A model may register its own solver."""
     valid = is_valid(problem)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
     model = model.replace(budget=jnp.where(valid, model.budget, 0))

@@ -1,5 +1,6 @@
 """The solvers of the optimality conditions: one loop for the responses and the price together."""
 
+from wpcn_jax.model.compatibility import EVERY_MODEL
 import dataclasses
 from typing import ClassVar, NamedTuple
 
@@ -102,10 +103,12 @@ class Newton(_KKTSolver):
 
     Attributes:
         tolerance: The largest gap that counts as optimal. None is 1e-9 in float64 and 1e-4 in
-            float32. The search always runs to full precision.
+            float32. The search always runs to full precision. With batteries, where Newton's steps
+            follow an interior-point method, it is 1e-8 in float64.
         max_steps: The cap on passes over the epochs.
     """
 
+    _models = EVERY_MODEL
     _propose = newton
     _propose_among_actions = secant
 

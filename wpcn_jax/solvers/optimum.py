@@ -1,5 +1,7 @@
 """What every solver hands over, and the measurements that judge it."""
 
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, Model
+from collections.abc import Collection
 import abc
 import dataclasses
 import functools
@@ -141,6 +143,7 @@ class Solver(abc.ABC):
     tolerance: float | None = None
     max_steps: int = MOST_STEPS
 
+    _models: ClassVar[Collection[Model]] = WITHOUT_BATTERIES
     _takes_padding: ClassVar[bool] = True
     """Whether empty epochs and nodes leave its result alone."""
 

@@ -1,0 +1,61 @@
+"""The upper bound on the throughput with batteries, by weak duality."""
+
+import jax.numpy as jnp
+
+from wpcn_jax.batteries import conditions
+from wpcn_jax.batteries.conditions import Limits
+from wpcn_jax.batteries.scaled import Scaled
+from wpcn_jax.epochs import threshold_point
+from wpcn_jax.model.duality import lowered, raised
+from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.precision import quotient_or_zero
+
+
+def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
+    """Prices at which no amount earns more than it costs, made from any of 0 or more.
+
+    The energy prices are the least that the rough time and storage prices allow. An error in a
+    time price then costs no more than itself, whatever the SNR and the circuit power.
+    """
+    spending, time = _spending_prices(scaled, rough.time)
+    never_full = scaled.capacity > scaled.most_income
+    # Of the two prices that add up to nu, the lesser is kept. As a difference it would be noise.
+    most_inflow = scaled.arrivals + scaled.harvest * scaled.duration[None]
+    is_small = (scaled.capacity < jnp.minimum(most_inflow, 8)) & (rough.storage > 0)
+    keeps_income = ((rough.income < rough.storage) | is_small | (scaled.capacity == 0)) & ~never_full
+    most = jnp.where(keeps_income, rough.income * (scaled.capacity > 0), spending.max())
+    storage = jnp.where(keeps_income | never_full, 0, rough.storage)
+    least = jnp.minimum(jnp.maximum(spending - storage, 0), most)
+    income = pieces.run_clipped(pieces.Clipped(scaled.retention, -storage, least, most), True)
+    needed = jnp.maximum(spending, scaled.retention * pieces.following(income))
+    storage = jnp.where(keeps_income, needed - income, jnp.minimum(storage, needed))
+
+    earned = raised(sum_nodes(scaled.harvest * income)) * (scaled.duration > 0)
+    budgets = jnp.stack([0 * rough.budget, jnp.maximum((earned - time).max(), 0), rough.budget])
+    times = jnp.maximum(time[None], earned[None] - budgets[:, None])
+    best = jnp.argmin(budgets * scaled.budget + (times * scaled.duration[None]).sum(axis=1))
+    return Limits(income, storage, times[best], budgets[best])
+
+
+def worth_of(limits: Limits, prices: Limits) -> Scalar:
+    """The limits at their prices. For the supply and `proving_prices`, this is the bound."""
+    of_links = sum_nodes(limits.income * prices.income + limits.storage * prices.storage)
+    return (of_links + limits.time * prices.time).sum() + limits.budget * prices.budget
+
+
+def _spending_prices(scaled: Scaled, time: PerEpoch) -> tuple[PerLink, PerEpoch]:
+    """The least nu at which no node earns more than the time price, and what they then earn.
+
+    With m = time / weight and u = m + v, the equation in u is that of a node whose time is free,
+    in v. So it overflows at no time price.
+    """
+    snr_gain = jnp.where(scaled.duration[None] > 0, scaled.snr_gain, 0)
+    per_weight = quotient_or_zero(time[None], scaled.weights)
+    discount = jnp.exp(-per_weight)
+    cost = snr_gain * scaled.circuit * discount - jnp.expm1(-per_weight)
+    point = lowered(threshold_point(cost))
+    excess = max_nodes(scaled.weights * point.time_value(cost) * (snr_gain > 0))
+    spending = conditions.energy_value(scaled._replace(snr_gain=snr_gain), point.snr) * discount
+    return spending, time + jnp.maximum(excess, 0)

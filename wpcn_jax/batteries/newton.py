@@ -1,0 +1,246 @@
+"""The Newton system of the KKT conditions, reduced to a block tridiagonal one.
+
+With each amount's step written in the steps of the prices, the system minimises a sum of squares:
+for each amount, its `flexibility` (amount / slack) times the square of the step in its cost. The
+steps of the SNR, the storage price and the time price are eliminated in turn, within each epoch.
+That leaves the income prices, which couple an epoch to the next, and the price of the budget.
+Flexibilities span tens of decades, so the formulas avoid differences of large terms.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+
+from wpcn_jax.batteries import conditions
+from wpcn_jax.batteries.conditions import Amounts, Limits, Point, Residuals
+from wpcn_jax.batteries.scaled import Scaled
+from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.precision import epsilon
+from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Link, Vectors
+
+import os
+O = lambda n, d: float(os.environ.get(n, d))
+
+class _Sending(NamedTuple):
+    """A node's radiated energy and time, once the step of its SNR is eliminated.
+
+    Their squares become `by_time` (airtime mu + `power` nu)^2 + `by_energy` nu^2, in the prices' steps.
+
+    Attributes:
+        pivot: The weight of the SNR's own square.
+        response: The relative step of the energy value for a step of nu.
+        lever: `radiating_value` over the pivot.
+    """
+
+    pivot: PerLink
+    response: PerLink
+    lever: PerLink
+    power: PerLink
+    by_time: PerLink
+    by_energy: PerLink
+
+    @classmethod
+    def of(cls, scaled: Scaled, point: Point, flexibility: Amounts) -> Self:
+        value = conditions.energy_value(scaled, point.snr)
+        radiating = conditions.radiating_value(scaled, point.snr)
+        curvature = scaled.weights * point.amounts.sending
+        pivot = curvature + flexibility.radiated * value * value
+        response, lever = flexibility.radiated * value / pivot, radiating / pivot
+        power = scaled.circuit + radiating * response
+        by_time = 1 / (1 / flexibility.sending + radiating * lever)
+        return cls(pivot, response, lever, power, by_time, flexibility.radiated * (curvature / pivot))
+
+
+class _Storage(NamedTuple):
+    """The storage price's pivot, and the shares of it that come from each square.
+
+    Attributes:
+        to_time: Its coupling to the time price, over the pivot.
+    """
+
+    pivot: PerLink
+    room: PerLink
+    left: PerLink
+    time: PerLink
+    energy: PerLink
+    to_time: PerLink
+
+    @classmethod
+    def of(cls, scaled: Scaled, flexibility: Amounts, sending: _Sending) -> Self:
+        to_time = sending.by_time * sending.power
+        parts = flexibility.room, flexibility.left, to_time * sending.power, sending.by_energy
+        pivot = parts[0] + parts[1] + parts[2] + parts[3]
+        return cls(pivot, *(part / pivot for part in (*parts, to_time * scaled.airtime)))
+
+
+class _Time(NamedTuple):
+    """The time price's pivot, and its couplings to this epoch's income prices and the next's.
+
+    Attributes:
+        charging: The part of the pivot that comes from charging.
+        others: The rest of it.
+        to_now: The coupling through sending. Charging adds -`charging` `harvest`.
+    """
+
+    charging: PerEpoch
+    others: PerEpoch
+    to_now: PerLink
+    to_next: PerLink
+
+    @property
+    def pivot(self) -> PerEpoch:
+        return self.charging + self.others
+
+
+class NewtonSystem(NamedTuple):
+    """The factored system at one point.
+
+    Attributes:
+        border: The budget price's couplings to the income prices.
+        border_step: The income prices' response to it.
+        budget_pivot: Its own weight, once all else is eliminated.
+    """
+
+    scaled: Scaled
+    point: Point
+    flexibility: Amounts
+    sending: _Sending
+    storage: _Storage
+    time: _Time
+    factors: Factors
+    border: PerLink
+    border_step: PerLink
+    budget_pivot: Scalar
+
+    @classmethod
+    def at(cls, scaled: Scaled, point: Point) -> Self:
+        amounts, slacks, _ = point
+        flexibility = Amounts(*map(jnp.divide, amounts, slacks))._replace(
+            **{
+                name: getattr(amounts, name) / (getattr(slacks, name) + least)
+                for name, least in _least_slacks(scaled, point.prices).items()
+            }
+        )
+        sending = _Sending.of(scaled, point, flexibility)
+        storage = _Storage.of(scaled, flexibility, sending)
+        retention = scaled.retention * pieces.following(jnp.ones_like(scaled.duration))[None]
+        by_time = sending.by_time * (storage.room + storage.left + storage.energy)
+        time = _Time(
+            flexibility.charging,
+            flexibility.idle + sum_nodes(by_time * scaled.airtime * scaled.airtime),
+            flexibility.room * storage.to_time,
+            flexibility.left * storage.to_time * retention,
+        )
+        carried, spending = flexibility.room * storage.left, storage.time + storage.energy
+        diagonals = Link(
+            carried * (1 - retention) + flexibility.room * spending + flexibility.overflow,
+            (flexibility.left * spending * retention - carried * (1 - retention)) * retention,
+            -carried * retention,
+        )
+        factors = Factors.of(_link, (diagonals, time, scaled.harvest))
+
+        share = time.charging / time.pivot
+        border = -(scaled.harvest * time.others[None] + time.to_now) * share[None]
+        border -= pieces.preceding(time.to_next * share[None])
+        border_step = factors.solve(border)
+        own = flexibility.unused + (share * time.others).sum()
+        pivot = jnp.maximum(own - (border * border_step).sum(), epsilon(own) * own)
+        parts = flexibility, sending, storage, time, factors
+        return cls(scaled, point, *parts, border, border_step, pivot)
+
+    def step(self, residuals: Residuals, products: Amounts) -> Point:
+        """The step that removes the residuals, and changes each amount x slack by `products`."""
+        scaled, flexibility, sending = self.scaled, self.flexibility, self.sending
+        amounts, _, snr = self.point
+        value = conditions.energy_value(scaled, snr)
+        radiating = conditions.radiating_value(scaled, snr)
+        parts = flexibility, products, amounts, residuals.slacks
+        moved = Amounts(*map(lambda f, product, a, residual: f * (product / a - residual), *parts))
+        excess = residuals.snr + value * moved.radiated - radiating * moved.sending
+        # Eliminating the SNR acts as a further step of the two amounts that it concerns.
+        extra_time = sending.by_time * sending.lever * excess
+        extra_energy = sending.response * (radiating * extra_time - excess)
+        reduced = moved._replace(
+            sending=moved.sending + extra_time, radiated=moved.radiated + extra_energy
+        )
+        cost = self._cost_steps(conditions.remaining(scaled, residuals.remaining, reduced))
+
+        per_time = scaled.airtime * cost.idle[None] + sending.power * cost.radiated
+        longer = extra_time - sending.by_time * per_time
+        unexplained = (radiating * longer - excess) / sending.pivot
+        relative = sending.response * cost.radiated + unexplained
+        cost = cost._replace(
+            radiated=cost.radiated * sending.by_energy / flexibility.radiated - value * unexplained,
+            sending=-longer / flexibility.sending,
+        )
+        change = Amounts(*map(lambda moved, f, cost: moved - f * cost, moved, flexibility, cost))
+        slacks = Amounts(*map(jnp.add, residuals.slacks, cost))
+        slacks = slacks._replace(
+            **{
+                name: getattr(slacks, name) + least * getattr(change, name) / getattr(amounts, name)
+                for name, least in _least_slacks(scaled, self.point.prices).items()
+            }
+        )
+        return Point(change, slacks, -relative * (1 + snr))
+
+    def _cost_steps(self, short: Limits) -> Amounts:
+        """The steps of the costs at which the amounts take up what remains of each limit."""
+        storage, time, retention = self.storage, self.time, self.scaled.retention
+        to_now = time.to_now - time.charging[None] * self.scaled.harvest
+        spending = storage.time + storage.energy
+
+        of_time = (short.time - sum_nodes(short.storage * storage.to_time)) / time.pivot
+        of_income = short.income - short.storage * (storage.left + spending)
+        of_next = short.storage * storage.left * retention - time.to_next * of_time[None]
+        of_income += pieces.preceding(of_next) - to_now * of_time[None]
+        of_budget = short.budget - (time.charging * of_time).sum()
+
+        alone = self.factors.solve(-of_income)
+        budget = -(of_budget + (self.border * alone).sum()) / self.budget_pivot
+        income = alone - self.border_step * budget
+        after = pieces.following(income)
+        coupled = sum_nodes(to_now * income + time.to_next * after) + time.charging * budget
+        time_step = -of_time - coupled / time.pivot
+        shift = -short.storage / storage.pivot - storage.to_time * time_step[None]
+        kept, drop = retention * after, income - retention * after
+        storage_step = shift - storage.left * drop - spending * income
+        # Where a battery just fills, pi and nu - pi may trade far more than their sum moves.
+        return conditions.costs(self.scaled, Limits(income, storage_step, time_step, budget))._replace(
+            left=shift + storage.room * drop - spending * kept,
+            radiated=shift + storage.room * income + storage.left * kept,
+        )
+
+
+def _least_slacks(scaled: Scaled, prices: Limits) -> dict[str, PerEpoch | PerLink]:
+    """What is added to the slacks that couple several prices: a small share of their costs.
+
+    It damps the steps of those amounts, and keeps the blocks far enough from singular.
+    """
+    share = O("RHO", 1e-8)
+    return {
+        "charging": share * (prices.time + prices.budget),
+        "sending": share * conditions.costs(scaled, prices).sending,
+    } | ({"left": O("R2",0) * (prices.income+prices.storage)} if O("R2",0) else {})
+
+
+def _link(parts: tuple[Link, _Time, Vectors]) -> Link:
+    """An epoch's terms in its own income prices and the next: diagonals, and a rank of two."""
+    diagonals, time, harvest = parts
+    identity = jnp.eye(len(harvest), dtype=harvest.dtype)[:, :, None]
+
+    def outer(column: Vectors, row: Vectors) -> Blocks:
+        return column[:, None] * row[None]
+
+    share = (time.charging / time.pivot)[None]
+    to_both, to_next = time.to_now + time.to_next, time.to_next / time.pivot[None]
+    charged = outer(harvest * share, harvest * time.others[None] + to_both)
+    to_both = to_both / time.pivot[None] - harvest * share
+    ridge = 1 + O("RI",4) * epsilon(harvest)
+    return Link(
+        identity * diagonals.first[None] * ridge + charged - outer(time.to_now, to_both),
+        identity * diagonals.second[None] * ridge - outer(time.to_next, to_both),
+        identity * diagonals.coupling[None]
+        - outer(time.to_now - harvest * time.charging[None], to_next),
+    )

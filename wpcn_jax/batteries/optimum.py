@@ -1,0 +1,169 @@
+"""From the interior point to a feasible plan and its proof, with exact derivatives."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.batteries import bound, conditions, interior, levels
+from wpcn_jax.batteries.conditions import Amounts, Limits, Point
+from wpcn_jax.batteries.levels import Plan
+from wpcn_jax.batteries.newton import NewtonSystem
+from wpcn_jax.batteries.scaled import Scaled
+from wpcn_jax.model.shapes import LinkFlags, sum_nodes
+from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+
+class Optimum(NamedTuple):
+    """A feasible plan, and prices that prove how good it is.
+
+    Attributes:
+        value: The plan's weighted nats over all epochs.
+        bound: No plan exceeds this.
+        ended: Whether the search ended by itself.
+    """
+
+    plan: Plan
+    prices: Limits
+    value: Scalar
+    bound: Scalar
+    ended: Flag
+    steps: Count
+
+
+def find(scaled: Scaled, tolerance: float, max_steps: int) -> Optimum:
+    posed, value_unit = _posed(scaled)
+    # Well below the tolerance, so that the allocation and its derivatives are accurate too.
+    target = min(tolerance / 10, 1e-11 if value_unit.dtype == jnp.float64 else 3e-6)
+    point, ended, steps = _central_point(posed, target, max_steps)
+    amounts = point.amounts
+    plan = Plan(amounts.charging, amounts.sending * posed.airtime, amounts.spent(posed))
+    prices = Limits(*(price * value_unit for price in point.prices))
+    return measured(scaled, plan, prices, tolerance, ended, steps)
+
+
+def measured(
+    scaled: Scaled, plan: Plan, prices: Limits, tolerance: float, ended: Flag, steps: Count
+) -> Optimum:
+    """From a nearly optimal plan and prices, all 0 or more. It keeps their derivatives."""
+    fixed, rough_plan, rough = jax.lax.stop_gradient((scaled, plan, prices))
+    rough = rough._replace(storage=jnp.where(_may_hold_energy(fixed), rough.storage, 0))
+    proving = bound.proving_prices(fixed, rough)
+    most = bound.worth_of(conditions.supply(fixed), proving)
+    plan, prices = _moving_as((_feasible(fixed, rough_plan, tolerance), proving), (plan, prices))
+    return Optimum(plan, prices, _value(scaled, plan, prices), most, ended, steps)
+
+
+def _posed(scaled: Scaled) -> tuple[Scaled, Scalar]:
+    """The same problem with room inside every limit, and with its value near 1 in each epoch.
+
+    A limit of 0 gets a stand-in, and whatever it forbids is made worthless instead. The second
+    result is the unit of value, which is 0 if nothing can be earned.
+    """
+    fixed = jax.lax.stop_gradient(scaled)
+    lasts, has_budget = fixed.duration > 0, fixed.budget > 0
+    holds = _may_hold_energy(fixed)
+    earns = holds & lasts[None] & (fixed.weights > 0)
+    roomy = 16 * jnp.maximum(fixed.most_income, 1)
+    capacity = jnp.where(fixed.capacity < roomy, scaled.capacity, roomy)
+    airtime = 1 / (1 + fixed.circuit)
+    posed = scaled._replace(
+        airtime=airtime,
+        circuit=scaled.circuit * airtime,
+        harvest=jnp.where(holds & lasts[None] & has_budget, scaled.harvest, 0),
+        arrivals=jnp.where(holds, scaled.arrivals, 1),
+        retention=jnp.where(holds, scaled.retention, 0),
+        snr_gain=jnp.where(earns, scaled.snr_gain / airtime, 0),
+        capacity=jnp.where(fixed.capacity > 0, capacity, 1),
+        weights=jnp.where(fixed.weights > 0, scaled.weights, 1) * airtime,
+        duration=jnp.where(lasts, scaled.duration, 1),
+        budget=jnp.where(has_budget, scaled.budget, 1),
+    )
+    first = interior.first_amounts(posed)
+    earned = sum_nodes(posed.weights * levels.nats(posed, first.sending, first.spent(posed)))
+    unit = jax.lax.stop_gradient(earned.mean())
+    return posed._replace(weights=posed.weights / jnp.where(unit > 0, unit, 1)), unit
+
+
+def _may_hold_energy(scaled: Scaled) -> LinkFlags:
+    may_charge = (scaled.duration > 0) & (scaled.budget > 0)
+    receives = ((scaled.harvest > 0) & may_charge[None]) | (scaled.arrivals > 0)
+    length = len(scaled.duration)
+    order = pieces.interleaved(jnp.arange(length, dtype=jnp.int32))[None]
+    first = jnp.where(receives, order, length).min(axis=1, keepdims=True)
+    return (receives | ((order > first) & (scaled.retention > 0))) & (scaled.capacity > 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _central_point(posed: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, Count]:
+    return shard_by_shard(lambda posed: interior.search(posed, target, max_steps))(posed)
+
+
+@_central_point.defjvp
+def _central_point_jvp(
+    target: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
+) -> tuple[tuple[Point, Flag, Count], tuple[Point, jax.Array, jax.Array]]:
+    """One more Newton step: the one that undoes the change of the residuals."""
+    found = point, *verdict = _central_point(*primals, target, max_steps)
+    _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)
+    none = Amounts(*map(jnp.zeros_like, point.amounts))
+    step = NewtonSystem.at(*primals, point).step(changes, none)
+    return found, (step, *map(jax.custom_derivatives.zero_from_primal, verdict))
+
+
+def _feasible(scaled: Scaled, planned: Plan, tolerance: float) -> Plan:
+    """The plan without its negligible shares, and cut back to what the limits allow."""
+    charging, sending, spent = planned
+    earned = scaled.weights * levels.nats(scaled, sending, spent) * _may_hold_energy(scaled)
+    earned *= scaled.duration[None] > 0
+    negligible = tolerance / 4 * earned.mean()
+    per_energy = quotient_or_zero(*(amount.sum(axis=1, keepdims=True) for amount in (earned, spent)))
+    harvested = charging * sum_nodes(scaled.harvest * per_energy)
+    charging = jnp.where((harvested > negligible) & (scaled.duration > 0), charging, 0)
+    sending, spent = (jnp.where(earned > negligible, amount, 0) for amount in (sending, spent))
+
+    def within(limit: jax.Array, used: jax.Array) -> jax.Array:
+        return jnp.where(used > limit, limit / used, 1)
+
+    shrink = within(scaled.duration, charging + sum_nodes(sending))
+    charging, sending, spent = charging * shrink, sending * shrink[None], spent * shrink[None]
+    charging *= within(scaled.budget, charging.sum())
+    affordable = within(levels.levels(scaled, charging, spent), spent)
+    # Time is cut with the energy, or the circuit would take all of a shortfall from the signal.
+    return Plan(charging, sending * affordable, spent * affordable)
+
+
+def _moving_as(values: Tree, smooth: Tree) -> Tree:
+    """The values, with the derivatives of their smooth counterparts wherever they are not 0."""
+
+    def moving(value: jax.Array, near: jax.Array) -> jax.Array:
+        return value + jnp.where(value > 0, near - jax.lax.stop_gradient(near), 0)
+
+    return jax.tree.map(moving, values, smooth)
+
+
+@jax.custom_jvp
+def _value(scaled: Scaled, plan: Plan, prices: Limits) -> Scalar:
+    return sum_nodes(scaled.weights * levels.nats(scaled, plan.sending, plan.spent)).sum()
+
+
+@_value.defjvp
+def _value_jvp(
+    primals: tuple[Scaled, Plan, Limits], tangents: tuple[Scaled, Plan, Limits]
+) -> tuple[Scalar, Scalar]:
+    """The envelope theorem: the Lagrangian's derivative, with the plan and the prices held."""
+    scaled, plan, prices = primals
+    left = levels.levels(scaled, plan.charging, plan.spent) - plan.spent
+
+    def lagrangian(scaled: Scaled) -> Scalar:
+        earned = scaled.weights * levels.nats(scaled, plan.sending, plan.spent)
+        kept = scaled.retention * pieces.preceding(left)
+        inflow = scaled.arrivals + scaled.harvest * plan.charging[None] + kept
+        supply = conditions.supply(scaled)._replace(income=inflow)
+        return sum_nodes(earned).sum() + bound.worth_of(supply, prices)
+
+    return _value(*primals), jax.jvp(lagrangian, (scaled,), tangents[:1])[1]
