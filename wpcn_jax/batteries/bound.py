@@ -21,10 +21,14 @@ def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
     """
     spending, time = _spending_prices(scaled, rough.time)
     never_full = scaled.capacity > scaled.most_income
-    # Of the two prices that add up to nu, the lesser is kept. As a difference it would be noise.
+    # Of the two prices that add up to nu, one is kept and the other takes up its error. The
+    # lesser must be kept, since as a difference it would be noise. In a small battery, an error
+    # costs least in the storage price.
     most_inflow = scaled.arrivals + scaled.harvest * scaled.duration[None]
     is_small = (scaled.capacity < jnp.minimum(most_inflow, 8)) & (rough.storage > 0)
-    keeps_income = ((rough.income < rough.storage) | is_small | (scaled.capacity == 0)) & ~never_full
+    keeps_income = (
+        (rough.income < rough.storage) | is_small | (scaled.capacity == 0)
+    ) & ~never_full
     most = jnp.where(keeps_income, rough.income * (scaled.capacity > 0), spending.max())
     storage = jnp.where(keeps_income | never_full, 0, rough.storage)
     least = jnp.minimum(jnp.maximum(spending - storage, 0), most)
@@ -32,10 +36,12 @@ def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
     needed = jnp.maximum(spending, scaled.retention * pieces.following(income))
     storage = jnp.where(keeps_income, needed - income, jnp.minimum(storage, needed))
 
+    # What charging earns beyond the time price goes into that price, or into the budget's.
     earned = raised(sum_nodes(scaled.harvest * income)) * (scaled.duration > 0)
     budgets = jnp.stack([0 * rough.budget, jnp.maximum((earned - time).max(), 0), rough.budget])
     times = jnp.maximum(time[None], earned[None] - budgets[:, None])
-    best = jnp.argmin(budgets * scaled.budget + (times * scaled.duration[None]).sum(axis=1))
+    worths = budgets * scaled.budget + (times * scaled.duration[None]).sum(axis=1)
+    best = jnp.where(worths[0] <= raised(worths.min()), 0, jnp.argmin(worths))
     return Limits(income, storage, times[best], budgets[best])
 
 

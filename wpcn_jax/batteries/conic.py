@@ -25,7 +25,9 @@ def solve(problem: BatteryProblem) -> BatterySolution:
 def _in_order(problem: BatteryProblem) -> Scaled:
     scaled = scale(problem)[0]
     tables = ("harvest", "arrivals", "snr_gain", "duration")
-    return scaled._replace(**{n: pieces.in_order(getattr(scaled, n), problem.epochs) for n in tables})
+    return scaled._replace(
+        **{n: pieces.in_order(getattr(scaled, n), problem.epochs) for n in tables}
+    )
 
 
 @jax.jit
@@ -46,8 +48,10 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
     harvest, duration, shape = scaled.harvest, scaled.duration, scaled.harvest.shape
     charging = cvxpy.Variable(shape[1], nonneg=True)
     sending, spent, left = (cvxpy.Variable(shape, nonneg=True) for _ in range(3))
-    kept = cvxpy.multiply(scaled.retention, cvxpy.hstack([np.zeros((shape[0], 1)), left[:, :-1]]))
-    inflow = cvxpy.multiply(harvest, charging[None]) + scaled.arrivals
+    # CVXPY's own broadcasting takes memory that grows with the square of the size.
+    retention, weights = (np.broadcast_to(v, shape) for v in (scaled.retention, scaled.weights))
+    kept = cvxpy.multiply(retention, cvxpy.hstack([np.zeros((shape[0], 1)), left[:, :-1]]))
+    inflow = cvxpy.multiply(harvest, cvxpy.vstack([charging] * shape[0])) + scaled.arrivals
     limits = Limits(
         spent + left <= kept + inflow,
         spent + left <= np.minimum(scaled.capacity, 2 * np.maximum(scaled.most_income, 1)),
@@ -56,7 +60,7 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
     )
     gain = scaled.snr_gain * (duration > 0)
     nats = clarabel.rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
-    worth = cvxpy.sum(cvxpy.multiply(scaled.weights, nats))
+    worth = cvxpy.sum(cvxpy.multiply(weights, nats))
     steps = clarabel.maximise(cvxpy, worth, list(limits), careful=True)
     prices = Limits(*(np.asarray(limit.dual_value) for limit in limits))  # type: ignore[attr-defined]
     return Plan(charging.value, sending.value, spent.value), prices, steps

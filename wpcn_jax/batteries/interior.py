@@ -1,5 +1,6 @@
 """A primal-dual interior-point method, with Mehrotra's predictor and corrector."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,18 +8,20 @@ import jax.numpy as jnp
 
 from wpcn_jax.batteries import conditions
 from wpcn_jax.batteries.conditions import Amounts, Point, Residuals
-from wpcn_jax.batteries.newton import NewtonSystem, O
+from wpcn_jax.batteries.newton import NewtonSystem
 from wpcn_jax.batteries.scaled import Scaled
-from wpcn_jax.model.shapes import max_nodes, sum_nodes
+from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics import elementary
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
-from wpcn_jax.numerics.precision import epsilon
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Values, select
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
-_TO_BOUNDARY = O("TB", 0.98)
-_MOST_FALL = O("MF", 0.7)
+_TO_BOUNDARY = 0.98
+_MOST_FALL = 0.9
 """The most of its value that a node's `energy_value` may lose in one step."""
 
-_PATIENCE = O("PAT", 6)
+_PATIENCE, _PATIENCE_NEAR_ROUNDING = 30, 6
+"""For how many steps the error may fail to fall."""
 
 
 class _Measured(NamedTuple):
@@ -38,7 +41,7 @@ class _Measured(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """The state of the search. `stalls` counts the steps since `least_error` last fell."""
+    """The state of the search. `stalls` counts the steps since `least_error` last fell clearly."""
 
     now: _Measured
     best: Point
@@ -47,20 +50,28 @@ class _Progress(NamedTuple):
     steps: Count
 
 
+class _Step(NamedTuple):
+    """A direction, how far the amounts and the prices go along it, and the products there."""
+
+    direction: Point
+    primal: Scalar
+    dual: Scalar
+    products: Scalar
+
+
 def first_amounts(scaled: Scaled) -> Amounts:
     """Amounts of about the right sizes. They need not keep the limits."""
     duration, ones = scaled.duration, jnp.ones_like(scaled.harvest)
     share = duration / (len(ones) + 2)
-    charging = duration * jnp.minimum(scaled.budget / duration.sum(), 1) / 3
-    income = scaled.arrivals + scaled.harvest * charging[None]
+    charging = duration * jnp.minimum(scaled.budget / duration.sum(), 1) / 2
     return Amounts(
-        overflow=O("OV", 1) * jnp.maximum(income, 1),
-        room=scaled.capacity * ones,
+        overflow=jnp.maximum(scaled.arrivals + scaled.harvest * charging[None], 1),
+        room=scaled.capacity * ones / 2,
         idle=share,
-        unused=charging.mean() * O("UN",1),
-        charging=charging * O("CH",1),
-        left=jnp.minimum(scaled.capacity, O("LF", 1)) * ones,
-        radiated=ones * O("RA", .5),
+        unused=charging.mean(),
+        charging=charging,
+        left=jnp.minimum(scaled.capacity, 20) * ones / 2,
+        radiated=ones,
         sending=1 / (scaled.airtime / share[None] + 2 * scaled.circuit),
     )
 
@@ -68,18 +79,18 @@ def first_amounts(scaled: Scaled) -> Amounts:
 def search(scaled: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, Count]:
     """Follow the central path until the error is within the target, or stops falling.
 
-    It returns the last point, whether the search ended by itself, and the count of steps.
+    It returns the best point, whether the search ended by itself, and the count of steps.
     """
     amounts = first_amounts(scaled)
-    product = O("MU", 1) / len(scaled.harvest)
+    slacks = Amounts(*(1 / (len(scaled.harvest) * amount) for amount in amounts))
     snr = scaled.snr_gain * amounts.radiated / amounts.sending
-    first = _measured(scaled, Point(amounts, Amounts(*(product / a for a in amounts)), snr))
-    near_rounding = epsilon(snr) ** O("NR", 0.45)
+    first = _measured(scaled, Point(amounts, slacks, snr))
 
     def has_ended(progress: _Progress) -> Flag:
-        now = progress.now
-        patience = jnp.where(now.products < near_rounding * now.worth, int(_PATIENCE), int(O("LP",30)))
-        return ~(now.error > target) | (progress.stalls >= patience)
+        now, stalls = progress.now, progress.stalls
+        is_near = now.products < epsilon(snr) ** 0.5 * now.worth
+        is_stuck = (stalls >= _PATIENCE) | (is_near & (stalls >= _PATIENCE_NEAR_ROUNDING))
+        return ~(now.error > target) | is_stuck
 
     def advance(progress: _Progress) -> _Progress:
         now, best, least, stalls, steps = progress
@@ -100,40 +111,36 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
     point = amounts, slacks, snr = now.point
     system, pairs = NewtonSystem.at(scaled, point), sum(amount.size for amount in amounts)
 
-    def corrected(before: tuple[Point, Scalar, Scalar], _: None) -> tuple[tuple, None]:
-        guess, _, reached = before
+    def corrected(guess: _Step, _: None) -> tuple[_Step, None]:
         # Aiming far below the target would only make the system harder to solve.
-        goal = jnp.maximum((reached / now.products) ** 3 * now.products, O("FL",.1) * target * now.worth)
-        parts = amounts, slacks, guess.amounts, guess.slacks
-        changes = Amounts(*map(lambda a, s, da, ds: goal / pairs - a * s - da * ds, *parts))
-        step = system.step(now.residuals, changes)
-        length = _step_length(point, step)
-        return (step, length, _products(_moved(point, step, length))), None
+        goal = (guess.products / now.products) ** 3 * now.products
+        goal = jnp.maximum(goal, target / 10 * now.worth) / pairs
+        parts = amounts, slacks, *guess.direction[:2]
+        changes = Amounts(*map(lambda a, s, da, ds: goal - a * s - da * ds, *parts))
+        direction = system.step(now.residuals, changes)
+        lengths = _length(amounts, direction.amounts), _length(slacks, direction.slacks)
+        return _Step(direction, *lengths, _products(_moved(point, direction, *lengths))), None
 
     # The predictor is the corrector of no step at all, so one compiled body serves both.
-    zero = jnp.zeros_like(now.products)
-    nothing = jax.tree.map(jnp.zeros_like, point), zero, zero
-    (step, length, _), _ = jax.lax.scan(corrected, nothing, length=int(O("NC",2)))
-    if O("TRACE", 0):
-        jax.debug.callback(lambda *a: print(*("%.1e"%x for x in a)), now.error, length, now.products / now.worth, now.worth, *((jnp.abs(r)*p).sum()/now.worth for r,p in zip((*now.residuals.remaining,*now.residuals.slacks[4:]),(*point.prices,*amounts[4:]))))
+    none = jax.tree.map(jnp.zeros_like, _Step(point, now.error, now.error, now.error))
+    step, _ = jax.lax.scan(corrected, none, length=2)
     # The step is straight in the energy value, which is proportional to 1 / (1 + SNR).
-    relative = jnp.maximum(-length * step.snr / (1 + snr), -_MOST_FALL)
-    return _moved(point, step, length)._replace(snr=jnp.maximum(snr - relative, 0) / (1 + relative))
+    relative = jnp.maximum(-step.dual * step.direction.snr / (1 + snr), -_MOST_FALL)
+    return _moved(point, *step[:3])._replace(snr=jnp.maximum(snr - relative, 0) / (1 + relative))
 
 
-def _moved(point: Point, step: Point, length: Scalar) -> Point:
-    return jax.tree.map(lambda now, by: now + length * by, point, step)
+def _moved(point: Point, direction: Point, primal: Scalar, dual: Scalar) -> Point:
+    return point._replace(
+        amounts=jax.tree.map(lambda now, by: now + primal * by, point.amounts, direction.amounts),
+        slacks=jax.tree.map(lambda now, by: now + dual * by, point.slacks, direction.slacks),
+    )
 
 
-def _step_length(point: Point, step: Point) -> Scalar:
-    """The longest step, up to 1, that stays clear of the boundary."""
-    falls = Amounts(*map(lambda a, s, da, ds: -jnp.minimum(da / a, ds / s), *point[:2], *step[:2]))
-    links = jnp.maximum(jnp.maximum(falls.overflow, falls.room), falls.left)
-    links = jnp.maximum(links, jnp.maximum(falls.radiated, falls.sending))
-    if O("GL", 0):
-        links = jnp.maximum(links, step.snr / (1 + point.snr) * (_TO_BOUNDARY / _MOST_FALL))
-    epochs = jnp.maximum(max_nodes(links), jnp.maximum(falls.idle, falls.charging))
-    return _TO_BOUNDARY / jnp.maximum(jnp.maximum(epochs.max(), falls.unused), _TO_BOUNDARY)
+def _length(values: Amounts, direction: Amounts) -> Scalar:
+    """The longest step, up to 1, that keeps the values clear of 0."""
+    falls = Amounts(*map(lambda value, by: -by / value, values, direction))
+    fastest = jnp.maximum(_by_epoch(jnp.maximum, max_nodes, falls).max(), falls.unused)
+    return _TO_BOUNDARY / jnp.maximum(fastest, _TO_BOUNDARY)
 
 
 def _measured(scaled: Scaled, point: Point) -> _Measured:
@@ -142,11 +149,12 @@ def _measured(scaled: Scaled, point: Point) -> _Measured:
     of_limits = map(lambda r, price: jnp.abs(r) * price, residuals.remaining, point.prices)
     of_slacks = map(lambda r, amount: jnp.abs(r) * amount, residuals.slacks[4:], amounts[4:])
     costs = Amounts(*of_limits, *of_slacks)
-    # A node that would gain by sending counts in the bound, however little it sends now.
-    gain = jnp.maximum(-(slacks.sending + residuals.slacks.sending), 0)
-    gain *= scaled.snr_gain / (snr + scaled.snr_gain * (scaled.airtime + scaled.circuit) + 1e-30)
+    # A node that would gain by sending counts in the bound, however little it sends now: with a
+    # unit of energy, and with the time for which that lasts.
+    lasts = quotient_or_zero(scaled.snr_gain, snr + scaled.snr_gain)
+    gain = jnp.maximum(-(slacks.sending + residuals.slacks.sending), 0) * lasts
     gain += jnp.maximum(-(slacks.radiated + residuals.slacks.radiated), 0)
-    worth = sum_nodes(scaled.weights * amounts.sending * elementary.log1p(snr)).sum()
+    worth = stored(scaled.weights * amounts.sending * elementary.log1p(snr)).sum()
     error = (products + _total(costs._replace(sending=costs.sending + gain))) / worth
     return _Measured(point, residuals, products, worth, jnp.where(worth == 0, 0, error))
 
@@ -156,5 +164,13 @@ def _products(point: Point) -> Scalar:
 
 
 def _total(values: Amounts) -> Scalar:
-    links = values.overflow + values.room + values.left + values.radiated + values.sending
-    return (sum_nodes(links) + values.idle + values.charging).sum() + values.unused
+    return _by_epoch(jnp.add, sum_nodes, values).sum() + values.unused
+
+
+def _by_epoch(
+    both: Callable[[Values, Values], Values], nodes: Callable[[PerLink], PerEpoch], values: Amounts
+) -> PerEpoch:
+    """All but `unused`, combined. A CPU's reduction is slow unless its input is stored."""
+    energies = both(both(values.overflow, values.room), both(values.left, values.radiated))
+    links = nodes(stored(both(energies, values.sending)))
+    return stored(both(links, both(values.idle, values.charging)))

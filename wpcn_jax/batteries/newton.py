@@ -20,8 +20,6 @@ from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Link, Vectors
 
-import os
-O = lambda n, d: float(os.environ.get(n, d))
 
 class _Sending(NamedTuple):
     """A node's radiated energy and time, once the step of its SNR is eliminated.
@@ -50,7 +48,9 @@ class _Sending(NamedTuple):
         response, lever = flexibility.radiated * value / pivot, radiating / pivot
         power = scaled.circuit + radiating * response
         by_time = 1 / (1 / flexibility.sending + radiating * lever)
-        return cls(pivot, response, lever, power, by_time, flexibility.radiated * (curvature / pivot))
+        return cls(
+            pivot, response, lever, power, by_time, flexibility.radiated * (curvature / pivot)
+        )
 
 
 class _Storage(NamedTuple):
@@ -207,7 +207,9 @@ class NewtonSystem(NamedTuple):
         kept, drop = retention * after, income - retention * after
         storage_step = shift - storage.left * drop - spending * income
         # Where a battery just fills, pi and nu - pi may trade far more than their sum moves.
-        return conditions.costs(self.scaled, Limits(income, storage_step, time_step, budget))._replace(
+        return conditions.costs(
+            self.scaled, Limits(income, storage_step, time_step, budget)
+        )._replace(
             left=shift + storage.room * drop - spending * kept,
             radiated=shift + storage.room * income + storage.left * kept,
         )
@@ -218,11 +220,13 @@ def _least_slacks(scaled: Scaled, prices: Limits) -> dict[str, PerEpoch | PerLin
 
     It damps the steps of those amounts, and keeps the blocks far enough from singular.
     """
-    share = O("RHO", 1e-8)
+    share = epsilon(prices.time) ** 0.5
+    cost = conditions.costs(scaled, prices)
     return {
         "charging": share * (prices.time + prices.budget),
-        "sending": share * conditions.costs(scaled, prices).sending,
-    } | ({"left": O("R2",0) * (prices.income+prices.storage)} if O("R2",0) else {})
+        "sending": share * cost.sending,
+        "left": share**1.4 * cost.radiated,
+    }
 
 
 def _link(parts: tuple[Link, _Time, Vectors]) -> Link:
@@ -237,10 +241,9 @@ def _link(parts: tuple[Link, _Time, Vectors]) -> Link:
     to_both, to_next = time.to_now + time.to_next, time.to_next / time.pivot[None]
     charged = outer(harvest * share, harvest * time.others[None] + to_both)
     to_both = to_both / time.pivot[None] - harvest * share
-    ridge = 1 + O("RI",4) * epsilon(harvest)
     return Link(
-        identity * diagonals.first[None] * ridge + charged - outer(time.to_now, to_both),
-        identity * diagonals.second[None] * ridge - outer(time.to_next, to_both),
+        identity * diagonals.first[None] + charged - outer(time.to_now, to_both),
+        identity * diagonals.second[None] - outer(time.to_next, to_both),
         identity * diagonals.coupling[None]
         - outer(time.to_now - harvest * time.charging[None], to_next),
     )

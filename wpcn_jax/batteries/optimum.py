@@ -15,7 +15,7 @@ from wpcn_jax.model.shapes import LinkFlags, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree
 from wpcn_jax.numerics.batching import shard_by_shard
-from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.precision import quotient_or_zero
 
 
 class Optimum(NamedTuple):
@@ -121,7 +121,9 @@ def _feasible(scaled: Scaled, planned: Plan, tolerance: float) -> Plan:
     earned = scaled.weights * levels.nats(scaled, sending, spent) * _may_hold_energy(scaled)
     earned *= scaled.duration[None] > 0
     negligible = tolerance / 4 * earned.mean()
-    per_energy = quotient_or_zero(*(amount.sum(axis=1, keepdims=True) for amount in (earned, spent)))
+    per_energy = quotient_or_zero(
+        *(amount.sum(axis=1, keepdims=True) for amount in (earned, spent))
+    )
     harvested = charging * sum_nodes(scaled.harvest * per_energy)
     charging = jnp.where((harvested > negligible) & (scaled.duration > 0), charging, 0)
     sending, spent = (jnp.where(earned > negligible, amount, 0) for amount in (sending, spent))

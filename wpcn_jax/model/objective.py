@@ -1,17 +1,17 @@
 """The rates and the throughput of any allocation."""
 
 import functools
-from typing import NamedTuple
-import numpy as np
-from wpcn_jax.model.doubts import Doubt, warn
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from wpcn_jax.model.allocation import AnyAllocation, AnyShares, audit_tolerance, shares_of
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
+from wpcn_jax.model.doubts import Doubt, warn
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, PerLink, PerNode, Table, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values, is_traced

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from wpcn_jax.model.fields import arrays_of
-from wpcn_jax.model.problem import Problem, with_arrays
+from wpcn_jax.model.problem import Problem, has_batteries, with_arrays
 from wpcn_jax.numerics.arrays import Tree, is_traced
 from wpcn_jax.numerics.padding import bucket_length, bucket_width
 
@@ -46,7 +46,11 @@ def padded(problem: Problem) -> tuple[Problem, np.ndarray]:
     own = {"epochs": problem.epochs, "nodes": problem.nodes}
     # A single epoch has a search of its own for a harvester's best level.
     epochs = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
-    shared = {"epochs": epochs, "nodes": bucket_width(problem.nodes, epochs)}
+    # With batteries the work grows with the cube of the nodes.
+    keeps_nodes = has_batteries(problem) and epochs > bucket_length(1)
+    shared = own | {"epochs": epochs}
+    if not keeps_nodes:
+        shared["nodes"] = bucket_width(problem.nodes, epochs)
     one = np.ones((), problem.dtype)
     arrays = arrays_of(problem)
     weights = {name: one for name in ("node_weights", "epoch_weights") if name in problem.RULES}

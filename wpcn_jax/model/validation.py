@@ -43,7 +43,9 @@ class Rule(NamedTuple):
 
     def fits(self, shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
         if self.broadcasts and len(shape) <= len(full):
-            return all(size in (1, most) for size, most in zip(shape[::-1], full[::-1], strict=False))
+            return all(
+                size in (1, most) for size, most in zip(shape[::-1], full[::-1], strict=False)
+            )
         return shape == full or (self.may_be_scalar and not shape)
 
 

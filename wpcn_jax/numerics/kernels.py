@@ -1,11 +1,12 @@
 """Steering how XLA cuts a program into kernels."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.numerics.arrays import Flag, Tree, Values
+from wpcn_jax.numerics.arrays import Flag, Tree, Values, rows
 
 LARGEST_COUNT = 2**24
 _MOST_FUSED_PARTS = 8
@@ -79,3 +80,21 @@ def while_loop(
             pack(start),
         )
     )
+
+
+def scan_ahead(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, given: Any, first: int = 0
+) -> tuple[Tree, Any]:
+    """`lax.scan` over the rows from `first` on, each of which is copied out one turn early.
+
+    A CPU does not vectorise a kernel that finds its row by the loop's counter.
+    """
+    length = len(jax.tree.leaves(given)[0])
+
+    def turn(state: tuple[Tree, Any], index: Values) -> tuple[tuple[Tree, Any], Any]:
+        carried, result = step(*state)
+        return (carried, rows(given, index)), result
+
+    ahead = jnp.minimum(jnp.arange(first, length, dtype=jnp.int32) + 1, length - 1)
+    (last, _), results = jax.lax.scan(turn, (start, rows(given, min(first, length - 1))), ahead)
+    return last, results

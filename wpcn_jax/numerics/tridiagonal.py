@@ -5,6 +5,7 @@ kept as its row sums and its coupling, and never as its diagonal blocks. Where a
 stronger than the rest, those would cancel in the elimination and leave only rounding.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.kernels import scan_ahead, stored
 from wpcn_jax.numerics.precision import epsilon, tiniest
-from wpcn_jax.numerics.reductions import sum_terms
 
 Blocks = Float[Array, "*steps size size pieces"]
 Vectors = Float[Array, "*steps size pieces"]
 Interleaved = Float[Array, "size length"]
+
+_MOST_UNROLLED = 8
 
 
 class Link(NamedTuple):
@@ -55,86 +59,107 @@ class Factors(NamedTuple):
         The last link must have no coupling. Its second vector is no unknown.
         """
         steps = pieces.along_pieces(parts)
-        first = link_of(jax.tree.map(lambda step: step[0], steps))
-        rest = jax.tree.map(lambda step: step[1:], steps)
-        wholes, inside = jax.lax.scan(lambda link, step: _join(link, link_of(step)), first, rest)
+        wholes, inside = scan_ahead(
+            lambda link, step: _join(link, link_of(step)), link_of(rows(steps, 0)), steps, first=1
+        )
         nothing = jax.tree.map(lambda block: jnp.zeros_like(block[..., :1]), wholes)
         return cls(inside, jax.lax.scan(_join, nothing, pieces.across_pieces(wholes))[1])
 
     def solve(self, right: Interleaved) -> Interleaved:
         steps = pieces.along_pieces(right)
-        (to_start, to_end), halfway = _forward(self.inside, steps[1:])
+        (to_start, to_end), reduced = _forward(self.inside, steps[1:])
         passed_on = jnp.pad(to_end[:, :-1], [(0, 0), (1, 0)])
         _, at_starts = _forward(self.starts, pieces.across_pieces(steps[0] + to_start + passed_on))
         zero = jnp.zeros_like(at_starts[0])
-        starts = pieces.by_piece(_backward(self.starts, at_starts, zero, zero))
-        inside = _backward(self.inside, halfway, starts, jnp.pad(starts[:, 1:], [(0, 0), (0, 1)]))
-        return pieces.from_pieces(jnp.concatenate([starts[None], inside]))
+        starts = pieces.by_piece(_backward(self.starts, at_starts, zero, zero)[:-1])
+        inside = _backward(self.inside, reduced, starts, jnp.pad(starts[:, 1:], [(0, 0), (0, 1)]))
+        return pieces.from_pieces(jnp.concatenate([starts[None], inside[:-1]]))
 
 
 def _join(one: Link, other: Link) -> tuple[Link, _Eliminated]:
     """The link that is left when the vector between two links is eliminated."""
-    sums, backward = one.second + other.first, _transposed(one.coupling)
-    inverse = _inverse_cholesky(sums - backward - other.coupling)
-    to_start, to_next, to_sums = (
-        _product(_transposed(inverse), block) for block in (backward, other.coupling, sums)
-    )
+    sums, coupling = stored(one.second + other.first), stored(other.coupling)
+    inverse = _inverse_cholesky(sums - one.coupling.swapaxes(0, 1) - coupling)
+    to_start = stored(_product(inverse, one.coupling, 1, 1))
+    to_next, to_sums = (stored(_product(inverse, block, 1, 0)) for block in (coupling, sums))
     joined = Link(
-        one.first - _product(to_start, to_sums),
-        other.second - _product(to_next, to_sums),
-        -_product(to_start, to_next),
+        one.first - _product(to_start, to_sums, 0, 0),
+        other.second - _product(to_next, to_sums, 0, 0),
+        -_product(to_start, to_next, 0, 0),
     )
     return joined, _Eliminated(inverse, to_start, to_next)
 
 
 def _inverse_cholesky(matrix: Blocks) -> Blocks:
-    """Gauss's elimination of [matrix, identity]. A pivot that is lost to rounding is skipped."""
-    size = len(matrix)
-    rank = jnp.arange(size, dtype=jnp.int32)[:, None, None]
-    identity = (rank == _transposed(rank)).astype(matrix.dtype)
-    least = epsilon(matrix) * jnp.abs(jnp.diagonal(matrix).T) + tiniest(matrix)
+    """Gauss's elimination in place: the inverse factor fills the columns that it has cleared.
 
-    def eliminate(rows: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, least = step
-        row = rows[index]
-        is_sound = row[index] > least
-        row *= jnp.where(is_sound, jax.lax.rsqrt(jnp.where(is_sound, row[index], 1)), 0)[None]
-        return rows - row[:size, None] * row[None], row[size:]
+    An explicit inverse of the matrix would be too inexact. A pivot lost to rounding is skipped.
+    """
+    size, matrix = len(matrix), stored(matrix)
+    rank = jnp.arange(size, dtype=jnp.int32)[:, None]
 
-    both = jnp.concatenate([matrix, jnp.broadcast_to(identity, matrix.shape)], axis=1)
-    return jax.lax.scan(eliminate, both, (rank.ravel(), least))[1]
+    def pivot_at(index: Array | int, block: Blocks) -> Array:
+        least = epsilon(matrix) * jnp.abs(matrix[index, index]) + tiniest(matrix)
+        return jnp.where(block[index, index] > least, block[index, index], jnp.inf)
+
+    def eliminated(index: Array | int, block: Blocks) -> Blocks:
+        factors = jnp.where(rank > index, block[index], 0) / pivot_at(index, block)[None]
+        others = jnp.where((rank > index)[:, None] & (rank == index)[None], 0, block)
+        return stored(others - factors[:, None] * jnp.where(rank == index, 1, block[index])[None])
+
+    block = _looped(size - 1, eliminated, matrix)
+    is_diagonal = rank[:, None] == rank[None]
+    roots = jnp.sqrt(pivot_at(rank[:, 0], block))
+    return (
+        jnp.where(rank[:, None] > rank[None], block, is_diagonal.astype(block.dtype))
+        / roots[:, None]
+    )
 
 
 def _forward(eliminated: _Eliminated, right: Vectors) -> tuple[tuple[Vectors, Vectors], Vectors]:
-    """What the right sides inside a piece add to those at its ends, and their half solutions."""
+    """What the right sides inside a piece add to those at its ends, and what they become."""
 
     def step(ends: Any, here: tuple[_Eliminated, Vectors]) -> tuple[Any, Vectors]:
         (inverse, to_start, to_next), right = here
-        halfway = _applied(_transposed(inverse), right + ends[1])
-        return (ends[0] - _applied(to_start, halfway), -_applied(to_next, halfway)), halfway
+        reduced = _applied(inverse, right + ends[1], 1)
+        return (ends[0] - _applied(to_start, reduced, 0), -_applied(to_next, reduced, 0)), reduced
 
     zero = jnp.zeros(right.shape[1:], right.dtype)
     return jax.lax.scan(step, (zero, zero), (eliminated, right))
 
 
-def _backward(eliminated: _Eliminated, halfway: Vectors, start: Vectors, end: Vectors) -> Vectors:
+def _backward(eliminated: _Eliminated, reduced: Vectors, start: Vectors, end: Vectors) -> Vectors:
+    """The vectors inside a piece, and then its end."""
+
     def step(after: Vectors, here: tuple[_Eliminated, Vectors]) -> tuple[Vectors, Vectors]:
-        (inverse, to_start, to_next), halfway = here
-        known = _applied(_transposed(to_start), start) + _applied(_transposed(to_next), after)
-        return (_applied(inverse, halfway - known),) * 2
+        (inverse, to_start, to_next), reduced = here
+        known = _applied(to_start, start, 1) + _applied(to_next, after, 1)
+        return _applied(inverse, reduced - known, 0), after
 
-    return jax.lax.scan(step, end, (eliminated, halfway), reverse=True)[1]
-
-
-def _product(one: Blocks, other: Blocks) -> Blocks:
-    """one.T @ other in every piece."""
-    return sum_terms(lambda left, right: left[:, None] * right[None], one, other)
+    first, later = jax.lax.scan(step, end, (eliminated, reduced), reverse=True)
+    return jnp.concatenate([first[None], later])
 
 
-def _applied(matrix: Blocks, vector: Vectors) -> Vectors:
-    """matrix.T @ vector in every piece."""
-    return sum_terms(lambda row, value: row * value[None], matrix, vector)
+def _product(one: Blocks, other: Blocks, *axes: int) -> Blocks:
+    """The product of two matrices in every piece, summed over these axes of theirs."""
+
+    def term(index: Array | int) -> Blocks:
+        left, right = (
+            blocks[:, index] if axis else blocks[index]
+            for blocks, axis in zip((one, other), axes, strict=True)
+        )
+        return left[:, None] * right[None]
+
+    return _looped(len(one) - 1, lambda index, total: total + term(index + 1), term(0))
 
 
-def _transposed(blocks: Blocks) -> Blocks:
-    return blocks.swapaxes(0, 1)
+def _applied(matrix: Blocks, vector: Vectors, axis: int) -> Vectors:
+    """The product of a matrix and a vector in every piece, summed over this axis of the matrix."""
+    return (matrix * jnp.expand_dims(vector, 1 - axis)).sum(axis=axis)
+
+
+def _looped(count: int, body: Callable[[Array | int, Array], Array], start: Array) -> Array:
+    """`fori_loop`. A short one is written out, so that its indices are constants."""
+    if count > _MOST_UNROLLED:
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, start)
+    return functools.reduce(lambda state, index: body(index, state), range(count), start)

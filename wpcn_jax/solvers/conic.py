@@ -62,7 +62,9 @@ def _measured(
     energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
     tau = model.split(tau[0]) if structure.shared_snr else tau
     residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())
-    residual = jnp.maximum(residual, 1 - model.affordable(model.mean(energy) - clarabel.TOLERANCE**2))
+    residual = jnp.maximum(
+        residual, 1 - model.affordable(model.mean(energy) - clarabel.TOLERANCE**2)
+    )
 
     beam = None if beam is None else beam.astype(problem.channels.dtype)  # type: ignore[attr-defined]
     shares = _repaired(model, energy, tau)._replace(beam=beam)

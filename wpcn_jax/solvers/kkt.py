@@ -1,6 +1,5 @@
 """The solvers of the optimality conditions: one loop for the responses and the price together."""
 
-from wpcn_jax.model.compatibility import EVERY_MODEL
 import dataclasses
 from typing import ClassVar, NamedTuple
 
@@ -16,6 +15,7 @@ from wpcn_jax.epochs import (
     shares_within_budget,
 )
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import EVERY_MODEL
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.numerics.arrays import Flag, Scalar, select
 from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop

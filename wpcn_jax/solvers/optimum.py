@@ -1,13 +1,11 @@
 """What every solver hands over, and the measurements that judge it."""
 
-from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, Model
-from collections.abc import Collection
 import abc
 import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from wpcn_jax.epochs import Action, Epochs, Response, charging_of, shares_at
 from wpcn_jax.model import duality, objective
 from wpcn_jax.model.allocation import Shares, overspending, violations
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, Model
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import EpochFlags, PerLink, sum_nodes
 from wpcn_jax.model.solution import default_tolerance, gap_and_status, gap_tolerance
