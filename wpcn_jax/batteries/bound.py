@@ -29,7 +29,7 @@ def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
     keeps_income = (
         (rough.income < rough.storage) | is_small | (scaled.capacity == 0)
     ) & ~never_full
-    most = jnp.where(keeps_income, rough.income * (scaled.capacity > 0), spending.max())
+    most = jnp.where(keeps_income, jnp.where(scaled.capacity > 0, rough.income, 0), spending.max())
     storage = jnp.where(keeps_income | never_full, 0, rough.storage)
     least = jnp.minimum(jnp.maximum(spending - storage, 0), most)
     income = pieces.run_clipped(pieces.Clipped(scaled.retention, -storage, least, most), True)
@@ -37,7 +37,7 @@ def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
     storage = jnp.where(keeps_income, needed - income, jnp.minimum(storage, needed))
 
     # What charging earns beyond the time price goes into that price, or into the budget's.
-    earned = raised(sum_nodes(scaled.harvest * income)) * (scaled.duration > 0)
+    earned = jnp.where(scaled.duration > 0, raised(sum_nodes(scaled.harvest * income)), 0)
     budgets = jnp.stack([0 * rough.budget, jnp.maximum((earned - time).max(), 0), rough.budget])
     times = jnp.maximum(time[None], earned[None] - budgets[:, None])
     worths = budgets * scaled.budget + (times * scaled.duration[None]).sum(axis=1)
@@ -62,6 +62,6 @@ def _spending_prices(scaled: Scaled, time: PerEpoch) -> tuple[PerLink, PerEpoch]
     discount = jnp.exp(-per_weight)
     cost = snr_gain * scaled.circuit * discount - jnp.expm1(-per_weight)
     point = lowered(threshold_point(cost))
-    excess = max_nodes(scaled.weights * point.time_value(cost) * (snr_gain > 0))
+    excess = max_nodes(jnp.where(snr_gain > 0, scaled.weights * point.time_value(cost), 0))
     spending = conditions.energy_value(scaled._replace(snr_gain=snr_gain), point.snr) * discount
     return spending, time + jnp.maximum(excess, 0)

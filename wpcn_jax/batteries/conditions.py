@@ -59,7 +59,7 @@ class Amounts(NamedTuple):
 
 
 class Point(NamedTuple):
-    """An iterate, or a step. The SNR is an unknown of its own, which keeps the conditions smooth."""
+    """An iterate, or a step. With the SNR as an unknown of its own, the conditions are smooth."""
 
     amounts: Amounts
     slacks: Amounts

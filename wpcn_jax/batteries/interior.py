@@ -109,7 +109,11 @@ def search(scaled: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, 
 
 def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
     point = amounts, slacks, snr = now.point
-    system, pairs = NewtonSystem.at(scaled, point), sum(amount.size for amount in amounts)
+    pairs, share = sum(amount.size for amount in amounts), epsilon(snr) ** 0.5
+    # More damping than this would slow the last steps.
+    system = NewtonSystem.at(
+        scaled, point, {"charging": share, "sending": share, "left": share**1.4}
+    )
 
     def corrected(guess: _Step, _: None) -> tuple[_Step, None]:
         # Aiming far below the target would only make the system harder to solve.

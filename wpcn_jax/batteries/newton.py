@@ -7,6 +7,7 @@ That leaves the income prices, which couple an epoch to the next, and the price 
 Flexibilities span tens of decades, so the formulas avoid differences of large terms.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from wpcn_jax.batteries.conditions import Amounts, Limits, Point, Residuals
 from wpcn_jax.batteries.scaled import Scaled
 from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Link, Vectors
 
@@ -24,7 +25,7 @@ from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Link, Vectors
 class _Sending(NamedTuple):
     """A node's radiated energy and time, once the step of its SNR is eliminated.
 
-    Their squares become `by_time` (airtime mu + `power` nu)^2 + `by_energy` nu^2, in the prices' steps.
+    In the prices' steps, their squares become by_time (airtime mu + power nu)^2 + by_energy nu^2.
 
     Attributes:
         pivot: The weight of the SNR's own square.
@@ -98,6 +99,7 @@ class NewtonSystem(NamedTuple):
     """The factored system at one point.
 
     Attributes:
+        damping: What is added to some slacks, by name.
         border: The budget price's couplings to the income prices.
         border_step: The income prices' response to it.
         budget_pivot: Its own weight, once all else is eliminated.
@@ -105,6 +107,7 @@ class NewtonSystem(NamedTuple):
 
     scaled: Scaled
     point: Point
+    damping: dict[str, Values]
     flexibility: Amounts
     sending: _Sending
     storage: _Storage
@@ -115,14 +118,16 @@ class NewtonSystem(NamedTuple):
     budget_pivot: Scalar
 
     @classmethod
-    def at(cls, scaled: Scaled, point: Point) -> Self:
-        amounts, slacks, _ = point
-        flexibility = Amounts(*map(jnp.divide, amounts, slacks))._replace(
-            **{
-                name: getattr(amounts, name) / (getattr(slacks, name) + least)
-                for name, least in _least_slacks(scaled, point.prices).items()
-            }
-        )
+    def at(cls, scaled: Scaled, point: Point, shares: Mapping[str, float]) -> Self:
+        """`shares` names the amounts to damp: that share of its cost is added to each one's slack.
+
+        An amount in use has almost no slack, and its flexibility would magnify every rounding.
+        """
+        amounts, slacks, prices = *point[:2], point.prices
+        cost = conditions.costs(scaled, prices)
+        cost = cost._replace(charging=prices.time + prices.budget, left=cost.radiated)
+        damping = {name: share * getattr(cost, name) for name, share in shares.items()}
+        flexibility = Amounts(*map(jnp.divide, amounts, _added(slacks, damping)))
         sending = _Sending.of(scaled, point, flexibility)
         storage = _Storage.of(scaled, flexibility, sending)
         retention = scaled.retention * pieces.following(jnp.ones_like(scaled.duration))[None]
@@ -148,7 +153,7 @@ class NewtonSystem(NamedTuple):
         own = flexibility.unused + (share * time.others).sum()
         pivot = jnp.maximum(own - (border * border_step).sum(), epsilon(own) * own)
         parts = flexibility, sending, storage, time, factors
-        return cls(scaled, point, *parts, border, border_step, pivot)
+        return cls(scaled, point, damping, *parts, border, border_step, pivot)
 
     def step(self, residuals: Residuals, products: Amounts) -> Point:
         """The step that removes the residuals, and changes each amount x slack by `products`."""
@@ -176,13 +181,8 @@ class NewtonSystem(NamedTuple):
             sending=-longer / flexibility.sending,
         )
         change = Amounts(*map(lambda moved, f, cost: moved - f * cost, moved, flexibility, cost))
-        slacks = Amounts(*map(jnp.add, residuals.slacks, cost))
-        slacks = slacks._replace(
-            **{
-                name: getattr(slacks, name) + least * getattr(change, name) / getattr(amounts, name)
-                for name, least in _least_slacks(scaled, self.point.prices).items()
-            }
-        )
+        damped = {n: d * getattr(change, n) / getattr(amounts, n) for n, d in self.damping.items()}
+        slacks = _added(Amounts(*map(jnp.add, residuals.slacks, cost)), damped)
         return Point(change, slacks, -relative * (1 + snr))
 
     def _cost_steps(self, short: Limits) -> Amounts:
@@ -215,18 +215,8 @@ class NewtonSystem(NamedTuple):
         )
 
 
-def _least_slacks(scaled: Scaled, prices: Limits) -> dict[str, PerEpoch | PerLink]:
-    """What is added to the slacks that couple several prices: a small share of their costs.
-
-    It damps the steps of those amounts, and keeps the blocks far enough from singular.
-    """
-    share = epsilon(prices.time) ** 0.5
-    cost = conditions.costs(scaled, prices)
-    return {
-        "charging": share * (prices.time + prices.budget),
-        "sending": share * cost.sending,
-        "left": share**1.4 * cost.radiated,
-    }
+def _added(values: Amounts, some: Mapping[str, Values]) -> Amounts:
+    return values._replace(**{name: getattr(values, name) + more for name, more in some.items()})
 
 
 def _link(parts: tuple[Link, _Time, Vectors]) -> Link:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from wpcn_jax.batteries import bound, conditions, interior, levels
 from wpcn_jax.batteries.conditions import Amounts, Limits, Point
@@ -13,7 +14,7 @@ from wpcn_jax.batteries.newton import NewtonSystem
 from wpcn_jax.batteries.scaled import Scaled
 from wpcn_jax.model.shapes import LinkFlags, sum_nodes
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.precision import quotient_or_zero
 
@@ -106,29 +107,29 @@ def _central_point(posed: Scaled, target: float, max_steps: int) -> tuple[Point,
 @_central_point.defjvp
 def _central_point_jvp(
     target: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
-) -> tuple[tuple[Point, Flag, Count], tuple[Point, jax.Array, jax.Array]]:
+) -> tuple[tuple[Point, Flag, Count], tuple[Point, Array, Array]]:
     """One more Newton step: the one that undoes the change of the residuals."""
     found = point, *verdict = _central_point(*primals, target, max_steps)
     _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)
     none = Amounts(*map(jnp.zeros_like, point.amounts))
-    step = NewtonSystem.at(*primals, point).step(changes, none)
+    # This share balances the error of the damping with that of the rounding.
+    damped = dict.fromkeys(("charging", "sending", "left", "radiated"), epsilon(point.snr) ** 0.5)
+    step = NewtonSystem.at(*primals, point, damped).step(changes, none)
     return found, (step, *map(jax.custom_derivatives.zero_from_primal, verdict))
 
 
 def _feasible(scaled: Scaled, planned: Plan, tolerance: float) -> Plan:
     """The plan without its negligible shares, and cut back to what the limits allow."""
     charging, sending, spent = planned
-    earned = scaled.weights * levels.nats(scaled, sending, spent) * _may_hold_energy(scaled)
-    earned *= scaled.duration[None] > 0
-    negligible = tolerance / 4 * earned.mean()
-    per_energy = quotient_or_zero(
-        *(amount.sum(axis=1, keepdims=True) for amount in (earned, spent))
-    )
-    harvested = charging * sum_nodes(scaled.harvest * per_energy)
-    charging = jnp.where((harvested > negligible) & (scaled.duration > 0), charging, 0)
-    sending, spent = (jnp.where(earned > negligible, amount, 0) for amount in (sending, spent))
+    may_send = _may_hold_energy(scaled) & (scaled.duration[None] > 0)
+    earned = jnp.where(may_send, scaled.weights * levels.nats(scaled, sending, spent), 0)
+    per_energy = quotient_or_zero(*(v.sum(axis=1, keepdims=True) for v in (earned, spent)))
+    harvested = jnp.where(scaled.duration > 0, charging * sum_nodes(scaled.harvest * per_energy), 0)
+    allowance = tolerance / 8 * earned.sum()
+    charging = jnp.where(_matters(harvested, allowance), charging, 0)
+    sending, spent = select(_matters(earned, allowance), (sending, spent), (0 * spent,) * 2)
 
-    def within(limit: jax.Array, used: jax.Array) -> jax.Array:
+    def within(limit: Array, used: Array) -> Array:
         return jnp.where(used > limit, limit / used, 1)
 
     shrink = within(scaled.duration, charging + sum_nodes(sending))
@@ -139,10 +140,20 @@ def _feasible(scaled: Scaled, planned: Plan, tolerance: float) -> Plan:
     return Plan(charging, sending * affordable, spent * affordable)
 
 
+def _matters(worth: Values, allowance: Scalar) -> Bool[Array, "..."]:
+    """False for the least entries, which an interior point has in place of zeros.
+
+    Together they are worth no more than the allowance.
+    """
+    fair, generous = allowance / worth.size, 1000 * allowance / worth.size
+    is_enough = jnp.where(worth > generous, 0, worth).sum() <= allowance
+    return worth > jnp.where(is_enough, generous, fair)
+
+
 def _moving_as(values: Tree, smooth: Tree) -> Tree:
     """The values, with the derivatives of their smooth counterparts wherever they are not 0."""
 
-    def moving(value: jax.Array, near: jax.Array) -> jax.Array:
+    def moving(value: Array, near: Array) -> Array:
         return value + jnp.where(value > 0, near - jax.lax.stop_gradient(near), 0)
 
     return jax.tree.map(moving, values, smooth)

@@ -1,4 +1,4 @@
-"""Numbers, powers and frequencies as people type them."""
+"""Numbers, powers, energies, times and frequencies as people type them."""
 
 import contextlib
 import math
@@ -15,10 +15,13 @@ _MICRO = "\N{GREEK SMALL LETTER MU}"
 _DECADES = {"": 0, "w": 0, "kw": 3, "mw": -3, "uw": -6, f"{_MICRO}w": -6, "nw": -9, "pw": -12}
 _DECIBELS_TO_DBW = {"dbw": 0, "dbm": -30}
 _FREQUENCY_DECADES = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
+_ENERGY_DECADES = {unit.replace("w", "j"): decades for unit, decades in _DECADES.items()}
+_TIME_DECADES = {unit.replace("w", "s"): d for unit, d in _DECADES.items() if d <= 0}
+_SECONDS = {"sec": 1, "min": 60, "h": 3600}
 _SPELLINGS = {
     unit.lower(): unit
     for unit in ("W", "kW", "mW", f"{_MICRO}W", "nW", "pW", "dBm", "dBW", "Hz", "kHz", "MHz", "GHz")
-} | {"uw": f"{_MICRO}W"}
+} | {"uw": f"{_MICRO}W", "uj": f"{_MICRO}J", "us": f"{_MICRO}s"}
 _LIKE_MEGA = ("M", "\N{GREEK CAPITAL LETTER MU}")
 
 
@@ -38,6 +41,38 @@ def parse_power(text: str | float) -> float:
     if unit.lower() not in _DECADES:
         raise ValueError(f"{text!r} has no known unit of power. Use W, mW, uW, nW, pW, dBm or dBW.")
     return _shifted(number, _DECADES[unit.lower()])
+
+
+def parse_energy(text: str) -> float:
+    """Joules, from text such as `10 uJ`, `2 mWh` or `inf`."""
+    if as_word(text) in ("inf", "infinity"):
+        return math.inf
+    number, unit = _split(text, "an energy such as 0.5, 10uJ or 2mWh")
+    if unit.startswith(_LIKE_MEGA) and unit[1:].lower() in ("j", "wh", "ws"):
+        raise ValueError(f"{text!r} could be mega or milli. Write m{unit[1:]} for milli.")
+    if unit.lower() in _ENERGY_DECADES:
+        return _shifted(number, _ENERGY_DECADES[unit.lower()])
+    if match := re.fullmatch(r"(.?w)\W?([hs])", unit, re.IGNORECASE):
+        return parse_power(number + match[1]) * _SECONDS.get(match[2].lower(), 1)
+    if is_power(unit):
+        reason = "is a power, not an energy. Multiply it by a time in seconds, and give J or uJ"
+    elif re.fullmatch(r".?ah", unit, re.IGNORECASE):
+        reason = "is a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh"
+    elif re.fullmatch(r".?f", unit, re.IGNORECASE):
+        reason = "is a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules"
+    else:
+        reason = "has no known unit of energy. Use J, mJ, uJ, nJ, pJ, Wh or mWh"
+    raise ValueError(f"{text!r} {reason}.")
+
+
+def parse_duration(text: str) -> float:
+    """Seconds, from text such as `10 ms` or `5 min`."""
+    number, unit = _split(text, "a time such as 1, 10ms or 5min")
+    if unit.lower() in _SECONDS:
+        return float(number) * _SECONDS[unit.lower()]
+    if unit.lower() not in _TIME_DECADES:
+        raise ValueError(f"{text!r} has no known unit of time. Use s, ms, us, ns, min or h.")
+    return _shifted(number, _TIME_DECADES[unit.lower()])
 
 
 def parse_frequency(text: str) -> float:
@@ -102,9 +137,16 @@ def format_power(watts: float) -> str:
     return f"{watts:.4g} W"
 
 
+_BATTERY_SETTINGS = {
+    **dict.fromkeys(("capacity", "initial", "arrivals"), parse_energy),
+    "epoch_duration": parse_duration,
+}
+"""A user's parameter of such a name may be something else."""
+
 PARSERS: dict[str, Callable[[str], float]] = {
     **dict.fromkeys(("p_avg", "p_max", "noise", "circuit_power", "tx_power"), parse_power),
     **dict.fromkeys(("saturation", "sensitivity", "midpoint", "half_input"), parse_power),
+    **_BATTERY_SETTINGS,
     "bandwidth": parse_frequency,
     "steepness": parse_per_watt,
 }
@@ -125,7 +167,8 @@ def parse_parameter(name: str, value: Any) -> Any:
     if value.strip().lower() in ("inf", "-inf"):
         return float(value)
     if name in PARSERS:
-        return PARSERS[name](value)
+        with contextlib.suppress(*[ValueError] * (name in _BATTERY_SETTINGS)):
+            return PARSERS[name](value)
     for parse in (parse_number, parse_power, parse_frequency):
         with contextlib.suppress(ValueError):
             return parse(value)
@@ -134,9 +177,8 @@ def parse_parameter(name: str, value: Any) -> Any:
 
 def unit_of(value: object) -> str:
     """The unit that a value was typed in, spelt properly. It is empty for a bare number."""
-    unit = (
-        _split(value, "a number, with its unit if it has one")[1] if isinstance(value, str) else ""
-    )
+    has_unit = isinstance(value, str) and as_word(value) not in ("inf", "infinity")
+    unit = _split(str(value), "a number, with its unit if it has one")[1] if has_unit else ""
     return _SPELLINGS.get(unit.lower(), unit)
 
 
@@ -149,7 +191,7 @@ def is_power(unit: str) -> bool:
 
 
 def in_unit(name: str, value: float, unit: str) -> float:
-    """A setting's value in watts or hertz, as a number of this unit."""
+    """A setting's value in SI units, as a number of this unit."""
     parse = PARSERS.get(name, parse_number)
     if is_decibels(unit):
         return round(10 * math.log10(value / parse(f"0 {unit}")), 10) if value > 0 else -math.inf

@@ -124,7 +124,7 @@ def _judged(problem: Problem, allocation: AnyAllocation) -> AnyShares:
     shares = shares_of(problem, allocation)
     if shares.spent is None or is_traced((found := compiled_outcome(problem, shares)).rates):
         return shares
-    faults = np.argwhere(np.asarray(found.overdrawn).T > audit_tolerance(found.rates))
+    faults = np.argwhere(np.transpose(np.asarray(found.overdrawn)) > audit_tolerance(found.rates))
     if len(faults):
         epoch, node = faults[0]
         spent, level = (np.asarray(table)[node, epoch] for table in (shares.spent, found.level))

@@ -8,6 +8,19 @@ except ImportError:
     ) from None
 
 from wpcn_jax.torch import offloading
-from wpcn_jax.torch.network import TorchBeamSolution, TorchSolution, solve, solve_fair
+from wpcn_jax.torch.network import (
+    TorchBatterySolution,
+    TorchBeamSolution,
+    TorchSolution,
+    solve,
+    solve_fair,
+)
 
-__all__ = ["TorchBeamSolution", "TorchSolution", "offloading", "solve", "solve_fair"]
+__all__ = [
+    "TorchBatterySolution",
+    "TorchBeamSolution",
+    "TorchSolution",
+    "offloading",
+    "solve",
+    "solve_fair",
+]

@@ -54,7 +54,8 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     make_room_for_programs()
     first, *others = function.problem.FIELDS
     if unknown := set(fields) - set(others):
-        raise TypeError(f"Problem has no field {min(unknown)!r}. It has {', '.join(others)}.")
+        kind = function.problem.__name__
+        raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
     given = {
         name: jax.tree.map(functools.partial(_like, gains, name), value, is_leaf=_is_one_array)
         for name, value in ({first: gains} | fields).items()

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 
 from wpcn_jax import solvers
+from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.model.compatibility import Model, model_with
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.schemes import fair
@@ -44,19 +46,36 @@ class TorchBeamSolution(NamedTuple):
     steps: torch.Tensor
 
 
+class TorchBatterySolution(NamedTuple):
+    """The same with batteries, with the differentiable `spent` and `level`."""
+
+    throughput: torch.Tensor
+    multiplier: torch.Tensor
+    power: torch.Tensor
+    tau0: torch.Tensor
+    tau: torch.Tensor
+    rates: torch.Tensor
+    spent: torch.Tensor
+    level: torch.Tensor
+    gap: torch.Tensor
+    status: torch.Tensor
+    steps: torch.Tensor
+
+
 @torch.compiler.disable
 def solve(
     gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any
-) -> TorchSolution | TorchBeamSolution:
+) -> TorchSolution | TorchBeamSolution | TorchBatterySolution:
     """`wpcn_jax.solve` on tensors. `fields` are the keyword arguments of `Problem`.
 
     Any of them may have one more axis in front, which is a batch. So `circuit_power` and
     `efficiency` are scalars, `(nodes,)`, or `(batch, nodes)`. In a batch, a bad value gives
     `INVALID_INPUT` and NaN for its own instance; without one it raises. A harvester's parameters
     may be tensors too. Complex `gains` are the channels of a `MultiAntennaProblem`, and their
-    gradient follows PyTorch's convention. It has derivatives of any order.
+    gradient follows PyTorch's convention. It has derivatives of any order. With `capacity`, the
+    fields are those of a `BatteryProblem`, and a batch of `arrivals` has three axes.
     """
-    return call(Function(solvers.solve, *_kinds(gains), (solver,)), gains, fields)
+    return call(Function(solvers.solve, *_kinds(gains, fields), (solver,)), gains, fields)
 
 
 @torch.compiler.disable
@@ -75,11 +94,15 @@ def solve_fair(
         v.ndim <= rank for v, (_, rank) in zip(values, _FAIR_RANKS, strict=False)
     ):
         fair.Fair(*(value.cpu().numpy() for value in values))  # It raises for a bad value.
-    function = Function(fair.solve_fair, *_kinds(gains), ranks=_FAIR_RANKS)
+    function = Function(fair.solve_fair, *_kinds(gains, fields), ranks=_FAIR_RANKS)
     return call(function, gains, fields, *further)
 
 
-def _kinds(gains: torch.Tensor) -> tuple[Any, Any]:
+def _kinds(gains: torch.Tensor, fields: dict[str, Any]) -> tuple[Any, Any]:
     """The problem and the result."""
     has_array = isinstance(gains, torch.Tensor) and gains.is_complex()
-    return (MultiAntennaProblem, TorchBeamSolution) if has_array else (Problem, TorchSolution)
+    model = model_with(fields.get("harvester") is not None, has_array, "capacity" in fields)
+    return {
+        Model.ANTENNAS: (MultiAntennaProblem, TorchBeamSolution),
+        Model.BATTERIES: (BatteryProblem, TorchBatterySolution),
+    }.get(model, (Problem, TorchSolution))
