@@ -62,8 +62,8 @@ def upper_bound(fields, income_price, storage_price, multiplier, margin=1e-11):
     )
     price *= 1 + margin
     first_joule = net.weights * net.snr_per_watt
-    pi += 1e-30 * first_joule.max(axis=0)  # A price may have underflowed.
     nu = np.maximum(pi + sigma, net.retention * np.vstack([pi[1:], np.zeros_like(pi[:1])]))
+    nu = np.maximum(nu, 1e-30 * first_joule)  # A price may have underflowed.
     u = np.log(np.maximum(first_joule / np.where(nu > 0, nu, 1), 1))
     curve = np.where(u < 1e-4, u**2 / 2 - u**3 / 6 + u**4 / 24, u + np.expm1(-u))
     sending = (net.weights * curve - nu * net.circuit_power).max(axis=1)

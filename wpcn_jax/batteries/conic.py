@@ -62,5 +62,5 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
     nats = clarabel.rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
     worth = cvxpy.sum(cvxpy.multiply(weights, nats))
     steps = clarabel.maximise(cvxpy, worth, list(limits), careful=True)
-    prices = Limits(*(np.asarray(limit.dual_value) for limit in limits))  # type: ignore[attr-defined]
+    prices = jax.tree.map(lambda limit: np.asarray(limit.dual_value), limits)
     return Plan(charging.value, sending.value, spent.value), prices, steps

@@ -1,6 +1,7 @@
 """Between the user's units and the solver's: a problem's solution, and an allocation's outcome."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,7 @@ def solution_of(
     violation = violations(Coefficients.of(problem), shares, found.overdrawn).worst()
     verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, best.ended, tolerance)
-    measured = (
+    measured: Any = (
         shares.in_watts(problem),
         found.rates.T * BITS_PER_NAT,
         in_bits(problem, quotient(best.value, duration.sum())),

@@ -1,7 +1,7 @@
 """From the interior point to a feasible plan and its proof, with exact derivatives."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from wpcn_jax.model.shapes import LinkFlags, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.batching import shard_by_shard
-from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
 
 class Optimum(NamedTuple):
@@ -107,7 +107,7 @@ def _central_point(posed: Scaled, target: float, max_steps: int) -> tuple[Point,
 @_central_point.defjvp
 def _central_point_jvp(
     target: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
-) -> tuple[tuple[Point, Flag, Count], tuple[Point, Array, Array]]:
+) -> tuple[tuple[Point, Flag, Count], tuple[Any, ...]]:
     """One more Newton step: the one that undoes the change of the residuals."""
     found = point, *verdict = _central_point(*primals, target, max_steps)
     _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)

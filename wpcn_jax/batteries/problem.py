@@ -132,9 +132,9 @@ def check_initial(initial: Numbers | jax.Array, capacity: Numbers | jax.Array) -
     charge, most = np.broadcast_arrays(np.asarray(initial), np.asarray(capacity))
     if (above := np.flatnonzero(charge > most)).size:
         node = above[0]
+        where = f" for node index {node}" * (charge.size > 1)
         raise FieldError(
-            f"initial is {charge.flat[node]:g} J{f' for node index {node}' * charge.ndim}, above "
-            f"the capacity of {most.flat[node]:g} J. A battery starts at most full: lower initial, "
-            "or raise capacity.",
+            f"initial is {charge.flat[node]:g} J{where}, above the capacity of {most.flat[node]:g} "
+            "J. A battery starts at most full: lower initial, or raise capacity.",
             "initial",
         )

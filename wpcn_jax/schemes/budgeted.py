@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import Scalar, rows, select
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
@@ -26,6 +26,8 @@ class Budgeted(Streamed):
     A subclass gives `decide`, and the library finds the price at which it spends `p_avg`. A study
     streams it as it does a `Memoryless` one.
     """
+
+    models = WITHOUT_BATTERIES
 
     @abc.abstractmethod
     def decide(self, problem: Problem, price: Scalar, key: Key) -> Allocation:

@@ -35,6 +35,7 @@ BASELINES = {
     Model.LINEAR: ("constant-power", "equal-energy"),
     Model.HARVESTER: ("constant-power", "equal-energy"),
     Model.ANTENNAS: ("strongest-node", "isotropic"),
+    Model.BATTERIES: ("constant-power", "equal-energy"),
 }
 """What `wpcn solve` compares with."""
 

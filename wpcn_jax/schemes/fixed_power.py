@@ -14,6 +14,7 @@ from wpcn_jax.measures import average_power, on_host
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Allocation, Shares, violations
 from wpcn_jax.model.coefficients import Coefficients, price_of
+from wpcn_jax.model.compatibility import EVERY_MODEL, Model
 from wpcn_jax.model.harvest import Antennas
 from wpcn_jax.model.problem import Problem, is_valid
 from wpcn_jax.model.shapes import Beams, EpochFlags
@@ -26,7 +27,8 @@ from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price, sec
 from wpcn_jax.schemes.budgeted import Budgeted
 from wpcn_jax.schemes.memoryless import Memoryless
 from wpcn_jax.schemes.proved import Call, Proved, Solve
-from wpcn_jax.schemes.scheme import Key
+from wpcn_jax.schemes.scheme import Key, Scheme
+from wpcn_jax.schemes.spending_all import SpendingAll
 from wpcn_jax.schemes.streamed import Block, BlockDecision
 from wpcn_jax.solvers import Optimum, optimum_at_price, solution_of
 
@@ -37,6 +39,11 @@ class _FixedPower(Proved):
     A stream's trial is a backoff, which plays the part of a price: the power is
     p_max / (1 + backoff). The first trial of every stream gives `p_avg`.
     """
+
+    models = EVERY_MODEL
+
+    def _under(self, model: Model) -> Scheme:
+        return SpendingAll(self) if model is Model.BATTERIES and model in self.models else self
 
     @abc.abstractmethod
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:

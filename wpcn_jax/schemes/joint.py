@@ -5,6 +5,7 @@ import jax
 from wpcn_jax.epochs import Epochs, demand_of, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import EVERY_MODEL
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.numerics.arrays import Scalar
@@ -19,6 +20,7 @@ class Joint(Proved, Budgeted):
     """Every epoch's best response to the price that spends the budget."""
 
     label = "Joint optimum"
+    models = EVERY_MODEL
     _name = "joint"
     _merges_nodes = True
     _prices_energy = True

@@ -17,7 +17,7 @@ from wpcn_jax.epochs import Epochs, typical_price
 from wpcn_jax.measures import Summary, optimum_error
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.objective import epoch_rates, throughput
@@ -110,6 +110,7 @@ class Online(Causal):
     memory: Any = math.inf
 
     label = "Online"
+    models = WITHOUT_BATTERIES
     _name = "online"
     _is_audited = False
 

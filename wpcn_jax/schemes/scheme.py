@@ -88,6 +88,10 @@ class Scheme(Parameters, abc.ABC):
         with blaming(self._title, self.objective):
             return self.objective(throughputs, weights)
 
+    def _under(self, model: Model) -> "Scheme":
+        """The scheme that studies and commands run in its place in this model."""
+        return self
+
     def _require(self, model: Model) -> None:
         require(self._title, model, self.models)
 

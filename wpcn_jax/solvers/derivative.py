@@ -75,7 +75,7 @@ def _jvp(
 ) -> tuple[Optimum, Optimum]:
     (model, *_), (d_model, d_price, _) = primals, tangents
     best = with_derivatives(*primals)
-    power_fraction, tau0, tau, _ = shares = best.shares
+    power_fraction, tau0, tau, *_ = shares = best.shares
     energy, marginal = shares.energy, best.marginal
     radiates = energy > 0
     point = OperatingPoint.of_log_snr(best.log_snr)

@@ -11,6 +11,7 @@ from wpcn_jax.measures import Throughputs
 from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES
 from wpcn_jax.model.shapes import max_nodes, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, constant
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
@@ -25,6 +26,7 @@ class CommonThroughput(AtAveragePower):
     """The scheme of Ju and Zhang (2014): max-min in every epoch, at the power `p_avg`."""
 
     label = "Common throughput"
+    models = WITHOUT_BATTERIES
     _name = "common-throughput"
     _note = (
         "common-throughput is max-min in each epoch, at constant power. For max-min of the "

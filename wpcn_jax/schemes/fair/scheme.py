@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from wpcn_jax.measures import Summary, Throughputs
 from wpcn_jax.model import validation
 from wpcn_jax.model.coefficients import Coefficients, weight_unit
-from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.objective import BITS_PER_NAT
 from wpcn_jax.model.problem import Problem, is_valid
@@ -68,6 +68,7 @@ class Fair(Proved):
     min_rates: Any = None
 
     label = "Fair"
+    models = WITHOUT_BATTERIES
     _name = "fair"
     _has_multiplier = True
     _calls_lapack = True
