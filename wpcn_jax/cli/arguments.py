@@ -1,7 +1,7 @@
 """Reading and checking the values of flags, as several commands do."""
 
 import contextlib
-import re
+import math
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,9 @@ def flag(name: str) -> str:
 def by_node(name: str, text: str, parse: Callable[[str], float]) -> list[float] | float:
     items = units.split_list(text)
     values = list(map(parse, items))
-    bare = [bool(re.search(r"[\d.]$", item)) for item in items]
-    in_watts = any(value and plain for value, plain in zip(values, bare, strict=True))
-    if parse is units.parse_power and in_watts and not all(bare):
+    has_unit = [bool(units.unit_of(item)) for item in items]
+    needs_one = any(0 < abs(v) < math.inf and not u for v, u in zip(values, has_unit, strict=True))
+    if parse is not units.parse_number and needs_one and any(has_unit):
         raise ValueError(f"in {text!r}, give every value its unit, and use a decimal point.")
     return values if len(values) > 1 or name == "node_weights" else values[0]
 

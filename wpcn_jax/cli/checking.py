@@ -15,7 +15,8 @@ from wpcn_jax.cli import output, runtime
 from wpcn_jax.cli.arguments import refuse_without_file, table_options
 from wpcn_jax.cli.flags import CheckFlags
 from wpcn_jax.model.allocation import CONSTRAINTS, Allocation, EnergyAllocation
-from wpcn_jax.model.problem import Problem, has_antennas
+from wpcn_jax.model.compatibility import model_of
+from wpcn_jax.model.problem import Problem, has_antennas, has_batteries
 from wpcn_jax.model.solution import Solution, default_tolerance, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.schemes.certificate import worst_violation
@@ -62,6 +63,7 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
         "bisection": wpcn.Bisection(),
         "gradient-ascent": wpcn.GradientAscent(max_steps=steps),
     }
+    solvers = {name: s for name, s in solvers.items() if model_of(problem) in s._models}
     rows, skipped = {}, {}
     for name, solver in [*solvers.items(), ("conic", None)]:
         try:
@@ -107,7 +109,7 @@ def _cones(problem: Problem, links: int) -> int:
     if isinstance(problem, wpcn.MultiAntennaProblem):
         return links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
     points = max((leaf.size for leaf in jax.tree.leaves(problem.harvester)), default=0)
-    return links * (1 + (points + 3) // 4)
+    return links * (1 + has_batteries(problem) + (points + 3) // 4)
 
 
 def _bounds_hold(first: Any, second: Any, tolerance: float) -> bool:
@@ -155,17 +157,24 @@ def _judge(
         output.note(
             f"Warning: {path} has no beam, so it is judged with equal power in all directions."
         )
+    if has_batteries(problem) and not isinstance(allocation, wpcn.BatteryAllocation):
+        output.note(f"Warning: {path} has no `spent`, so each node spends all that it has.")
     certificate = wpcn.certify(problem, allocation, tolerance)
     constraints = {}
     for name in CONSTRAINTS:
+        if getattr(certificate, name) is None:
+            continue
         figures = np.asarray(getattr(certificate, name))
-        badness = np.nan_to_num(np.atleast_1d(figures), nan=np.inf)
-        order = np.argsort(-badness, kind="stable")[: _WORST_EPOCHS * figures.ndim]
+        badness = np.nan_to_num(figures.ravel(), nan=np.inf)
+        order = np.argsort(-badness, kind="stable")[: _WORST_EPOCHS * (figures.ndim > 0)]
+        worst = [np.unravel_index(i, figures.shape) for i in order if badness[i] > tolerance]
         constraints[name] = {
             "violation": float(figures.max()),
             "holds": bool(badness.max() <= tolerance),
-            "worst_epochs": [int(i) + 1 for i in order if badness[i] > tolerance],
+            "worst_epochs": [int(place[0]) + 1 for place in worst],
         }
+        if figures.ndim == 2:
+            constraints[name]["worst_nodes"] = [int(place[1]) + 1 for place in worst]
     scalars = ("throughput", "upper_bound", "gap", "violation")
     feasible = bool(certificate.feasible)
     return {name: float(getattr(certificate, name)) for name in scalars} | {
@@ -178,7 +187,10 @@ def _judge(
 def _print_verdict(report: dict[str, Any]) -> None:
     rows = [("constraint", "", "violation", "")]
     for name, found in report["constraints"].items():
-        where = ", ".join(map(str, found["worst_epochs"]))
+        nodes = [f" at node {node}" for node in found.get("worst_nodes", ())] or [
+            ""
+        ] * _WORST_EPOCHS
+        where = ", ".join(map("{}{}".format, found["worst_epochs"], nodes))
         verdict = "holds" if found["holds"] else "VIOLATED"
         verdict += f", worst in epochs {where} (counted from 1)" if where else ""
         rows.append(

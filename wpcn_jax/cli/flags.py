@@ -53,7 +53,9 @@ _network = _panel("The network")
 _file = _panel("Reading FILE")
 _UPLINK, _WEIGHTS, _CURVE = "Other gains for the uplink", "Epoch weights", "A real rectifier"
 _MODES, _ALLOCATION = "Your modes", "Your allocation"
+_BATTERIES = "Batteries"
 _curve = _panel(_CURVE)
+_battery = _panel(_BATTERIES)
 _droo = _panel("Constants (those of DROO, if not given)")
 Text = str | None
 _ALIASES = {"--weights-columns": ["--weights-column"]}
@@ -131,6 +133,18 @@ class _NetworkFlags:
     ] = None
     harvester_units: Annotated[Text, _curve("Of its file: dBm,% or mW,uW.", "IN,OUT")] = None
     harvester_options: Annotated[TableFlags, Group("harvester", _CURVE)] = TableFlags()
+
+    capacity: Annotated[Text, _battery("10uJ, or inf. One, or one a node.", "ENERGIES")] = None
+    initial: Annotated[Text, _battery("Their charge at the start.", "ENERGIES")] = None
+    retention: Annotated[Text, _battery("The share kept in each epoch: 0.99.", "LIST")] = None
+    epoch_duration: Annotated[Text, _battery("1s if not given. One, or one an epoch.", "TIMES")] = (
+        None
+    )
+    arrivals: Annotated[
+        Text, _battery("Outside energy: a trace, or the same in each epoch, as 1uJ.", "FILE")
+    ] = None
+    arrivals_unit: Annotated[Text, _battery("What 1 is in that file: uJ, mW, 15uW.", "UNIT")] = None
+    arrivals_options: Annotated[TableFlags, Group("arrivals", _BATTERIES)] = TableFlags()
 
 
 @dataclasses.dataclass(frozen=True)

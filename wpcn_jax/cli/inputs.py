@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from wpcn_jax import channels, io
+from wpcn_jax.batteries.problem import BATTERY_RULES, BatteryProblem
 from wpcn_jax.channels.seeds import fixed_draws, key_of
 from wpcn_jax.cli.arguments import (
     as_flags,
@@ -22,15 +23,21 @@ from wpcn_jax.cli.output import note
 from wpcn_jax.io import files, units
 from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.harvesters import parse_harvester
+from wpcn_jax.model.compatibility import Model, model_with, require
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 
+_KINDS = {Model.ANTENNAS: MultiAntennaProblem, Model.BATTERIES: BatteryProblem}
 _POWERS = ("p_avg", "p_max", "noise")
 _BY_NODE = {
     "circuit_power": units.parse_power,
     "efficiency": units.parse_number,
     "node_weights": units.parse_number,
+    "capacity": units.parse_energy,
+    "initial": units.parse_energy,
+    "retention": units.parse_number,
+    "epoch_duration": units.parse_duration,
 }
 
 
@@ -53,7 +60,7 @@ def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | 
                 refuse_without_file("weights", flags.weights_options.given(), "--epoch-weights")
             options = _same_table(own, flags.weights_options) | options
         fields["epoch_weights"] = io.read_weights(flags.epoch_weights or file, **options)
-    return _problem(downlink.gains, fields, flags), downlink.names
+    return _problem(downlink.gains, fields, flags, downlink.names), downlink.names
 
 
 def _uplink_gains(
@@ -120,6 +127,9 @@ def _network(flags: ProblemFlags) -> dict[str, Any]:
                 f"{flag(name)} is {fields[name]:g} watts, and no power is negative. "
                 f"For dBm, write {flag(name)}={fields[name]:g}dBm."
             )
+    if flags.capacity is None:
+        for name in [n for n in BATTERY_RULES if getattr(flags, n) is not None]:
+            raise ValueError(f"{flag(name)} needs batteries. Give --capacity, which may be inf.")
     return fields | {"harvester": _harvester(flags)}
 
 
@@ -146,8 +156,36 @@ def note_slack_budget(p_avg: float, p_max: float) -> None:
         )
 
 
-def _problem(gains: Any, fields: dict[str, Any], flags: ProblemFlags) -> Problem:
+def _arrivals(
+    flags: ProblemFlags, epochs: int, seconds: Any, names: list[str] | None
+) -> Float[np.ndarray, "epochs columns"] | list[float] | float:
+    text, own = flags.arrivals or "0", flags.arrivals_options
+    unit = {} if flags.arrivals_unit is None else {"unit": flags.arrivals_unit}
+    if not (units.names_a_file(text) or (flags.arrivals and Path(text).is_file())):
+        refuse_without_file("arrivals", unit | own.given(), "--arrivals")
+        with files.naming("--arrivals"):
+            return by_node("arrivals", text, units.parse_energy)
+    options = unit | table_options(own, flags.file_options)
+    trace = io.read_arrivals(text, epoch_duration=seconds, names=names, **options)
+    if len(trace) != epochs:
+        raise ValueError(
+            f"{text} has {len(trace):,} epochs, and the gains have {epochs:,}. Give each a row for "
+            "every epoch."
+        )
+    return trace
+
+
+def _problem(
+    gains: Any, fields: dict[str, Any], flags: ProblemFlags, names: list[str] | None = None
+) -> Problem:
+    model = model_with(fields["harvester"] is not None, gains.ndim > 2, "capacity" in fields)
+    kind: Any = _KINDS.get(model, Problem)
+    fields = fields | {
+        "arrivals": _arrivals(flags, len(gains), fields.get("epoch_duration", 1), names)
+    }
+    if "epoch_weights" in fields:
+        require("epoch_weights", model)
     with as_flags(flags):
-        problem = (Problem if gains.ndim == 2 else MultiAntennaProblem)(gains, **fields)
+        problem = kind(gains, **{name: fields[name] for name in fields.keys() & kind.FIELDS})
     note_slack_budget(fields["p_avg"], fields["p_max"])
     return problem

@@ -33,7 +33,8 @@ def run(
     beam_plot: Path | None,
     as_json: bool,
 ) -> int:
-    sources = [file, flags.uplink_gains, flags.epoch_weights, Path(flags.harvester or file)]
+    sources = [file, flags.uplink_gains, flags.epoch_weights]
+    sources += [Path(name) for name in (flags.harvester, flags.arrivals) if name]
     arguments.check_output(out, allocations.SUFFIXES, sources)
     for path in filter(None, (plot, beam_plot)):
         arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
@@ -43,8 +44,8 @@ def run(
         raise ValueError(f"--seed is {seed}. Give a whole number from 0 to 2^32 - 1.")
     problem, names = inputs.read_problem(file, flags)
     runtime.announce_device()
-    scheme = choice.scheme
-    solution, baselines = _solved(problem, scheme, seed)
+    scheme = choice.scheme._under(model_of(problem))
+    solution, baselines = _solved(problem, scheme, seed, choice.name)
     allocation = solution.allocation
     if beam_plot is not None and not isinstance(allocation, wpcn.BeamAllocation):
         raise ValueError(f"{scheme._title} has no beam. Drop --beam-plot.")
@@ -76,21 +77,23 @@ def run(
     return 1
 
 
-def _solved(problem: Problem, scheme: Scheme, seed: int) -> tuple[Solution, dict[str, Solution]]:
+def _solved(
+    problem: Problem, scheme: Scheme, seed: int, name: str
+) -> tuple[Solution, dict[str, Solution]]:
     """The scheme's solution, and those that it is compared with."""
     model = model_of(problem)
     scheme._require(model)
+    names = [*[OPTIMUM] * scheme._is_audited, *(each for each in BASELINES[model] if each != name)]
+    others = [SCHEMES[each]()._under(model) for each in names]
     if not scheme._is_audited:
-        others = [name for name in BASELINES[model] if name != scheme._name]
-        solution, *found = _side_by_side(problem, [scheme, *(SCHEMES[name]() for name in others)])
-        return solution, dict(zip(others, found, strict=True))
+        solution, *found = _side_by_side(problem, [scheme, *others])
+        return solution, dict(zip(names, found, strict=True))
     with fixed_draws():
         scheme._check(problem, key := scheme_key(seed, 0))
         solution = scheme._solution(problem, key)
-    others = [OPTIMUM, *BASELINES[model]]
-    found = _side_by_side(problem, [SCHEMES[name]() for name in others])
+    found = _side_by_side(problem, others)
     gap = relative_gap(found[0].throughput, solution.throughput)
-    return dataclasses.replace(solution, gap=gap), dict(zip(others, found, strict=True))
+    return dataclasses.replace(solution, gap=gap), dict(zip(names, found, strict=True))
 
 
 def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:

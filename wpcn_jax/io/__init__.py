@@ -2,6 +2,7 @@
 
 from wpcn_jax.io.allocation_reader import read_allocation
 from wpcn_jax.io.allocations import write_allocation
+from wpcn_jax.io.arrivals import read_arrivals
 from wpcn_jax.io.channels import read_channels
 from wpcn_jax.io.gains import ChannelFile, read_channel_file, read_gains
 from wpcn_jax.io.harvesters import read_harvester
@@ -12,6 +13,7 @@ __all__ = [
     "ChannelFile",
     "parse_power",
     "read_allocation",
+    "read_arrivals",
     "read_channel_file",
     "read_channels",
     "read_gains",

@@ -14,18 +14,29 @@ from wpcn_jax.io.formats import Options, Sheet, Variables, listing, reading, var
 from wpcn_jax.io.headings import name_and_unit
 from wpcn_jax.io.table import Table, read_sheet, summary, upright
 from wpcn_jax.io.units import is_power, watts
-from wpcn_jax.model.allocation import Allocation, BeamAllocation, EnergyAllocation
+from wpcn_jax.model.allocation import (
+    Allocation,
+    BatteryAllocation,
+    BeamAllocation,
+    EnergyAllocation,
+)
 
 Key = TypeVar("Key")
+Found = tuple[str, list[np.ndarray], dict[str, np.ndarray]]
+"""Whether it gives "power" or "energy", that with `tau0` and `tau`, and any further array."""
 
+_KINDS: dict[tuple[str, ...], Any] = {
+    ("power",): Allocation,
+    ("energy",): EnergyAllocation,
+    ("power", "beam"): BeamAllocation,
+    ("power", "spent"): BatteryAllocation,
+}
 _ALIASES = {"power": "power", "p": "power", "powerw": "power", "tau0": "tau0", "tau": "tau"}
-_ALIASES |= {"energy": "energy", "e": "energy", "beam": "beam", "beams": "beam"}
+_ALIASES |= {"energy": "energy", "e": "energy", "beam": "beam", "beams": "beam", "spent": "spent"}
 _NO_UNIT = re.compile(r"-*|1|s|fraction|lin(ear)?|a\.u\.", re.IGNORECASE)
 """An epoch is one second long, so a share may be in seconds."""
-_SHARE = re.compile(
-    r"tau(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))", re.IGNORECASE
-)
-"""With a node's number, its name, or both."""
+_OF_A_NODE = r"(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))"
+"""What follows `tau` or `spent` in a header: a node's number, its name, or both."""
 _PER_CENT = re.compile(r"%|per ?cent", re.IGNORECASE)
 
 
@@ -43,7 +54,7 @@ def read_allocation(
 
     Returns:
         An `EnergyAllocation` if the file has the energy `e` and no power, a `BeamAllocation` if it
-        has `beam`, and otherwise an `Allocation`.
+        has `beam`, a `BatteryAllocation` if it has `spent`, and otherwise an `Allocation`.
     """
     how = Options(prefix="allocation", **options)
     with reading(path) as file:
@@ -53,17 +64,22 @@ def read_allocation(
         is_table = is_lone or how.variable in variables or how.rows or how.layout
         if is_table and "format_version" not in variables:
             sheet = upright(read_sheet(file, how))
-            (first, arrays), notes = _from_table(sheet, names), sheet.notes
+            (first, arrays, further), notes = _from_table(sheet, names), sheet.notes
         else:
-            first, arrays = _from_variables(variables, how, notes)
-        spending, tau0, tau = _shaped(*arrays[:3])
-        beams = [_shaped_beam(beam, arrays[1], first) for beam in arrays[3:]]
-    notes += [f"it has beams of {beam.shape[1]} antennas" for beam in beams]
+            first, arrays, further = _from_variables(variables, how, notes)
+        spending, tau0, tau = _shaped(*arrays)
+        further = {role: _shaped_further(role, v, arrays[1], tau) for role, v in further.items()}
+        if (kind := _KINDS.get((first, *further))) is None:
+            raise ValueError(
+                f"it has {' and '.join((first, *further))}, which do not go together. Save the "
+                "power in place of e, with either beams or what the nodes spent."
+            )
+    notes += [f"it has beams of {further['beam'].shape[1]} antennas"] if "beam" in further else []
+    notes += ["it gives what the nodes spent"] * ("spent" in further)
     notes += ["it gives the energy, power * tau0"] * (first == "energy")
     facts = f"an allocation of {len(tau)} epochs x {tau.shape[1]} nodes"
     print(summary(path, facts, notes), file=sys.stderr)
-    kind: Any = BeamAllocation if beams else Allocation if first == "power" else EnergyAllocation
-    return kind(spending, tau0, tau, *beams)
+    return kind(spending, tau0, tau, *further.values())
 
 
 def _plain(name: str) -> str:
@@ -85,10 +101,12 @@ def _by_role(names: Mapping[Key, str]) -> tuple[str, dict[str, list[Key]]]:
 def _in_si(values: np.ndarray, role: str, unit: str, notes: list[str]) -> np.ndarray:
     """In watts, in joules, or as shares of an epoch."""
     unit = unit.strip("()[] ")
-    if _NO_UNIT.fullmatch(unit) or (unit.upper() in ("W", "J") and "tau" not in role):
+    plain = {"spent": ("J",), "tau0": (), "tau": ()}.get(role, ("W", "J"))
+    if _NO_UNIT.fullmatch(unit) or unit.upper() in plain:
         return values
-    as_power = re.sub("[Jj]$", "W", unit) if role == "energy" else unit
-    if not (_PER_CENT.fullmatch(unit) if "tau" in role else is_power(as_power)):
+    as_power = re.sub("[Jj]$", "W", unit) if role in ("energy", "spent") else unit
+    is_known = _PER_CENT.fullmatch(unit) if "tau" in role else is_power(as_power)
+    if not is_known or (role == "spent" and as_power == unit):
         raise ValueError(
             f"its {role} is in {unit!r}. Save powers in W, mW or dBm, energies in J or mJ, and "
             "times as fractions of an epoch or in per cent."
@@ -97,9 +115,7 @@ def _in_si(values: np.ndarray, role: str, unit: str, notes: list[str]) -> np.nda
     return values / 100 if "tau" in role else watts(values, as_power)
 
 
-def _from_variables(
-    variables: Variables, options: Options, notes: list[str]
-) -> tuple[str, list[np.ndarray]]:
+def _from_variables(variables: Variables, options: Options, notes: list[str]) -> Found:
     if "format_version" in variables and variables["format_version"].load().max() > FORMAT_VERSION:
         raise ValueError("a newer wpcn-jax wrote it. Upgrade to read it.")
     struct, given = f"{options.variable}." if options.variable else "", options.column_list
@@ -108,11 +124,12 @@ def _from_variables(
     if given:
         named = [[k for k in arrays if name in (k, fields[k])] for name in given]
         first = _by_role({0: given[0]})[0]
-        roles = dict(zip((first, "tau0", "tau", "beam"), named, strict=False))
+        fourth = "spent" if "spent" in given[-1].lower() else "beam"
+        roles = dict(zip((first, "tau0", "tau", fourth), named, strict=False))
     else:
         first, roles = _by_role(fields)
-    found = []
-    for role in (first, "tau0", "tau", *{"beam"} & roles.keys()):
+    found, further = [], [role for role in ("beam", "spent") if role in roles]
+    for role in (first, "tau0", "tau", *further):
         if len(roles.get(role, ())) != 1:
             raise ValueError(
                 f"it must hold exactly one array called {role!r}, and has: {listing(variables)}. "
@@ -124,10 +141,10 @@ def _from_variables(
         if array.dtype.kind in "iuf" and role != "beam":
             array = _in_si(array, role, name_and_unit(fields[name])[1], notes)
         found.append(array)
-    return first, found
+    return first, found[:3], dict(zip(further, found[3:], strict=True))
 
 
-def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> tuple[str, list[np.ndarray]]:
+def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> Found:
     if columns := picked(sheet):
         first = _by_role({0: sheet.heading(columns[0])[0]})[0]
     elif sheet.names is None:
@@ -139,7 +156,7 @@ def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> tuple[str, list[np
         columns = roles.get(first, []) + roles.get("tau0", [])
         is_single = len(columns) == 2 and {first, "tau0"} <= roles.keys()
         others = {j: name for j, name in names.items() if j not in columns}
-        columns = columns + _share_columns(sheet, others, nodes) if is_single else []
+        columns = columns + _node_columns(sheet, "tau", others, nodes) if is_single else []
     if len(columns) < 3:
         raise ValueError(
             f"its columns are {sheet.names or sheet.width}. An allocation needs power or e, tau0, "
@@ -156,20 +173,40 @@ def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> tuple[str, list[np
         if own := table.cell_units[position]:
             _in_si(table.values[:, position], role, own, sheet.notes)  # Only to check the unit.
         found.append(_in_si(table.values[:, position], role, "" if own else unit, sheet.notes))
-    return first, [*found[:2], np.column_stack(found[2:]), *_beam_columns(sheet)]
+    further = _beam_columns(sheet) | _spent_columns(sheet, columns, nodes)
+    return first, [*found[:2], np.column_stack(found[2:])], further
 
 
-def _share_columns(sheet: Sheet, names: dict[int, str], nodes: Sequence[str] | None) -> list[int]:
+def _node_columns(
+    sheet: Sheet, role: str, names: dict[int, str], nodes: Sequence[str] | None
+) -> list[int]:
     """In the order of the nodes if they are named, as in `tau_1 (near)`, and else by number."""
-    shares = {j: _SHARE.fullmatch(name) for j, name in names.items()}
-    numbered = sorted((int(m[1] or 1), j, m[2] or m[3] or "") for j, m in shares.items() if m)
+    found = {j: re.fullmatch(role + _OF_A_NODE, name, re.IGNORECASE) for j, name in names.items()}
+    numbered = sorted((int(m[1] or 1), j, m[2] or m[3] or "") for j, m in found.items() if m)
     labels = {j: label for _, j, label in numbered}
-    if not labels and nodes:  # The nodes' bare names.
+    if not labels and nodes and role == "tau":  # The nodes' bare names.
         labels = {j: n for j, n in names.items() if n.casefold() in map(str.casefold, nodes)}
     return in_order_of_nodes(sheet, labels, nodes) if len(labels) == len(nodes or ()) else [*labels]
 
 
-def _beam_columns(sheet: Sheet) -> list[np.ndarray]:
+def _spent_columns(
+    sheet: Sheet, taken: list[int], nodes: Sequence[str] | None
+) -> dict[str, np.ndarray]:
+    others = {j: name for j, name in enumerate(sheet.names or []) if j not in taken}
+    if not (columns := _node_columns(sheet, "spent", others, nodes)):
+        return {}
+    table, found = Table.at(sheet, columns), []
+    table.refuse(np.array(table.cell_units) != "", "is no energy. Save what was spent in joules")
+    for values, (name, unit) in zip(table.values.T, map(sheet.heading, columns), strict=True):
+        # Its brackets hold a unit, or else its node's name.
+        suffix = name_and_unit(name)[1]
+        is_unit = re.fullmatch(r".?(j|wh?|ah)|dbm|\w*joules?", suffix, re.IGNORECASE)
+        own = suffix if is_unit and suffix not in (nodes or ()) else ""
+        found.append(_in_si(values, "spent", unit or own, sheet.notes))
+    return {"spent": np.column_stack(found)}
+
+
+def _beam_columns(sheet: Sheet) -> dict[str, np.ndarray]:
     found = {
         _plain(name): j
         for j, name in enumerate(sheet.names or [])
@@ -179,20 +216,21 @@ def _beam_columns(sheet: Sheet) -> list[np.ndarray]:
     if set(wanted) != set(found):
         raise ValueError("its beam is incomplete. Give beam_1_re, beam_1_im, beam_2_re and so on.")
     if not found:
-        return []
+        return {}
     parts = Table.at(sheet, [found[name] for name in wanted]).values
-    return [np.ascontiguousarray(parts, float).view(complex)]
+    return {"beam": np.ascontiguousarray(parts, float).view(complex)}
 
 
-def _shaped_beam(beam: np.ndarray, tau0: np.ndarray, first: str) -> np.ndarray:
-    if first != "power":
-        raise ValueError("it has beams and energies. Save the power in place of e.")
-    beam = _by_epochs(beam, tau0)
-    if beam.dtype.kind not in "iufc" or beam.ndim != 2 or len(beam) != tau0.size:
+def _shaped_further(role: str, table: np.ndarray, tau0: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    table, is_beam = _by_epochs(table, tau0), role == "beam"
+    fits = table.ndim == 2 and len(table) == len(tau) if is_beam else table.shape == tau.shape
+    if not fits or table.dtype.kind not in ("iufc" if is_beam else "iuf"):
+        columns = "" if is_beam else f", and a real column for each of {tau.shape[1]} nodes"
         raise ValueError(
-            f"its beam has shape {beam.shape}. Give a row for each of {tau0.size} epochs."
+            f"its {role} has shape {table.shape}. Give a row for each of {len(tau)} epochs"
+            f"{columns}."
         )
-    return np.asarray(beam, complex)
+    return np.asarray(table, complex if is_beam else float)
 
 
 def _by_epochs(table: np.ndarray, tau0: np.ndarray) -> np.ndarray:

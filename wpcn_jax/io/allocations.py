@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from wpcn_jax.io.files import PathLike, atomic_write, printable, write_arrays
 from wpcn_jax.model.allocation import Allocation, BeamAllocation, EnergyAllocation
 
-FORMAT_VERSION = 2
-"""Only a file with beams needs it. The others are written as version 1."""
+_SINCE = {"beam": 2, "spent": 3}
+"""A file takes the lowest version that has all its arrays, so that older releases can read it."""
+FORMAT_VERSION = max(_SINCE.values())
 SUFFIXES = (".npz", ".mat", ".csv")
 
 
@@ -36,10 +37,11 @@ def write_allocation(
     }
     if arrays[first].ndim == 0:
         arrays[first] = np.full(arrays["tau0"].shape, arrays[first])
-    if rates is not None:
-        arrays["rates"] = np.asarray(rates, float)
-        if arrays["rates"].shape != arrays["tau"].shape:
-            raise ValueError(f"rates has shape {np.shape(rates)}. Give {arrays['tau'].shape}.")
+    for name, table in (("rates", rates), ("spent", getattr(allocation, "spent", None))):
+        if table is not None:
+            arrays[name] = np.asarray(table, float)
+            if arrays[name].shape != arrays["tau"].shape:
+                raise ValueError(f"{name} has shape {np.shape(table)}. Give {arrays['tau'].shape}.")
     if isinstance(allocation, BeamAllocation):
         beam = np.asarray(allocation.beam, complex)
         arrays["beam"] = np.broadcast_to(beam, (len(arrays["tau0"]), beam.shape[-1]))
@@ -47,7 +49,9 @@ def write_allocation(
         with atomic_write(path) as file:
             _write_csv(file, arrays, names)
     else:
-        write_arrays(path, {"format_version": FORMAT_VERSION if "beam" in arrays else 1, **arrays})
+        write_arrays(
+            path, {"format_version": max(_SINCE.get(name, 1) for name in arrays), **arrays}
+        )
 
 
 def _write_csv(file: BinaryIO, arrays: dict[str, np.ndarray], names: Sequence[str] | None) -> None:

@@ -137,16 +137,11 @@ def format_power(watts: float) -> str:
     return f"{watts:.4g} W"
 
 
-_BATTERY_SETTINGS = {
-    **dict.fromkeys(("capacity", "initial", "arrivals"), parse_energy),
-    "epoch_duration": parse_duration,
-}
-"""A user's parameter of such a name may be something else."""
-
 PARSERS: dict[str, Callable[[str], float]] = {
     **dict.fromkeys(("p_avg", "p_max", "noise", "circuit_power", "tx_power"), parse_power),
     **dict.fromkeys(("saturation", "sensitivity", "midpoint", "half_input"), parse_power),
-    **_BATTERY_SETTINGS,
+    **dict.fromkeys(("capacity", "initial", "arrivals"), parse_energy),
+    "epoch_duration": parse_duration,
     "bandwidth": parse_frequency,
     "steepness": parse_per_watt,
 }
@@ -167,19 +162,27 @@ def parse_parameter(name: str, value: Any) -> Any:
     if value.strip().lower() in ("inf", "-inf"):
         return float(value)
     if name in PARSERS:
-        with contextlib.suppress(*[ValueError] * (name in _BATTERY_SETTINGS)):
-            return PARSERS[name](value)
+        return PARSERS[name](value)
     for parse in (parse_number, parse_power, parse_frequency):
         with contextlib.suppress(ValueError):
             return parse(value)
     return value
 
 
+def is_quantity(text: str) -> bool:
+    """Whether it is a number, with or without a unit."""
+    return _QUANTITY.fullmatch(_plain(text)) is not None
+
+
 def unit_of(value: object) -> str:
     """The unit that a value was typed in, spelt properly. It is empty for a bare number."""
-    has_unit = isinstance(value, str) and as_word(value) not in ("inf", "infinity")
-    unit = _split(str(value), "a number, with its unit if it has one")[1] if has_unit else ""
+    unit = _split(value, "a number")[1] if isinstance(value, str) and is_quantity(value) else ""
     return _SPELLINGS.get(unit.lower(), unit)
+
+
+def names_a_file(text: str) -> bool:
+    """Whether it is a file's name and no list of quantities, where either may stand."""
+    return bool(re.search(r"\.[A-Za-z]\w*$|[/\\]", text)) and not is_quantity(text)
 
 
 def is_decibels(unit: str) -> bool:
@@ -202,6 +205,8 @@ def format_setting(name: str, value: object, unit: str = "") -> str:
     """A study's setting for a table or a legend, in a unit if one is given."""
     if isinstance(value, tuple):
         return ", ".join(format_setting(name, item, unit) for item in value)
+    if value == math.inf:
+        return "inf"
     if isinstance(value, float) and (
         is_decibels(unit) or (unit and PARSERS.get(name) is not parse_power)
     ):
@@ -224,12 +229,13 @@ def _shifted(number: str, decades: int) -> float:
     return float(f"{mantissa}e{int(exponent or 0) + decades}")
 
 
-def _split(text: str, wanted: str) -> tuple[str, str]:
+def _plain(text: str) -> str:
     # NFKC joins the two code points of the micro sign, and makes odd spaces plain.
-    plain = (
-        unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip("\ufeff \t\r\n")
-    )
-    match = _QUANTITY.fullmatch(plain)
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip("\ufeff \t\r\n")
+
+
+def _split(text: str, wanted: str) -> tuple[str, str]:
+    match = _QUANTITY.fullmatch(_plain(text))
     if match is None:
         raise ValueError(f"{text!r} is not understood. Give {wanted}.")
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match[1]):

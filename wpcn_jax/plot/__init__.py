@@ -1,6 +1,7 @@
 """Figures at a journal's column width. Each is a matplotlib `Figure`, and none needs a screen."""
 
 from wpcn_jax.plot.allocations import policy, rate_cdf, time_shares
+from wpcn_jax.plot.batteries import levels
 from wpcn_jax.plot.beams import beam_pattern
 from wpcn_jax.plot.harvesters import harvester
 from wpcn_jax.plot.histories import convergence
@@ -14,6 +15,7 @@ __all__ = [
     "convergence",
     "curves",
     "harvester",
+    "levels",
     "policy",
     "rate_cdf",
     "save",

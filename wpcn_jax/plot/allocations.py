@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from wpcn_jax.batteries import BatteryProblem
 from wpcn_jax.epochs import Epochs
 from wpcn_jax.io.units import format_power
 from wpcn_jax.model.allocation import Allocation
@@ -17,6 +18,7 @@ from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.objective import epoch_rates, node_throughput
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
+from wpcn_jax.plot.batteries import levels
 from wpcn_jax.plot.labels import measure_label
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
 
@@ -30,8 +32,10 @@ def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None
     """The power and charging time against the channel's strength, the nodes' shares, the rates.
 
     The strength is the epoch's threshold: the multiplier at which it falls silent. For a single
-    epoch, this is `time_shares`.
+    epoch, this is `time_shares`, and with batteries it is `levels`.
     """
+    if isinstance(problem, BatteryProblem):
+        return levels(problem, allocation, names)
     if problem.epochs == 1:
         return time_shares(problem, allocation, names)
     stride = -(-problem.epochs // _MOST_DOTS)

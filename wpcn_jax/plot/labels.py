@@ -1,5 +1,6 @@
 """What a reader sees in place of each key."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -51,7 +52,18 @@ _SETTINGS = {
     "steepness": _Name("Harvester's steepness", "Steepness", "1/W"),
     "half_input": _Name("Harvester's half input", "Half input", "W"),
     "tx_power": _Name("Transmit power in the file", "Sent", "W"),
+    "capacity": _Name("Battery capacity", "Capacity", "J"),
+    "initial": _Name("Initial charge", "Initial", "J"),
+    "retention": _Name("Retention in an epoch", "Retention"),
+    "arrivals": _Name("Outside energy in an epoch", "Arrivals", "J"),
+    "epoch_duration": _Name("Duration of an epoch", "Epoch", "s"),
+    "correlation": _Name(r"Correlation $\rho$ between epochs", r"$\rho$"),
 }
+
+REFERENCES: dict[str, dict[Any, str]] = {
+    "capacity": {math.inf: "endless battery", None: "the paper's model"}
+}
+"""The values of a setting that have no place on its axis, and are drawn as level lines."""
 
 
 def axis_label(key: str, unit: str = "") -> str:

@@ -76,6 +76,7 @@ def curves(
     x = x or default_x(settings)
     if x not in settings[0]:
         raise ValueError(f"Cannot draw {y!r} against {x!r}. x is one of {', '.join(settings[0])}.")
+    settings = _with_references(settings, x)
     varying = [key for key in _varying(settings) if key != x]
     primary = [key for key in dict.fromkeys(_SCHEME_KEYS) if key != x and key in blank]
     primary += [key for key in varying if key not in primary and _is_for_some(settings, key)]
@@ -124,13 +125,30 @@ def curves(
 
 def default_x(settings: Sequence[Settings]) -> str:
     varying = [key for key in _varying(settings) if key not in ("scheme", "node")]
-    numeric = [key for key in varying if all(map(is_number, _distinct(settings, key)))]
+    placed = {k: {*_distinct(settings, k)} - {*labels.REFERENCES.get(k, ())} for k in varying}
+    numeric = [key for key in varying if all(map(is_number, placed[key]))]
     candidates = numeric or varying or ["scheme"]
     return max(candidates, key=lambda key: (key == "p_avg", len(_distinct(settings, key))))
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _with_references(settings: list[dict[str, Any]], x: str) -> list[dict[str, Any]]:
+    """A reference has no value of `x`, and counts as a scheme of its own."""
+    references, schemes = labels.REFERENCES.get(x, {}), {each.get("scheme") for each in settings}
+    if not any(is_number(each[x]) for each in settings):
+        return settings
+
+    def as_reference(each: dict[str, Any]) -> dict[str, Any]:
+        name, scheme = references[each[x]], labels.value_label("scheme", each.get("scheme"))
+        return each | {
+            x: None,
+            "scheme": f"{scheme}, {name}" if len(schemes) > 1 else name.capitalize(),
+        }
+
+    return [as_reference(each) if each[x] in references else each for each in settings]
 
 
 def _distinct(settings: Iterable[Settings], key: str) -> list[Any]:

@@ -1,0 +1,146 @@
+"""A trace of the energy that reaches the nodes from outside, such as sunlight."""
+
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from wpcn_jax.io import units
+from wpcn_jax.io.columns import refuse_other_quantities
+from wpcn_jax.io.files import PathLike, naming
+from wpcn_jax.io.formats import Options, reading
+from wpcn_jax.io.headings import name_and_unit
+from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
+
+_ENERGY_UNIT = re.compile(
+    r"(?<![a-z])(?:[kmunp\u00b5\u03bc]?(?:j|wh)|joules?)(?![a-z])", re.IGNORECASE
+)
+_NOT_ENERGY = re.compile(
+    r"irradian|radiat|illumin|current|voltage|/ ?c?m|m\^?[2\u00b2]|m\^?[-\u207b]"
+    r"|(?<![a-z])(?:ghi|dni|dhi|lux|lx|wm2)(?![a-z])"
+)
+_PREFIX_IN_WORDS = re.compile(r"kilo|milli|micro|nano|pico")
+
+
+class Trace(NamedTuple):
+    """What a file holds, in joules, or in watts for the columns that are powers."""
+
+    values: Float[np.ndarray, "epochs columns"]
+    is_power: Bool[np.ndarray, " columns"]
+    summary: str
+
+    def joules(self, epoch_duration: ArrayLike) -> Float[np.ndarray, "epochs columns"]:
+        seconds = np.reshape(epoch_duration, (-1, 1))
+        if len(seconds) not in (1, len(self.values)):
+            raise ValueError(
+                f"The arrivals have {len(self.values):,} epochs, and epoch_duration has "
+                f"{len(seconds):,}. Give one duration, or one for each epoch."
+            )
+        return self.values * np.where(self.is_power, seconds, 1)
+
+
+def read_arrivals(
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    epoch_duration: ArrayLike = 1,
+    names: Sequence[str] | None = None,
+    **options: Any,
+) -> Float[np.ndarray, "epochs columns"]:
+    """The `arrivals` of a `BatteryProblem` in joules, from any format. A summary goes to stderr.
+
+    Args:
+        path: A row for each epoch, and a column for each node or one for all.
+        unit: What 1 stands for, where the header gives no energy or power: `uJ`, `mW`, or a
+            size such as `15 uW` for each W/m2 of sunlight. None is joules.
+        epoch_duration: In seconds, which turn a power into an energy.
+        names: The nodes' names. Columns that bear them are put in this order.
+        options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
+            `read_channel_file`.
+    """
+    trace = read_trace(path, unit, names, **options)
+    print(trace.summary, file=sys.stderr)
+    return trace.joules(epoch_duration)
+
+
+def read_trace(
+    path: PathLike, unit: str | None = None, names: Sequence[str] | None = None, **options: Any
+) -> Trace:
+    how = Options(prefix="arrivals", **options)
+    with naming(how.flag("unit")):
+        given = None if unit is None else _size_of(unit)
+    with reading(path) as file:
+        sheet = upright(read_sheet(file, how))
+        table = Table.of(sheet, names)
+        if np.iscomplexobj(table.values):
+            raise ValueError("it holds complex numbers. Arrivals are energies or powers.")
+        refuse_other_quantities(sheet, table.columns, table.values)
+        table.refuse(np.isinf(table.values), NOT_FINITE)
+        stated = _stated_units(table, given is not None)
+        sizes = [_size_of(each or unit or "J") for each in stated]
+        if given and (clash := [u for u, s in zip(stated, sizes, strict=True) if s != given]):
+            raise ValueError(f"it says that its unit is {clash[0]}. Drop {how.flag('unit')}.")
+        values = np.column_stack([*map(_in_si, table.values.T, sizes, table.cell_units)])
+        table.refuse(
+            values < 0, "is negative. Arrivals are 0 or more: set the night's readings to 0"
+        )
+    is_power = np.array([size.is_power for size in sizes])
+    if len(values) == 1 and not sheet.names and len(set(is_power)) == 1:  # One trace, as a row.
+        values, is_power = values.T, is_power[:1]
+    nodes = f"{values.shape[1]} nodes" if values.shape[1] > 1 else "all nodes alike"
+    read_as = ", ".join(dict.fromkeys(each or unit or "joules" for each in stated))
+    facts = f"arrivals in {len(values)} epochs for {nodes}, in units of {read_as}"
+    return Trace(values, is_power, summary(path, facts, sheet.notes))
+
+
+class _Size(NamedTuple):
+    """What a 1 in the file is, in joules or watts. For decibels, it is what a 0 is."""
+
+    size: float
+    is_power: bool
+    is_decibels: bool
+
+
+def _size_of(unit: str) -> _Size:
+    """From a unit alone, or from a number with its unit."""
+    has_number = bool(re.match(r"\s*[-+.\d]", unit))
+    word = units.unit_of(unit) if has_number else unit.strip()
+    is_decibels = units.is_decibels(word) and not has_number
+    parse = units.parse_power if units.is_power(word) else units.parse_energy
+    if not 0 < (size := parse(unit if has_number else f"{1 - is_decibels} {word}")) < np.inf:
+        raise ValueError(f"{unit!r} is no unit. Give one such as uJ or mW, or a size above 0.")
+    return _Size(size, parse is units.parse_power, is_decibels)
+
+
+def _in_si(values: np.ndarray, size: _Size, cell_unit: str) -> np.ndarray:
+    if cell_unit:  # Such cells are in watts already.
+        return values
+    with np.errstate(over="ignore"):
+        return size.size * (10 ** (values / 10) if size.is_decibels else values)
+
+
+def _stated_units(table: Table, has_own_unit: bool) -> list[str]:
+    """Each column's unit of energy or power, or nothing. Any other needs the user's own unit."""
+    found: list[str] = []
+    for column, power in zip(table.columns, table.units(), strict=True):
+        heading = " ".join(table.sheet.heading(column)).strip()
+        suffix = name_and_unit(heading)[1]
+        energies = [m for m in _ENERGY_UNIT.findall(heading.replace("_", " ")) if m != heading]
+        unit = next(iter(energies), "") or power or suffix * units.is_power(suffix)
+        unit = "J" if unit.lower().startswith("joule") else unit
+        words = table.sheet.words(column)
+        is_other = _NOT_ENERGY.search(words) or _PREFIX_IN_WORDS.search(words)
+        if is_other or ((unit or suffix) and not (energies or units.is_power(unit))):
+            if not has_own_unit or table.cell_units[len(found)]:
+                raise ValueError(
+                    f"column {column + 1} ({heading or unit!r}) is in no unit of energy or power "
+                    "that is known. Say what 1 is worth to a node, as in "
+                    f"{table.flag('unit', '15uW')}."
+                )
+            unit = ""
+        found.append(unit)
+    return found

@@ -1,0 +1,57 @@
+"""The batteries' levels over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.model.allocation import Allocation, shares_of
+from wpcn_jax.model.objective import compiled_outcome
+from wpcn_jax.plot.style import COLOURS, as_text, column_figure, legend_below, styled
+
+_MOST_STEPS = 1000
+_MOST_NODES = 6
+
+
+@styled
+def levels(
+    problem: BatteryProblem, allocation: Allocation, names: Sequence[str] | None = None
+) -> Figure:
+    """The charging share over time, and below it each battery's level and what its node spends.
+
+    It shows the first six nodes. Beyond 1,000 epochs, each step is the mean of several.
+    """
+    if not isinstance(problem, BatteryProblem):
+        raise ValueError("Only a BatteryProblem has levels. Use plot.policy for this one.")
+    shares = shares_of(problem, allocation)
+    level = np.asarray(compiled_outcome(problem, shares).level)
+    spent = level if shares.spent is None else np.asarray(shares.spent)
+    stride, shown = -(-problem.epochs // _MOST_STEPS), min(problem.nodes, _MOST_NODES)
+    bounds = np.append(np.arange(0, problem.epochs, stride), problem.epochs)
+    times = np.append(0, np.cumsum(np.asarray(problem.epoch_weights, float)))[bounds]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, bounds[:-1]) / np.diff(bounds)
+
+    figure = column_figure(1.7 + 0.85 * shown)
+    charging, *panels = figure.subplots(shown + 1, sharex=True)
+    charging.stairs(means(np.asarray(shares.tau0)), times, fill=True, color="0.5")
+    notes = [f"Means of {stride} epochs"] * (stride > 1)
+    notes += [f"{shown} of {problem.nodes} nodes"] * (shown < problem.nodes)
+    charging.set(ylabel=r"Charging $\tau_0$", title=", ".join(notes), xlim=times[[0, -1]])
+    capacities, looks = np.broadcast_to(problem.capacity, problem.nodes), {}
+    for node, axes in enumerate(panels):
+        looks["Level"] = axes.stairs(
+            means(level[node]), times, fill=True, color=COLOURS[0], alpha=0.4
+        )
+        looks["Spent"] = axes.stairs(means(spent[node]), times, fill=True, color=COLOURS[1])
+        if capacities[node] <= 2 * level[node].max():  # A far higher one would flatten the rest.
+            looks["Capacity"] = axes.axhline(capacities[node], color="black", ls="--", lw=0.7)
+        axes.set_ylabel(as_text(names[node]) if names else f"Node {node + 1}")
+        axes.yaxis.set_major_formatter(EngFormatter("J"))
+    panels[-1].set_xlabel("Time (s)")
+    figure.align_ylabels()
+    legend_below(figure, [*looks.values()], [*looks])
+    return figure
