@@ -47,21 +47,25 @@ class Fading(Parameters, abc.ABC):
         """Refuse a user's fading whose draws are not power gains, from a sample."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Rayleigh(Fading):
+    correlation: PerNode | None = None
+
     models = EVERY_MODEL
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
-        return gains.rayleigh(key, epochs, nodes, 0, dtype)
+        return gains.rayleigh(key, epochs, nodes, 0, dtype, correlation=self.correlation)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rician(Fading):
     k_factor: PerNode
+    correlation: PerNode | None = None
 
     models = EVERY_MODEL
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
-        return gains.rician(key, epochs, nodes, 0, dtype, k_factor=self.k_factor)
+        return gains.rician(key, epochs, nodes, 0, dtype, **vars(self))
 
     @property
     def array_k_factor(self) -> Numbers:

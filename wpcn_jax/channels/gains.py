@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex, PRNGKeyArray
 from wpcn_jax.model.doubts import Doubt, warn
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
-from wpcn_jax.numerics.arrays import Values, is_traced
+from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import Values, constant, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
 
 PATH_LOSS_EXPONENT = 3.0
@@ -21,9 +22,17 @@ REFERENCE_LOSS_DB = 30.0
 
 
 def rayleigh(
-    key: PRNGKeyArray, epochs: int, nodes: int, path_loss_db: Numbers = 0, dtype: DTypeLike = float
+    key: PRNGKeyArray,
+    epochs: int,
+    nodes: int,
+    path_loss_db: Numbers = 0,
+    dtype: DTypeLike = float,
+    *,
+    correlation: Numbers | None = None,
 ) -> Table:
-    """Rayleigh fading: the power gain is exponential."""
+    """Rayleigh fading: the power gain is exponential. `correlation` is as for `rician`."""
+    if correlation is not None:
+        return rician(key, epochs, nodes, path_loss_db, dtype, k_factor=0, correlation=correlation)
 
     def fading(key: PRNGKeyArray) -> PerEpoch:
         return jax.random.exponential(key, (epochs,), dtype)
@@ -39,14 +48,21 @@ def rician(
     dtype: DTypeLike = float,
     *,
     k_factor: Numbers,
+    correlation: Numbers | None = None,
 ) -> Table:
-    """Rician fading. `k_factor` is the direct path's power over the scattered power, linear."""
+    """Rician fading. `k_factor` is the direct path's power over the scattered power, linear.
 
-    def fading(key: PRNGKeyArray, k: Array) -> PerEpoch:
-        in_phase, quadrature = jax.random.normal(key, (2, epochs), dtype)
+    With a `correlation` r, from 0 to below 1, the scattered part is a Gauss-Markov process:
+    h[i] = r h[i - 1] + sqrt(1 - r^2) noise. Rayleigh power gains k epochs apart then correlate
+    by r^(2k). None draws independent epochs.
+    """
+
+    def fading(key: PRNGKeyArray, k: Array, r: Array | None) -> PerEpoch:
+        in_phase, quadrature = _gauss_markov(jax.random.normal(key, (2, epochs), dtype), r)
         return (jnp.square(in_phase + jnp.sqrt(2 * k)) + jnp.square(quadrature)) / (2 * (k + 1))
 
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, k_factor=k_factor)
+    given = {"k_factor": k_factor, "correlation": correlation}
+    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, **given)
 
 
 def nakagami(
@@ -98,12 +114,14 @@ def array(
     *,
     k_factor: Numbers = 0,
     angle_deg: Numbers | None = None,
+    correlation: Numbers | None = None,
 ) -> Complex[Array, "epochs nodes antennas"]:
     """Complex channels from antennas in a line, half a wavelength apart. The loss is for each one.
 
     With `k_factor` 0 the fading is Rayleigh. Otherwise it is Rician, with a direct path of
     exp(i pi n sin(angle)) at antenna n. The angles are from broadside, and None spreads the nodes
     evenly from -60 to 60 degrees. An antenna's draws do not depend on how many there are.
+    `correlation` is that between epochs, as for `rician`.
     """
     for name, count in (("epochs", epochs), ("nodes", nodes), ("antennas", antennas)):
         _check_count(name, count)
@@ -112,16 +130,19 @@ def array(
     angle = jnp.deg2rad(_per_node("angle_deg", angle, nodes, dtype))
     mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
 
-    def node(key: PRNGKeyArray, k: Array, angle: Array, mean: Array) -> Array:
+    r = None if correlation is None else _per_node("correlation", correlation, nodes, dtype)
+
+    def node(key: PRNGKeyArray, k: Array, angle: Array, mean: Array, r: Array | None) -> Array:
         scattered = jax.vmap(lambda key: jax.random.normal(key, (epochs, 2), dtype))(
             _node_keys(key, antennas)
         )
+        scattered = _gauss_markov(scattered.swapaxes(1, 2), r).swapaxes(1, 2)
         phase = math.pi * jnp.sin(angle) * jnp.arange(antennas, dtype=k.dtype)
         direct = jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=-1)[:, None]
         parts = jnp.sqrt(mean / (1 + k)) * (jnp.sqrt(k) * direct + scattered / math.sqrt(2))
         return jax.lax.complex(parts[..., 0], parts[..., 1])
 
-    return jnp.moveaxis(jax.vmap(node)(_node_keys(key, nodes), k, angle, mean), -1, 0)
+    return jnp.moveaxis(jax.vmap(node)(_node_keys(key, nodes), k, angle, mean, r), -1, 0)
 
 
 def spread_angles(nodes: int) -> np.ndarray:
@@ -170,7 +191,18 @@ def distance_loss_db(
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
 
 
-_LEAST = {"k_factor": 0.0, "m": 0.5, "shadowing_db": 0.0, "path_loss_db": 0.0, "angle_deg": -360.0}
+_LEAST = {"m": 0.5, "angle_deg": -360.0}
+_BELOW = {"correlation": 1.0}
+
+
+def _gauss_markov(noise: Values, correlation: Array | None) -> Values:
+    """The stationary process along the last axis that this white noise drives."""
+    if correlation is None:
+        return noise
+    driven = (noise * jnp.sqrt(1 - correlation**2)).at[..., 0].set(noise[..., 0])
+    far = constant(1e9, noise)
+    steps = pieces.Clipped(correlation, pieces.interleaved(driven), -far, far)
+    return pieces.in_order(pieces.run_clipped(steps), noise.shape[-1])
 
 
 @entry_point
@@ -181,11 +213,11 @@ def _draw(
     nodes: int,
     path_loss_db: Numbers,
     dtype: DTypeLike,
-    **parameters: Numbers,
+    **parameters: Numbers | None,
 ) -> Table:
     _check_count("epochs", epochs)
     _check_count("nodes", nodes)
-    shapes = [_per_node(name, value, nodes, dtype) for name, value in parameters.items()]
+    shapes = [None if v is None else _per_node(n, v, nodes, dtype) for n, v in parameters.items()]
     mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
     return (jax.vmap(fading)(_node_keys(key, nodes), *shapes) * mean[:, None]).T
 
@@ -206,9 +238,10 @@ def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:
             f"{name} has shape {array.shape}. Give one number, or {nodes}: one a node."
         )
     if not any(map(is_traced, jax.tree.leaves(value))):
-        given = np.asarray(value)
-        if not np.all((given >= _LEAST[name]) & (given < math.inf)):
-            raise ValueError(f"{name} is {value}. Give a finite value of {_LEAST[name]:g} or more.")
+        given, least, above = np.asarray(value), _LEAST.get(name, 0), _BELOW.get(name, math.inf)
+        if not np.all((given >= least) & (given < above)):
+            limit = f", and below {above:g}" * (above < math.inf)
+            raise ValueError(f"{name} is {value}. Give a finite value of {least:g} or more{limit}.")
     return jnp.broadcast_to(array, (nodes,))
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 from wpcn_jax.io.units import is_decibels
 from wpcn_jax.measures import MEASURES
+from wpcn_jax.plot.labels import REFERENCES
 from wpcn_jax.plot.sweeps import default_x, is_number
 from wpcn_jax.studies.definition.keys import ONLY_FOR
 from wpcn_jax.studies.definition.point import Point
@@ -77,6 +78,7 @@ class Chart:
 
     def shown(self, point: Point) -> dict[str, Any]:
         settings = point.brief_settings()
+        settings["arrivals"] = point.arrivals_file or settings["arrivals"]
         return {key: settings.get(key) for key in ("scheme", *self.always, *self.grid)}
 
     def _check_logarithmic(self, points: Sequence[Point]) -> None:
@@ -84,7 +86,8 @@ class Chart:
         x = self.x or default_x(settings)
         if is_decibels(self.units.get(x, "")) or x.endswith("_db"):
             raise ValueError(f"{x} is in decibels, which are logarithmic already. Drop log_x.")
-        if not all(is_number(each[x]) and each[x] > 0 for each in settings if each[x] is not None):
+        placed = [each[x] for each in settings if each[x] not in (None, *REFERENCES.get(x, ()))]
+        if not all(is_number(value) and value > 0 for value in placed):
             raise ValueError(f"log_x in [plot] needs every {x} to be a number above 0. Drop it.")
 
 

@@ -2,13 +2,16 @@
 
 import math
 
+from wpcn_jax.batteries import problem as batteries
 from wpcn_jax.model.compatibility import require
 from wpcn_jax.studies.definition.keys import (
+    BATTERY_KEYS,
     BY_NODE_KEYS,
     DRAWING_KEYS,
     ONLY_FOR,
     OPTIONAL_KEYS,
     READER_KEYS,
+    TRACE_KEYS,
 )
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.settings import MOST_ARRAY_LINKS
@@ -37,6 +40,7 @@ def refuse_conflicts(point: Point) -> None:
             raise ValueError(f'{key} = "{choice}" needs a value for {name}{instead}.')
     _check_channel(point)
     _check_array(point)
+    _check_batteries(point)
     require(f'model = "{point.model}"', point.network_model, point.fading.models)
     require(f'scheme = "{point.scheme}"', point.network_model, point.chosen_scheme.models)
     if point.radius is not None and point.radius < point.min_distance:
@@ -75,6 +79,19 @@ def _check_array(point: Point) -> None:
         raise ValueError("angle_deg needs antennas. Add them to [channel].")
     if point.links > MOST_ARRAY_LINKS:
         raise ValueError(f"nodes x antennas may be at most {MOST_ARRAY_LINKS:,}. Use fewer.")
+
+
+def _check_batteries(point: Point) -> None:
+    given = [key for key in BATTERY_KEYS if getattr(point, key) is not None]
+    if given and not point.capacity:
+        raise ValueError(f"{given[0]} needs batteries. Add their capacity, which may be inf.")
+    if not point.arrivals_file and (option := next((k for k in given if k in TRACE_KEYS), None)):
+        raise ValueError(f"{option} says how to read a file. Give one as arrivals, or drop it.")
+    if point.arrivals and point.arrivals_file:
+        raise ValueError("give either arrivals or arrivals_file, not both.")
+    if point.capacity:
+        batteries.check_size(point.epochs, point.nodes)
+        batteries.check_initial(point.initial or 0, point.capacity)
 
 
 def _check_size(point: Point) -> None:

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from wpcn_jax.io import files
+from wpcn_jax.io.arrivals import Trace, read_trace
 from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.io.gains import ChannelFile
 from wpcn_jax.io.harvesters import read_harvester
 from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE
-from wpcn_jax.studies.definition.keys import CURVE_FILE_KEYS, READER_KEYS
+from wpcn_jax.studies.definition.keys import CURVE_FILE_KEYS, READER_KEYS, TRACE_KEYS
 from wpcn_jax.studies.definition.point import Point
 
 Record = dict[str, Any]
@@ -60,13 +61,37 @@ class DataFiles:
             self.records[_key(options)] = {"options": options, "sha256": digest, "points": points}
         return self.records[_key(options)]["points"]
 
+    def trace_record(self, point: Point) -> Record:
+        options = _trace_options(point)
+        if _key(options) not in self.records:
+            digest, trace = self._hash(point.arrivals_file), self._trace(point)
+            shape = dict(zip(("epochs", "columns"), trace.values.shape, strict=True))
+            self.records[_key(options)] = {"options": options, "sha256": digest, **shape}
+            self.summaries.append(trace.summary)
+        return self.records[_key(options)]
+
     def gains(self, point: Point) -> Float[np.ndarray, "epochs nodes"]:
-        is_held = self._latest is not None and self._latest[0] == _key(_options(point))
-        if not is_held and self._hash(point.file) != point.file_sha256:
-            raise ValueError(
-                f"{self._path(point.file)} has changed since the study was read. Run it again."
-            )
+        if self._latest is None or self._latest[0] != _key(_options(point)):
+            self._check_unchanged(point.file, point.file_sha256)
         return self._read(point).gains[: point.epochs]
+
+    def arrivals(self, point: Point) -> Float[np.ndarray, "epochs columns"] | None:
+        """In joules, if the point has a trace of them."""
+        if point.arrivals_file is None:
+            return None
+        self._check_unchanged(point.arrivals_file, point.arrivals_sha256)
+        return self._trace(point).joules(point.epoch_duration or 1)[: point.epochs]
+
+    def _trace(self, point: Point) -> Trace:
+        options = {name.removeprefix("arrivals_"): v for name, v in _trace_options(point).items()}
+        names = self._read(point).names if point.file else None
+        return read_trace(self._path(options.pop("file")), names=names, **options, in_study=True)
+
+    def _check_unchanged(self, name: str | None, digest: str | None) -> None:
+        if self._hash(name) != digest:
+            raise ValueError(
+                f"{self._path(name)} has changed since the study was read. Run it again."
+            )
 
     def _read(self, point: Point) -> ChannelFile:
         options = _options(point)
@@ -90,6 +115,10 @@ def _options(point: Point) -> dict[str, Any]:
     given = {name: getattr(point, name) for name in ("file", *READER_KEYS)}
     given["normalised"] = bool(point.normalised) or point.noise >= LEAST_NORMALISED_NOISE
     return {name: value for name, value in given.items() if value is not None}
+
+
+def _trace_options(point: Point) -> dict[str, Any]:
+    return {name: value for name in TRACE_KEYS if (value := getattr(point, name)) is not None}
 
 
 def _key(options: Mapping[str, Any]) -> str:

@@ -8,10 +8,11 @@ from typing import Any
 import pydantic
 
 from wpcn_jax.channels.fadings import FADINGS, Fading
-from wpcn_jax.io.units import as_word
+from wpcn_jax.io.units import as_word, names_a_file
 from wpcn_jax.studies.definition import ranges
 from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.keys import (
+    BATTERY_KEYS,
     BY_NODE_KEYS,
     ONLY_FOR,
     TOP_KEYS,
@@ -99,10 +100,14 @@ def _point(combination: dict[str, Any], data_files: DataFiles, check: Check) -> 
 
     lists = [settings[key] for key in BY_NODE_KEYS if isinstance(settings.get(key), list)]
     implied: dict[str, Any] = {"nodes": max([1, *map(len, lists)])}
+    if as_word(settings.get("capacity")) == "off":
+        settings = {key: value for key, value in settings.items() if key not in BATTERY_KEYS}
+    if isinstance(settings.get("arrivals"), str) and names_a_file(settings["arrivals"]):
+        settings["arrivals_file"] = settings.pop("arrivals")
     if "harvester_file" in settings:
         settings.setdefault("harvester", "measured")
     for name, (key, choices) in ONLY_FOR.items():
-        if as_word(settings.get(key)) not in choices:
+        if as_word(settings.get(key, Point.model_fields[key].default)) not in choices:
             settings.pop(name, None)
     if "harvester_file" in settings:
         if {"received", "harvested"} & set(settings):
@@ -112,19 +117,28 @@ def _point(combination: dict[str, Any], data_files: DataFiles, check: Check) -> 
         settings |= data_files.curve_points(asked)
     if not FADINGS.get(settings.get("model", ""), Fading).is_random:
         implied["epochs"] = 1
-    if settings.get("file") is None:
-        return validated(implied | settings)
-
-    asked = validated(implied | {"epochs": 1} | settings)
-    record = data_files.record(asked)
-    size = {key: record[key] for key in ("epochs", "nodes", "antennas") if key in record}
-    differs = any(key in settings and getattr(asked, key) != size[key] for key in [*size][1:])
-    if asked.epochs > size["epochs"] or differs:
-        raise ValueError(
-            f"{asked.file} has {size['epochs']:,} epochs of {size['nodes']} nodes. Leave out "
-            "its sizes. A smaller epochs takes the first rows, and columns picks nodes."
-        )
-    return validated(size | settings | {"file_sha256": record["sha256"]})
+    if settings.get("file") is not None:
+        asked = validated(implied | {"epochs": 1} | settings)
+        record = data_files.record(asked)
+        size = {key: record[key] for key in ("epochs", "nodes", "antennas") if key in record}
+        differs = any(key in settings and getattr(asked, key) != size[key] for key in [*size][1:])
+        if asked.epochs > size["epochs"] or differs:
+            raise ValueError(
+                f"{asked.file} has {size['epochs']:,} epochs of {size['nodes']} nodes. Leave out "
+                "its sizes. A smaller epochs takes the first rows, and columns picks nodes."
+            )
+        implied, settings = {}, size | settings | {"file_sha256": record["sha256"]}
+    if settings.get("arrivals_file") is not None:
+        asked = validated(implied | {"epochs": 1} | settings)
+        record = data_files.trace_record(asked)
+        if asked.epochs > record["epochs"] or record["columns"] not in (1, asked.nodes):
+            raise ValueError(
+                f"{asked.arrivals_file} has {record['epochs']:,} epochs in {record['columns']} "
+                f"columns, but the study has {asked.epochs:,} epochs of {asked.nodes} nodes. Give "
+                "at least a row for each epoch, and one column or one for each node."
+            )
+        implied["epochs"], settings["arrivals_sha256"] = record["epochs"], record["sha256"]
+    return validated(implied | settings)
 
 
 def _explained(error: Mapping[str, Any]) -> str:

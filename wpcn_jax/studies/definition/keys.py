@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 
+from wpcn_jax.batteries.problem import BATTERY_RULES
 from wpcn_jax.channels.fadings import FADINGS
 from wpcn_jax.model.harvesters import HARVESTERS
 from wpcn_jax.schemes.catalogue import SCHEMES
@@ -24,6 +25,7 @@ DRAWING_KEYS = (
     "min_distance",
     "antennas",
     "angle_deg",
+    "correlation",
 )
 _TABLE_KEYS = ("variable", "columns", "rows", "header", "decimal", "layout")
 READER_KEYS = (*_TABLE_KEYS, "unit", "tx_power", "normalised", "gain_scale", "axes")
@@ -39,7 +41,16 @@ BY_NODE_KEYS = (
     "node_weights",
     "angle_deg",
     "min_rates",
+    "correlation",
+    "capacity",
+    "initial",
+    "retention",
+    "arrivals",
 )
+TRACE_KEYS = tuple(f"arrivals_{key}" for key in ("file", "unit", *_TABLE_KEYS))
+BATTERY_KEYS = (*BATTERY_RULES, *TRACE_KEYS)
+HASHES = ("file_sha256", "arrivals_sha256")
+"""The settings that the library fills in."""
 CURVE_FILE_KEYS = tuple(f"harvester_{key}" for key in ("file", "units", *_TABLE_KEYS))
 CHOICES: dict[str, Mapping[str, type]] = {
     "scheme": SCHEMES,
@@ -85,7 +96,7 @@ OPTIONAL_KEYS = {
     *CURVE_FILE_KEYS,
     *(
         field.name
-        for kind in SCHEMES.values()
+        for kind in (*SCHEMES.values(), *FADINGS.values())
         for field in dataclasses.fields(kind)
         if field.default is not dataclasses.MISSING
     ),

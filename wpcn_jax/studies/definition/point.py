@@ -20,6 +20,7 @@ from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.definition.keys import (
     CHOICES,
     DRAWING_KEYS,
+    HASHES,
     ONLY_FOR,
     USER_TABLES,
     parameters_of,
@@ -41,7 +42,7 @@ class Point(Settings):
 
     @property
     def chosen_scheme(self) -> Scheme:
-        return self._chosen("scheme")
+        return self._chosen("scheme")._under(self.network_model)
 
     @property
     def curve(self) -> Harvester | None:
@@ -70,11 +71,20 @@ class Point(Settings):
 
     @property
     def network_model(self) -> Model:
-        return model_with(self.harvester != "linear", bool(self.antennas or self.axes))
+        return model_with(
+            self.harvester != "linear", bool(self.antennas or self.axes), bool(self.capacity)
+        )
+
+    @property
+    def dependent_because(self) -> str | None:
+        """The setting that makes its epochs depend on each other, if any."""
+        return "capacity" if self.capacity else "correlation" if self.correlation else None
 
     @property
     def in_memory_because(self) -> str | None:
         """The setting that keeps its epochs in memory. None if they are streamed."""
+        if self.dependent_because:
+            return self.dependent_because
         if not isinstance(self.chosen_scheme, Streamed):
             return f'scheme = "{self.scheme}"'
         if not self.fading.is_random:
@@ -85,7 +95,7 @@ class Point(Settings):
     def distinct_epochs(self) -> int:
         """Without fading one epoch stands for all, if the scheme treats them alike."""
         is_enough = not self.fading.is_random and self.chosen_scheme._treats_equal_epochs_alike
-        return 1 if is_enough else self.epochs
+        return 1 if is_enough and not self.dependent_because else self.epochs
 
     @property
     def path_loss_law(self) -> dict[str, float]:
@@ -105,14 +115,11 @@ class Point(Settings):
         changed = self.model_dump(exclude_defaults=True)
         if self.user_values:
             changed["code"] = [each.identity() for each in self.user_values]
-        # JSON has no infinity.
-        return {name: "inf" if value == math.inf else value for name, value in changed.items()}
+        return {name: _without_infinity(value) for name, value in changed.items()}
 
     def brief_settings(self) -> dict[str, Any]:
         """With one value where all nodes share it."""
-        listed = {
-            name: getattr(self, name) for name in Settings.model_fields if name != "file_sha256"
-        }
+        listed = {name: getattr(self, name) for name in Settings.model_fields if name not in HASHES}
         return _brief(listed | self.parameters)
 
     def used_settings(self) -> dict[str, Any]:
@@ -127,7 +134,7 @@ class Point(Settings):
         if has_direct_path and not (self.angle_deg or self.placement):
             used["angle_deg"] = tuple(gains.spread_angles(self.nodes).tolist())
         if self.scheme in CHOICES["scheme"]:
-            used |= vars(self.chosen_scheme)
+            used |= vars(self._chosen("scheme"))
         idle = [name for name, (key, choices) in ONLY_FOR.items() if used[key] not in choices]
         return _brief(used) | dict.fromkeys(
             [*idle, *(set(DRAWING_KEYS) - {"antennas"} if self.file else ())]
@@ -149,3 +156,10 @@ class Point(Settings):
 
 def _brief(settings: dict[str, Any]) -> dict[str, Any]:
     return {k: v[0] if isinstance(v, tuple) and len(v) == 1 else v for k, v in settings.items()}
+
+
+def _without_infinity(value: Any) -> Any:
+    """JSON has none."""
+    if isinstance(value, tuple):
+        return tuple(map(_without_infinity, value))
+    return "inf" if value == math.inf else value

@@ -10,13 +10,16 @@ from wpcn_jax.schemes.catalogue import OPTIMUM
 from wpcn_jax.studies.definition.keys import ONLY_FOR
 from wpcn_jax.studies.definition.values import (
     ByNode,
+    FiniteJoules,
     Hertz,
+    Joules,
     Listed,
     Names,
     Number,
     PerWatt,
     Ratio,
     Rows,
+    Seconds,
     Unbounded,
     Watts,
     Whole,
@@ -104,6 +107,21 @@ class _Listed(BaseModel):
     harvester_decimal: Word[Decimal] | None = None
     harvester_layout: Word[Layout] | None = None
     min_rates: ByNode[Annotated[Number, Field(ge=0)]] | None = None
+    correlation: ByNode[Annotated[Number, Field(ge=0, lt=1)]] | None = None
+    capacity: ByNode[Joules] | None = None
+    initial: ByNode[FiniteJoules] | None = None
+    retention: ByNode[Annotated[Number, Field(ge=0, le=1)]] | None = None
+    epoch_duration: Seconds | None = None
+    arrivals: ByNode[FiniteJoules] | None = None
+    arrivals_file: str | None = None
+    arrivals_sha256: str | None = None
+    arrivals_unit: str | None = None
+    arrivals_variable: str | None = None
+    arrivals_columns: Names[int | str] | None = None
+    arrivals_rows: Rows | None = None
+    arrivals_header: bool | None = None
+    arrivals_decimal: Word[Decimal] | None = None
+    arrivals_layout: Word[Layout] | None = None
 
 
 LATER_SETTINGS = tuple(_Listed.model_fields)[list(_Listed.model_fields).index("rows") :]

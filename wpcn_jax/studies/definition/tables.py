@@ -6,12 +6,12 @@ from typing import Any
 
 from wpcn_jax.studies.definition import ranges
 from wpcn_jax.studies.definition.chart import Chart
-from wpcn_jax.studies.definition.keys import CHANNEL_KEYS, TOP_KEYS, USER_TABLES, home_of
+from wpcn_jax.studies.definition.keys import CHANNEL_KEYS, HASHES, TOP_KEYS, USER_TABLES, home_of
 from wpcn_jax.studies.definition.settings import Settings
 from wpcn_jax.studies.definition.values import as_key
 from wpcn_jax.user_code.loading import entry_of, is_code_object
 
-_KEYS = tuple(key for key in Settings.model_fields if key != "file_sha256")
+_KEYS = tuple(key for key in Settings.model_fields if key not in HASHES)
 _NETWORK_KEYS = tuple(key for key in _KEYS if key not in TOP_KEYS + CHANNEL_KEYS)
 _TABLES = {
     "channel": CHANNEL_KEYS,

@@ -9,6 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from wpcn_jax.io.rows import conditions_in
 from wpcn_jax.io.units import (
     as_word,
+    parse_duration,
+    parse_energy,
     parse_frequency,
     parse_number,
     parse_per_watt,
@@ -62,6 +64,9 @@ Whole = Annotated[int, BeforeValidator(_number)]
 ByNode = Annotated[tuple[Value, ...], BeforeValidator(_listed), AfterValidator(_not_empty)]
 Word = Annotated[Value, BeforeValidator(as_word)]
 Hertz = Annotated[float, _parsed_by(parse_frequency)]
+Joules = Annotated[float, _parsed_by(parse_energy), Field(ge=0)]
+FiniteJoules = Annotated[Joules, Field(allow_inf_nan=False)]
+Seconds = Annotated[float, _parsed_by(parse_duration), Field(gt=0, allow_inf_nan=False)]
 PerWatt = Annotated[float, _parsed_by(parse_per_watt)]
 Ratio = Annotated[float, _parsed_by(parse_ratio), Field(allow_inf_nan=False)]
 Rows = Annotated[str, BeforeValidator(_rows)]

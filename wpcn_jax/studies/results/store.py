@@ -143,6 +143,9 @@ def _set_aside(path: Path) -> None:
 def _difference(lost: Point, study: Study) -> str:
     if any(p.file == lost.file and p.file_sha256 != lost.file_sha256 for p in study.points):
         return f"the contents of {lost.file} have changed"
+    traces = {p.arrivals_sha256 for p in study.points if p.arrivals_file == lost.arrivals_file}
+    if traces and lost.arrivals_sha256 not in traces:
+        return f"the contents of {lost.arrivals_file} have changed"
     same_file = [p for p in study.points if p.harvester_file == lost.harvester_file is not None]
     if same_file and all(
         (p.received, p.harvested) != (lost.received, lost.harvested) for p in same_file

@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from wpcn_jax.batteries.problem import BATTERY_RULES, BatteryProblem
 from wpcn_jax.channels import gains
 from wpcn_jax.channels.fadings import Fading
 from wpcn_jax.channels.seeds import fixed_draws, key_of
@@ -33,6 +34,7 @@ BLOCK_EPOCHS = 2**15
 
 _FIRST_TOPOLOGY = 2**31
 """Their indices lie above those of all blocks."""
+_FIRST_REPLICA = _FIRST_TOPOLOGY + 2**30
 _NODE_SETTINGS = ("circuit_power", "efficiency", "node_weights")
 
 Links = tuple[Table, Table | None]
@@ -53,7 +55,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, point: Point) -> Self:
-        size = min(point.distinct_epochs, BLOCK_EPOCHS)
+        # Blocks are independent of each other, so correlated epochs are drawn as one.
+        size = point.epochs if point.correlation else min(point.distinct_epochs, BLOCK_EPOCHS)
         return cls(point.nodes, size, any(point.shadowing_db), point.reciprocal, point.antennas)
 
     def block(self, source: "Source", index: ArrayLike) -> Links:
@@ -79,7 +82,11 @@ class Layout(NamedTuple):
         size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.dtype)
         k_factor = source.fading.array_k_factor
         k_factor = 0 if k_factor is None else k_factor
-        return gains.array(key, *size, k_factor=k_factor, angle_deg=source.angle_deg)
+        given = {
+            "angle_deg": source.angle_deg,
+            "correlation": vars(source.fading).get("correlation"),
+        }
+        return gains.array(key, *size, k_factor=k_factor, **given)
 
 
 def scaled(links: Links, gain: Array) -> Links:
@@ -131,9 +138,11 @@ class Network(NamedTuple):
     p_max: Float[np.ndarray, "*points"]
     noise: Float[np.ndarray, "*points"]
     harvester: Harvester | None
+    battery: dict[str, np.ndarray] | None
 
     @classmethod
-    def of(cls, point: Point, dtype: np.dtype) -> Self:
+    def of(cls, point: Point, dtype: np.dtype, trace: np.ndarray | None = None) -> Self:
+        """`trace` holds the arrivals, if they come from a file."""
         # A file's gains, and those of a topology, already hold their path loss.
         loss = np.asarray(point.path_loss_db or 0.0)
         if point.distance is not None:
@@ -141,7 +150,11 @@ class Network(NamedTuple):
         by_node = {"mean_gain": 10 ** (-loss / 10)}
         by_node |= {name: getattr(point, name) for name in _NODE_SETTINGS}
         powers = {"p_avg": point.p_avg, "p_max": point.peak_power, "noise": point.noise}
+        given = {name: getattr(point, name) for name in BATTERY_RULES}
+        battery = {n: np.squeeze(np.array(v, dtype)) for n, v in given.items() if v is not None}
+        battery |= {} if trace is None else {"arrivals": trace.astype(dtype)}
         return cls(
+            battery=battery or None,
             **{name: np.full(point.nodes, value, dtype) for name, value in by_node.items()},
             **{name: np.asarray(value, dtype) for name, value in powers.items()},
             harvester=jax.tree.map(lambda value: value.astype(dtype), point.curve),
@@ -156,7 +169,10 @@ class Network(NamedTuple):
     def problem(self, links: Links) -> Problem:
         settings = self._asdict()
         down, up = scaled(links, settings.pop("mean_gain")[None])
-        kind = Problem if down.ndim == 2 else MultiAntennaProblem
+        kind: Any = Problem if down.ndim == 2 else MultiAntennaProblem
+        if battery := settings.pop("battery"):
+            del settings["harvester"]
+            kind, settings = BatteryProblem, settings | battery
         # The reader has judged a file's gains, and the sweep the harvester's range.
         with ignoring(*Doubt):
             return kind(down, uplink_gains=up, **settings)
@@ -184,6 +200,18 @@ def links_of(point: Point) -> Links:
     source = Source.of(point, working_precision())
     with fixed_draws():
         return _all_blocks(Layout.of(point), point.distinct_epochs, source)
+
+
+def replica_of(point: Point, index: int, epochs: int) -> Links:
+    """Another run of the point's fading, independent of its own and of the other replicas."""
+    layout = Layout.of(point)._replace(block_epochs=epochs)
+    with fixed_draws():
+        return _block(
+            layout, Source.of(point, working_precision()), np.uint32(_FIRST_REPLICA + index)
+        )
+
+
+_block = jax.jit(Layout.block, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

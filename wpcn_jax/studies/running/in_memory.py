@@ -18,49 +18,82 @@ from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.results.result import Result
-from wpcn_jax.studies.running.draws import Links, Network, topologies_of, working_precision
+from wpcn_jax.studies.running.draws import (
+    Links,
+    Network,
+    replica_of,
+    topologies_of,
+    working_precision,
+)
 from wpcn_jax.user_code.errors import UserCodeError
 
-_SECTIONS = 16
+_RUNS = 16
+_LEAST_DEPENDENT_EPOCHS = 4096
+_MEMORIES_IN_RUN = 50
 _GAINS_PER_CALL = {"cpu": 2**18}
 """A CPU is quickest on what fits its cache."""
 _GAINS_FILLING_AN_ACCELERATOR = 2**23
 
 
-def solve_one_set(point: Point, links: Links) -> Result:
-    """A point on these gains. Its errors come from solving sections of them separately.
+def solve_one_set(point: Point, links: Links, trace: np.ndarray | None = None) -> Result:
+    """A point on these gains. Its errors come from solving several shorter runs separately.
 
     That allows for whatever a scheme adapts to its sample.
     """
-    network = Network.of(point, working_precision())
+    network = Network.of(point, working_precision(), trace)
     problem, scheme, key = network.problem(links), point.chosen_scheme, scheme_key(point.seed, 0)
     if scheme._is_audited:
         scheme._check(problem, key)
     summary = jax.device_get(_summary(point, problem, key))
     if not point.fading.is_random:
         return Result.of(point, summary, None, {})
-    error = scheme._std_error(problem)
+    error = None if point.dependent_because else scheme._std_error(problem)
     errors: dict[str, float | None] = {}
-    length = point.epochs // _SECTIONS
+    length, links_of_run = _runs(point, links)
 
-    def section(index: int) -> Summary:
-        part = jax.tree.map(lambda gains: gains[index * length : (index + 1) * length], links)
-        return _summary(point, network.problem(part), scheme_key(point.seed, 1 + index))
+    def run(index: int) -> Summary:
+        problem = network.problem(links_of_run(index))
+        return _summary(point, problem, scheme_key(point.seed, 1 + index))
 
     if length and (error is None or summary.means):
+        # The errors are those of the runs' mean, and the runs may hold more epochs than the point.
+        size = max(_RUNS * length / point.epochs, 1) ** 0.5
         try:
-            spread, errors = _errors(stacked([*map(section, range(_SECTIONS))]))
+            spread, errors = _errors(stacked([*map(run, range(_RUNS))]))
             error = spread if error is None else error
+            error, errors = jax.tree.map(lambda each: size * each, (error, errors))
         except UserCodeError as failure:
             message = f"There is no error bar, which takes runs on {length} epochs. {failure}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
     return Result.of(point, summary, error, errors)
 
 
-def solve_topologies(point: Point, on_progress: Callable[[float], None]) -> Result:
+def _runs(point: Point, links: Links) -> tuple[int, Callable[[int], Links]]:
+    """The length of the runs for the error bars, which is 0 if there are none, and their gains.
+
+    They are sections of the point's own gains. If epochs depend on each other, neighbouring
+    sections would too, so the runs are drawn afresh, and far longer than that dependence lasts.
+    """
+    length = point.epochs // _RUNS
+    if point.dependent_because and not point.file:
+        memory = 1 / (1 - max(point.correlation or [0]))
+        enough = max(length, _LEAST_DEPENDENT_EPOCHS, round(_MEMORIES_IN_RUN * memory))
+        length = point.epochs if point.arrivals_file else min(point.epochs, enough)
+        return length, lambda index: replica_of(point, index, length)
+
+    def section(index: int) -> Links:
+        return jax.tree.map(lambda gains: gains[index * length : (index + 1) * length], links)
+
+    # Sections of a trace differ by day and night, which is no error.
+    return 0 if point.arrivals_file else length, section
+
+
+def solve_topologies(
+    point: Point, on_progress: Callable[[float], None], trace: np.ndarray | None = None
+) -> Result:
     """Groups of topologies go to the processes in turn, and there to the devices in turn."""
     channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
-    network, devices = Network.of(point, working_precision()), jax.local_devices()
+    network, devices = Network.of(point, working_precision(), trace), jax.local_devices()
     gains = _GAINS_PER_CALL.get(jax.default_backend(), _GAINS_FILLING_AN_ACCELERATOR)
     groups = -(-point.topologies // max(gains // (point.distinct_epochs * point.links), 1))
     size, processes = -(-point.topologies // groups), jax.process_count()

@@ -116,9 +116,9 @@ def _solved(
     if batch.kernel is not None:
         return stream.solve_batch(batch.points, batch.kernel, on_progress)
     if point.placement:
-        return [in_memory.solve_topologies(point, on_progress)]
+        return [in_memory.solve_topologies(point, on_progress, data_files.arrivals(point))]
     links = (jnp.asarray(data_files.gains(point)), None) if point.file else links_of(point)
-    return [in_memory.solve_one_set(point, links)]
+    return [in_memory.solve_one_set(point, links, data_files.arrivals(point))]
 
 
 def _doubt_ranges(study: Study) -> None:
