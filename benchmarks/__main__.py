@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    batteries,
     charging,
     commands,
     conic_batches,
@@ -25,13 +26,14 @@ USUAL = [
     *(speed.headline, speed.general, speed.weighted, speed.sweep, speed.topologies, speed.batch),
     *(charging.harvesters, charging.rational, charging.beams),
     *(offloading.given_modes, offloading.best_modes),
+    *(batteries.batteries, batteries.episodes, batteries.battery_sizes),
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
     *(gradients.cost, gradients.layers, conic_batches.moreau),
     *(schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
 ]
 ON_REQUEST = [
-    *(stress.stress, stress.stress_models, stress_pairs.stress_pairs),
+    *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),
     *(large_inputs.billion, waits.shapes),
 ]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}

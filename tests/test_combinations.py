@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import wpcn_jax as wpcn
+from tests.batteries.problems import every_field
 from tests.beams.test_optima import general
 from tests.harvesters.test_optima import CURVES, fields_of, problem_of
 from tests.offloading.test_offloading import FIELDS
@@ -25,7 +26,7 @@ HEADER, _, *ROWS = (
 )
 TABLE = {
     feature: {
-        Model(model) for model, cell in zip(HEADER[1:4], cells, strict=False) if cell == "yes"
+        Model(model) for model, cell in zip(HEADER[1:-1], cells, strict=False) if cell == "yes"
     }
     for features, *cells in ROWS
     for feature in features.split(", ")
@@ -34,6 +35,7 @@ MODELS = {
     "the paper's": lambda: wpcn.Problem(**EVERY_OPTION),
     "harvester": lambda: problem_of(fields_of("clipped"), "measured"),
     "antennas": lambda: wpcn.MultiAntennaProblem(**general()),
+    "batteries": every_field,
     "offloading": lambda: wpcn.offloading.Problem(**FIELDS),
 }
 
@@ -71,6 +73,7 @@ def by_command(name, problem, command):
     has_array = isinstance(problem, wpcn.MultiAntennaProblem)
     np.save("h.npy", problem.channels if has_array else problem.gains)
     network = {name: float(getattr(problem, name)) for name in ("p_avg", "p_max", "noise")}
+    network |= {"capacity": 1e-6} if isinstance(problem, wpcn.BatteryProblem) else {}
     channel = {"file": "h.npy"}
     channel |= {"axes": "epoch,node,antenna"} if has_array else {}
     if problem.harvester:

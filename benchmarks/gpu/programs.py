@@ -37,6 +37,11 @@ def _beams(parts, p_avg, p_max, noise):
     return wpcn.solve(wpcn.MultiAntennaProblem(jax.lax.complex(*parts), **powers))
 
 
+def _batteries(gains, p_avg, p_max, noise, capacity):
+    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-6}
+    return wpcn.solve(wpcn.BatteryProblem(gains, capacity=capacity, **powers))
+
+
 def _given_modes(gains, mode):
     return wpcn.offloading.allocate(wpcn.offloading.Problem.as_in_droo(gains), mode)
 
@@ -76,6 +81,7 @@ PROGRAMS = {
     "rational": _harvesting(wpcn.harvesters.Rational, 1e-3, 8e-4),
     "logistic": _harvesting(wpcn.harvesters.Logistic, 0.02, 6400, 0.003),
     "beams, 10,000 x 4 x 8": _lowered(_beams, (2, 10_000, 4, 8), *_POWERS),
+    "batteries": _lowered(_batteries, _TABLE, *_POWERS, ()),
     "given modes, 4,096 x 30": _lowered(_given_modes, (4096, 30), (4096, 30)),
     "best modes, 4,096 x 30": _lowered(_best_modes, (4096, 30)),
 }

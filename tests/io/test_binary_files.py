@@ -191,7 +191,7 @@ def test_allocations_as_others_save_them(tmp_path):
     [
         ({"power": [1.0], "tau0": [0.5]}, "one array called 'tau'"),
         ({"power": [1.0, 2], "tau0": [0.5], "tau": [[0.5]]}, "do not agree"),
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
     ],
 )
 def test_allocation_refusals(tmp_path, contents, message):

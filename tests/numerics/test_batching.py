@@ -13,6 +13,7 @@ import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import PAPER, rayleigh
 from tests.studies.examples import tables
+from wpcn_jax.numerics.batching import few_at_a_time
 
 GAINS = rayleigh(8 * 16, 3).reshape(8, 16, 3)
 EXPECTED = [oracle.closed_form(gains, **PAPER)[0] for gains in GAINS]
@@ -83,3 +84,15 @@ def test_on_four_simulated_devices():
     command = [sys.executable, "-m", "pytest", __file__, "-m", "", "-k", "not simulated", "-q"]
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run(command, env=os.environ | settings, check=True, timeout=600)
+
+
+@pytest.mark.parametrize("most", [0, 4])
+def test_a_few_at_a_time_give_what_vmap_gives(most):
+    def halvings(value, least):
+        return jax.lax.while_loop(
+            lambda s: s[0] > least, lambda s: (s[0] / 2, s[1] + 1), (value, 0)
+        )
+
+    values = 3.0 ** np.arange(12).reshape(2, 6)
+    mapped = jax.vmap(jax.vmap(few_at_a_time(halvings, most), (0, None)), (0, None))
+    np.testing.assert_array_equal(mapped(values, 1.0)[1], np.ceil(np.log2(values)))

@@ -34,11 +34,13 @@ SETTINGS = {
     Model.LINEAR: {"channel": {"path_loss_db": 60}},
     Model.HARVESTER: {"channel": {"path_loss_db": 33}, **RATIONAL},
     Model.ANTENNAS: {"channel": {"path_loss_db": 60, "antennas": 2}},
+    Model.BATTERIES: {"channel": {"path_loss_db": 60}, "capacity": "3 uJ"},
 }
 FLAGS = {
     Model.LINEAR: ["h.npy"],
     Model.HARVESTER: ["h.npy", "--harvester", "rational:1mW,0.8mW"],
     Model.ANTENNAS: ["array.npy", "--axes", "epoch,node,antenna"],
+    Model.BATTERIES: ["h.npy", "--capacity", "3uJ"],
 }
 
 
@@ -71,7 +73,8 @@ def pairs(wanted):
 def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     (result,) = wpcn.sweep(study(name, model))
     scheme, problem = result.point.chosen_scheme, draws.problem_of(result.point)
-    assert bool(result.point.in_memory_because) != isinstance(scheme, Memoryless | Budgeted)
+    is_streamed = isinstance(scheme, Memoryless | Budgeted) and model != Model.BATTERIES
+    assert bool(result.point.in_memory_because) != is_streamed
     allocation = scheme.allocate(problem, scheme_key(result.point.seed, 0))
     # Online may pass the budget by 0.4% and one epoch at the peak.
     verdict = wpcn.certify(problem, allocation, 0.009 if name == "online" else None)
@@ -80,13 +83,13 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     assert result.average_power == approx(wpcn.average_power(problem, allocation), rel=1e-9)
     by_node = wpcn.node_throughput(problem, allocation)
     np.testing.assert_allclose(result.node_throughput, by_node, 1e-8)
-    if name in USERS:
+    if scheme._is_audited:
         assert (result.status, result.gap) == ("feasible", approx(verdict.gap, abs=1e-8))
 
 
 @pytest.mark.parametrize(("name", "model"), pairs(False))
 def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monkeypatch):
-    reason = "harvester|antennas"
+    reason = "harvester|antennas|batteries"
     with pytest.raises(ValueError, match=f"{name}.*({reason})"):
         wpcn.Study.from_dict(study(name, model))
 

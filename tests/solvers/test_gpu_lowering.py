@@ -26,11 +26,16 @@ def total(problem):
     return solution.throughput + solution.tau0.sum() + solution.rates.sum()
 
 
+def batteries_in(dtype):
+    return wpcn.BatteryProblem(np.ones((10_000, 5), dtype), capacity=1, **PAPER)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", [wpcn.solve, jax.grad(total)], ids=["solve", "gradient"])
-def test_the_solver_stays_on_the_device(function, dtype):
+@pytest.mark.parametrize("given", [problem_in, pytest.param(batteries_in, marks=pytest.mark.slow)])
+def test_the_solver_stays_on_the_device(given, function, dtype):
     # The problem is an argument, so both of the solver's paths are in the module.
-    leaves, structure = jax.tree.flatten(problem_in(dtype))
+    leaves, structure = jax.tree.flatten(given(dtype))
     text = lowered(lambda *a: jax.tree.leaves(function(structure.unflatten(a))), *leaves)
     assert "stablehlo.while" in text
     assert not re.search(r"callback|stablehlo\.(sort|dot_general|outfeed)", text)

@@ -15,8 +15,11 @@ from wpcn_jax.batteries.scaled import Scaled
 from wpcn_jax.model.shapes import LinkFlags, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
-from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.batching import few_at_a_time, shard_by_shard
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+_LINKS_AT_ONCE = 2048
+"""On a CPU, a larger group of instances is slower for each."""
 
 
 class Optimum(NamedTuple):
@@ -101,7 +104,8 @@ def _may_hold_energy(scaled: Scaled) -> LinkFlags:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _central_point(posed: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, Count]:
-    return shard_by_shard(lambda posed: interior.search(posed, target, max_steps))(posed)
+    search = functools.partial(interior.search, target=target, max_steps=max_steps)
+    return shard_by_shard(few_at_a_time(search, _LINKS_AT_ONCE // posed.harvest.size))(posed)
 
 
 @_central_point.defjvp

@@ -23,7 +23,7 @@ from wpcn_jax.cli.output import note
 from wpcn_jax.io import files, units
 from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.harvesters import parse_harvester
-from wpcn_jax.model.compatibility import Model, model_with, require
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, Model, model_with, require
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
@@ -184,7 +184,7 @@ def _problem(
         "arrivals": _arrivals(flags, len(gains), fields.get("epoch_duration", 1), names)
     }
     if "epoch_weights" in fields:
-        require("epoch_weights", model)
+        require("--epoch-weights", model, WITHOUT_BATTERIES)
     with as_flags(flags):
         problem = kind(gains, **{name: fields[name] for name in fields.keys() & kind.FIELDS})
     note_slack_budget(fields["p_avg"], fields["p_max"])

@@ -22,7 +22,6 @@ WITHOUT_BATTERIES = EVERY_MODEL - {Model.BATTERIES}
 WORKS_WITH: dict[str, Collection[Model]] = {
     "printed_theorem": {Model.LINEAR},
     "allocate": WITHOUT_BATTERIES,
-    "epoch_weights": WITHOUT_BATTERIES,
 }
 """The table of what works with what. The catalogue of schemes enters their rows."""
 

@@ -52,3 +52,31 @@ def shard_by_shard(function: Function) -> Function:
         return results, jax.tree.map(lambda _: True, results)
 
     return cast(Function, with_rule)
+
+
+def few_at_a_time(function: Function, most: int) -> Function:
+    """Under `vmap`, let a CPU take the instances in groups of at most this many.
+
+    A group fits the cache, and its loops do not wait for the slowest instance of the whole batch.
+    It has no reverse derivative.
+    """
+    compiled = jax.jit(function)  # So that the rule does not trace it again.
+    with_rule = jax.custom_batching.custom_vmap(compiled)
+
+    @with_rule.def_vmap
+    def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def spread(is_batched: bool, leaf: jax.Array) -> jax.Array:
+            return leaf if is_batched else jax.lax.broadcast(leaf, (count,))
+
+        # A last, smaller group would be compiled as well.
+        size = max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
+        results = jax.lax.platform_dependent(
+            jax.tree.map(spread, tuple(batched), arguments),
+            cpu=lambda given: jax.lax.map(
+                lambda one: compiled(*one), given, batch_size=size if size > 1 else None
+            ),
+            default=lambda given: jax.vmap(compiled)(*given),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return cast(Function, with_rule)
