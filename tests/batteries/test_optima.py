@@ -94,6 +94,7 @@ HARD = {
         for cost in (0, 1, 1e6)
     },
     "all decades at once": {"gains": GAINS * np.geomspace(1e-6, 1e5, 24)[:, None]},
+    "a weak epoch with time to spare": {"gains": rayleigh(6, 2), "p_avg": 0.6, "capacity": 1e-6},
     "a tiny budget": {"p_avg": 1e-9},
     "a huge peak": {"p_max": 1e9},
     "a zero gain": {"gains": GAINS * ((ROW != 3) | (COLUMN != 1))},

@@ -7,19 +7,21 @@ from wpcn_jax.batteries.conditions import Limits
 from wpcn_jax.batteries.scaled import Scaled
 from wpcn_jax.epochs import threshold_point
 from wpcn_jax.model.duality import lowered, raised
+from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
 
 
-def proving_prices(scaled: Scaled, rough: Limits) -> Limits:
+def proving_prices(scaled: Scaled, rough: Limits, allowance: Scalar) -> Limits:
     """Prices at which no amount earns more than it costs, made from any of 0 or more.
 
     The energy prices are the least that the rough time and storage prices allow. An error in a
-    time price then costs no more than itself, whatever the SNR and the circuit power.
+    time price then costs no more than itself, whatever the SNR and the circuit power. Up to
+    `allowance` of the bound may go into raising the time prices first.
     """
-    spending, time = _spending_prices(scaled, rough.time)
+    spending, time = _spending_prices(scaled, rough.time + _time_margin(scaled, rough, allowance))
     never_full = scaled.capacity > scaled.most_income
     # Of the two prices that add up to nu, one is kept and the other takes up its error. The
     # lesser must be kept, since as a difference it would be noise. In a small battery, an error
@@ -49,6 +51,20 @@ def worth_of(limits: Limits, prices: Limits) -> Scalar:
     """The limits at their prices. For the supply and `proving_prices`, this is the bound."""
     of_links = sum_nodes(limits.income * prices.income + limits.storage * prices.storage)
     return (of_links + limits.time * prices.time).sum() + limits.budget * prices.budget
+
+
+def _time_margin(scaled: Scaled, rough: Limits, allowance: Scalar) -> PerEpoch:
+    """What a node would earn beyond the time price, as far as the allowance covers it.
+
+    At a low SNR, the energy price would have to rise by the square root of that.
+    """
+    first = conditions.energy_value(scaled, jnp.zeros_like(scaled.snr_gain))
+    snr = jnp.clip(quotient_or_zero(first, rough.income + rough.storage) - 1, 0, 1)
+    earned = scaled.weights * OperatingPoint.of_snr(snr).time_value(
+        scaled.snr_gain * scaled.circuit
+    )
+    margin = jnp.clip(max_nodes(earned) - rough.time, 0, allowance)
+    return margin * jnp.minimum(quotient_or_zero(allowance, (margin * scaled.duration).sum()), 1)
 
 
 def _spending_prices(scaled: Scaled, time: PerEpoch) -> tuple[PerLink, PerEpoch]:

@@ -20,7 +20,7 @@ _TO_BOUNDARY = 0.98
 _MOST_FALL = 0.9
 """The most of its value that a node's `energy_value` may lose in one step."""
 
-_PATIENCE, _PATIENCE_NEAR_ROUNDING = 30, 6
+_PATIENCE, _PATIENCE_NEAR_ROUNDING = 30, 15
 """For how many steps the error may fail to fall."""
 
 

@@ -12,7 +12,7 @@ from wpcn_jax.batteries.conditions import Amounts, Limits, Point
 from wpcn_jax.batteries.levels import Plan
 from wpcn_jax.batteries.newton import NewtonSystem
 from wpcn_jax.batteries.scaled import Scaled
-from wpcn_jax.model.shapes import LinkFlags, sum_nodes
+from wpcn_jax.model.shapes import LinkFlags, PerLink, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.batching import few_at_a_time, shard_by_shard
@@ -56,9 +56,12 @@ def measured(
     """From a nearly optimal plan and prices, all 0 or more. It keeps their derivatives."""
     fixed, rough_plan, rough = jax.lax.stop_gradient((scaled, plan, prices))
     rough = rough._replace(storage=jnp.where(_may_hold_energy(fixed), rough.storage, 0))
-    proving = bound.proving_prices(fixed, rough)
+    earned = _earned(fixed, rough_plan)
+    allowance = tolerance / 8 * earned.sum()
+    proving = bound.proving_prices(fixed, rough, allowance)
     most = bound.worth_of(conditions.supply(fixed), proving)
-    plan, prices = _moving_as((_feasible(fixed, rough_plan, tolerance), proving), (plan, prices))
+    feasible = _feasible(fixed, rough_plan, earned, allowance)
+    plan, prices = _moving_as((feasible, proving), (plan, prices))
     return Optimum(plan, prices, _value(scaled, plan, prices), most, ended, steps)
 
 
@@ -122,14 +125,16 @@ def _central_point_jvp(
     return found, (step, *map(jax.custom_derivatives.zero_from_primal, verdict))
 
 
-def _feasible(scaled: Scaled, planned: Plan, tolerance: float) -> Plan:
+def _earned(scaled: Scaled, plan: Plan) -> PerLink:
+    may_send = _may_hold_energy(scaled) & (scaled.duration[None] > 0)
+    return jnp.where(may_send, scaled.weights * levels.nats(scaled, plan.sending, plan.spent), 0)
+
+
+def _feasible(scaled: Scaled, planned: Plan, earned: PerLink, allowance: Scalar) -> Plan:
     """The plan without its negligible shares, and cut back to what the limits allow."""
     charging, sending, spent = planned
-    may_send = _may_hold_energy(scaled) & (scaled.duration[None] > 0)
-    earned = jnp.where(may_send, scaled.weights * levels.nats(scaled, sending, spent), 0)
     per_energy = quotient_or_zero(*(v.sum(axis=1, keepdims=True) for v in (earned, spent)))
     harvested = jnp.where(scaled.duration > 0, charging * sum_nodes(scaled.harvest * per_energy), 0)
-    allowance = tolerance / 8 * earned.sum()
     charging = jnp.where(_matters(harvested, allowance), charging, 0)
     sending, spent = select(_matters(earned, allowance), (sending, spent), (0 * spent,) * 2)
 

@@ -38,7 +38,7 @@ class Scaled(NamedTuple):
     weights: Column
     duration: PerEpoch
     budget: Scalar
-    airtime: Column | float = 1.0
+    airtime: Column
 
     @property
     def most_income(self) -> Column:
@@ -91,6 +91,7 @@ def scale(problem: BatteryProblem) -> tuple[Scaled, Units]:
         weights=column(node_weights(problem) / weight_unit(problem)),
         duration=duration,
         budget=jnp.minimum(budget, 2) * duration.sum(),  # Above 1 it never binds.
+        airtime=jnp.ones_like(energy),
     )
     # Anyone's allocation may overspend, so the stand-in is far above what a feasible one needs.
     endless = 2**40 * jnp.maximum(fixed(scaled.most_income), 1)

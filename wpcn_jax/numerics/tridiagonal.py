@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.arrays import constant, rows
 from wpcn_jax.numerics.kernels import scan_ahead, stored
 from wpcn_jax.numerics.precision import epsilon, tiniest
 
@@ -100,7 +100,7 @@ def _inverse_cholesky(matrix: Blocks) -> Blocks:
 
     def pivot_at(index: Array | int, block: Blocks) -> Array:
         least = epsilon(matrix) * jnp.abs(matrix[index, index]) + tiniest(matrix)
-        return jnp.where(block[index, index] > least, block[index, index], jnp.inf)
+        return jnp.where(block[index, index] > least, block[index, index], constant(jnp.inf, block))
 
     def eliminated(index: Array | int, block: Blocks) -> Blocks:
         factors = jnp.where(rank > index, block[index], 0) / pivot_at(index, block)[None]
