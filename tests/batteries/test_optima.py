@@ -163,7 +163,8 @@ def test_float32_in_si_units():
     for changes in (si, *HARD.values()):
         fields = {"gains": GAINS} | changes
         problem = battery(**fields | {"gains": fields["gains"].astype(np.float32)})
-        solution = wpcn.solve(problem)
+        with jax.enable_x64(False):  # As JAX comes.
+            solution = wpcn.solve(problem)
         assert solution.spent.dtype == solution.level.dtype == solution.gap.dtype == np.float32
         assert_optimal(problem, solution, 1e-4)
 

@@ -120,7 +120,9 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
         goal = (guess.products / now.products) ** 3 * now.products
         goal = jnp.maximum(goal, target / 10 * now.worth) / pairs
         parts = amounts, slacks, *guess.direction[:2]
-        changes = Amounts(*map(lambda a, s, da, ds: goal - a * s - da * ds, *parts))
+        # A guess that is blocked almost at once says little of the curvature.
+        trust = jnp.minimum(5 * jnp.minimum(guess.primal, guess.dual), 1)
+        changes = Amounts(*map(lambda a, s, da, ds: goal - a * s - trust * da * ds, *parts))
         direction = system.step(now.residuals, changes)
         lengths = _length(amounts, direction.amounts), _length(slacks, direction.slacks)
         return _Step(direction, *lengths, _products(_moved(point, direction, *lengths))), None

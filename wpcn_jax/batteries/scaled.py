@@ -94,7 +94,7 @@ def scale(problem: BatteryProblem) -> tuple[Scaled, Units]:
         airtime=jnp.ones_like(energy),
     )
     # Anyone's allocation may overspend, so the stand-in is far above what a feasible one needs.
-    endless = 2**40 * jnp.maximum(fixed(scaled.most_income), 1)
+    endless = 1e12 * jnp.maximum(fixed(scaled.most_income), 1)
     capacity = jnp.where(scaled.capacity < endless, scaled.capacity, endless)
     return scaled._replace(capacity=capacity), Units(energy, time)
 

@@ -55,8 +55,8 @@ def read_arrivals(
 
     Args:
         path: A row for each epoch, and a column for each node or one for all.
-        unit: What 1 stands for, where the header gives no energy or power: `uJ`, `mW`, or a
-            size such as `15 uW` for each W/m2 of sunlight. None is joules.
+        unit: What 1 stands for: `uJ`, `mW`, or a size such as `15 uW` for each W/m2 of sunlight.
+            None takes the header's unit, or else joules.
         epoch_duration: In seconds, which turn a power into an energy.
         names: The nodes' names. Columns that bear them are put in this order.
         options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
@@ -71,8 +71,9 @@ def read_trace(
     path: PathLike, unit: str | None = None, names: Sequence[str] | None = None, **options: Any
 ) -> Trace:
     how = Options(prefix="arrivals", **options)
-    with naming(how.flag("unit")):
-        given = None if unit is None else _size_of(unit)
+    if unit is not None:
+        with naming(how.flag("unit")):
+            _size_of(unit)
     with reading(path) as file:
         sheet = upright(read_sheet(file, how))
         table = Table.of(sheet, names)
@@ -80,10 +81,11 @@ def read_trace(
             raise ValueError("it holds complex numbers. Arrivals are energies or powers.")
         refuse_other_quantities(sheet, table.columns, table.values)
         table.refuse(np.isinf(table.values), NOT_FINITE)
-        stated = _stated_units(table, given is not None)
-        sizes = [_size_of(each or unit or "J") for each in stated]
-        if given and (clash := [u for u, s in zip(stated, sizes, strict=True) if s != given]):
-            raise ValueError(f"it says that its unit is {clash[0]}. Drop {how.flag('unit')}.")
+        stated = [
+            own or unit or _unit_in_heading(table, position)
+            for position, own in enumerate(table.cell_units)
+        ]
+        sizes = [_size_of(each or "J") for each in stated]
         values = np.column_stack([*map(_in_si, table.values.T, sizes, table.cell_units)])
         table.refuse(
             values < 0, "is negative. Arrivals are 0 or more: set the night's readings to 0"
@@ -92,7 +94,7 @@ def read_trace(
     if len(values) == 1 and not sheet.names and len(set(is_power)) == 1:  # One trace, as a row.
         values, is_power = values.T, is_power[:1]
     nodes = f"{values.shape[1]} nodes" if values.shape[1] > 1 else "all nodes alike"
-    read_as = ", ".join(dict.fromkeys(each or unit or "joules" for each in stated))
+    read_as = ", ".join(dict.fromkeys(each or "joules" for each in stated))
     facts = f"arrivals in {len(values)} epochs for {nodes}, in units of {read_as}"
     return Trace(values, is_power, summary(path, facts, sheet.notes))
 
@@ -123,24 +125,17 @@ def _in_si(values: np.ndarray, size: _Size, cell_unit: str) -> np.ndarray:
         return size.size * (10 ** (values / 10) if size.is_decibels else values)
 
 
-def _stated_units(table: Table, has_own_unit: bool) -> list[str]:
-    """Each column's unit of energy or power, or nothing. Any other needs the user's own unit."""
-    found: list[str] = []
-    for column, power in zip(table.columns, table.units(), strict=True):
-        heading = " ".join(table.sheet.heading(column)).strip()
-        suffix = name_and_unit(heading)[1]
-        energies = [m for m in _ENERGY_UNIT.findall(heading.replace("_", " ")) if m != heading]
-        unit = next(iter(energies), "") or power or suffix * units.is_power(suffix)
-        unit = "J" if unit.lower().startswith("joule") else unit
-        words = table.sheet.words(column)
-        is_other = _NOT_ENERGY.search(words) or _PREFIX_IN_WORDS.search(words)
-        if is_other or ((unit or suffix) and not (energies or units.is_power(unit))):
-            if not has_own_unit or table.cell_units[len(found)]:
-                raise ValueError(
-                    f"column {column + 1} ({heading or unit!r}) is in no unit of energy or power "
-                    "that is known. Say what 1 is worth to a node, as in "
-                    f"{table.flag('unit', '15uW')}."
-                )
-            unit = ""
-        found.append(unit)
-    return found
+def _unit_in_heading(table: Table, position: int) -> str:
+    """A column's unit of energy or power, or nothing. Any other unit is refused."""
+    column = table.columns[position]
+    heading, words = " ".join(table.sheet.heading(column)).strip(), table.sheet.words(column)
+    suffix = name_and_unit(heading)[1]
+    energies = [m for m in _ENERGY_UNIT.findall(heading.replace("_", " ")) if m != heading]
+    unit = next(iter(energies), "") or table.units()[position] or suffix
+    is_other = _NOT_ENERGY.search(words) or _PREFIX_IN_WORDS.search(words)
+    if is_other or (unit and not (energies or units.is_power(unit))):
+        raise ValueError(
+            f"column {column + 1} ({heading!r}) is in no unit of energy or power that is known. "
+            f"Say what 1 is worth to a node, as in {table.flag('unit', '15uW')}."
+        )
+    return "J" if unit.lower().startswith("joule") else unit

@@ -49,7 +49,8 @@ _MESSAGES = {
     Status.OPTIMAL: "The allocation is feasible, and its measured gap is within the tolerance.",
     Status.INACCURATE: "The search ended, but the gap or a constraint's violation is too large. "
     f"{_USE_FLOAT64} Otherwise, `gap` says how far from the optimum the result may be. "
-    "Splitting an epoch between two power levels or beams could gain up to that.",
+    "With a harvester or an array, splitting an epoch between two power levels or beams could "
+    "gain up to that.",
     Status.MAX_STEPS: "The solver ran out of steps. With `solve`, raise the solver's `max_steps` "
     f"or use Newton(). {_USE_FLOAT64}",
     Status.INVALID_INPUT: "A traced value is negative, infinite, NaN or out of range. "
