@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import wpcn_jax as wpcn
+from tests import battery_oracle
 from tests.batteries.problems import assert_optimal, audited, battery, every_field, random_fields
 from tests.problems import EVERY_OPTION, PAPER, approx, rayleigh
 
@@ -170,8 +171,8 @@ def test_float32_in_si_units():
 
 
 @pytest.mark.slow
-def test_many_nodes_and_many_pieces():
-    problem = battery(300, 11, circuit_power=1e-6, retention=0.99)
+def test_many_nodes_that_wait_with_full_batteries():
+    problem = battery(250, 30, 4, capacity=1e-5, circuit_power=1e-6)
     assert_optimal(problem, wpcn.solve(problem))
 
 
@@ -188,3 +189,12 @@ def test_random_problems_are_never_wrongly_optimal(count):
             assert (audit.violation < 1e-9, -1e-12 <= gap <= 1e-8) == (True, True), seed
             optimal += 1
     assert optimal >= 0.99 * count
+
+
+@pytest.mark.slow
+def test_an_endless_battery_over_many_epochs_takes_few_steps():
+    problem = battery(20_000, 2, capacity=np.inf, circuit_power=1e-6)
+    solution = wpcn.solve(problem)
+    assert (solution.status, solution.steps < 60) == (wpcn.Status.OPTIMAL, True)
+    audit = battery_oracle.run(vars(problem), *vars(solution.allocation).values())
+    assert (audit.violation < 1e-12, solution.throughput) == (True, approx(audit.throughput, 1e-10))

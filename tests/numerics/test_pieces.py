@@ -42,8 +42,9 @@ def test_a_block_tridiagonal_system(rng):
     wholes, dense = roots @ roots.swapaxes(1, 2), np.zeros((75, 75))
     for i, whole in enumerate(wholes):
         dense[3 * i : 3 * i + 6, 3 * i : 3 * i + 6] += whole
-    sums = wholes[..., :3] + wholes[..., 3:]
-    links = Link(*(np.moveaxis(b, 0, -1) for b in (sums[:, :3], sums[:, 3:], wholes[:, :3, 3:])))
+    coupling = wholes[:, :3, 3:]
+    blocks = (block + np.eye(3) * coupling for block in (wholes[:, :3, :3], wholes[:, 3:, 3:]))
+    links = Link(*(np.moveaxis(block, 0, -1) for block in (*blocks, coupling)))
     expected = np.linalg.solve(dense[:72, :72], right.T.ravel())
     np.testing.assert_allclose(solved(links, right).T.ravel(), expected, rtol=1e-9, atol=1e-12)
 

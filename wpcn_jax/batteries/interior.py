@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from wpcn_jax.batteries import conditions
 from wpcn_jax.batteries.conditions import Amounts, Point, Residuals
 from wpcn_jax.batteries.newton import NewtonSystem
-from wpcn_jax.batteries.scaled import Scaled
+from wpcn_jax.batteries.scaled import Column, Scaled
 from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics import elementary
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Values, select
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Values, constant, select
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
@@ -70,27 +70,49 @@ def first_amounts(scaled: Scaled) -> Amounts:
         idle=share,
         unused=charging.mean(),
         charging=charging,
-        left=jnp.minimum(scaled.capacity, 20) * ones / 2,
+        left=jnp.minimum(scaled.capacity, 20 / jnp.sqrt(_level_weight(scaled))) * ones / 2,
         radiated=ones,
         sending=1 / (scaled.airtime / share[None] + 2 * scaled.circuit),
     )
 
 
-def search(scaled: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, Count]:
-    """Follow the central path until the error is within the target, or stops falling.
+def _level_weight(scaled: Scaled) -> Column:
+    """The share of the usual product at which a battery's `left` and `room` aim.
+
+    In one that stores over many epochs, all their limits say much the same. At full weight they
+    would hold the level far from both ends until late, and the steps would be short for long.
+    """
+    leak = 1 - scaled.retention.max(axis=1, keepdims=True) + 4 / len(scaled.duration)
+    return jnp.minimum(100 / jnp.minimum(scaled.capacity, 1 / leak), 1)
+
+
+def _goals(scaled: Scaled, product: Scalar) -> Amounts:
+    """The central path's product of each amount and its slack."""
+    of_levels = product * _level_weight(scaled)
+    return Amounts(*[product] * len(Amounts._fields))._replace(left=of_levels, room=of_levels)
+
+
+def search(scaled: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Flag, Count]:
+    """Follow the central path until the error is well within the tolerance, or stops falling.
 
     It returns the best point, whether the search ended by itself, and the count of steps.
     """
     amounts = first_amounts(scaled)
-    slacks = Amounts(*(1 / (len(scaled.harvest) * amount) for amount in amounts))
+    slacks = Amounts(
+        *map(jnp.divide, _goals(scaled, constant(1 / len(scaled.harvest), scaled.budget)), amounts)
+    )
     snr = scaled.snr_gain * amounts.radiated / amounts.sending
     first = _measured(scaled, Point(amounts, slacks, snr))
+
+    # Lower than the proof needs, so that the allocation and its derivatives are accurate too.
+    target = min(tolerance / 10, 1e-11 if snr.dtype == jnp.float64 else 3e-6)
 
     def has_ended(progress: _Progress) -> Flag:
         now, stalls = progress.now, progress.stalls
         is_near = now.products < epsilon(snr) ** 0.5 * now.worth
         is_stuck = (stalls >= _PATIENCE) | (is_near & (stalls >= _PATIENCE_NEAR_ROUNDING))
-        return ~(now.error > target) | is_stuck
+        is_enough = (progress.least_error < tolerance / 30) & (stalls >= 2)
+        return ~(now.error > target) | is_stuck | is_enough
 
     def advance(progress: _Progress) -> _Progress:
         now, best, least, stalls, steps = progress
@@ -109,7 +131,9 @@ def search(scaled: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, 
 
 def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
     point = amounts, slacks, snr = now.point
-    pairs, share = sum(amount.size for amount in amounts), epsilon(snr) ** 0.5
+    ones = jax.tree.map(jnp.ones_like, amounts)
+    pairs = _total(Amounts(*map(jnp.multiply, ones, _goals(scaled, ones.unused))))
+    share = epsilon(snr) ** 0.5
     # More damping than this would slow the last steps.
     system = NewtonSystem.at(
         scaled, point, {"charging": share, "sending": share, "left": share**1.4}
@@ -119,10 +143,10 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
         # Aiming far below the target would only make the system harder to solve.
         goal = (guess.products / now.products) ** 3 * now.products
         goal = jnp.maximum(goal, target / 10 * now.worth) / pairs
-        parts = amounts, slacks, *guess.direction[:2]
+        parts = _goals(scaled, goal), amounts, slacks, *guess.direction[:2]
         # A guess that is blocked almost at once says little of the curvature.
         trust = jnp.minimum(5 * jnp.minimum(guess.primal, guess.dual), 1)
-        changes = Amounts(*map(lambda a, s, da, ds: goal - a * s - trust * da * ds, *parts))
+        changes = Amounts(*map(lambda g, a, s, da, ds: g - a * s - trust * da * ds, *parts))
         direction = system.step(now.residuals, changes)
         lengths = _length(amounts, direction.amounts), _length(slacks, direction.slacks)
         return _Step(direction, *lengths, _products(_moved(point, direction, *lengths))), None

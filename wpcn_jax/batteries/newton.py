@@ -227,13 +227,13 @@ def _link(parts: tuple[Link, _Time, Vectors]) -> Link:
     def outer(column: Vectors, row: Vectors) -> Blocks:
         return column[:, None] * row[None]
 
-    share = (time.charging / time.pivot)[None]
-    to_both, to_next = time.to_now + time.to_next, time.to_next / time.pivot[None]
-    charged = outer(harvest * share, harvest * time.others[None] + to_both)
-    to_both = to_both / time.pivot[None] - harvest * share
+    share, pivot = (time.charging / time.pivot)[None], time.pivot[None]
+    to_now, to_next = time.to_now - harvest * time.charging[None], time.to_next / pivot
+    charged = outer(harvest * share, harvest * time.others[None] + time.to_now)
+    first, second, coupling = (identity * diagonal[None] for diagonal in diagonals)
+    own = identity * (to_now * to_next)[None]
     return Link(
-        identity * diagonals.first[None] + charged - outer(time.to_now, to_both),
-        identity * diagonals.second[None] - outer(time.to_next, to_both),
-        identity * diagonals.coupling[None]
-        - outer(time.to_now - harvest * time.charging[None], to_next),
+        first - own + charged - outer(time.to_now, to_now / pivot),
+        second - own - outer(time.to_next, to_next),
+        coupling - outer(to_now, to_next),
     )

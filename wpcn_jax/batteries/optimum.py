@@ -41,9 +41,7 @@ class Optimum(NamedTuple):
 
 def find(scaled: Scaled, tolerance: float, max_steps: int) -> Optimum:
     posed, value_unit = _posed(scaled)
-    # Well below the tolerance, so that the allocation and its derivatives are accurate too.
-    target = min(tolerance / 10, 1e-11 if value_unit.dtype == jnp.float64 else 3e-6)
-    point, ended, steps = _central_point(posed, target, max_steps)
+    point, ended, steps = _central_point(posed, tolerance, max_steps)
     amounts = point.amounts
     plan = Plan(amounts.charging, amounts.sending * posed.airtime, amounts.spent(posed))
     prices = Limits(*(price * value_unit for price in point.prices))
@@ -106,17 +104,17 @@ def _may_hold_energy(scaled: Scaled) -> LinkFlags:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _central_point(posed: Scaled, target: float, max_steps: int) -> tuple[Point, Flag, Count]:
-    search = functools.partial(interior.search, target=target, max_steps=max_steps)
+def _central_point(posed: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Flag, Count]:
+    search = functools.partial(interior.search, tolerance=tolerance, max_steps=max_steps)
     return shard_by_shard(few_at_a_time(search, _LINKS_AT_ONCE // posed.harvest.size))(posed)
 
 
 @_central_point.defjvp
 def _central_point_jvp(
-    target: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
+    tolerance: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
 ) -> tuple[tuple[Point, Flag, Count], tuple[Any, ...]]:
     """One more Newton step: the one that undoes the change of the residuals."""
-    found = point, *verdict = _central_point(*primals, target, max_steps)
+    found = point, *verdict = _central_point(*primals, tolerance, max_steps)
     _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)
     none = Amounts(*map(jnp.zeros_like, point.amounts))
     # This share balances the error of the damping with that of the rounding.

@@ -1,8 +1,9 @@
 """Symmetric positive definite systems that are block tridiagonal, solved piece by piece.
 
-The matrix is a sum of links, each of which couples one vector of unknowns to the next. A link is
-kept as its row sums and its coupling, and never as its diagonal blocks. Where a link is far
-stronger than the rest, those would cancel in the elimination and leave only rounding.
+The matrix is a sum of links, each of which couples one vector of unknowns to the next. Where an
+unknown is tied far more strongly to its successor than to anything else, the two diagonal entries
+would cancel in the elimination and leave only rounding. So each is kept with that tie taken out,
+as in the method of Grassmann, Taksar and Heyman.
 """
 
 import functools
@@ -17,6 +18,7 @@ from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import constant, rows
 from wpcn_jax.numerics.kernels import scan_ahead, stored
 from wpcn_jax.numerics.precision import epsilon, tiniest
+from wpcn_jax.numerics.reductions import sum_rows
 
 Blocks = Float[Array, "*steps size size pieces"]
 Vectors = Float[Array, "*steps size pieces"]
@@ -26,7 +28,7 @@ _MOST_UNROLLED = 8
 
 
 class Link(NamedTuple):
-    """The matrix [[first - coupling, coupling], [coupling.T, second - coupling.T]]."""
+    """The matrix [[first - D, coupling], [coupling.T, second - D]], where D is diag(coupling)."""
 
     first: Blocks
     second: Blocks
@@ -78,13 +80,21 @@ class Factors(NamedTuple):
 
 def _join(one: Link, other: Link) -> tuple[Link, _Eliminated]:
     """The link that is left when the vector between two links is eliminated."""
-    sums, coupling = stored(one.second + other.first), stored(other.coupling)
-    inverse = _inverse_cholesky(sums - one.coupling.swapaxes(0, 1) - coupling)
+    own, coupling = stored(one.second + other.first), stored(other.coupling)
+    both = one.coupling.swapaxes(0, 1) + coupling
+    is_diagonal = jnp.eye(len(own), dtype=bool)[:, :, None]
+    inverse = _inverse_cholesky(jnp.where(is_diagonal, own - both, own))
     to_start = stored(_product(inverse, one.coupling, 1, 1))
-    to_next, to_sums = (stored(_product(inverse, block, 1, 0)) for block in (coupling, sums))
+    to_next = stored(_product(inverse, coupling, 1, 0))
+    to_sums = stored(_product(inverse, stored(jnp.where(is_diagonal, own, own + both)), 1, 0))
+
+    def reduced(block: Blocks, to_end: Blocks) -> Blocks:
+        diagonal = stored(sum_rows(to_end * to_sums))[None]
+        return block - jnp.where(is_diagonal, diagonal, _product(to_end, to_end, 0, 0))
+
     joined = Link(
-        one.first - _product(to_start, to_sums, 0, 0),
-        other.second - _product(to_next, to_sums, 0, 0),
+        reduced(one.first, to_start),
+        reduced(other.second, to_next),
         -_product(to_start, to_next, 0, 0),
     )
     return joined, _Eliminated(inverse, to_start, to_next)
