@@ -33,7 +33,9 @@ def test_a_clipped_recurrence(length, reverse, rng):
 @jax.jit
 def solved(links, right):
     factors = Factors.of(lambda link: link, jax.tree.map(pieces.interleaved, links))
-    return pieces.in_order(factors.solve(pieces.interleaved(right)), right.shape[1])
+    return pieces.in_order(
+        factors.solution(factors.halfway(pieces.interleaved(right))), right.shape[1]
+    )
 
 
 def test_a_block_tridiagonal_system(rng):

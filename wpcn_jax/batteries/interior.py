@@ -105,7 +105,7 @@ def search(scaled: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Fla
     first = _measured(scaled, Point(amounts, slacks, snr))
 
     # Lower than the proof needs, so that the allocation and its derivatives are accurate too.
-    target = min(tolerance / 10, 1e-11 if snr.dtype == jnp.float64 else 3e-6)
+    target = min(tolerance / 10, 1e-10 if snr.dtype == jnp.float64 else 3e-6)
 
     def has_ended(progress: _Progress) -> Flag:
         now, stalls = progress.now, progress.stalls
@@ -142,7 +142,7 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
     def corrected(guess: _Step, _: None) -> tuple[_Step, None]:
         # Aiming far below the target would only make the system harder to solve.
         goal = (guess.products / now.products) ** 3 * now.products
-        goal = jnp.maximum(goal, target / 10 * now.worth) / pairs
+        goal = jnp.maximum(goal, target / 30 * now.worth) / pairs
         parts = _goals(scaled, goal), amounts, slacks, *guess.direction[:2]
         # A guess that is blocked almost at once says little of the curvature.
         trust = jnp.minimum(5 * jnp.minimum(guess.primal, guess.dual), 1)
@@ -151,9 +151,9 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
         lengths = _length(amounts, direction.amounts), _length(slacks, direction.slacks)
         return _Step(direction, *lengths, _products(_moved(point, direction, *lengths))), None
 
-    # The predictor is the corrector of no step at all, so one compiled body serves both.
+    # The predictor is the corrector of no step at all, so one body serves both.
     none = jax.tree.map(jnp.zeros_like, _Step(point, now.error, now.error, now.error))
-    step, _ = jax.lax.scan(corrected, none, length=2)
+    step, _ = jax.lax.scan(corrected, none, length=2, unroll=True)
     # The step is straight in the energy value, which is proportional to 1 / (1 + SNR).
     relative = jnp.maximum(-step.dual * step.direction.snr / (1 + snr), -_MOST_FALL)
     return _moved(point, *step[:3])._replace(snr=jnp.maximum(snr - relative, 0) / (1 + relative))

@@ -10,6 +10,7 @@ Flexibilities span tens of decades, so the formulas avoid differences of large t
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from wpcn_jax.batteries import conditions
@@ -19,7 +20,7 @@ from wpcn_jax.model.shapes import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.precision import epsilon
-from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Link, Vectors
+from wpcn_jax.numerics.tridiagonal import Blocks, Factors, Halfway, Link, Vectors
 
 
 class _Sending(NamedTuple):
@@ -100,8 +101,7 @@ class NewtonSystem(NamedTuple):
 
     Attributes:
         damping: What is added to some slacks, by name.
-        border: The budget price's couplings to the income prices.
-        border_step: The income prices' response to it.
+        border: The budget price's couplings to the income prices, halfway solved.
         budget_pivot: Its own weight, once all else is eliminated.
     """
 
@@ -113,8 +113,7 @@ class NewtonSystem(NamedTuple):
     storage: _Storage
     time: _Time
     factors: Factors
-    border: PerLink
-    border_step: PerLink
+    border: Halfway
     budget_pivot: Scalar
 
     @classmethod
@@ -149,11 +148,11 @@ class NewtonSystem(NamedTuple):
         share = time.charging / time.pivot
         border = -(scaled.harvest * time.others[None] + time.to_now) * share[None]
         border -= pieces.preceding(time.to_next * share[None])
-        border_step = factors.solve(border)
+        halfway = factors.halfway(border)
         own = flexibility.unused + (share * time.others).sum()
-        pivot = jnp.maximum(own - (border * border_step).sum(), epsilon(own) * own)
+        pivot = jnp.maximum(own - halfway.dot(halfway), epsilon(own) * own)
         parts = flexibility, sending, storage, time, factors
-        return cls(scaled, point, damping, *parts, border, border_step, pivot)
+        return cls(scaled, point, damping, *parts, halfway, pivot)
 
     def step(self, residuals: Residuals, products: Amounts) -> Point:
         """The step that removes the residuals, and changes each amount x slack by `products`."""
@@ -197,9 +196,11 @@ class NewtonSystem(NamedTuple):
         of_income += pieces.preceding(of_next) - to_now * of_time[None]
         of_budget = short.budget - (time.charging * of_time).sum()
 
-        alone = self.factors.solve(-of_income)
-        budget = -(of_budget + (self.border * alone).sum()) / self.budget_pivot
-        income = alone - self.border_step * budget
+        alone = self.factors.halfway(-of_income)
+        budget = -(of_budget + self.border.dot(alone)) / self.budget_pivot
+        income = self.factors.solution(
+            jax.tree.map(lambda a, b: a - b * budget, alone, self.border)
+        )
         after = pieces.following(income)
         coupled = sum_nodes(to_now * income + time.to_next * after) + time.charging * budget
         time_step = -of_time - coupled / time.pivot

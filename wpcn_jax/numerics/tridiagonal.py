@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import constant, rows
+from wpcn_jax.numerics.arrays import Scalar, constant, rows
 from wpcn_jax.numerics.kernels import scan_ahead, stored
 from wpcn_jax.numerics.precision import epsilon, tiniest
 from wpcn_jax.numerics.reductions import sum_rows
@@ -48,6 +48,17 @@ class _Eliminated(NamedTuple):
     to_next: Blocks
 
 
+class Halfway(NamedTuple):
+    """A right side times the inverse of the matrix's Cholesky factor."""
+
+    inside: Vectors
+    starts: Vectors
+
+    def dot(self, other: Self) -> Scalar:
+        """One right side times the solution for the other."""
+        return (self.inside * other.inside).sum() + (self.starts * other.starts).sum()
+
+
 class Factors(NamedTuple):
     """A factored matrix: first the vectors inside the pieces, and then those at their starts."""
 
@@ -67,11 +78,17 @@ class Factors(NamedTuple):
         nothing = jax.tree.map(lambda block: jnp.zeros_like(block[..., :1]), wholes)
         return cls(inside, jax.lax.scan(_join, nothing, pieces.across_pieces(wholes))[1])
 
-    def solve(self, right: Interleaved) -> Interleaved:
+    def halfway(self, right: Interleaved) -> Halfway:
+        """The first half of a solve."""
         steps = pieces.along_pieces(right)
         (to_start, to_end), reduced = _forward(self.inside, steps[1:])
         passed_on = jnp.pad(to_end[:, :-1], [(0, 0), (1, 0)])
         _, at_starts = _forward(self.starts, pieces.across_pieces(steps[0] + to_start + passed_on))
+        return Halfway(reduced, at_starts)
+
+    def solution(self, halfway: Halfway) -> Interleaved:
+        """The second half."""
+        reduced, at_starts = halfway
         zero = jnp.zeros_like(at_starts[0])
         starts = pieces.by_piece(_backward(self.starts, at_starts, zero, zero)[:-1])
         inside = _backward(self.inside, reduced, starts, jnp.pad(starts[:, 1:], [(0, 0), (0, 1)]))
