@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from wpcn_jax.batteries import bound, conditions, interior, levels
 from wpcn_jax.batteries.conditions import Amounts, Limits, Point
@@ -73,6 +73,11 @@ def _posed(scaled: Scaled) -> tuple[Scaled, Scalar]:
     lasts, has_budget = fixed.duration > 0, fixed.budget > 0
     holds = _may_hold_energy(fixed)
     earns = holds & lasts[None] & (fixed.weights > 0)
+    # Past a node's last chance to send, energy of its own keeps the search from drawing any there.
+    order = _order(fixed)
+    is_useful = order <= jnp.where(earns & (fixed.snr_gain > 0), order, -1).max(
+        axis=1, keepdims=True
+    )
     roomy = 16 * jnp.maximum(fixed.most_income, 1)
     capacity = jnp.where(fixed.capacity < roomy, scaled.capacity, roomy)
     airtime = 1 / (1 + fixed.circuit)
@@ -80,7 +85,7 @@ def _posed(scaled: Scaled) -> tuple[Scaled, Scalar]:
         airtime=airtime,
         circuit=scaled.circuit * airtime,
         harvest=jnp.where(holds & lasts[None] & has_budget, scaled.harvest, 0),
-        arrivals=jnp.where(holds, scaled.arrivals, 1),
+        arrivals=jnp.where(holds & is_useful, scaled.arrivals, 1),
         retention=jnp.where(holds, scaled.retention, 0),
         snr_gain=jnp.where(earns, scaled.snr_gain / airtime, 0),
         capacity=jnp.where(fixed.capacity > 0, capacity, 1),
@@ -94,12 +99,15 @@ def _posed(scaled: Scaled) -> tuple[Scaled, Scalar]:
     return posed._replace(weights=posed.weights / jnp.where(unit > 0, unit, 1)), unit
 
 
+def _order(scaled: Scaled) -> Int[Array, "1 epochs"]:
+    return pieces.interleaved(jnp.arange(len(scaled.duration), dtype=jnp.int32))[None]
+
+
 def _may_hold_energy(scaled: Scaled) -> LinkFlags:
     may_charge = (scaled.duration > 0) & (scaled.budget > 0)
     receives = ((scaled.harvest > 0) & may_charge[None]) | (scaled.arrivals > 0)
-    length = len(scaled.duration)
-    order = pieces.interleaved(jnp.arange(length, dtype=jnp.int32))[None]
-    first = jnp.where(receives, order, length).min(axis=1, keepdims=True)
+    order = _order(scaled)
+    first = jnp.where(receives, order, order.size).min(axis=1, keepdims=True)
     return (receives | ((order > first) & (scaled.retention > 0))) & (scaled.capacity > 0)
 
 
