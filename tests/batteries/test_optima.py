@@ -158,6 +158,12 @@ def test_a_search_that_is_cut_short_says_so_and_is_feasible():
     assert 1e-3 < gap <= solution.gap
 
 
+def test_a_lone_weak_link_whose_snr_touches_zero_on_the_way():
+    rng = np.random.default_rng(1515)
+    problem = battery(**random_fields(rng, rng.integers(1, 257), rng.integers(2, 7)))
+    assert_optimal(problem, wpcn.solve(problem))
+
+
 @pytest.mark.slow
 def test_float32_in_si_units():
     si = {"gains": GAINS * 1e-7, "noise": 4e-21, "p_avg": 4e4, "p_max": 2e5, "capacity": 2e-8}

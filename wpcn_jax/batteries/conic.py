@@ -13,7 +13,7 @@ from wpcn_jax.batteries.levels import Plan
 from wpcn_jax.batteries.problem import BatteryProblem
 from wpcn_jax.batteries.scaled import Scaled, scale
 from wpcn_jax.numerics import pieces
-from wpcn_jax.solvers import clarabel
+from wpcn_jax.solvers import CONIC_TOLERANCE, conic_rates, import_cvxpy, maximise
 
 
 def solve(problem: BatteryProblem) -> BatterySolution:
@@ -37,14 +37,14 @@ def _measured(problem: BatteryProblem, plan: Plan, prices: Limits, steps: int) -
         return pieces.interleaved(values) if values.ndim else values
 
     scaled, units = scale(problem)
-    tolerance = max(clarabel.TOLERANCE, entry.default_tolerance(scaled.budget))
+    tolerance = max(CONIC_TOLERANCE, entry.default_tolerance(scaled.budget))
     plan, prices = jax.tree.map(interleaved, (plan, prices))
     best = optimum.measured(scaled, plan, prices, tolerance, jnp.asarray(True), jnp.int32(steps))
     return entry.solution_of(problem, scaled, units, best, tolerance)
 
 
 def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
-    cvxpy = clarabel.import_cvxpy()
+    cvxpy = import_cvxpy()
     harvest, duration, shape = scaled.harvest, scaled.duration, scaled.harvest.shape
     charging = cvxpy.Variable(shape[1], nonneg=True)
     sending, spent, left = (cvxpy.Variable(shape, nonneg=True) for _ in range(3))
@@ -59,8 +59,8 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
         cvxpy.sum(charging) <= scaled.budget,
     )
     gain = scaled.snr_gain * (duration > 0)
-    nats = clarabel.rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
+    nats = conic_rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
     worth = cvxpy.sum(cvxpy.multiply(weights, nats))
-    steps = clarabel.maximise(cvxpy, worth, list(limits), careful=True)
+    steps = maximise(cvxpy, worth, list(limits), careful=True)
     prices = jax.tree.map(lambda limit: np.asarray(limit.dual_value), limits)
     return Plan(charging.value, sending.value, spent.value), prices, steps

@@ -65,16 +65,16 @@ def solution_of(
     violation = violations(Coefficients.of(problem), shares, found.overdrawn).worst()
     verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, best.ended, tolerance)
-    measured: Any = (
-        shares.in_watts(problem),
-        found.rates.T * BITS_PER_NAT,
-        in_bits(problem, quotient(best.value, duration.sum())),
-        multiplier_of(problem, best.prices.budget),
-        gap,
-    )
+    measured: Any = {
+        "allocation": shares.in_watts(problem),
+        "level": jnp.transpose(found.level),  # type: ignore[arg-type]
+        "rates": found.rates.T * BITS_PER_NAT,
+        "throughput": in_bits(problem, quotient(best.value, duration.sum())),
+        "multiplier": multiplier_of(problem, best.prices.budget),
+        "gap": gap,
+    }
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    level = nan_unless(valid, jnp.transpose(found.level))  # type: ignore[arg-type]
-    return BatterySolution(*nan_unless(valid, measured), status, best.steps, level)
+    return BatterySolution(**nan_unless(valid, measured), status=status, steps=best.steps)
 
 
 def outcome(problem: BatteryProblem, shares: AnyShares) -> Outcome:

@@ -103,6 +103,8 @@ def search(scaled: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Fla
     )
     snr = scaled.snr_gain * amounts.radiated / amounts.sending
     first = _measured(scaled, Point(amounts, slacks, snr))
+    # Where nothing can be earned, the search ends at once.
+    first = first._replace(error=jnp.where(first.worth == 0, 0, first.error))
 
     # Lower than the proof needs, so that the allocation and its derivatives are accurate too.
     target = min(tolerance / 10, 1e-10 if snr.dtype == jnp.float64 else 3e-6)
@@ -186,7 +188,7 @@ def _measured(scaled: Scaled, point: Point) -> _Measured:
     gain += jnp.maximum(-(slacks.radiated + residuals.slacks.radiated), 0)
     worth = stored(scaled.weights * amounts.sending * elementary.log1p(snr)).sum()
     error = (products + _total(costs._replace(sending=costs.sending + gain))) / worth
-    return _Measured(point, residuals, products, worth, jnp.where(worth == 0, 0, error))
+    return _Measured(point, residuals, products, worth, error)
 
 
 def _products(point: Point) -> Scalar:

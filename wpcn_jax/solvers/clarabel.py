@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-TOLERANCE = 1e-6
+CONIC_TOLERANCE = 1e-6
 """The gap that counts as optimal for Clarabel's answers."""
 
 _CAREFUL = {
@@ -30,7 +30,7 @@ def import_cvxpy() -> Any:
     return cvxpy
 
 
-def rates(cvxpy: Any, time: Any, energy: Any, gain: np.ndarray, cost: np.ndarray) -> Any:
+def conic_rates(cvxpy: Any, time: Any, energy: Any, gain: np.ndarray, cost: np.ndarray) -> Any:
     """time log(1 + gain energy / time - cost), with each cone scaled to entries near 1.
 
     A negative SNR is allowed, since it is never better than silence.

@@ -16,7 +16,7 @@ from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, Scalar
 from wpcn_jax.numerics.entry_points import entry_point
-from wpcn_jax.solvers import clarabel
+from wpcn_jax.solvers.clarabel import CONIC_TOLERANCE, conic_rates, import_cvxpy, maximise
 from wpcn_jax.solvers.conic_forms import form_of
 from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
@@ -62,9 +62,7 @@ def _measured(
     energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
     tau = model.split(tau[0]) if structure.shared_snr else tau
     residual = jnp.maximum(-jnp.minimum(energy.min(), tau.min()), (energy + tau.sum(0) - 1).max())
-    residual = jnp.maximum(
-        residual, 1 - model.affordable(model.mean(energy) - clarabel.TOLERANCE**2)
-    )
+    residual = jnp.maximum(residual, 1 - model.affordable(model.mean(energy) - CONIC_TOLERANCE**2))
 
     beam = None if beam is None else beam.astype(problem.channels.dtype)  # type: ignore[attr-defined]
     shares = _repaired(model, energy, tau)._replace(beam=beam)
@@ -74,7 +72,7 @@ def _measured(
     can_earn = objective.worth(model, model.most_gain).max() > 0
     at_price = optimum_at_price(model, jnp.where(can_earn & (price > 0), price, 0).astype(dtype))
     gap = relative_gap(at_price.bound, value)
-    tolerance = max(clarabel.TOLERANCE, default_tolerance(gap))
+    tolerance = max(CONIC_TOLERANCE, default_tolerance(gap))
     violation = jnp.where(residual <= tolerance, violations(model, shares).worst(), jnp.inf)
     status = earned_status(gap, violation, jnp.asarray(True), tolerance)
     best = at_price._replace(
@@ -85,7 +83,7 @@ def _measured(
 
 def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float, int]:
     """The energy, the nodes' shares, any beams, the price and the count of steps."""
-    cvxpy = clarabel.import_cvxpy()
+    cvxpy = import_cvxpy()
     cost, weights = np.asarray(model.circuit_cost, float), np.asarray(model.weights, float)
     nodes, count = cost.shape
     chances = np.ones(count)
@@ -94,11 +92,11 @@ def _clarabel(model: Coefficients) -> tuple[np.ndarray, np.ndarray, np.ndarray |
     energy, tau = cvxpy.Variable(count, nonneg=True), cvxpy.Variable((nodes, count), nonneg=True)
     tau0 = 1 - cvxpy.sum(tau, axis=0)
     form = form_of(cvxpy, model, energy, tau0)
-    rates = clarabel.rates(cvxpy, tau, form.share, form.scale, cost)
+    rates = conic_rates(cvxpy, tau, form.share, form.scale, cost)
     budget = chances @ energy <= count * float(model.budget)
     worth = cvxpy.sum(cvxpy.multiply(weights * chances, rates))
     limits = [budget, energy <= tau0, *form.limits]
-    steps = clarabel.maximise(cvxpy, worth, limits, careful=model.harvest is not None)
+    steps = maximise(cvxpy, worth, limits, careful=model.harvest is not None)
     return energy.value, *form.steered(tau.value), float(budget.dual_value), steps
 
 
