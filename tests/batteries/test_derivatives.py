@@ -58,6 +58,7 @@ def test_reverse_mode_is_the_transpose():
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_hard_values_have_finite_gradients(dtype):
     gradient = jax.jit(jax.grad(loss))

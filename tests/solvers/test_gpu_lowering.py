@@ -33,6 +33,7 @@ def batteries_in(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", [wpcn.solve, jax.grad(total)], ids=["solve", "gradient"])
 @pytest.mark.parametrize("given", [problem_in, pytest.param(batteries_in, marks=pytest.mark.slow)])
+@pytest.mark.sampled
 def test_the_solver_stays_on_the_device(given, function, dtype):
     # The problem is an argument, so both of the solver's paths are in the module.
     leaves, structure = jax.tree.flatten(given(dtype))
