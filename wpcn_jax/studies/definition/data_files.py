@@ -34,6 +34,7 @@ class DataFiles:
     records: dict[str, Record] = dataclasses.field(default_factory=dict)
     summaries: list[str] = dataclasses.field(default_factory=list)
     _latest: tuple[str, ChannelFile] | None = None
+    _latest_trace: tuple[str, Trace] | None = None
 
     @classmethod
     def recorded(cls, records: Iterable[Record]) -> "DataFiles":
@@ -64,7 +65,8 @@ class DataFiles:
     def trace_record(self, point: Point) -> Record:
         options = _trace_options(point)
         if _key(options) not in self.records:
-            digest, trace = self._hash(point.arrivals_file), self._trace(point)
+            digest = self._hash(point.arrivals_file)
+            trace = self._trace(point, digest)
             shape = dict(zip(("epochs", "columns"), trace.values.shape, strict=True))
             self.records[_key(options)] = {"options": options, "sha256": digest, **shape}
             self.summaries.append(trace.summary)
@@ -80,12 +82,17 @@ class DataFiles:
         if point.arrivals_file is None:
             return None
         self._check_unchanged(point.arrivals_file, point.arrivals_sha256)
-        return self._trace(point).joules(point.epoch_duration or 1)[: point.epochs]
+        trace = self._trace(point, point.arrivals_sha256)
+        return trace.joules(point.epoch_duration or 1)[: point.epochs]
 
-    def _trace(self, point: Point) -> Trace:
+    def _trace(self, point: Point, digest: str | None) -> Trace:
         options = {name.removeprefix("arrivals_"): v for name, v in _trace_options(point).items()}
-        names = self._read(point).names if point.file else None
-        return read_trace(self._path(options.pop("file")), names=names, **options, in_study=True)
+        options["names"] = self._read(point).names if point.file else None
+        key = _key(options | {"sha256": digest})
+        if self._latest_trace is None or self._latest_trace[0] != key:
+            path = self._path(options.pop("file"))
+            self._latest_trace = key, read_trace(path, **options, in_study=True)
+        return self._latest_trace[1]
 
     def _check_unchanged(self, name: str | None, digest: str | None) -> None:
         if self._hash(name) != digest:
