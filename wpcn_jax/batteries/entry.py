@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from wpcn_jax.batteries import levels, optimum
-from wpcn_jax.batteries.levels import Plan
 from wpcn_jax.batteries.problem import BatteryProblem
 from wpcn_jax.batteries.scaled import Scaled, Units, scale
 from wpcn_jax.model.allocation import AnyShares, BatteryAllocation, Shares, violations
@@ -86,8 +85,8 @@ def outcome(problem: BatteryProblem, shares: AnyShares) -> Outcome:
     else:
         spent = quotient(pieces.interleaved(shares.spent), units.energy)
         level = levels.levels(scaled, charging, spent)
-    plan = Plan(charging, pieces.interleaved(shares.tau) * scaled.duration[None], spent)
-    rates = quotient_or_zero(levels.nats(scaled, plan.sending, spent), scaled.duration[None])
+    sending = pieces.interleaved(shares.tau) * scaled.duration[None]
+    rates = quotient_or_zero(levels.nats(scaled, sending, spent), scaled.duration[None])
     # A battery that was once far fuller has kept the rounding of that time.
     excess = spent - level - resolution(level) * level.max(axis=1, keepdims=True)
     overdrawn = jnp.maximum(jnp.maximum(excess, -spent), 0) / jnp.maximum(level, 1)

@@ -187,10 +187,12 @@ def _judge(
 def _print_verdict(report: dict[str, Any]) -> None:
     rows = [("constraint", "", "violation", "")]
     for name, found in report["constraints"].items():
-        nodes = [f" at node {node}" for node in found.get("worst_nodes", ())] or [
-            ""
-        ] * _WORST_EPOCHS
-        where = ", ".join(map("{}{}".format, found["worst_epochs"], nodes))
+        places = list(map(str, found["worst_epochs"]))
+        if "worst_nodes" in found:
+            places = [
+                f"{at} at node {n}" for at, n in zip(places, found["worst_nodes"], strict=True)
+            ]
+        where = ", ".join(places)
         verdict = "holds" if found["holds"] else "VIOLATED"
         verdict += f", worst in epochs {where} (counted from 1)" if where else ""
         rows.append(
