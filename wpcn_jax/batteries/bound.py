@@ -10,7 +10,7 @@ from wpcn_jax.model.duality import lowered, raised
 from wpcn_jax.model.operating_point import OperatingPoint
 from wpcn_jax.model.shapes import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.precision import quotient_or_zero
 
 
@@ -53,6 +53,17 @@ def worth_of(limits: Limits, prices: Limits) -> Scalar:
     return (of_links + limits.time * prices.time).sum() + limits.budget * prices.budget
 
 
+def sending_at(per_weight: Values, circuit_cost: Values) -> tuple[OperatingPoint, Values, Values]:
+    """Where a node earns exactly the time price, of which `per_weight` is m = price / weight.
+
+    With u = m + v, the equation in u is that of a node whose time is free, in v. So it overflows
+    at no time price. The results are the point v, that node's circuit cost, and exp(-m).
+    """
+    discount = jnp.exp(-per_weight)
+    cost = circuit_cost * discount - jnp.expm1(-per_weight)
+    return threshold_point(cost), cost, discount
+
+
 def _time_margin(scaled: Scaled, rough: Limits, allowance: Scalar) -> PerEpoch:
     """What a node would earn beyond the time price, as far as the allowance covers it.
 
@@ -68,16 +79,11 @@ def _time_margin(scaled: Scaled, rough: Limits, allowance: Scalar) -> PerEpoch:
 
 
 def _spending_prices(scaled: Scaled, time: PerEpoch) -> tuple[PerLink, PerEpoch]:
-    """The least nu at which no node earns more than the time price, and what they then earn.
-
-    With m = time / weight and u = m + v, the equation in u is that of a node whose time is free,
-    in v. So it overflows at no time price.
-    """
+    """The least nu at which no node earns more than the time price, and what they then earn."""
     snr_gain = jnp.where(scaled.duration[None] > 0, scaled.snr_gain, 0)
     per_weight = quotient_or_zero(time[None], scaled.weights)
-    discount = jnp.exp(-per_weight)
-    cost = snr_gain * scaled.circuit * discount - jnp.expm1(-per_weight)
-    point = lowered(threshold_point(cost))
+    point, cost, discount = sending_at(per_weight, snr_gain * scaled.circuit)
+    point = lowered(point)
     excess = max_nodes(jnp.where(snr_gain > 0, scaled.weights * point.time_value(cost), 0))
     spending = conditions.energy_value(scaled._replace(snr_gain=snr_gain), point.snr) * discount
     return spending, time + jnp.maximum(excess, 0)

@@ -1,6 +1,6 @@
 """Running the batteries forward under an allocation, and the rates that it then earns."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -8,6 +8,8 @@ from wpcn_jax.batteries.scaled import Scaled
 from wpcn_jax.model.objective import carries
 from wpcn_jax.model.shapes import PerEpoch, PerLink
 from wpcn_jax.numerics import pieces
+from wpcn_jax.numerics.arrays import Values
+from wpcn_jax.numerics.elementary import log1p
 from wpcn_jax.numerics.precision import quotient
 
 
@@ -17,6 +19,16 @@ class Plan(NamedTuple):
     charging: PerEpoch
     sending: PerLink
     spent: PerLink
+
+
+class Senders(Protocol):
+    """The SNR for a unit of transmit power, and the circuit power, in any one unit."""
+
+    @property
+    def snr_gain(self) -> Values: ...
+
+    @property
+    def circuit(self) -> Values: ...
 
 
 def levels(scaled: Scaled, charging: PerEpoch, spent: PerLink) -> PerLink:
@@ -32,12 +44,12 @@ def levels_from_empty(scaled: Scaled, charging: PerEpoch) -> PerLink:
     return _filling(scaled, charging).at(jnp.zeros_like(scaled.harvest))
 
 
-def nats(scaled: Scaled, sending: PerLink, spent: PerLink) -> PerLink:
+def nats(senders: Senders, sending: Values, spent: Values) -> Values:
     """What each node sends in each epoch: its time, times log(1 + SNR)."""
     counts = carries(sending)
     power = quotient(jnp.where(counts, spent, 0), jnp.where(counts, sending, 1))
-    snr = scaled.snr_gain * (power - scaled.circuit)
-    return sending * jnp.log1p(jnp.where(snr < 0, 0, snr))
+    snr = senders.snr_gain * (power - senders.circuit)
+    return sending * log1p(jnp.where(snr < 0, 0, snr))
 
 
 def _filling(scaled: Scaled, charging: PerEpoch) -> pieces.Clipped:

@@ -21,7 +21,7 @@ from wpcn_jax.numerics.precision import quotient, tiniest
 BITS_PER_NAT = 1 / math.log(2)
 
 
-def carries(tau: PerLink) -> Bool[Array, "nodes epochs"]:
+def carries(tau: Values) -> Bool[Array, "..."]:
     """Whether a share is long enough to count. A shorter one would overflow its SNR."""
     return ~(tau < tiniest(tau) ** 0.6)
 

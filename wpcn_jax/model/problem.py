@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,9 @@ class Problem(Fields):
         return self.harvester is None or self.harvester.prepared(self.dtype).is_valid()
 
 
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+
 def is_valid(problem: Problem) -> Flag:
     return holds_valid_arrays(problem) & problem._is_consistent()
 
@@ -129,7 +132,16 @@ def epoch_arrays(problem: Problem) -> dict[str, Array]:
     }
 
 
-def with_arrays(problem: Problem, arrays: Mapping[str, Any]) -> Problem:
+def varying_arrays(problem: Problem) -> dict[str, Array]:
+    """Those of `epoch_arrays` that are not just one value, or one row, for all epochs."""
+    return {
+        name: values
+        for name, values in epoch_arrays(problem).items()
+        if (given := getattr(problem, name)).ndim == values.ndim and len(given) == len(values)
+    }
+
+
+def with_arrays(problem: AnyProblem, arrays: Mapping[str, Any]) -> AnyProblem:
     """`replace` without its checks, for arrays that were made from the problem's own."""
     return problem.tree_unflatten(
         None, [arrays.get(n, getattr(problem, n)) for n in problem.FIELDS]

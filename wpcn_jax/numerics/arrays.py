@@ -40,8 +40,8 @@ def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree
     return jax.tree.map(where, if_true, if_false)
 
 
-def rows(tree: Tree, index: ArrayLike | slice) -> Tree:
-    """That part of every leaf's first axis."""
+def rows(tree: Tree, index: ArrayLike | slice | None) -> Tree:
+    """That part of every leaf's first axis. None adds a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

@@ -28,8 +28,12 @@ def expm1(u: Values) -> Values:
     return (power * odd + (power - 1) / 2 * (even - odd)) / ((even - odd) / 2)
 
 
+@jax.custom_jvp
 def log1p(snr: Values) -> Values:
     return _log_of_sum(1, snr)
+
+
+log1p.defjvps(lambda tangent, _, snr: tangent / (1 + snr))
 
 
 @jax.custom_jvp

@@ -82,7 +82,7 @@ class Clipped(NamedTuple):
     most: Values
 
     def at(self, x: Values) -> Values:
-        return _clip(self.slope * x + self.offset, self.least, self.most)
+        return clip(self.slope * x + self.offset, self.least, self.most)
 
     def after(self, first: Self) -> "Clipped":
         offset = self.slope * first.offset + self.offset
@@ -109,6 +109,6 @@ def run_clipped(maps: Clipped, reverse: bool = False) -> Values:
     return from_pieces(results(jnp.concatenate(parts, axis=-1), steps))
 
 
-def _clip(values: Values, least: Values, most: Values) -> Values:
+def clip(values: Values, least: Values | int, most: Values | int) -> Values:
     """`jnp.clip` would halve the derivative of a value that lies exactly on a limit."""
     return jnp.where(values < least, least, jnp.where(values > most, most, values))
