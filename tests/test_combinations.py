@@ -120,6 +120,8 @@ BASELINES = (
     "common_throughput",
     "strongest_node",
     "isotropic",
+    "greedy",
+    "fixed_fraction",
 )
 FEATURES = {
     "jit": scheme(jax.jit(best)),
@@ -172,5 +174,5 @@ def test_a_pair_works_or_is_refused_by_name(feature, model, cell, command, tmp_p
         named = (
             "offloading|cycles.per.bit" if model == "offloading" else f"{model}|MultiAntennaProblem"
         )
-        with pytest.raises((ValueError, TypeError), match=named):
+        with pytest.raises((ValueError, TypeError), match=f"{named}|needs batteries"):
             run()

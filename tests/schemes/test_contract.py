@@ -119,7 +119,7 @@ def test_ours_are_frozen_pytrees_on_the_public_bases(kind):
     assert isinstance(scheme, Scheme)
     assert scheme.label
     assert vars(jax.tree.map(lambda value: value + 1, scheme)) == dict.fromkeys(vars(scheme), 3)
-    assert isinstance(scheme, Causal) == (kind._name == "online")
+    assert isinstance(scheme, Causal) == (kind._name in ("online", "greedy", "fixed-fraction"))
 
 
 @pytest.mark.slow

@@ -32,7 +32,12 @@ _REFUSALS = {
     "with problem.along(beam).",
     Model.BATTERIES: "does not work with batteries. Drop it, or drop the batteries' capacity.",
 }
-_NEEDS_ANTENNAS = "needs antennas. Give a MultiAntennaProblem, `antennas` in a study, or --axes."
+_NEEDS = {
+    frozenset({Model.ANTENNAS}): "needs antennas. Give a MultiAntennaProblem, `antennas` in a "
+    "study, or --axes.",
+    frozenset({Model.BATTERIES}): "needs batteries. Give a BatteryProblem, `capacity` in a study, "
+    "or --capacity.",
+}
 
 
 def model_with(harvester: bool, antennas: bool, batteries: bool = False) -> Model:
@@ -57,5 +62,4 @@ def require(feature: str, model: Model, models: Collection[Model] | None = None)
     """Refuse a pair that does not work. `models` is the row of a feature outside the table."""
     models = WORKS_WITH[feature] if models is None else models
     if model not in models:
-        only_antennas = set(models) == {Model.ANTENNAS}
-        raise ValueError(f"{feature} {_NEEDS_ANTENNAS if only_antennas else _REFUSALS[model]}")
+        raise ValueError(f"{feature} {_NEEDS.get(frozenset(models), _REFUSALS[model])}")

@@ -12,6 +12,7 @@ from wpcn_jax.schemes.common import CommonThroughput
 from wpcn_jax.schemes.fixed_beam import Isotropic, StrongestNode
 from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy, EqualTime
 from wpcn_jax.schemes.printed import printed_theorem
+from wpcn_jax.schemes.spending import FixedFraction, Greedy
 
 __all__ = [
     "ProvenAllocation",
@@ -19,6 +20,8 @@ __all__ = [
     "constant_power",
     "equal_energy",
     "equal_time",
+    "fixed_fraction",
+    "greedy",
     "isotropic",
     "printed_theorem",
     "strongest_node",
@@ -88,3 +91,15 @@ def strongest_node(problem: Problem) -> Allocation:
 def isotropic(problem: Problem) -> Allocation:
     """An array's equal power in all directions, with the best power and shares. It has no beam."""
     return Isotropic().allocate(problem)
+
+
+@entry_point
+def greedy(problem: Problem) -> Allocation:
+    """With batteries: the most throughput in each epoch alone, at a mean power of `p_avg` in it."""
+    return Greedy().allocate(problem)
+
+
+@entry_point
+def fixed_fraction(problem: Problem) -> Allocation:
+    """With batteries: each node spends a fixed fraction of its level, as `FixedFraction` says."""
+    return FixedFraction().allocate(problem)

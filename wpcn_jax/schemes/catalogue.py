@@ -22,11 +22,16 @@ _HOMES = (
     "online:Online",
     "fixed_beam:StrongestNode",
     "fixed_beam:Isotropic",
+    "spending:Greedy",
+    "spending:FixedFraction",
 )
 SCHEMES: dict[str, type[Scheme]] = {
     kind._name: kind for kind in (pkgutil.resolve_name(f"{__package__}.{home}") for home in _HOMES)
 }
 WORKS_WITH.update({name: kind.models for name, kind in SCHEMES.items()})
+
+RESERVED_NAMES = tuple(SCHEMES)[:9]
+"""A user's scheme may take any later name, so that a new scheme of ours breaks no study."""
 
 OPTIMUM = "joint"
 """The default, and the scheme that a user's is measured against."""

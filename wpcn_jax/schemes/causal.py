@@ -8,11 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.batteries.epoch import carried_over
+from wpcn_jax.model.allocation import Allocation, AnyShares
 from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.problem import Problem, epoch_arrays, with_arrays
+from wpcn_jax.model.problem import Problem, epoch_arrays, varying_arrays, with_arrays
+from wpcn_jax.numerics.arrays import rows
 from wpcn_jax.schemes import audit
 from wpcn_jax.schemes.scheme import Key, Scheme
+
+Arrays = dict[str, Array]
 
 
 class Causal(Scheme):
@@ -23,7 +28,7 @@ class Causal(Scheme):
         """The state before the first epoch, as any pytree.
 
         Args:
-            problem: The network and its number of epochs. All its gains are 0.
+            problem: The network and its number of epochs. Whatever varies by epoch is 0 in it.
         """
 
     @abc.abstractmethod
@@ -32,14 +37,15 @@ class Causal(Scheme):
 
         Args:
             state: What `init` or the last step returned. Its shapes and types must not change.
-            epoch: A problem of one epoch, with traced values.
+            epoch: A problem of one epoch, with traced values. With batteries, its `initial` is
+                what they have kept from the epoch before.
             key: A JAX key, which is another for each epoch.
         """
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
         """The allocations of `step`, from the first epoch to the last."""
         self._require(model_of(problem))
-        unseen = jax.tree.map(jnp.zeros_like, epoch_arrays(problem)) | {"epoch_weights": None}
+        unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
         return _scanned(self, self.init(with_arrays(problem, unseen)), problem, key)
 
     _is_traceable = True
@@ -49,18 +55,36 @@ class Causal(Scheme):
         return self.step
 
 
+def carried_fields(epoch: Problem, shares: AnyShares) -> Arrays:
+    """The fields of the next epoch's problem that follow from this one and its allocation."""
+    return {"initial": carried_over(epoch, shares)} if isinstance(epoch, BatteryProblem) else {}
+
+
+def first_fields(problem: Problem) -> Arrays:
+    """The same fields, in the same shapes, for the first epoch."""
+    if not isinstance(problem, BatteryProblem):
+        return {}
+    return {"initial": jnp.broadcast_to(problem.initial, (problem.nodes,))}
+
+
+def lasting_one(epoch: Problem) -> Problem:
+    """The same epoch with a weight of 1. An epoch may last no time, but a valid problem may not."""
+    one = jnp.ones((), epoch.dtype)
+    return with_arrays(epoch, {"epoch_weights": None, "epoch_duration": one})
+
+
 @jax.jit
 def _scanned(scheme: Causal, state: Any, problem: Problem, key: Key) -> Allocation:
-    def step(state: Any, given: tuple[dict[str, Array], Key]) -> tuple[Any, Allocation]:
-        epoch = with_arrays(problem, jax.tree.map(lambda values: values[None], given[0]))
-        returned = scheme.step(state, epoch, given[1])
+    def step(before: tuple[Any, Arrays], given: tuple[Arrays, Key]) -> tuple[Any, Allocation]:
+        epoch = with_arrays(problem, rows(given[0], None) | before[1])
+        returned = scheme.step(before[0], epoch, given[1])
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise ValueError("`step` must return two things: the state, and an allocation.")
         allocation = audit.allocation_in(returned[1])
         if allocation.tau.ndim == 1:
-            allocation = jax.tree.map(lambda values: values[None], allocation)
-        allocation = audit.shares_in(epoch, allocation).in_watts(epoch)
-        return returned[0], jax.tree.map(lambda values: values[0], allocation)
+            allocation = rows(allocation, None)
+        shares = audit.shares_in(epoch, allocation)
+        return (returned[0], carried_fields(epoch, shares)), rows(shares.in_watts(epoch), 0)
 
     keys = None if key is None else jax.random.split(key, problem.epochs)
-    return jax.lax.scan(step, state, (epoch_arrays(problem), keys))[1]
+    return jax.lax.scan(step, (state, first_fields(problem)), (epoch_arrays(problem), keys))[1]

@@ -2,7 +2,8 @@
 
 It applies `allocate` at its present multiplier, and then steps the multiplier's logarithm by the
 energy that it wanted beyond the budget. The steps shrink with the time that has passed, counted
-in peak-power epochs that the budget has paid for, so no channel scale needs tuning.
+in peak-power epochs that the budget has paid for, so no channel scale needs tuning. With
+batteries it also learns what a stored joule is worth, and decides each epoch at both prices.
 """
 
 import dataclasses
@@ -13,21 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.batteries.learning import Learnt
 from wpcn_jax.epochs import Epochs, typical_price
 from wpcn_jax.measures import Summary, optimum_error
-from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
+from wpcn_jax.model.compatibility import Model, model_of, require
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.objective import epoch_rates, throughput
-from wpcn_jax.model.problem import Problem, is_valid, with_arrays
+from wpcn_jax.model.problem import Problem, epoch_arrays, is_valid, with_arrays
 from wpcn_jax.model.solution import CAUSAL, Solution, Status, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
-from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, select
+from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, rows, select
 from wpcn_jax.numerics.entry_points import entry_point
-from wpcn_jax.schemes.causal import Causal
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.schemes.causal import Causal, carried_fields, first_fields, lasting_one
 from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.solvers import optimum_at_price, solve
 
@@ -50,6 +54,7 @@ class OnlineState:
     _debt: Scalar
     _elapsed: Scalar
     _longest: Scalar
+    _learnt: Learnt | None
     _structure: Structure = dataclasses.field(metadata={"static": True})
 
     @property
@@ -68,7 +73,8 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
     """A causal allocation: epoch i uses only the epochs up to i.
 
     At every moment it has spent at most 0.4% more than the budget so far, plus one epoch at
-    `p_max`. An epoch that would pass that limit stays silent. Epoch weights count as durations.
+    `p_max`. An epoch that would pass that limit stays silent, or with batteries charges for less
+    time. Epoch weights count as durations.
 
     Args:
         problem: The epochs, in the order in which they arrive.
@@ -84,12 +90,26 @@ def init(problem: Problem, memory: float = math.inf) -> OnlineState:
 
 
 def step(
-    state: OnlineState, gains: Numbers, uplink_gains: Numbers | None = None, weight: Numbers = 1.0
+    state: OnlineState,
+    gains: Numbers,
+    uplink_gains: Numbers | None = None,
+    weight: Numbers | None = None,
+    arrivals: Numbers | None = None,
 ) -> tuple[OnlineState, Allocation]:
-    """Decide one epoch from its gains, `(nodes,)`. The signature suits `lax.scan`.
+    """Decide one epoch. The signature suits `lax.scan`.
 
-    With an array, give the complex channels, `(nodes, antennas)`. The allocation has no epoch axis.
-    Bad traced values give NaN, and leave the state as it was.
+    Args:
+        state: From `init` or the last step. With batteries, it follows their levels.
+        gains: `(nodes,)`. With an array, the complex channels, `(nodes, antennas)`.
+        uplink_gains: `(nodes,)`, where they differ from `gains`.
+        weight: The epoch's duration. None is 1, or with batteries that of the problem's first
+            epoch, in seconds.
+        arrivals: With batteries, the joules that come from outside, scalar or `(nodes,)`. None is
+            those of the problem's first epoch.
+
+    Returns:
+        The next state, and an allocation with no epoch axis. Bad traced values give NaN, and
+        leave the state as it was.
     """
     network = state._network
     links = network.FIELDS[0]
@@ -97,10 +117,15 @@ def step(
     if gains.shape != blank.shape[1:]:
         raise ValueError(f"{links} has shape {gains.shape}. Give {blank.shape[1:]}.")
     uplink = None if uplink_gains is None else as_real_array("uplink_gains", uplink_gains)[None]
-    if not is_traced(weight) and not 0 <= weight < math.inf:  # type: ignore[operator]
+    if weight is None:
+        weight = _duration(network)
+    elif not is_traced(weight) and not 0 <= weight < math.inf:  # type: ignore[operator]
         raise ValueError(f"weight is {weight}. Give a finite duration of 0 or more.")
-    epoch = network.replace(**{links: gains[None].astype(blank.dtype)}, uplink_gains=uplink)
-    return _step(state, epoch, jnp.asarray(weight, network.dtype))
+    given = {links: gains[None].astype(blank.dtype), "uplink_gains": uplink}
+    if arrivals is not None:
+        require("arrivals", model_of(network), {Model.BATTERIES})
+        given["arrivals"] = arrivals
+    return _step(state, network.replace(**given), jnp.asarray(weight, network.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,7 +135,6 @@ class Online(Causal):
     memory: Any = math.inf
 
     label = "Online"
-    models = WITHOUT_BATTERIES
     _name = "online"
     _is_audited = False
 
@@ -121,16 +145,18 @@ class Online(Causal):
     def init(self, problem: Problem) -> OnlineState:
         self._require(model_of(problem))
         links = problem.FIELDS[0]
-        blank = {links: jnp.zeros_like(getattr(problem, links)[:1])}
-        network = with_arrays(problem, blank | {"uplink_gains": None, "epoch_weights": None})
+        blank: dict[str, Any] = {links: jnp.zeros_like(getattr(problem, links)[:1])}
+        blank |= {"uplink_gains": None, "epoch_weights": None}
+        first = rows(epoch_arrays(problem), slice(1)) | first_fields(problem)
         zero = jnp.zeros_like(problem.gains[0, 0])
-        structure = Structure.of(problem)
-        return OnlineState(network, zero + self.memory, zero, zero, zero, zero, structure)
+        learnt = Learnt.at_first(problem) if isinstance(problem, BatteryProblem) else None
+        counts = zero + self.memory, zero, zero, zero, zero
+        return OnlineState(
+            with_arrays(problem, first | blank), *counts, learnt, Structure.of(problem)
+        )
 
     def step(self, state: OnlineState, epoch: Problem, key: Key) -> tuple[OnlineState, Allocation]:
-        weights = epoch.epoch_weights
-        weight = jnp.ones_like(state._price) if weights is None else weights[0]
-        return _step(state, with_arrays(epoch, {"epoch_weights": None}), weight)
+        return _step(state, epoch, _duration(epoch))
 
     def _solution(self, problem: Problem, key: Key = None) -> Solution:
         """With its gap to the offline optimum, and that optimum's multiplier and status."""
@@ -152,41 +178,57 @@ class Online(Causal):
         return optimum_error(problem, solve(problem))
 
 
+def _duration(epoch: Problem) -> Scalar:
+    return jnp.ones((), epoch.dtype) if epoch.epoch_weights is None else epoch.epoch_weights[0]
+
+
 @jax.jit
-def _step(state: OnlineState, epoch: Problem, weight: Scalar) -> tuple[OnlineState, Allocation]:
+def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, Allocation]:
+    epoch = lasting_one(epoch)
+    valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
     model = Coefficients.of(epoch, state._structure)
-    typical = typical_price(Epochs.of(model))
+    typical, budget = typical_price(Epochs.of(model)), model.budget
     price = jnp.where(state._price > 0, state._price, typical)
-    shares = optimum_at_price(model, price).shares
-    wanted, budget = shares.energy[0], model.budget
 
     elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
+    unit = jnp.where(longest > 0, longest, 1)
+    horizon = jnp.clip(elapsed / unit, 1, state._memory)
     limit = longest + _OVERDRAFT * budget * elapsed
-    allowed = (state._debt + weight * (wanted - budget) <= limit) & (budget > 0)
+    allowance = jnp.where(budget > 0, limit - state._debt + weight * budget, 0)
+    epoch = with_arrays(epoch, {"epoch_duration": weight})
+    if state._learnt is None:
+        wanted, shares, learnt = *_at_price(model, price, weight, allowance), None
+    else:
+        most = jnp.clip(quotient_or_zero(allowance, weight), 0, 1)
+        wanted, shares, learnt = state._learnt.step(epoch, price, most, unit, horizon)
+    debt = state._debt + weight * (shares.energy[0] - budget)
+
+    # The debt is paid back over a time like the one remembered. Savings from long ago would
+    # swamp the step, so at most half of the budget's worth of them counts.
+    repayment = jnp.maximum(2 * debt / (unit * horizon), -budget / 2)
+    rate = (weight / unit) * (1 + horizon * budget) ** -_STEP_DECAY
+    moved = price * jnp.exp(rate * (wanted - budget + repayment))
+    after = dataclasses.replace(
+        state,
+        _network=with_arrays(state._network, carried_fields(epoch, shares)),
+        _price=jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical)),
+        _debt=debt,
+        _elapsed=elapsed,
+        _longest=longest,
+        _learnt=learnt,
+    )
+    return select(valid, after, state), nan_unless(valid, rows(shares.in_watts(epoch), 0))
+
+
+def _at_price(
+    model: Coefficients, price: Scalar, weight: Scalar, allowance: Scalar
+) -> tuple[Scalar, Shares]:
+    """Without batteries: the energy wanted, and the shares, which are silent if it is too much."""
+    shares = optimum_at_price(model, price).shares
     silent = shares._replace(
         power_fraction=0 * shares.power_fraction,
         tau0=0 * shares.tau0,
         tau=model.split(jnp.ones_like(shares.tau0)),
     )
-    shares = select(allowed, shares, silent)
-    debt = state._debt + weight * (shares.energy[0] - budget)
-
-    # The debt is paid back over a time like the one remembered. Savings from long ago would
-    # swamp the step, so at most half of the budget's worth of them counts.
-    unit = jnp.where(longest > 0, longest, 1)
-    horizon = jnp.clip(elapsed / unit, 1, state._memory)
-    repayment = jnp.maximum(2 * debt / (unit * horizon), -budget / 2)
-    rate = (weight / unit) * (1 + horizon * budget) ** -_STEP_DECAY
-    moved = price * jnp.exp(rate * (wanted - budget + repayment))
-    price = jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical))
-
-    after: dict[str, Any] = {
-        "_price": price,
-        "_debt": debt,
-        "_elapsed": elapsed,
-        "_longest": longest,
-    }
-    valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
-    decision = jax.tree.map(lambda values: values[0], shares.in_watts(epoch))
-    after = select(valid, after, {name: getattr(state, name) for name in after})
-    return dataclasses.replace(state, **after), nan_unless(valid, decision)
+    wanted = shares.energy[0]
+    return wanted, select((weight * wanted <= allowance) & (model.budget > 0), shares, silent)

@@ -68,11 +68,11 @@ def expand(
 
 
 def _chosen(table: str, key: str, name: Any, own: Sequence[UserValue]) -> list[Any]:
-    """A built-in value's name, or a user's value at each combination of its parameters."""
-    if isinstance(name, str) and as_word(name) in built_in_names(key):
-        return [as_word(name)]
+    """A user's value at each combination of its parameters, or else a built-in value's name."""
     if values := [value for value in own if as_word(value.name) == as_word(name)]:
         return values
+    if isinstance(name, str) and as_word(name) in built_in_names(key):
+        return [as_word(name)]
     if isinstance(name, list):
         raise ValueError(f"{key} = {name!r} is refused: {_ONE_VALUE}.")
     names = dict.fromkeys([*built_in_names(key), *(value.name for value in own)])

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from wpcn_jax.batteries.problem import BATTERY_RULES
 from wpcn_jax.channels.fadings import FADINGS
 from wpcn_jax.model.harvesters import HARVESTERS
-from wpcn_jax.schemes.catalogue import SCHEMES
+from wpcn_jax.schemes.catalogue import RESERVED_NAMES, SCHEMES
 
 TOP_KEYS = ("seed", "epochs", "topologies")
 DRAWING_KEYS = (
@@ -66,6 +66,11 @@ USER_TABLES = {"schemes": "scheme", "fadings": "model", "harvesters": "harvester
 def built_in_names(key: str) -> list[str]:
     """What a key of `CHOICES` may name. The linear harvester is the absence of one."""
     return [*["linear"] * (key == "harvester"), *CHOICES[key]]
+
+
+def reserved_names(key: str) -> Sequence[str]:
+    """Those of `built_in_names` that a user's table may not take."""
+    return RESERVED_NAMES if key == "scheme" else built_in_names(key)
 
 
 def home_of(key: str) -> str:

@@ -133,7 +133,7 @@ class Point(Settings):
         has_direct_path = self.antennas and self.fading.array_k_factor is not None
         if has_direct_path and not (self.angle_deg or self.placement):
             used["angle_deg"] = tuple(gains.spread_angles(self.nodes).tolist())
-        if self.scheme in CHOICES["scheme"]:
+        if not any(each.table == "schemes" for each in self.user_values):
             used |= vars(self._chosen("scheme"))
         idle = [name for name, (key, choices) in ONLY_FOR.items() if used[key] not in choices]
         return _brief(used) | dict.fromkeys(

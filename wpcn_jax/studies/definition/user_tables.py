@@ -16,7 +16,7 @@ from wpcn_jax.io.units import as_word
 from wpcn_jax.measures import MEASURES
 from wpcn_jax.schemes.catalogue import scheme_from
 from wpcn_jax.studies.definition import ranges
-from wpcn_jax.studies.definition.keys import ONLY_FOR, USER_TABLES, built_in_names
+from wpcn_jax.studies.definition.keys import ONLY_FOR, USER_TABLES, reserved_names
 from wpcn_jax.studies.definition.settings import Settings
 from wpcn_jax.studies.definition.user_curves import harvester_from
 from wpcn_jax.user_code.functions import defaults_of, function_of
@@ -112,7 +112,7 @@ def _check_name(kind: str, name: str, siblings: Iterable[str]) -> None:
     if not name.strip() or not name.isprintable():
         raise ValueError("its name is blank, or holds a control character. Give it another.")
     key = USER_TABLES[kind]
-    is_taken = as_word(name) in built_in_names(key) if key else _is_reserved(name.lower(), None)
+    is_taken = as_word(name) in reserved_names(key) if key else _is_reserved(name.lower(), None)
     if is_taken or [*map(as_word, siblings)].count(as_word(name)) > 1:
         raise ValueError(f"the name {name} is taken. Give it another.")
 
