@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from wpcn_jax import channels as channels
+    from wpcn_jax import env as env
     from wpcn_jax import harvesters as harvesters
     from wpcn_jax import io as io
     from wpcn_jax import offloading as offloading
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from wpcn_jax.solvers import solve as solve
     from wpcn_jax.solvers import solve_conic as solve_conic
     from wpcn_jax.studies.definition.study import Study as Study
+    from wpcn_jax.studies.running.environment import environment as environment
     from wpcn_jax.studies.running.sweep import sweep as sweep
 
 __version__ = "0.2.0"
@@ -51,6 +53,7 @@ _MODULES = {
     "baselines": "schemes.baselines",
     "causal": "schemes.online",
     "channels": "channels",
+    "env": "env",
     "harvesters": "harvesters",
     "io": "io",
     "offloading": "offloading",
@@ -77,6 +80,7 @@ _HOMES = {
     "allocate": "solvers",
     "average_power": "model.objective",
     "certify": "schemes.certificate",
+    "environment": "studies.running.environment",
     "epoch_rates": "model.objective",
     "jain_index": "measures",
     "node_throughput": "model.objective",
@@ -87,7 +91,7 @@ _HOMES = {
     "sweep": "studies.running.sweep",
     "throughput": "model.objective",
 }
-# A star import must neither need PyTorch nor shadow the standard library's `io`.
+# A star import must neither need PyTorch nor shadow the standard library's `io` or a user's `env`.
 __all__ = [*_HOMES, "baselines", "causal", "channels", "harvesters", "offloading", "schemes"]
 
 
@@ -101,4 +105,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "io", "plot"])
+    return sorted([*__all__, "env", "io", "plot"])

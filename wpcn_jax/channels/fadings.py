@@ -17,6 +17,8 @@ from wpcn_jax.model.compatibility import EVERY_MODEL, ONE_ANTENNA, Model
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerNode, Table
 from wpcn_jax.model.validation import RULES, as_real_array
+from wpcn_jax.numerics.elementary import log
+from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.pytrees import Parameters
 from wpcn_jax.user_code.errors import blaming
 from wpcn_jax.user_code.functions import UserFunction, function_of
@@ -38,6 +40,10 @@ class Fading(Parameters, abc.ABC):
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
 
+    def draw_epoch(self, key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
+        """One epoch that is independent of all others. It need not be a row of `draw`."""
+        return self.draw(key, 1, nodes, dtype)[0]
+
     @property
     def array_k_factor(self) -> Numbers | None:
         """The Rician K of an array's channels. None if they have no direct path."""
@@ -55,6 +61,10 @@ class Rayleigh(Fading):
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return gains.rayleigh(key, epochs, nodes, 0, dtype, correlation=self.correlation)
+
+    def draw_epoch(self, key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
+        # A key for each node would cost as much again as the draw.
+        return -log(stored(1 - jax.random.uniform(key, (nodes,), dtype)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

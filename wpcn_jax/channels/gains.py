@@ -59,7 +59,7 @@ def rician(
 
     def fading(key: PRNGKeyArray, k: Array, r: Array | None) -> PerEpoch:
         in_phase, quadrature = _gauss_markov(jax.random.normal(key, (2, epochs), dtype), r)
-        return (jnp.square(in_phase + jnp.sqrt(2 * k)) + jnp.square(quadrature)) / (2 * (k + 1))
+        return rician_power(in_phase, quadrature, k)
 
     given = {"k_factor": k_factor, "correlation": correlation}
     return _draw(fading, key, epochs, nodes, path_loss_db, dtype, **given)
@@ -195,11 +195,21 @@ _LEAST = {"m": 0.5, "angle_deg": -360.0}
 _BELOW = {"correlation": 1.0}
 
 
+def rician_power(in_phase: Values, quadrature: Values, k: Values) -> Values:
+    """The power gain with mean 1, from the two standard normal parts of the scattered field."""
+    return (jnp.square(in_phase + jnp.sqrt(2 * k)) + jnp.square(quadrature)) / (2 * (k + 1))
+
+
+def innovation(noise: Values, correlation: Values) -> Values:
+    """The part of a Gauss-Markov process that is new in an epoch."""
+    return noise * jnp.sqrt(1 - correlation**2)
+
+
 def _gauss_markov(noise: Values, correlation: Array | None) -> Values:
     """The stationary process along the last axis that this white noise drives."""
     if correlation is None:
         return noise
-    driven = (noise * jnp.sqrt(1 - correlation**2)).at[..., 0].set(noise[..., 0])
+    driven = innovation(noise, correlation).at[..., 0].set(noise[..., 0])
     far = constant(1e9, noise)
     steps = pieces.Clipped(correlation, pieces.interleaved(driven), -far, far)
     return pieces.in_order(pieces.run_clipped(steps), noise.shape[-1])

@@ -1,13 +1,16 @@
 """A base for frozen dataclasses whose fields are the parameters of a compiled program."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.numerics.arrays import Tree
+from wpcn_jax.numerics.arrays import Tree, Values
 
 _STATIC_TYPES = (int, bool, str, "int", "bool", "str")
 
@@ -54,3 +57,33 @@ def with_scalars(tree: Tree, scalars: Iterable[Any]) -> Tree:
     """The tree with these values in place of `scalars_of(tree)`."""
     values = iter(scalars)
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else next(values), tree)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Packing:
+    """How a pytree of one dtype lies in a single vector.
+
+    A call to `jit` costs about a microsecond for each array, and tens to compare two structures.
+    Equal packings are one object, so as a static argument they cost nothing.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        return _packing(structure, tuple(leaf.shape for leaf in leaves))
+
+    def unpacked(self, vector: Values) -> Any:
+        """The tree that `packed` made into this vector, or into the end of it."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        parts = jax.lax.split(vector[len(vector) - sum(sizes) :], sizes)
+        return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
+
+
+_packing = functools.lru_cache(256)(Packing)
+
+
+def packed(tree: Any) -> Values:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])

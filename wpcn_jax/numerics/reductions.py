@@ -3,10 +3,11 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from wpcn_jax.numerics import arrays
@@ -116,3 +117,24 @@ def best_row(candidates: Tree, scores: Rows) -> tuple[Tree, Row]:
     if len(scores) > _MOST_UNROLLED:
         return jax.lax.fori_loop(1, len(scores), better, at(0))
     return functools.reduce(lambda best, row: better(row, best), range(1, len(scores)), at(0))
+
+
+class Tally(NamedTuple):
+    """A running sum with Kahan's compensation. In float32, a plain one would drift and stall."""
+
+    total: Scalar
+    excess: Scalar
+
+    @classmethod
+    def zero(cls, dtype: DTypeLike) -> Self:
+        return cls(jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    def plus(self, term: Scalar) -> "Tally":
+        term -= self.excess
+        total = computed_once(self.total + term)
+        return Tally(total, (total - self.total) - term)
+
+    def short_of(self, limit: Scalar) -> Scalar:
+        """How much more fits below the limit."""
+        room = limit - self.total + self.excess
+        return jnp.where(room < 0, 0, room)

@@ -20,7 +20,7 @@ from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.objective import outcome_of, throughput_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch, Table
-from wpcn_jax.model.solution import default_tolerance
+from wpcn_jax.model.solution import Solution, default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.solvers import solve
@@ -91,11 +91,14 @@ def certify(
         raise ValueError(f"tolerance is {tolerance}. Give a relative violation, such as 1e-6.")
     shares = shares_of(problem, allocation)
     figures, violation = _measure(problem, shares)
-    best = solve(problem)
-    bound = jnp.where(best.gap == 1, jnp.inf, best.throughput / (1 - best.gap))
+    bound = upper_bound_of(solve(problem))
     value = throughput_of(problem, shares)
     feasible = violation <= (default_tolerance(value) if tolerance is None else tolerance)
     return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
+
+
+def upper_bound_of(best: Solution) -> Scalar:
+    return jnp.where(best.gap == 1, jnp.inf, best.throughput / (1 - best.gap))
 
 
 def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:

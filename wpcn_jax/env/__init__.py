@@ -1,0 +1,22 @@
+"""A learning environment on the battery model, in pure JAX. docs/learning.md explains it.
+
+`reset` and `step` follow gymnax, and work under `jit`, `vmap`, `scan` and `grad`. Their `Params`
+come from `wpcn.environment(...)`, or from `Params(problem)` to replay a problem's gains.
+"""
+
+from wpcn_jax.env.actions import actions_of
+from wpcn_jax.env.dynamics import State, episode_problem, reset, step
+from wpcn_jax.env.params import Params
+from wpcn_jax.env.scoring import Score, allocate, score
+
+__all__ = [
+    "Params",
+    "Score",
+    "State",
+    "actions_of",
+    "allocate",
+    "episode_problem",
+    "reset",
+    "score",
+    "step",
+]

@@ -1,0 +1,186 @@
+"""The environment's state, and how an action moves it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.batteries.epoch import Epoch
+from wpcn_jax.env.actions import Action, checked, decision_of
+from wpcn_jax.env.channel import Links, Scattered, Seed
+from wpcn_jax.env.params import Params, required
+from wpcn_jax.model.objective import BITS_PER_NAT
+from wpcn_jax.model.problem import varying_arrays, with_arrays
+from wpcn_jax.model.shapes import PerNode
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, nan_unless, rows, select
+from wpcn_jax.numerics.elementary import log1p
+from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.reductions import Tally, sum_rows
+
+Observation = Float[Array, " 3*nodes+2"]
+Step = tuple[Observation, "State", Scalar, Flag, Flag, dict[str, Array]]
+
+MOST_OBSERVED = 100.0
+
+
+class State(NamedTuple):
+    """Where an episode stands. Its size does not depend on the number of epochs.
+
+    Attributes:
+        time: The index of the present epoch.
+        kept: The joules that each battery has kept from the epoch before.
+    """
+
+    time: Count
+    kept: PerNode
+    seed: Seed
+    gains: Links
+    scattered: Scattered
+    elapsed: Tally
+    charged: Tally
+
+
+@entry_point
+def reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
+    """Start an episode, whose gains all follow from `key`.
+
+    Returns:
+        The observation, `(3 nodes + 2,)`, and the state. The observation holds the downlink gains
+        and the uplink gains as log2(1 + gain / its mean), the levels before charging, and the
+        shares of the episode's time and budget that are left.
+    """
+    return _reset(key, required(params))
+
+
+def step(key: PRNGKeyArray, state: State, action: Any, params: Params) -> Step:
+    """Run one epoch. After the last, the observation and the state are those of `reset(key)`.
+
+    Args:
+        key: It is used only for that reset.
+        state: From `reset` or the last step.
+        action: `(2 nodes + 1,)`, each from -1 for none to 1 for all: the share of the epoch for
+            charging, each node's share for sending, and the fraction of its level that each node
+            spends. Whatever is not allowed is cut back.
+        params: The environment.
+
+    Returns:
+        `(observation, state, reward, terminated, truncated, info)`. The reward is the epoch's
+        weighted rate in bit/symbol. If epochs differ in length, it is also multiplied by the
+        duration over the mean duration, so that the mean reward is always the throughput. The last
+        epoch terminates, and none truncates. `info` has the epoch's `power`, `tau0`, `tau`,
+        `spent`, `level` and `rates`, and as in gymnax `terminated`, `truncated` and
+        `final_observation`.
+
+    Raises:
+        ValueError: For a wrong shape, or a concrete NaN. A traced one makes the rewards NaN
+            until the episode ends.
+    """
+    return _step(key, state, checked(action, (required(params).action_size,)), params)
+
+
+@entry_point
+def episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
+    """The problem of the episode that `reset(key, params)` starts. `solve` gives its optimum."""
+    return _episode_problem(key, required(params))
+
+
+@jax.jit
+def _reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
+    state = _with_gains(_start(key, params), params)
+    return _observed(state, params), state
+
+
+@jax.jit
+def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> Step:
+    problem, totals = params.problem, params._totals
+    epoch, action = _epoch(state, params), action.astype(problem.dtype)
+    left = state.charged.short_of(totals.budget)
+    decision = decision_of(action, epoch, left)
+    valid = ~jnp.isnan(sum_rows(abs(action)) + left)
+    tau0, _, spent = decision = nan_unless(valid, decision)
+    rates = stored(epoch.rates(decision) * BITS_PER_NAT)
+    length = quotient(epoch.duration * params.epochs, totals.duration)
+    after = state._replace(
+        time=state.time + 1,
+        kept=epoch.kept(tau0, spent),
+        elapsed=state.elapsed.plus(epoch.duration),
+        charged=state.charged.plus(tau0 * epoch.duration),
+    )
+    terminated, truncated = after.time >= params.epochs, jnp.zeros((), bool)
+    # The seed is chosen before the draw, so that a step draws once, also under `vmap`.
+    state = _with_gains(select(terminated, _start(key, params), after), params)
+    observation = _observed(state, params)
+    last = _observation(0 * state.gains, after.kept, after, params)
+    info = {
+        "power": jnp.where(tau0 > 0, problem.p_max, 0),
+        **decision._asdict(),
+        "level": epoch.level(tau0),
+        "rates": rates,
+        "terminated": terminated,
+        "truncated": truncated,
+        "final_observation": jnp.where(terminated, last, observation),
+    }
+    return observation, state, sum_rows(epoch.weights * rates) * length, terminated, truncated, info
+
+
+@jax.jit
+def _episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
+    def drawn(state: State, time: Count) -> tuple[State, Links]:
+        state = _with_gains(state._replace(time=time), params)
+        return state, state.gains
+
+    _, gains = jax.lax.scan(drawn, _start(key, params), jnp.arange(params.epochs, dtype=jnp.int32))
+    return with_arrays(params.problem, _gain_fields(gains))
+
+
+def _start(key: PRNGKeyArray, params: Params) -> State:
+    """The first state, still with the mean gains."""
+    problem, channel = params.problem, params._channel
+    kept = jnp.broadcast_to(problem.initial, (problem.nodes,))
+    scattered = None if channel is None else channel.at_rest(kept)
+    nothing, time = Tally.zero(problem.dtype), jnp.zeros((), jnp.int32)
+    seed = jax.random.key_data(key)[:2]
+    return State(time, kept, seed, _given_gains(params, 0), scattered, nothing, nothing)
+
+
+def _with_gains(state: State, params: Params) -> State:
+    if params._channel is None:
+        return state._replace(gains=_given_gains(params, state.time))
+    fades, scattered = params._channel.draw(state.seed, state.time, state.scattered, state.kept)
+    return state._replace(gains=stored(_given_gains(params, 0) * fades), scattered=scattered)
+
+
+def _given_gains(params: Params, time: Count | int) -> Links:
+    tables = params.problem.gains, params.problem.uplink_gains
+    return jnp.stack([table[time] for table in tables if table is not None])
+
+
+def _gain_fields(gains: Float[Array, "epochs links nodes"]) -> dict[str, Array]:
+    return dict(zip(("gains", "uplink_gains"), jnp.unstack(gains, axis=1), strict=False))
+
+
+def _epoch(state: State, params: Params) -> Epoch:
+    problem = params.problem
+    present = rows(rows(varying_arrays(problem), state.time), None) | _gain_fields(
+        state.gains[None]
+    )
+    return Epoch.of(with_arrays(problem, present | {"initial": state.kept}))
+
+
+def _observed(state: State, params: Params) -> Observation:
+    return _observation(state.gains, _epoch(state, params).held, state, params)
+
+
+def _observation(gains: Links, held: PerNode, state: State, params: Params) -> Observation:
+    units, totals = params._units, params._totals
+    seen = stored(log1p(quotient(gains, units.gains)) * BITS_PER_NAT)
+    left = (
+        quotient(state.elapsed.short_of(totals.duration), totals.duration),
+        quotient_or_zero(state.charged.short_of(totals.budget), totals.budget),
+    )
+    parts = seen[0], seen[-1], quotient(held, units.energy)
+    return jnp.minimum(jnp.concatenate([*parts, jnp.stack(left)]), MOST_OBSERVED)

@@ -1,0 +1,158 @@
+"""Any policy's allocation for a problem, and its share of the optimum over many episodes."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from wpcn_jax.channels.seeds import scheme_key
+from wpcn_jax.env import dynamics
+from wpcn_jax.env.actions import actions_of
+from wpcn_jax.env.episodes import Episodes, Seeds, key_from, seeds_from
+from wpcn_jax.env.params import Params, in_units_of, required
+from wpcn_jax.measures import sample_error
+from wpcn_jax.model.allocation import Allocation
+from wpcn_jax.model.problem import Problem, has_batteries
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.threads import in_threads, useful_threads
+from wpcn_jax.schemes import Scheme, audit
+from wpcn_jax.schemes.certificate import upper_bound_of
+from wpcn_jax.solvers import solve
+
+Policy = Callable[[np.ndarray], Any]
+ByEpisode = Float[np.ndarray, " episodes"]
+
+_LINKS_AT_ONCE = 2**20
+"""A batch keeps its history, so long episodes go in small batches."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Score:
+    """How close a policy comes to the optimum that knows each episode in advance.
+
+    Attributes:
+        throughputs: The policy's in each episode, in bit/symbol, `(episodes,)`.
+        optima: The proved upper bounds for the same episodes.
+    """
+
+    throughputs: ByEpisode
+    optima: ByEpisode
+
+    @property
+    def share(self) -> float:
+        """The mean throughput over the mean optimum. It is 1 if nothing can be earned."""
+        return float(self.throughputs.sum() / self.optima.sum()) if self.optima.any() else 1.0
+
+    @property
+    def std_error(self) -> float | None:
+        """The standard error of `share`, or None for one episode."""
+        shortfalls = self.throughputs - self.share * self.optima
+        return sample_error(shortfalls / (self.optima.mean() or 1))
+
+    def __repr__(self) -> str:
+        error = "" if self.std_error is None else f" +- {self.std_error:.1%}"
+        return (
+            f"Score({self.share:.1%}{error} of the optimum, {self.throughputs.mean():.4g} of "
+            f"{self.optima.mean():.4g} bit/symbol, episodes={len(self.optima)})"
+        )
+
+
+def score(
+    policy: Policy | Scheme,
+    params: Params,
+    episodes: int = 100,
+    seed: int = 0,
+    *,
+    batched: bool = False,
+) -> Score:
+    """Run a policy over many episodes, and solve each of them for its optimum.
+
+    Args:
+        policy: A function from an observation to an action. It gets NumPy arrays and is never
+            traced. Or a `Scheme`, whose allocation is replayed as actions, so that whatever it
+            overspends is cut.
+        params: The environment.
+        episodes: How many.
+        seed: The same seed gives every policy the same episodes.
+        batched: Whether the function takes many episodes' observations at once, on a first axis,
+            which is much quicker. Otherwise it meets one whole episode after the other.
+    """
+    for name, value, least in (("episodes", episodes, 1), ("seed", seed, 0)):
+        if not isinstance(value, numbers.Integral) or value < least:
+            raise ValueError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    # A stream of its own, or the first episodes would be those of training with the same seed.
+    seeds = seeds_from(np.random.default_rng(seed).spawn(1)[0], episodes)
+    params = required(params)
+    if isinstance(policy, Scheme):
+        throughputs = [
+            _of_scheme(policy, params, key_from(each), scheme_key(seed % 2**32, index))
+            for index, each in enumerate(seeds)
+        ]
+    elif batched:
+        batches = -(-episodes * params.epochs * params.nodes // _LINKS_AT_ONCE)
+        parts = np.array_split(seeds, min(batches, episodes))
+        throughputs = [value for part in parts for value in _run(policy, params, part)[1]]
+    else:
+        throughputs = [_run(policy, params, each)[1] for each in seeds]
+    return Score(np.array(throughputs, float), _optima(params, seeds))
+
+
+def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> Allocation:
+    """The allocation that a policy gives a problem, epoch by epoch. It is always feasible.
+
+    This makes a trained policy a scheme for a study.
+
+    Args:
+        policy: A function from an observation, in NumPy, to an action.
+        problem: It must be concrete.
+        params: The environment that the policy was trained in, whose units the observations then
+            keep. None takes them from the problem's own mean gains.
+    """
+    replay = Params(problem)
+    replay = replay if params is None else in_units_of(replay, required(params))
+    found = _run(policy, replay, np.zeros(2, np.uint32))[0].allocation()
+    return found if has_batteries(problem) else Allocation(found.power, found.tau0, found.tau)
+
+
+def _run(policy: Policy, params: Params, seeds: Seeds) -> tuple[Episodes, Any]:
+    """The finished episodes, and their throughputs."""
+    if not callable(policy) or isinstance(policy, type):
+        raise TypeError(
+            f"The policy is {policy!r}. Give a function from an observation to an action, such as "
+            "lambda seen: model.predict(seen, deterministic=True)[0], or score an instance of a "
+            "scheme, such as wpcn.schemes.Online()."
+        )
+    episodes = Episodes(params, seeds)
+    observation, total = episodes.first_observation, np.zeros(seeds.shape[:-1])
+    while not episodes.have_ended:
+        observation, reward = episodes.step(policy(observation.copy()))
+        total += reward
+    return episodes, total / params.epochs
+
+
+def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGKeyArray) -> float:
+    problem = dynamics.episode_problem(episode, params)
+    actions = actions_of(problem, audit.allocation_in(scheme.allocate(problem, key)))
+    if np.isnan(actions).any():
+        raise ValueError(f"{scheme._located()} returns NaN. Make it return numbers.")
+    return float(_replayed(episode, actions, params))
+
+
+@jax.jit
+def _replayed(episode: PRNGKeyArray, actions: Array, params: Params) -> Scalar:
+    def turn(state: dynamics.State, action: Array) -> tuple[dynamics.State, Scalar]:
+        return dynamics.step(episode, state, action, params)[1:3]
+
+    return jax.lax.scan(turn, dynamics.reset(episode, params)[1], actions)[1].mean()
+
+
+def _optima(params: Params, seeds: Seeds) -> ByEpisode:
+    def bound(seed: Seeds) -> float:
+        return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
+
+    first = bound(seeds[0])  # Alone, so that only one thread compiles.
+    return np.array([first, *in_threads(bound, seeds[1:], useful_threads())])
