@@ -7,12 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _MOST_THREADS = 4
 """Each holds a call's buffers."""
+_MOST_POLLS = 200
+"""About 20 microseconds."""
 
 
 def usable_cores() -> int:
@@ -47,3 +50,11 @@ def in_threads(
             answer = running.pop(0).result()
             running += [pool.submit(call, item) for item in itertools.islice(remaining, 1)]
             yield answer
+
+
+def fetched(array: jax.Array) -> np.ndarray:
+    """The result of a very short program. Polling is quicker than being put to sleep and woken."""
+    for _ in range(_MOST_POLLS):
+        if array.is_ready():  # type: ignore[attr-defined]
+            break
+    return np.asarray(array)
