@@ -10,6 +10,7 @@ from benchmarks import (
     charging,
     commands,
     conic_batches,
+    environment,
     gradients,
     large_inputs,
     offloading,
@@ -27,6 +28,7 @@ USUAL = [
     *(charging.harvesters, charging.rational, charging.beams),
     *(offloading.given_modes, offloading.best_modes),
     *(batteries.batteries, batteries.episodes, batteries.battery_sizes),
+    *(environment.environment, environment.causal_schemes),
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
     *(gradients.cost, gradients.layers, conic_batches.moreau),
     *(schemes.ascent, schemes.fairness, schemes.online),
@@ -47,6 +49,7 @@ if unknown := set(arguments.names) - set(BY_NAME):
 
 jax.config.update("jax_enable_x64", True)
 packages = ("jax", "numpy", "scipy", "numba", "cvxpy", "clarabel", "cvxpylayers", "moreau")
+packages += ("gymnasium",)
 report = Report(arguments.out / "results.md", "Benchmarks", packages=packages)
 for benchmark in [BY_NAME[name] for name in arguments.names] or USUAL:
     benchmark(report)
