@@ -116,10 +116,10 @@ def test_import_is_light_and_touches_no_device():
 import sys, jax
 import wpcn_jax as wpcn
 wpcn.solve, wpcn.Problem, wpcn.GradientAscent, wpcn.channels, wpcn.baselines, wpcn.certify
-wpcn.solve_fair, wpcn.online, wpcn.solve_conic, wpcn.io
-assert not {"matplotlib", "optax", "scipy", "cvxpy", "torch"} & set(sys.modules)
+wpcn.solve_fair, wpcn.online, wpcn.solve_conic, wpcn.io, wpcn.env
+assert not {"matplotlib", "optax", "scipy", "cvxpy", "torch", "gymnasium"} & set(sys.modules)
 assert not jax.config.jax_enable_x64
-wpcn.sweep
+wpcn.sweep, wpcn.environment
 jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
