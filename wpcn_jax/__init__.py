@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wpcn_jax import channels as channels
     from wpcn_jax import env as env
+    from wpcn_jax import gym as gym
     from wpcn_jax import harvesters as harvesters
     from wpcn_jax import io as io
     from wpcn_jax import offloading as offloading
@@ -54,6 +55,7 @@ _MODULES = {
     "causal": "schemes.online",
     "channels": "channels",
     "env": "env",
+    "gym": "gym",
     "harvesters": "harvesters",
     "io": "io",
     "offloading": "offloading",
@@ -91,7 +93,7 @@ _HOMES = {
     "sweep": "studies.running.sweep",
     "throughput": "model.objective",
 }
-# A star import must neither need PyTorch nor shadow the standard library's `io` or a user's `env`.
+# A star import must neither need an extra nor shadow the standard library's `io` or a user's `env`.
 __all__ = [*_HOMES, "baselines", "causal", "channels", "harvesters", "offloading", "schemes"]
 
 
