@@ -141,6 +141,7 @@ FEATURES = {
     "fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
     "GradientAscent": scheme(lambda p: wpcn.solve(p, wpcn.GradientAscent())),
     "solve_conic": scheme(solve_conic),
+    "env": scheme(lambda p: wpcn.env.reset(jax.random.key(0), wpcn.env.Params(p))[0]),
     **{name.replace("_", "-"): scheme(getattr(wpcn.baselines, name)) for name in BASELINES},
     **{f"wpcn {name}": functools.partial(by_command, name) for name in ("solve", "check", "sweep")},
 }

@@ -4,6 +4,7 @@ import doctest
 import re
 import shlex
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -11,12 +12,13 @@ import pytest
 
 from wpcn_jax.schemes.fair import scheme as fair
 from wpcn_jax.solvers import entry
+from wpcn_jax.studies.running import environment
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("module", [entry, pytest.param(fair, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("module", [entry, environment, pytest.param(fair, marks=pytest.mark.slow)])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted > failed == 0
@@ -55,10 +57,13 @@ def test_examples_in_the_manual(page, command, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:jupyter_client")
-def test_notebooks(path):
+def test_notebooks(path, monkeypatch):
     import nbclient
     import nbformat
 
+    if "stable_baselines3" in path.read_text() and not find_spec("stable_baselines3"):
+        pytest.skip("needs stable-baselines3")
+    monkeypatch.setenv("TRAINING_STEPS", "8000")
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
