@@ -16,7 +16,7 @@ SUFFIXES = (".png", ".pdf", ".svg")
 # Colours that colour-blind readers can tell apart. Markers and dashes do that in grey.
 COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7"),
-    *("#E69F00", "#56B4E9", "#882255", "#999933", "#44AA99", "#777777"),
+    *("#E69F00", "#56B4E9", "#882255", "#999933", "#777777", "#8C510A", "#AA4499"),
 )
 MARKERS = "osD^vP*Xh<>p"
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
