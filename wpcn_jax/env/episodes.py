@@ -18,6 +18,7 @@ from wpcn_jax.model.allocation import BatteryAllocation
 from wpcn_jax.model.doubts import Doubt, ignoring
 from wpcn_jax.model.problem import varying_arrays
 from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.compiling import KERNELS_IN_TURN
 from wpcn_jax.numerics.pytrees import Packing, packed
 from wpcn_jax.numerics.threads import fetched
 
@@ -101,7 +102,7 @@ def _reset(params: Params, seeds: Array) -> tuple[Array, Row]:
     return packed(params), (jax.vmap(one) if seeds.ndim > 1 else one)(seeds)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=KERNELS_IN_TURN)
 def _step(packing: Packing, settings: Array, seeds: Array, before: Row, actions: Array) -> Row:
     params = packing.unpacked(settings)
 

@@ -1,4 +1,4 @@
-"""Compiling a whole program with the one option that we give XLA."""
+"""Compiling a whole program with the options that we give XLA."""
 
 import functools
 from collections.abc import Sequence
@@ -11,6 +11,9 @@ from wpcn_jax.numerics.batching import Function
 
 WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA would use half of AVX-512's width. Other processors keep their own."""
+
+KERNELS_IN_TURN: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+"""Tiny kernels that share buffers mostly stay on one thread. Waking another takes far longer."""
 
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
