@@ -62,7 +62,8 @@ def test_parameters_and_a_broken_constraint(command):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--scheme greedy", "or your own as mine.py:greedy"),
+        ("--scheme thrifty", "or your own as mine.py:thrifty"),
+        ("--scheme greedy", "needs batteries"),
         ("--scheme fair", "--parameter alpha=NUMBER"),
         ("--scheme fair --parameter alpha=high", "needs a number"),
         ("--scheme joint --alpha 1", "has no parameter alpha"),
