@@ -88,7 +88,7 @@ def best_decision(
         held_price = jnp.where(has_room, jnp.maximum(energy_price, worth.price(level)), 0)
         return Best(Decision(tau0, quotient_or_zero(spent, full_epoch), spent), held_price)
 
-    (tau0, tau, spent), held_price = _filling_the_epoch(at, epoch.duration.dtype)
+    (tau0, tau, spent), held_price = _filling_the_epoch(at, epoch.harvest[0])
     tau0 = jnp.minimum(tau0, most_charging)
     return Best(Decision(tau0, tau, jnp.minimum(spent, epoch.level(tau0))), held_price)
 
@@ -119,7 +119,7 @@ def _slices(
     return jnp.diff(edges), income, jax.vmap(lambda at: worth.price(epoch.level(at)))(middles)
 
 
-def _filling_the_epoch(at: Callable[[Scalar], Best], dtype: jnp.dtype) -> Best:
+def _filling_the_epoch(at: Callable[[Scalar], Best], like: Scalar) -> Best:
     """The mix of two neighbouring prices of time whose shares sum to 1, or less if time is free."""
 
     def used(best: Best) -> Scalar:
@@ -129,7 +129,7 @@ def _filling_the_epoch(at: Callable[[Scalar], Best], dtype: jnp.dtype) -> Best:
         middle = ends.mean()
         return select(used(at(middle)) > 1, ends.at[0].set(middle), ends.at[1].set(middle))
 
-    ends = jnp.array([math.log(price) for price in _TIME_PRICES], dtype)
+    ends = jnp.stack([jnp.full_like(like, math.log(price)) for price in _TIME_PRICES])
     both = jax.vmap(at)(jax.lax.fori_loop(0, _BISECTIONS, halved, ends))
     more, less = jax.vmap(used)(both)
     share = jnp.clip(quotient_or_zero(1 - less, more - less), 0, 1)

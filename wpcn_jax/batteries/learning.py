@@ -44,7 +44,7 @@ class Learnt(NamedTuple):
 
     @classmethod
     def at_first(cls, problem: BatteryProblem) -> Self:
-        zero = jnp.zeros(problem.nodes, problem.dtype)
+        zero = jnp.zeros_like(problem.gains[0])
         return cls(zero, zero, zero, zero + problem.initial, zero[0] + problem.epochs)
 
     def step(
@@ -78,7 +78,7 @@ class Learnt(NamedTuple):
         )
         held = seen._worth(epoch, seconds, horizon)
         left = held._replace(height=held.height * epoch.retention)
-        limits = jnp.stack([jnp.ones_like(most_charging), most_charging])
+        limits = jnp.maximum(jnp.array([1, 0], problem.dtype), most_charging)
         both = jax.vmap(lambda most: best_decision(epoch, most, price, left))(limits)
         decision, earned = rows(both, 1)
 

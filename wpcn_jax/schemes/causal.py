@@ -64,7 +64,8 @@ def first_fields(problem: Problem) -> Arrays:
     """The same fields, in the same shapes, for the first epoch."""
     if not isinstance(problem, BatteryProblem):
         return {}
-    return {"initial": jnp.broadcast_to(problem.initial, (problem.nodes,))}
+    # On a mesh, a loop's state must start from something that lies on it, as the gains do.
+    return {"initial": jnp.zeros_like(problem.gains[0]) + problem.initial}
 
 
 def lasting_one(epoch: Problem) -> Problem:

@@ -208,16 +208,18 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     repayment = jnp.maximum(2 * debt / (unit * horizon), -budget / 2)
     rate = (weight / unit) * (1 + horizon * budget) ** -_STEP_DECAY
     moved = price * jnp.exp(rate * (wanted - budget + repayment))
-    after = dataclasses.replace(
-        state,
-        _network=with_arrays(state._network, carried_fields(epoch, shares)),
-        _price=jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical)),
-        _debt=debt,
-        _elapsed=elapsed,
-        _longest=longest,
-        _learnt=learnt,
-    )
-    return select(valid, after, state), nan_unless(valid, rows(shares.in_watts(epoch), 0))
+    after: dict[str, Any] = {
+        "_price": jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical)),
+        "_debt": debt,
+        "_elapsed": elapsed,
+        "_longest": longest,
+        "_learnt": learnt,
+    }
+    # Only what changes is selected, or `vmap` would batch the network's constants too.
+    after = select(valid, after, {name: getattr(state, name) for name in after})
+    carried = select(valid, carried_fields(epoch, shares), first_fields(state._network))
+    state = dataclasses.replace(state, _network=with_arrays(state._network, carried), **after)
+    return state, nan_unless(valid, rows(shares.in_watts(epoch), 0))
 
 
 def _at_price(

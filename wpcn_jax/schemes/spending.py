@@ -50,7 +50,7 @@ class FixedFraction(Causal):
     _name = "fixed-fraction"
 
     def init(self, problem: Problem) -> Income:
-        return jnp.zeros(problem.nodes, problem.dtype), jnp.zeros((), problem.dtype)
+        return jnp.zeros_like(problem.gains[0]), jnp.zeros_like(problem.gains[0, 0])
 
     def step(self, state: Income, epoch: Any, key: Key) -> tuple[Income, Allocation]:
         when_empty = with_arrays(epoch, {"initial": jnp.zeros_like(epoch.initial)})
