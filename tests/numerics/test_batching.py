@@ -72,6 +72,40 @@ def test_the_schemes(scheme):
     np.testing.assert_allclose(charging(sharded(GAINS)), charging(GAINS), atol=1e-7)
 
 
+@several_devices
+@pytest.mark.parametrize("scheme", [wpcn.baselines.fixed_fraction, wpcn.online])
+def test_the_causal_schemes_with_batteries(scheme):
+    def spent(gains):
+        return scheme(wpcn.BatteryProblem(gains, **PAPER, capacity=1e-5)).spent
+
+    spent = jax.jit(jax.vmap(spent))
+    np.testing.assert_allclose(spent(sharded(GAINS)), spent(GAINS), atol=1e-12)
+
+
+@several_devices
+@pytest.mark.parametrize("gains", ["replayed", "drawn"])
+def test_episodes_of_the_environment(gains):
+    if gains == "drawn" and jax.__version_info__ < (0, 12, 2):
+        pytest.skip("this JAX cannot compile Philox for several devices")
+    params = wpcn.environment(epochs=4, nodes=3, path_loss_db=60, **PAPER, capacity=1e-5)
+    if gains == "replayed":
+        params = wpcn.env.Params(wpcn.env.episode_problem(jax.random.key(0), params))
+
+    @jax.vmap
+    def rewards(key):
+        def turn(state, _):
+            return wpcn.env.step(key, state, np.zeros(7), params)[1:3]
+
+        return jax.lax.scan(turn, wpcn.env.reset(key, params)[1], length=6)[1]
+
+    keys = jax.random.split(jax.random.key(0), 8)
+    expected, keys = jax.jit(rewards)(keys), sharded(keys)
+    by_shard = jax.shard_map(rewards, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+    with jax.set_mesh(mesh()):
+        for run in [by_shard, rewards] if gains == "drawn" else [by_shard]:
+            np.testing.assert_allclose(jax.jit(run)(keys), expected, rtol=1e-12)
+
+
 def test_a_sweep_inside_the_callers_mesh():
     with jax.set_mesh(mesh()):
         (inside,) = wpcn.sweep(tables())

@@ -92,7 +92,8 @@ def _key_at(seed: Seed, index: Count) -> PRNGKeyArray:
     """A key for each index. Philox needs keys only to differ, so this spares `fold_in`'s hash.
 
     The index is spread over the first word, since small seeds differ only in the second. A CPU
-    runs Philox as one kernel, and JAX's default generator as a loop of several.
+    runs Philox as one kernel, and JAX's default generator as a loop of several. The four-word
+    Threefry is one kernel too, but takes minutes where a fading splits its key.
     """
     offset = (index + 2).astype(jnp.uint32) * np.array([_STRIDE, 0], np.uint32)
     return jax.random.wrap_key_data(seed + offset, impl="philox4x32")

@@ -144,7 +144,9 @@ def _start(key: PRNGKeyArray, params: Params) -> State:
     scattered = None if channel is None else channel.at_rest(kept)
     nothing, time = Tally.zero(problem.dtype), jnp.zeros((), jnp.int32)
     seed = jax.random.key_data(key)[:2]
-    return State(time, kept, seed, _given_gains(params, 0), scattered, nothing, nothing)
+    state = State(time, kept, seed, _given_gains(params, 0), scattered, nothing, nothing)
+    # On a mesh, a loop's whole state must lie where the key does. XLA drops this choice.
+    return select(seed[0] > 0, state, state)
 
 
 def _with_gains(state: State, params: Params) -> State:
@@ -164,11 +166,9 @@ def _gain_fields(gains: Float[Array, "epochs links nodes"]) -> dict[str, Array]:
 
 
 def _epoch(state: State, params: Params) -> Epoch:
-    problem = params.problem
-    present = rows(rows(varying_arrays(problem), state.time), None) | _gain_fields(
-        state.gains[None]
-    )
-    return Epoch.of(with_arrays(problem, present | {"initial": state.kept}))
+    problem, present = params.problem, _gain_fields(state.gains[None]) | {"initial": state.kept}
+    tables = {name: table for name, table in varying_arrays(problem).items() if name not in present}
+    return Epoch.of(with_arrays(problem, rows(rows(tables, state.time), None) | present))
 
 
 def _observed(state: State, params: Params) -> Observation:
