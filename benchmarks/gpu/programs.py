@@ -42,6 +42,20 @@ def _batteries(gains, p_avg, p_max, noise, capacity):
     return wpcn.solve(wpcn.BatteryProblem(gains, capacity=capacity, **powers))
 
 
+def _episodes(actions):
+    keys = {"nodes": NODES, "path_loss_db": 60, "p_avg": 1, "noise": 1e-12, "capacity": 1e-5}
+    with jax.core.eval_context():
+        params = wpcn.environment(epochs=actions.shape[1], **keys)
+
+    def rewards(key, actions):
+        def turn(state, action):
+            return wpcn.env.step(key, state, action, params)[1:3]
+
+        return jax.lax.scan(turn, wpcn.env.reset(key, params)[1], actions)[1]
+
+    return jax.vmap(rewards)(jax.random.split(jax.random.key(0), len(actions)), actions)
+
+
 def _given_modes(gains, mode):
     return wpcn.offloading.allocate(wpcn.offloading.Problem.as_in_droo(gains), mode)
 
@@ -82,6 +96,7 @@ PROGRAMS = {
     "logistic": _harvesting(wpcn.harvesters.Logistic, 0.02, 6400, 0.003),
     "beams, 10,000 x 4 x 8": _lowered(_beams, (2, 10_000, 4, 8), *_POWERS),
     "batteries": _lowered(_batteries, _TABLE, *_POWERS, ()),
+    "environment, 4,096 x 200 x 5": _lowered(_episodes, (4096, 200, 2 * NODES + 1)),
     "given modes, 4,096 x 30": _lowered(_given_modes, (4096, 30), (4096, 30)),
     "best modes, 4,096 x 30": _lowered(_best_modes, (4096, 30)),
 }
