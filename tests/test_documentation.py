@@ -4,7 +4,6 @@ import doctest
 import re
 import shlex
 import shutil
-from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -61,8 +60,8 @@ def test_notebooks(path, monkeypatch):
     import nbclient
     import nbformat
 
-    if "stable_baselines3" in path.read_text() and not find_spec("stable_baselines3"):
-        pytest.skip("needs stable-baselines3")
+    if "stable_baselines3" in path.read_text():
+        pytest.importorskip("stable_baselines3", reason="needs stable-baselines3")
     monkeypatch.setenv("TRAINING_STEPS", "8000")
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
