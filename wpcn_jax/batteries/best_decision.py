@@ -129,6 +129,7 @@ def _filling_the_epoch(at: Callable[[Scalar], Best], like: Scalar) -> Best:
         middle = ends.mean()
         return select(used(at(middle)) > 1, ends.at[0].set(middle), ends.at[1].set(middle))
 
+    # `full_like` puts the loop's state on the mesh that the epoch lies on.
     ends = jnp.stack([jnp.full_like(like, math.log(price)) for price in _TIME_PRICES])
     both = jax.vmap(at)(jax.lax.fori_loop(0, _BISECTIONS, halved, ends))
     more, less = jax.vmap(used)(both)

@@ -78,6 +78,7 @@ class Learnt(NamedTuple):
         )
         held = seen._worth(epoch, seconds, horizon)
         left = held._replace(height=held.height * epoch.retention)
+        # The pair (1, most_charging). On a mesh, `stack` refuses to batch only one of the two.
         limits = jnp.maximum(jnp.array([1, 0], problem.dtype), most_charging)
         both = jax.vmap(lambda most: best_decision(epoch, most, price, left))(limits)
         decision, earned = rows(both, 1)
