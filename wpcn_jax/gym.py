@@ -63,11 +63,29 @@ class WPCNEnv(gymnasium.Env):
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[np.ndarray, Info]:
+        """Start an episode.
+
+        Args:
+            seed: It repeats this episode and the following ones. None continues the sequence.
+            options: Gymnasium's argument. This environment takes none.
+
+        Returns:
+            The float32 observation, `(3 nodes + 2,)`, and an empty dictionary.
+        """
         super().reset(seed=seed)
         self._episodes = _started(self.params, self.np_random, options)
         return self._episodes.first_observation.astype(np.float32), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Info]:
+        """Run one epoch.
+
+        Args:
+            action: `(2 nodes + 1,)`, each from -1 to 1, as for `wpcn.env.step`.
+
+        Returns:
+            The observation, the reward in bit/symbol, whether the episode has ended, False since
+            none is truncated, and an empty dictionary.
+        """
         episodes = _running(self._episodes)
         if episodes.have_ended:
             raise gymnasium.error.ResetNeeded("The episode has ended. Call reset() first.")
@@ -79,15 +97,23 @@ class WPCNEnv(gymnasium.Env):
 
         Until the episode ends, an agent may be ahead of its budget. `p_avg` is then raised to the
         mean power that it has used.
+
+        Returns:
+            The problem and the allocation, each with a row for every step that was taken.
         """
         return _running(self._episodes).so_far()
 
 
 class WPCNVectorEnv(VectorEnv):
-    """`num_envs` networks that step in one compiled call. It takes the arguments of `WPCNEnv`.
+    """Many networks that step in one compiled call, as a Gymnasium vector environment.
 
-    They end together, and the next step resets them and ignores its actions, as is Gymnasium's
-    default.
+    `reset` and `step` are those of `WPCNEnv`, with the networks on a first axis. They end
+    together, and the next step resets them and ignores its actions, as is Gymnasium's default.
+
+    Args:
+        num_envs: The number of networks.
+        problem: As for `WPCNEnv`.
+        **keys: As for `WPCNEnv`.
     """
 
     metadata: ClassVar[Info] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -122,7 +148,14 @@ class WPCNVectorEnv(VectorEnv):
         return observations.astype(np.float32), rewards.astype(float), *flags, {}
 
     def episode(self, index: int = 0) -> tuple[BatteryProblem, BatteryAllocation]:
-        """`WPCNEnv.episode` for one of the networks."""
+        """The problem and the allocation of one network's epochs so far.
+
+        Args:
+            index: Which network, from 0.
+
+        Returns:
+            The same as `WPCNEnv.episode`.
+        """
         return _running(self._episodes).so_far(index)
 
 
@@ -134,9 +167,18 @@ def score(
     *,
     batched: bool = False,
 ) -> env.Score:
-    """`wpcn.env.score` for a Gymnasium environment, which it leaves as it is.
+    """Score a policy against the optimum in a Gymnasium environment, which it leaves as it is.
 
-    The policy gets the environment's own float32 observations, without any wrapper's changes.
+    Args:
+        policy: A function from an observation to an action, or a `Scheme`. It gets the
+            environment's own float32 observations, without any wrapper's changes.
+        environment: A `WPCN-v0`, single or a vector.
+        episodes: How many episodes to run and to solve.
+        seed: The same seed gives every policy the same episodes.
+        batched: Whether the function takes many episodes' observations at once, on a first axis.
+
+    Returns:
+        The `Score` of `wpcn.env.score`.
     """
     params = getattr(getattr(environment, "unwrapped", None), "params", environment)
     if not callable(policy) or isinstance(policy, type):

@@ -27,10 +27,22 @@ Model = TypeVar("Model", bound=Harvester)
 def fit(
     model: type[Model], received: ArrayLike | Measured, harvested: ArrayLike | None = None
 ) -> Model:
-    """The `Logistic`, `Rational` or `Clipped` curve with the least squared error in watts.
+    """Fit a harvester model to measured points, with the least squared error in watts.
 
-    Give the points as two arrays in watts, or as one `Measured`. `Clipped` has a slope of 1, so
-    divide the harvested powers by the efficiency first, and give that to `Problem`.
+    Args:
+        model: The class `Logistic`, `Rational` or `Clipped`. `Clipped` has a slope of 1, so divide
+            the harvested powers by the efficiency first, and give that to `Problem`.
+        received: The input powers in watts, `(points,)`, or one `Measured` curve.
+        harvested: The output powers in watts, `(points,)`, unless `received` is a curve.
+
+    Returns:
+        The fitted curve, of that class.
+
+    Example:
+        >>> from wpcn_jax import harvesters
+        >>> curve = harvesters.fit(harvesters.Rational, [1e-3, 3e-3, 9e-3], [5e-4, 7.5e-4, 9e-4])
+        >>> print(f"{curve.saturation * 1e3:.2f} mW")
+        1.00 mW
     """
     import scipy.optimize
 

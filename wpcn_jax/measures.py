@@ -164,7 +164,19 @@ def of_bandwidth(
 
 @jax.jit
 def jain_index(throughputs: ArrayLike) -> Scalar:
-    """Jain's index of the nodes' throughputs: 1 if all are equal, 1 / nodes if one takes all."""
+    """Jain's fairness index of the nodes' throughputs.
+
+    Args:
+        throughputs: Each node's mean rate in any one unit, `(nodes,)`.
+
+    Returns:
+        A scalar: 1 if all are equal, down to 1 / nodes if one takes all.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> print(f"{wpcn.jain_index([3.0, 1.0]):.2f}")
+        0.80
+    """
     values = jnp.asarray(throughputs)
     # Any scale gives the same index, so no derivative passes through the choice.
     return _jain(values, jax.lax.stop_gradient(values).max())

@@ -24,9 +24,10 @@ from wpcn_jax.solvers import Newton, Solver
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class BatterySolution(Solution):
-    """A `Solution` whose allocation is a `BatteryAllocation`. `spent` reads it directly.
+    """The `Solution` of a `BatteryProblem`.
 
     Attributes:
+        allocation: A `BatteryAllocation`.
         level: Each battery's energy after charging, in joules, `(epochs, nodes)`.
     """
 
@@ -35,6 +36,7 @@ class BatterySolution(Solution):
 
     @property
     def spent(self) -> Table:
+        """What each node takes from its battery, in joules, `(epochs, nodes)`."""
         return self.allocation.spent
 
 

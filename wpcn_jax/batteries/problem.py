@@ -48,10 +48,13 @@ BATTERY_RULES = {
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class BatteryProblem(Problem):
-    """A network whose nodes store energy, over epochs that follow each other in the order given.
+    """A `Problem` whose nodes store energy, over epochs that follow each other in time.
 
     In each epoch a battery keeps `retention` of what was left in it, and takes in the harvest and
     the arrivals. What does not fit is lost. The node may then spend any part of that level.
+
+    The arguments that are not listed here are those of `Problem`. It takes no `epoch_weights` and
+    no `harvester`.
 
     Args:
         capacity: The most that a battery holds, in joules, or inf. Scalar or `(nodes,)`.
@@ -61,11 +64,20 @@ class BatteryProblem(Problem):
             against the gains, so one trace for all nodes is `(epochs, 1)`.
         epoch_duration: In seconds. Scalar or `(epochs,)`. Means are weighted by it.
 
-    The other arguments are those of `Problem`. It takes no `epoch_weights` and no `harvester`.
-
     Raises:
         ValueError: As `Problem` does, for an initial charge above the capacity, and for more
             than 1e7 epochs x nodes or 1e8 epochs x nodes^2.
+
+    Example:
+        The node keeps part of the first epoch's harvest for the second.
+
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.BatteryProblem(
+        ...     [[3e-6], [1e-6]], capacity=10e-6, p_avg=1.0, p_max=5.0, noise=1e-12
+        ... )
+        >>> best = wpcn.solve(problem)
+        >>> print(f"{best.spent[0, 0] * 1e6:.1f} of {best.level[0, 0] * 1e6:.1f} uJ")
+        ???
     """
 
     capacity: Float[Array, "*nodes"]

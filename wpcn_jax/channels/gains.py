@@ -30,7 +30,25 @@ def rayleigh(
     *,
     correlation: Numbers | None = None,
 ) -> Table:
-    """Rayleigh fading: the power gain is exponential. `correlation` is as for `rician`."""
+    """Draw Rayleigh fading, whose power gain is exponential.
+
+    Args:
+        key: A JAX random key.
+        epochs: The number of fading blocks.
+        nodes: The number of nodes.
+        path_loss_db: The mean loss in dB, so that 60 is a mean gain of 1e-6. Scalar or `(nodes,)`.
+        dtype: The precision. The default follows JAX's x64 setting.
+        correlation: Between neighbouring epochs, as for `rician`. None makes them independent.
+
+    Returns:
+        Linear power gains, `(epochs, nodes)`.
+
+    Example:
+        >>> import jax, wpcn_jax as wpcn
+        >>> gains = wpcn.channels.rayleigh(jax.random.key(0), 10_000, 3, path_loss_db=60)
+        >>> print(gains.shape, f"{gains.mean() * 1e6:.1f}")
+        (10000, 3) 1.0
+    """
     if correlation is not None:
         return rician(key, epochs, nodes, path_loss_db, dtype, k_factor=0, correlation=correlation)
 
@@ -50,11 +68,21 @@ def rician(
     k_factor: Numbers,
     correlation: Numbers | None = None,
 ) -> Table:
-    """Rician fading. `k_factor` is the direct path's power over the scattered power, linear.
+    """Draw Rician fading: a direct path plus Rayleigh scattering.
 
-    With a `correlation` r, from 0 to below 1, the scattered part is a Gauss-Markov process:
-    h[i] = r h[i - 1] + sqrt(1 - r^2) noise. Rayleigh power gains k epochs apart then correlate
-    by r^(2k). None draws independent epochs.
+    Args:
+        key: A JAX random key.
+        epochs: The number of fading blocks.
+        nodes: The number of nodes.
+        path_loss_db: The mean loss in dB, so that 60 is a mean gain of 1e-6. Scalar or `(nodes,)`.
+        dtype: The precision. The default follows JAX's x64 setting.
+        k_factor: The direct path's power over the scattered power, linear. Scalar or `(nodes,)`.
+        correlation: A number r from 0 to below 1, which makes the scattered part a Gauss-Markov
+            process, `h[i] = r h[i - 1] + sqrt(1 - r^2) noise`. Rayleigh power gains k epochs
+            apart then correlate by r^(2k). None draws independent epochs.
+
+    Returns:
+        Linear power gains, `(epochs, nodes)`.
     """
 
     def fading(key: PRNGKeyArray, k: Array, r: Array | None) -> PerEpoch:
@@ -74,7 +102,19 @@ def nakagami(
     *,
     m: Numbers,
 ) -> Table:
-    """Nakagami-m fading: the power gain is gamma distributed. m = 1 is Rayleigh fading."""
+    """Draw Nakagami-m fading, whose power gain is gamma distributed.
+
+    Args:
+        key: A JAX random key.
+        epochs: The number of fading blocks.
+        nodes: The number of nodes.
+        path_loss_db: The mean loss in dB, so that 60 is a mean gain of 1e-6. Scalar or `(nodes,)`.
+        dtype: The precision. The default follows JAX's x64 setting.
+        m: The shape parameter, where 1 is Rayleigh fading. Scalar or `(nodes,)`.
+
+    Returns:
+        Linear power gains, `(epochs, nodes)`.
+    """
 
     def fading(key: PRNGKeyArray, m: Array) -> PerEpoch:
         return jax.random.gamma(key, m, (epochs,), dtype) / m
@@ -91,10 +131,18 @@ def lognormal(
     *,
     shadowing_db: Numbers,
 ) -> Table:
-    """Log-normal shadowing, with a standard deviation of `shadowing_db`.
+    """Draw log-normal shadowing. Multiply by another model's gains to combine it with fading.
 
-    Here the path loss sets the median gain, not the mean. Multiply by another model's gains to
-    combine shadowing with fading.
+    Args:
+        key: A JAX random key.
+        epochs: The number of fading blocks.
+        nodes: The number of nodes.
+        path_loss_db: The loss of the median gain, not the mean, in dB. Scalar or `(nodes,)`.
+        dtype: The precision. The default follows JAX's x64 setting.
+        shadowing_db: The standard deviation of the gain in dB. Scalar or `(nodes,)`.
+
+    Returns:
+        Linear power gains, `(epochs, nodes)`.
     """
 
     def fading(key: PRNGKeyArray, spread: Array) -> PerEpoch:
@@ -116,12 +164,25 @@ def array(
     angle_deg: Numbers | None = None,
     correlation: Numbers | None = None,
 ) -> Complex[Array, "epochs nodes antennas"]:
-    """Complex channels from antennas in a line, half a wavelength apart. The loss is for each one.
+    """Draw the complex channels of antennas in a line, half a wavelength apart.
 
-    With `k_factor` 0 the fading is Rayleigh. Otherwise it is Rician, with a direct path of
-    exp(i pi n sin(angle)) at antenna n. The angles are from broadside, and None spreads the nodes
-    evenly from -60 to 60 degrees. An antenna's draws do not depend on how many there are.
-    `correlation` is that between epochs, as for `rician`.
+    An antenna's draws do not depend on how many there are.
+
+    Args:
+        key: A JAX random key.
+        epochs: The number of fading blocks.
+        nodes: The number of nodes.
+        antennas: The number of antennas at the base station.
+        path_loss_db: The mean loss from each antenna, in dB. Scalar or `(nodes,)`.
+        dtype: The precision of the real and imaginary parts. The default follows JAX's x64 setting.
+        k_factor: The Rician factor, linear, where 0 is Rayleigh fading. The direct path is
+            exp(i pi n sin(angle)) at antenna n. Scalar or `(nodes,)`.
+        angle_deg: The nodes' angles from broadside, in degrees, `(nodes,)`. None spreads them
+            evenly from -60 to 60.
+        correlation: Between neighbouring epochs, as for `rician`. None makes them independent.
+
+    Returns:
+        The channels of a `MultiAntennaProblem`, `(epochs, nodes, antennas)`.
     """
     for name, count in (("epochs", epochs), ("nodes", nodes), ("antennas", antennas)):
         _check_count(name, count)
@@ -152,7 +213,18 @@ def spread_angles(nodes: int) -> np.ndarray:
 def disc_distances(
     key: PRNGKeyArray, nodes: int, radius: float, min_distance: float = 1, dtype: DTypeLike = float
 ) -> PerNode:
-    """The distances of nodes that lie uniformly by area in a ring round the base station."""
+    """Place nodes at random in a ring round the base station, uniformly by area.
+
+    Args:
+        key: A JAX random key.
+        nodes: The number of nodes.
+        radius: The ring's outer radius, in metres.
+        min_distance: Its inner radius, in metres.
+        dtype: The precision. The default follows JAX's x64 setting.
+
+    Returns:
+        The distances in metres, `(nodes,)`.
+    """
     _check_count("nodes", nodes)
     if (
         not is_traced(radius)
@@ -179,7 +251,21 @@ def distance_loss_db(
     exponent: float = PATH_LOSS_EXPONENT,
     reference_loss_db: float = REFERENCE_LOSS_DB,
 ) -> Values:
-    """The log-distance path loss at `distance` metres, from the loss at one metre."""
+    """The path loss at a distance, by the log-distance law.
+
+    Args:
+        distance: In metres, of any shape.
+        exponent: The path-loss exponent.
+        reference_loss_db: The loss at one metre, in dB.
+
+    Returns:
+        The loss in dB, in the shape of `distance`.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> print(f"{wpcn.channels.distance_loss_db(10):.0f} dB")
+        60 dB
+    """
     if not is_traced(distance) and not np.all(np.asarray(distance) > 0):
         raise ValueError(f"distance is {distance}. Give distances in metres, above 0.")
     if not is_traced(distance) and (least := np.min(np.asarray(distance))) < 1:

@@ -39,9 +39,16 @@ def decision_of(action: Action, epoch: Epoch, charging_left: Scalar) -> Decision
 
 @entry_point
 def actions_of(problem: Problem, allocation: AnyAllocation) -> Actions:
-    """The actions that earn a feasible allocation's throughput, `(epochs, 2 nodes + 1)`.
+    """The actions that replay an allocation in the environment.
 
     The environment always charges at `p_max`, so a lower power becomes a shorter time.
+
+    Args:
+        problem: The episode's problem.
+        allocation: A feasible allocation for it, such as the optimum's.
+
+    Returns:
+        Actions from -1 to 1 that earn the same throughput, `(epochs, 2 nodes + 1)`.
     """
     return _actions_of(with_batteries(problem), shares_of(problem, allocation))
 

@@ -32,7 +32,12 @@ class State(NamedTuple):
 
     Attributes:
         time: The index of the present epoch.
-        kept: The joules that each battery has kept from the epoch before.
+        kept: The joules that each battery has kept from the epoch before, `(nodes,)`.
+        seed: What the episode's gains are drawn from.
+        gains: The present epoch's linear power gains, downlink and uplink.
+        scattered: With a `correlation`, the present state of the fading process.
+        elapsed: The seconds that have passed, as a compensated sum.
+        charged: The seconds of charging at `p_max` so far, likewise.
     """
 
     time: Count
@@ -46,7 +51,11 @@ class State(NamedTuple):
 
 @entry_point
 def reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
-    """Start an episode, whose gains all follow from `key`.
+    """Start an episode.
+
+    Args:
+        key: A JAX random key, from which all the episode's gains follow.
+        params: The environment.
 
     Returns:
         The observation, `(3 nodes + 2,)`, and the state. The observation holds the downlink gains
@@ -78,13 +87,33 @@ def step(key: PRNGKeyArray, state: State, action: Any, params: Params) -> Step:
     Raises:
         ValueError: For a wrong shape, or a concrete NaN. A traced one makes the rewards NaN
             until the episode ends.
+
+    Example:
+        Half of the epoch charges, the node sends in the other half, and it spends all.
+
+        >>> import jax
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> key, params = jax.random.key(0), wpcn.env.Params(problem)
+        >>> observation, state = wpcn.env.reset(key, params)
+        >>> reward = wpcn.env.step(key, state, [0.0, 0.0, 1.0], params)[2]
+        >>> print(f"{reward:.3f}")
+        1.292
     """
     return _step(key, state, checked(action, (required(params).action_size,)), params)
 
 
 @entry_point
 def episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
-    """The problem of the episode that `reset(key, params)` starts. `solve` gives its optimum."""
+    """The whole episode that `reset` starts from a key, as a problem.
+
+    Args:
+        key: The key that `reset` gets.
+        params: The environment.
+
+    Returns:
+        A `BatteryProblem`, of which `solve` gives the episode's optimum.
+    """
     return _episode_problem(key, required(params))
 
 

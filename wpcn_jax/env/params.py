@@ -39,14 +39,14 @@ class Totals(NamedTuple):
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Params:
-    """An environment. `Params(problem)` replays that problem's gains in every episode.
+    """The fixed settings of an environment. It is a pytree, so `vmap` can run over several.
 
-    For gains that are drawn afresh, use `wpcn.environment`. It is a pytree, so `vmap` can run
-    over several.
+    For gains that each episode draws afresh, make it with `wpcn.environment`.
 
-    Attributes:
-        problem: A `BatteryProblem`. A plain `Problem` becomes one whose batteries keep nothing.
-            If the gains are drawn, it holds their means.
+    Args:
+        problem: A `BatteryProblem`, whose gains every episode replays. A plain `Problem` becomes
+            one whose batteries keep nothing. It is also an attribute, which holds the mean gains
+            if they are drawn.
     """
 
     problem: BatteryProblem
@@ -65,18 +65,28 @@ class Params:
 
     @property
     def nodes(self) -> int:
+        """The number of nodes."""
         return self.problem.nodes
 
     @property
     def observation_size(self) -> int:
+        """The length of an observation, 3 nodes + 2."""
         return 3 * self.nodes + 2
 
     @property
     def action_size(self) -> int:
+        """The length of an action, 2 nodes + 1."""
         return 2 * self.nodes + 1
 
     def replace(self, **changes: Any) -> "Params":
-        """A copy with some of the problem's fields changed, such as `capacity`."""
+        """A copy with some of the problem's fields changed.
+
+        Args:
+            **changes: Fields of `BatteryProblem` in SI units, such as `capacity`.
+
+        Returns:
+            The new environment.
+        """
         return Params(self.problem.replace(**changes), self._channel)
 
     def __repr__(self) -> str:

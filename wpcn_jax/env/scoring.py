@@ -80,6 +80,9 @@ def score(
         seed: The same seed gives every policy the same episodes.
         batched: Whether the function takes many episodes' observations at once, on a first axis,
             which is much quicker. Otherwise it meets one whole episode after the other.
+
+    Returns:
+        The `Score`, whose `share` is the policy's throughput over the optimum's.
     """
     for name, value, least in (("episodes", episodes, 1), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
@@ -111,6 +114,9 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
         problem: It must be concrete.
         params: The environment that the policy was trained in, whose units the observations then
             keep. None takes them from the problem's own mean gains.
+
+    Returns:
+        The allocation of all the epochs, with `spent` if the problem has batteries.
     """
     replay = Params(problem)
     replay = replay if params is None else in_units_of(replay, required(params))

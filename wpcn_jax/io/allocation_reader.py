@@ -48,7 +48,7 @@ def read_allocation(
     Args:
         path: A table in any format, or the arrays `power`, `tau0` and `tau`.
         names: The nodes' names. Columns of shares that bear them are put in this order.
-        options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
+        **options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
             `read_channel_file`. `variable` is a matrix, or the struct around the arrays.
             `columns` are the power, `tau0` and the shares, in this order.
 

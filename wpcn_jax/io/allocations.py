@@ -24,9 +24,13 @@ def write_allocation(
     names: Sequence[str] | None = None,
     rates: ArrayLike | None = None,
 ) -> None:
-    """Write every digit, in the format that the suffix names.
+    """Write an allocation to a file, with every digit.
 
-    `names` label a CSV's columns. `rates`, `(epochs, nodes)`, are stored beside the shares.
+    Args:
+        path: Its suffix names the format: .npz, .mat or .csv.
+        allocation: Any kind. Beams and what the nodes spent are written too.
+        names: The nodes' names, which label the columns of a CSV.
+        rates: Each node's rate in each epoch, `(epochs, nodes)`, to store beside the shares.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:

@@ -59,8 +59,11 @@ def read_arrivals(
             None takes the header's unit, or else joules.
         epoch_duration: In seconds, which turn a power into an energy.
         names: The nodes' names. Columns that bear them are put in this order.
-        options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
+        **options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
             `read_channel_file`.
+
+    Returns:
+        Joules in NumPy, `(epochs, nodes)` or `(epochs, 1)`.
     """
     trace = read_trace(path, unit, names, **options)
     print(trace.summary, file=sys.stderr)

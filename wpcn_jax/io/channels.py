@@ -46,7 +46,10 @@ def read_channels(
             `re_im` holds the real and imaginary parts. `name=2` picks an entry, from 1.
         variable: The array, where there are several. `H{2}` is an entry of a cell.
         normalised: Whether the channels are relative, and so may have a gain of 1 or more.
-        gain_scale: A factor for every power gain |h|^2, such as 512 or "27 dB".
+        gain_scale: A factor for every power gain, such as 512 or "27 dB".
+
+    Returns:
+        Complex coefficients in NumPy, `(epochs, nodes, antennas)`.
     """
     options = GainOptions(
         axes=axes, variable=variable, normalised=normalised, gain_scale=gain_scale

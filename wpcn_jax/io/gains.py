@@ -19,7 +19,13 @@ _MOST_NODES_UNASKED = 16
 
 
 class ChannelFile(NamedTuple):
-    """Linear power gains, the nodes' names if the file has any, and what was understood."""
+    """The gains in a file, with what was understood of it.
+
+    Attributes:
+        gains: Linear power gains, `(epochs, nodes)`.
+        names: The nodes' names, if the file has any.
+        summary: How the file was read, as text for the user.
+    """
 
     gains: Float[np.ndarray, "epochs nodes"]
     names: list[str] | None
@@ -27,7 +33,15 @@ class ChannelFile(NamedTuple):
 
 
 def read_gains(path: PathLike, **options: Any) -> Float[np.ndarray, "epochs nodes"]:
-    """The gains of `read_channel_file`, with its summary printed to stderr."""
+    """Read channel gains from a file, and print to stderr how it was understood.
+
+    Args:
+        path: A text table, or a MATLAB, NumPy, HDF5 or Excel file.
+        **options: Those of `read_channel_file`, such as `unit="db"`.
+
+    Returns:
+        Linear power gains in NumPy, `(epochs, nodes)`.
+    """
     channels = read_channel_file(path, **options)
     print(channels.summary, file=sys.stderr)
     return channels.gains
@@ -47,7 +61,7 @@ def read_channel_file(
     normalised: bool | None = None,
     gain_scale: str | float | None = None,
 ) -> ChannelFile:
-    """Read a text table, MATLAB, NumPy, HDF5 or Excel file.
+    """Read channel gains from a text table, or a MATLAB, NumPy, HDF5 or Excel file.
 
     Args:
         path: The file. Its contents decide its format.
@@ -65,6 +79,9 @@ def read_channel_file(
         normalised: Whether the gains are relative, and so may be 1 or more. None allows that
             unless they look like path losses, or are received powers, losses or stray marks.
         gain_scale: A factor for every power gain, such as 512 or "27 dB".
+
+    Returns:
+        The linear power gains, `(epochs, nodes)`, with the nodes' names and a summary.
 
     Raises:
         ValueError: With the cause and the remedy. Options are named as command-line flags.

@@ -67,7 +67,7 @@ def read_harvester(
             vectors, each a variable.
         variable: The array or sheet, where there are several.
         rows: One curve among several in the table, such as `{"Freq (MHz)": 900}`.
-        options: The `header`, `decimal` and `layout` of `read_channel_file`.
+        **options: The `header`, `decimal` and `layout` of `read_channel_file`.
 
     Returns:
         The points, with repeated readings averaged. More than 1,000 are thinned.

@@ -26,7 +26,19 @@ _LIKE_MEGA = ("M", "\N{GREEK CAPITAL LETTER MU}")
 
 
 def parse_power(text: str | float) -> float:
-    """Watts, from a number or from text such as `500mW`, `10 µW` or `-90 dBm`."""
+    """Read a power as people type it.
+
+    Args:
+        text: A number of watts, or text such as "500mW", "10 µW" or "-90 dBm".
+
+    Returns:
+        The power in watts.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> wpcn.io.parse_power("500 mW"), wpcn.io.parse_power("30 dBm")
+        (0.5, 1.0)
+    """
     if not isinstance(text, str):
         return float(text)
     number, unit = _split(text, "a power such as 1, 500mW, 10uW or -90dBm")

@@ -14,9 +14,16 @@ from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 def read_weights(
     path: PathLike, *, variable: str | None = None, column: str | int | None = None, **options: Any
 ) -> Float[np.ndarray, " epochs"]:
-    """Epoch weights from one column or one row of any format. A summary goes to stderr.
+    """Read the `epoch_weights` of a `Problem`. A summary goes to stderr.
 
-    `options` are the `columns`, `rows`, `header`, `decimal` and `layout` of `read_channel_file`.
+    Args:
+        path: One column or one row of numbers, in any format.
+        variable: The array or sheet, where there are several.
+        column: The column, by name or by position from 1, where there are several.
+        **options: The `columns`, `rows`, `header`, `decimal` and `layout` of `read_channel_file`.
+
+    Returns:
+        The weights in NumPy, `(epochs,)`.
     """
     options |= {} if column is None else {"columns": [column]}
     with reading(path) as file:

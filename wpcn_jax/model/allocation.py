@@ -37,7 +37,9 @@ class Allocation:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class BeamAllocation(Allocation):
-    """An allocation for a `MultiAntennaProblem`. A plain one sends equal power in all directions.
+    """An `Allocation` with energy beams, for a `MultiAntennaProblem`.
+
+    There, a plain `Allocation` sends equal power in all directions.
 
     Attributes:
         beam: Complex, `(epochs, antennas)`. Ours have a norm of 1, and their first weight that is
@@ -50,7 +52,9 @@ class BeamAllocation(Allocation):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class BatteryAllocation(Allocation):
-    """An allocation for a `BatteryProblem`. Under a plain one, a node spends all that it has.
+    """An `Allocation` that also says what each node spends, for a `BatteryProblem`.
+
+    There, a node spends all that it has under a plain `Allocation`.
 
     Attributes:
         spent: What each node takes from its battery in each epoch, for its signal and its
@@ -65,12 +69,13 @@ class BatteryAllocation(Allocation):
 class EnergyAllocation:
     """An allocation in the variables of the convex problem, as CVX returns it.
 
-    It is judged by energy <= p_max tau0. Dividing by a silent epoch's `tau0` would turn a
+    It is judged by `energy <= p_max * tau0`. Dividing by a silent epoch's `tau0` would turn a
     solver's rounding into any power at all.
 
     Attributes:
-        energy: power * tau0, in watts, `(epochs,)`.
-        tau0, tau: As in `Allocation`.
+        energy: `power * tau0`, in watts, `(epochs,)`.
+        tau0: The share of the epoch in which the base station radiates, `(epochs,)`.
+        tau: Each node's share of the epoch, `(epochs, nodes)`.
     """
 
     energy: PerEpoch

@@ -7,7 +7,14 @@ from wpcn_jax.model.problem import Problem, has_antennas, has_batteries, require
 
 
 class Model(enum.Enum):
-    """How the base station's power reaches a node's store."""
+    """The kinds of network that a scheme can declare in its `models`.
+
+    Attributes:
+        LINEAR: The paper's: one antenna, a linear harvester and no battery.
+        HARVESTER: A `Problem` with a `harvester`.
+        ANTENNAS: A `MultiAntennaProblem`.
+        BATTERIES: A `BatteryProblem`.
+    """
 
     LINEAR = "the paper's"
     HARVESTER = "harvester"

@@ -39,7 +39,14 @@ class Harvester(abc.ABC):
             self._check_together()
 
     def __call__(self, received: ArrayLike) -> Values:
-        """The harvested power, for received powers of any shape."""
+        """Evaluate the curve.
+
+        Args:
+            received: Powers in watts, of any shape.
+
+        Returns:
+            The harvested powers in watts, in the same shape.
+        """
         received = jnp.asarray(received)
         if not jnp.issubdtype(received.dtype, jnp.floating):
             received = received.astype(float)
@@ -63,7 +70,15 @@ class Harvester(abc.ABC):
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
 
     @abc.abstractmethod
-    def harvest(self, received: Values) -> Values: ...
+    def harvest(self, received: Values) -> Values:
+        """The curve's formula in JAX, which a subclass of `Concave` writes.
+
+        Args:
+            received: Powers in watts, as a JAX array of any shape.
+
+        Returns:
+            The harvested powers in watts, in the same shape.
+        """
 
     @abc.abstractmethod
     def is_concave(self) -> Flag: ...
@@ -108,7 +123,10 @@ class Harvester(abc.ABC):
 
 
 class Concave(Harvester):
-    """A smooth curve whose slope only falls. A subclass needs only `harvest`."""
+    """The base of the smooth curves whose slope only falls.
+
+    A subclass is a frozen dataclass whose fields are its parameters, and gives `harvest`.
+    """
 
     def is_concave(self) -> Flag:
         return jnp.asarray(True)
@@ -140,11 +158,18 @@ def look_up(values: Points, index: Any) -> Values:
 
 
 class StraightLines(Harvester):
-    """Straight lines between points, and flat after the last."""
+    """The base of the curves made of straight lines between points, and flat after the last.
+
+    A subclass is a frozen dataclass whose fields are its parameters, and gives `points`.
+    """
 
     @abc.abstractmethod
     def points(self) -> tuple[Points, Points]:
-        """Received and harvested power, in rising order from (0, 0)."""
+        """The corners of the curve, in rising order from (0, 0).
+
+        Returns:
+            The received and the harvested powers in watts, each `(points,)`.
+        """
 
     def lines(self) -> Lines:
         inputs, outputs = self.points()

@@ -16,7 +16,10 @@ Numbers = ArrayLike | Sequence[Any]
 
 
 class Fields:
-    """`RULES` has the arrays, of which the first sets the sizes and the precision."""
+    """The base of every problem: an immutable pytree of checked arrays.
+
+    `RULES` lists the arrays, of which the first sets the sizes and the precision.
+    """
 
     RULES: ClassVar[Mapping[str, validation.Rule]]
     FIELDS: ClassVar[tuple[str, ...]]
@@ -26,10 +29,12 @@ class Fields:
 
     @property
     def epochs(self) -> int:
+        """The number of epochs."""
         return self._size("epochs")
 
     @property
     def nodes(self) -> int:
+        """The number of nodes."""
         return self._size("nodes")
 
     @property
@@ -38,7 +43,14 @@ class Fields:
         return jnp.finfo(getattr(self, self.FIELDS[0]).dtype).dtype
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, validated like any new problem."""
+        """A copy with some fields changed, validated like any new problem.
+
+        Args:
+            **changes: New values, under the names of the constructor's arguments.
+
+        Returns:
+            The new problem. This one is unchanged.
+        """
         if unknown := set(changes) - set(self.FIELDS):
             raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}.")
         problem = object.__new__(type(self))

@@ -20,11 +20,22 @@ _ENDLESS = 1e18
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Logistic(Harvester):
-    """The S-curve of Boshkovska et al. (2015), shifted so that it starts at 0:
+    """The S-curve of Boshkovska et al. (2015), shifted so that it starts at 0.
+
+    From x watts received, it harvests::
 
         saturation (1 - exp(-steepness x)) / (1 + exp(steepness (midpoint - x)))
 
-    `saturation` and `midpoint` are in watts, and `steepness` in 1/W.
+    Attributes:
+        saturation: The most that it harvests, in watts.
+        steepness: How sharply it turns on, in 1/W.
+        midpoint: The received power at which it is steepest, in watts.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> curve = wpcn.harvesters.Logistic(saturation=2e-3, steepness=6400, midpoint=3e-3)
+        >>> print(f"{curve(3e-3) * 1e3:.2f} mW")
+        1.00 mW
     """
 
     saturation: Scalar
@@ -91,9 +102,13 @@ class Logistic(Harvester):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rational(Concave):
-    """saturation x / (x + half_input), in watts: the model of Chen et al. (2017).
+    """The concave curve of Chen et al. (2017): `saturation * x / (x + half_input)`.
 
     Their (a x + b) / (x + c) - b / c has the saturation a - b / c and the half input c.
+
+    Attributes:
+        saturation: The most that it harvests, in watts.
+        half_input: The received power x at which it harvests half of that, in watts.
     """
 
     saturation: Scalar
@@ -115,7 +130,12 @@ class Rational(Concave):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Clipped(StraightLines):
-    """clip(x, sensitivity, saturation) - sensitivity. Both are received powers, in watts."""
+    """A linear harvester between two limits: `clip(x, sensitivity, saturation) - sensitivity`.
+
+    Attributes:
+        sensitivity: The received power x below which it harvests nothing, in watts.
+        saturation: The received power above which it harvests no more, in watts.
+    """
 
     sensitivity: Scalar
     saturation: Scalar
@@ -153,7 +173,12 @@ class Clipped(StraightLines):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Measured(StraightLines):
-    """Straight lines from (0, 0) through points in any order, and flat after the last. In watts."""
+    """A measured curve: straight lines from (0, 0) through its points, and flat after the last.
+
+    Attributes:
+        received: Up to 1,000 input powers in any order, in watts, `(points,)`.
+        harvested: The output at each of them, in watts, `(points,)`.
+    """
 
     received: Points
     harvested: Points

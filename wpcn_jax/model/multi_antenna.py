@@ -23,16 +23,24 @@ _CHANNELS = validation.Rule(
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class MultiAntennaProblem(Problem):
-    """A base station that also chooses an energy beam in each epoch.
+    """A `Problem` whose base station has an array, and chooses an energy beam in each epoch.
 
-    With a beam b of unit norm, a node receives power |sum(channels b)|^2. Nothing is conjugated:
-    if your model reads h^H b, give conj(h), or the optimum is the same with the conjugate beam.
+    With a beam `b` of unit norm, a node receives `power * abs(sum(channels * b))**2`. Nothing is
+    conjugated: if your model reads h^H b, the optimum is the same, with the conjugate beam.
+    The arguments that are not listed here are those of `Problem`.
 
     Args:
         channels: Complex downlink coefficients, `(epochs, nodes, antennas)`.
-        uplink_gains: None is maximum-ratio combining: sum(|channels|^2) over the antennas.
+        uplink_gains: Linear uplink power gains, `(epochs, nodes)`. None is maximum-ratio
+            combining: the sum of `abs(channels)**2` over the antennas.
+        harvester: It must be None. For fixed beams, use `along(beam).replace(harvester=...)`.
 
-    The other arguments are those of `Problem`. It takes no harvester.
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> channels = [[[1e-3, 1e-3j]]]
+        >>> problem = wpcn.MultiAntennaProblem(channels, p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> print(f"{problem.along([1, -1j]).gains[0, 0]:.1e}")
+        2.0e-06
     """
 
     channels: Complex[Array, "epochs nodes antennas"]
@@ -59,15 +67,23 @@ class MultiAntennaProblem(Problem):
 
     @property  # type: ignore[misc]
     def gains(self) -> Table:
-        """Each node's power gain under the beam that is best for it alone."""
+        """Each node's power gain under the beam that is best for it alone, `(epochs, nodes)`."""
         return (self.channels.real**2 + self.channels.imag**2).sum(axis=-1)
 
     @property
     def antennas(self) -> int:
+        """The number of antennas at the base station."""
         return self.channels.shape[-1]
 
     def along(self, beam: ArrayLike) -> Problem:
-        """The plain problem for beams `(epochs, antennas)`, or one for all, of any norm."""
+        """The problem that is left once the beams are fixed.
+
+        Args:
+            beam: Complex weights of any norm, `(epochs, antennas)` or `(antennas,)`.
+
+        Returns:
+            A plain `Problem`, whose gains are those under these beams.
+        """
         beam = beams_for(self, beam)
         amplitudes = (self.channels * beam[:, None]).sum(axis=-1)
         norm = (beam.real**2 + beam.imag**2).sum(axis=-1, keepdims=True)

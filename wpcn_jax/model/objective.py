@@ -77,29 +77,67 @@ compiled_outcome = jax.jit(outcome_of)
 
 @entry_point
 def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
-    """The weighted sum of the nodes' mean rates, in bit/symbol.
+    """The weighted sum of the nodes' mean rates under any allocation.
 
     It is differentiable in both arguments. It does not check the constraints: `certify` does.
     But like the other rates, it warns if a node spends more than its battery holds.
+
+    Args:
+        problem: The network and its gains.
+        allocation: The power and the time shares for the same epochs and nodes.
+
+    Returns:
+        A scalar, in bit/symbol.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> halves = wpcn.Allocation(power=2.0, tau0=[0.5, 0.5], tau=[[0.5], [0.5]])
+        >>> print(f"{wpcn.throughput(problem, halves):.3f}")
+        1.458
     """
     return throughput_of(problem, _judged(problem, allocation))
 
 
 @entry_point
 def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
-    """Each node's own mean rate in bit/symbol, without its weight, `(nodes,)`."""
+    """Each node's own mean rate, without its weight.
+
+    Args:
+        problem: The network and its gains.
+        allocation: The power and the time shares for the same epochs and nodes.
+
+    Returns:
+        The rates in bit/symbol, `(nodes,)`.
+    """
     return _node_throughput(problem, _judged(problem, allocation))
 
 
 @entry_point
 def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
-    """Each node's rate in each epoch in bit/symbol, without its weight, `(epochs, nodes)`."""
+    """Each node's rate in each epoch, without its weight.
+
+    Args:
+        problem: The network and its gains.
+        allocation: The power and the time shares for the same epochs and nodes.
+
+    Returns:
+        The rates in bit/symbol, `(epochs, nodes)`.
+    """
     return _epoch_rates(problem, _judged(problem, allocation))
 
 
 @entry_point
 def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
-    """The base station's mean radiated power, in watts."""
+    """The base station's mean radiated power, which `p_avg` limits.
+
+    Args:
+        problem: The network, for its epochs' weights.
+        allocation: The power and the time shares for the same epochs and nodes.
+
+    Returns:
+        The mean of `power * tau0`, a scalar in watts.
+    """
     return Coefficients.of(problem).mean(shares_of(problem, allocation).energy) * problem.p_max
 
 

@@ -17,7 +17,9 @@ from wpcn_jax.numerics.arrays import Flag, Scalar
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem(Fields):
-    """A base station that charges its nodes by radio, over a set of fading epochs.
+    """A harvest-then-transmit network, with its channel gains over some fading blocks (epochs).
+
+    It is an immutable pytree, and each argument is also an attribute.
 
     Args:
         gains: Linear downlink power gains, `(epochs, nodes)`. They set the precision.
@@ -26,9 +28,9 @@ class Problem(Fields):
         noise: The noise power at the base station, in watts.
         circuit_power: What a node draws while it transmits, in watts. Scalar or `(nodes,)`.
         efficiency: The share of received energy that a node stores. Scalar or `(nodes,)`.
-        uplink_gains: Linear uplink power gains, where they differ from `gains`.
-        node_weights: The worth of each node's rate in the objective, `(nodes,)`.
-        epoch_weights: Each epoch's probability up to scale, `(epochs,)`.
+        uplink_gains: Linear uplink power gains, `(epochs, nodes)`. None takes `gains`.
+        node_weights: The weight of each node's rate in the objective, `(nodes,)`. None is 1.
+        epoch_weights: Each epoch's probability up to scale, `(epochs,)`. None makes them equal.
         harvester: The nodes' rectifier, from `wpcn_jax.harvesters`. `efficiency` multiplies what
             it gives. None is the paper's, which is linear.
 
@@ -39,6 +41,14 @@ class Problem(Fields):
     Warns:
         InputWarning: If the gains look transposed, or like path losses, or if most received
             powers lie outside the harvester's range.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> problem.epochs, problem.nodes
+        (2, 1)
+        >>> float(problem.replace(p_avg=2.0).p_avg)
+        2.0
     """
 
     gains: Table

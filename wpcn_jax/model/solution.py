@@ -16,7 +16,21 @@ from wpcn_jax.numerics.precision import resolution
 
 
 class Status(enum.IntEnum):
-    """The verdict on a solution. `message` says what to try next."""
+    """The verdict on a solution. A `Solution` holds it as an integer array, so that `jit` works.
+
+    Attributes:
+        OPTIMAL: The allocation is feasible, and its measured gap is within the tolerance.
+        INACCURATE: The search ended, but the gap or a constraint's violation is too large.
+        MAX_STEPS: The solver ran out of steps first.
+        INVALID_INPUT: A traced value is out of range. The numbers are NaN.
+        INFEASIBLE: No allocation gives all of `min_rates`, as a bound proves.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> wpcn.Status(int(wpcn.solve(problem).status)).name
+        'OPTIMAL'
+    """
 
     OPTIMAL = 0
     INACCURATE = 1
@@ -26,6 +40,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What the status means, and what to try next."""
         return _MESSAGES[self]
 
 
@@ -66,11 +81,11 @@ class Solution:
     """An allocation, with the evidence for how good it is.
 
     Attributes:
-        allocation: The power and time shares. `power`, `tau0` and `tau` read them directly.
+        allocation: The power and the time shares.
         rates: Each node's rate in each epoch in bit/symbol, unweighted, `(epochs, nodes)`.
         throughput: The weighted sum of the mean rates, in bit/symbol.
-        multiplier: The price of the average power limit, in nats per watt.
-        gap: The relative distance of the throughput below a true upper bound.
+        multiplier: The Lagrange multiplier of the average power limit, in nats per watt.
+        gap: (bound - throughput) / bound, for a bound that no feasible allocation exceeds.
         status: A `Status`, as an integer array.
         steps: The solver's passes over the epochs.
     """
@@ -85,19 +100,22 @@ class Solution:
 
     @property
     def power(self) -> PerEpoch:
+        """The base station's power while it radiates, in watts, `(epochs,)`."""
         return self.allocation.power
 
     @property
     def tau0(self) -> PerEpoch:
+        """The share of each epoch in which the base station radiates, `(epochs,)`."""
         return self.allocation.tau0
 
     @property
     def tau(self) -> Table:
+        """Each node's share of each epoch, `(epochs, nodes)`."""
         return self.allocation.tau
 
     @property
     def beam(self) -> jax.Array:
-        """Only for a `MultiAntennaProblem`: `(epochs, antennas)`, of unit norm."""
+        """The energy beams of a `MultiAntennaProblem`, of unit norm, `(epochs, antennas)`."""
         return self.allocation.beam  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:

@@ -48,10 +48,16 @@ class Solution:
 
 @entry_point
 def allocate(problem: Problem, mode: Numbers) -> Solution:
-    """The best time shares for given modes. It works under `jit`, `vmap` and `grad`.
+    """Find the best time shares for given modes. It works under `jit`, `vmap` and `grad`.
 
-    `mode` is `(epochs, nodes)` of 0 and 1, and broadcasts against the gains. So one call scores
-    `(candidates, nodes)` for a single epoch, or `(candidates, epochs, nodes)` for each epoch.
+    Args:
+        problem: An `offloading.Problem`.
+        mode: 1 to offload and 0 to compute, `(epochs, nodes)`. It broadcasts against the gains, so
+            one call scores `(candidates, nodes)` for a single epoch, or
+            `(candidates, epochs, nodes)` for each epoch.
+
+    Returns:
+        The shares and the rate of each epoch, with any axis of candidates in front.
     """
     _require(problem)
     return _allocate(
@@ -61,10 +67,24 @@ def allocate(problem: Problem, mode: Numbers) -> Solution:
 
 @entry_point
 def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
-    """The best modes and their time shares, proved by branch and bound.
+    """Find the best modes and their time shares, proved by branch and bound.
 
-    An epoch that has tried `max_steps` prices returns its best answer, with its true gap and
-    `MAX_STEPS`. Derivatives hold the modes fixed, which is exact wherever the best are unique.
+    Derivatives hold the modes fixed, which is exact wherever the best are unique.
+
+    Args:
+        problem: An `offloading.Problem`.
+        max_steps: The cap on the prices that one epoch's search tries.
+
+    Returns:
+        Each epoch's modes, shares and rate. One that reaches the cap has its best answer so far,
+        its true gap and `MAX_STEPS`.
+
+    Example:
+        The node with the strong channel offloads, and the other computes.
+
+        >>> from wpcn_jax import offloading
+        >>> offloading.solve(offloading.Problem.as_in_droo([[1e-5, 1e-7]])).mode.tolist()
+        [[1, 0]]
     """
     _require(problem)
     if not isinstance(max_steps, numbers.Integral) or not 0 < max_steps < 2**31:

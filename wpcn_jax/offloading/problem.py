@@ -37,7 +37,7 @@ def _positive(example: str, *axes: str) -> Rule:
 class Problem(Fields):
     """Nodes that compute with what they harvest, or spend it on sending their task away.
 
-    Each epoch stands alone. With E = efficiency power gains tau0, a node's rate in bit/s is
+    Each epoch stands alone. With E = efficiency power gains tau0, a node's rate in bit/s is::
 
         (E / capacitance)^(1/3) / cycles_per_bit                           if it computes (mode 0)
         bandwidth / overhead tau log2(1 + E gains / (tau noise))           if it offloads (mode 1)
@@ -97,7 +97,15 @@ class Problem(Fields):
 
     @classmethod
     def as_in_droo(cls, gains: Numbers, **changes: Any) -> Self:
-        """With the constants of Huang, Bi and Zhang (2020), and their weights 1, 1.5, 1, ..."""
+        """A problem with the constants of Huang, Bi and Zhang (2020), and weights 1, 1.5, 1, ...
+
+        Args:
+            gains: Linear power gains, `(epochs, nodes)`.
+            **changes: Any arguments of `Problem` that should differ.
+
+        Returns:
+            The problem.
+        """
         gains = validation.as_real_array("gains", gains)
         weights = np.resize([1, 1.5], gains.shape[-1:])
         return cls(gains, **DROO | {"node_weights": weights} | changes)

@@ -29,10 +29,18 @@ _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----")
 
 @styled
 def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None = None) -> Figure:
-    """The power and charging time against the channel's strength, the nodes' shares, the rates.
+    """Draw the power and the charging time against the channel's strength, and the nodes' rates.
 
     The strength is the epoch's threshold: the multiplier at which it falls silent. For a single
     epoch, this is `time_shares`, and with batteries it is `levels`.
+
+    Args:
+        problem: The network and its gains.
+        allocation: Any allocation for it.
+        names: The nodes' names. None numbers them.
+
+    Returns:
+        The figure, for `save`.
     """
     if isinstance(problem, BatteryProblem):
         return levels(problem, allocation, names)
@@ -59,9 +67,16 @@ def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None
 
 @styled
 def rate_cdf(problem: Problem, allocations: Allocation | Mapping[str, Allocation]) -> Figure:
-    """The distribution of a node's rate, over all epochs and nodes: the outage at every rate.
+    """Draw the distribution of a node's rate, over all epochs and nodes.
 
-    A dictionary gives a curve for each name.
+    This is the outage probability at every rate.
+
+    Args:
+        problem: The network and its gains.
+        allocations: One allocation, or several by their names in the legend.
+
+    Returns:
+        The figure, for `save`.
     """
     named = allocations if isinstance(allocations, Mapping) else {"": allocations}
     figure = column_figure(2.5)
@@ -77,7 +92,17 @@ def rate_cdf(problem: Problem, allocations: Allocation | Mapping[str, Allocation
 def time_shares(
     problem: Problem, allocation: Allocation, names: Sequence[str] | None = None, epoch: int = 0
 ) -> Figure:
-    """One epoch as a bar: the charging, and then each node in turn. Below it are their rates."""
+    """Draw one epoch as a bar: the charging, and then each node in turn. Below are their rates.
+
+    Args:
+        problem: The network and its gains.
+        allocation: Any allocation for it.
+        names: The nodes' names. None numbers them.
+        epoch: Its index, from 0.
+
+    Returns:
+        The figure, for `save`.
+    """
     if not 0 <= epoch < problem.epochs:
         raise ValueError(f"epoch is {epoch}. Give an index from 0 to {problem.epochs - 1}.")
     rates = np.asarray(epoch_rates(problem, allocation))[epoch]

@@ -19,9 +19,17 @@ _MOST_NODES = 6
 def levels(
     problem: BatteryProblem, allocation: Allocation, names: Sequence[str] | None = None
 ) -> Figure:
-    """The charging share over time, and below it each battery's level and what its node spends.
+    """Draw the charging share over time, and each battery's level and what its node spends.
 
     It shows the first six nodes. Beyond 1,000 epochs, each step is the mean of several.
+
+    Args:
+        problem: The network with its batteries.
+        allocation: Any allocation for it.
+        names: The nodes' names. None numbers them.
+
+    Returns:
+        The figure, for `save`.
     """
     if not isinstance(problem, BatteryProblem):
         raise ValueError("Only a BatteryProblem has levels. Use plot.policy for this one.")

@@ -14,10 +14,18 @@ _DEPTH_DB = 30
 def beam_pattern(
     problem: MultiAntennaProblem, allocation: BeamAllocation, epoch: int | None = None
 ) -> Figure:
-    """One epoch's beam, for antennas in a line half a wavelength apart. None is the first active.
+    """Draw one epoch's beam over the angle, for antennas in a line half a wavelength apart.
 
     Each node stands at the angle that its channel is most like, and at the gain that it really
     gets. Without scattering, that is on the curve.
+
+    Args:
+        problem: The array's channels.
+        allocation: An allocation with beams.
+        epoch: Its index, from 0. None is the first in which the base station radiates.
+
+    Returns:
+        The figure, for `save`.
     """
     if not isinstance(problem, MultiAntennaProblem) or not isinstance(allocation, BeamAllocation):
         raise ValueError(

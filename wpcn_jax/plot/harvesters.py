@@ -22,9 +22,16 @@ from wpcn_jax.plot.style import (
 def harvester(
     *curves: Harvester, names: list[str] | None = None, dbm: tuple[float, float] | None = None
 ) -> Figure:
-    """Harvested power and efficiency against received power. `Measured` curves show their points.
+    """Draw the harvested power and the efficiency against the received power.
 
-    `dbm` is the range of received powers. None spans the points, or else -30 to 20 dBm.
+    Args:
+        *curves: Harvesters. A `Measured` one shows its points.
+        names: Their names in the legend. None takes their classes'.
+        dbm: The lowest and the highest received power, in dBm. None spans the points, or else
+            -30 to 20 dBm.
+
+    Returns:
+        The figure, for `save`.
     """
     points = [np.asarray(curve.received) for curve in curves if isinstance(curve, Measured)]
     if dbm is None and points:

@@ -12,7 +12,14 @@ from wpcn_jax.solvers import History
 
 @styled
 def convergence(histories: Mapping[str, History]) -> Figure:
-    """The measured gap at each step of some runs of `GradientAscent.history`."""
+    """Draw the measured gap at each step of some gradient ascents.
+
+    Args:
+        histories: Results of `GradientAscent.history`, by their names in the legend.
+
+    Returns:
+        The figure, for `save`.
+    """
     figure = column_figure(2.5)
     axes = figure.add_subplot(xlabel="Step", ylabel="Measured gap")
     looks = zip(histories.values(), itertools.cycle(COLOURS), itertools.cycle(DASHES), strict=False)

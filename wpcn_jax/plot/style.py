@@ -81,7 +81,12 @@ def as_text(name: object) -> str:
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    """Write a PNG, PDF or SVG file, whole or not at all."""
+    """Write a figure to a file, whole or not at all.
+
+    Args:
+        figure: Any matplotlib figure.
+        path: Its suffix names the format: .png, .pdf or .svg.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(SUFFIXES)}.")

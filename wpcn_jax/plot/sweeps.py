@@ -32,9 +32,12 @@ _CROSS: dict[str, Any] = {
 
 
 class CurvePoint(NamedTuple):
-    """A throughput or another measure, with the settings that it was measured at.
+    """One point of a figure by `curves`. A sweep's results give theirs by `curve_point()`.
 
-    One of the settings is `scheme`.
+    Attributes:
+        settings: The values that it was measured at, by their keys in a study. One is `scheme`.
+        throughput: The throughput in bit/symbol, or another measure.
+        std_error: Its standard error, or None for no error bar.
     """
 
     settings: Settings
@@ -70,6 +73,9 @@ def curves(
         log_x: None is logarithmic where the values span two decades.
         log_y: Values of 0 are then left out.
         units: The unit in which to show each setting, such as {"p_avg": "dBm"}.
+
+    Returns:
+        The figure, for `save`.
     """
     blank = dict.fromkeys(key for point in points for key in point.settings)
     settings, units = [blank | dict(point.settings) for point in points], units or {}

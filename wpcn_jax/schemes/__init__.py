@@ -1,11 +1,9 @@
 """Schemes as values: four bases to subclass, which our own schemes subclass too.
 
-| base | you give | the library |
-|---|---|---|
-| `Scheme` | `allocate` | holds all epochs in memory |
-| `Memoryless` | `decide` | streams it over blocks, devices and hosts |
-| `Budgeted` | `decide`, at a price | also finds the price that spends `p_avg` |
-| `Causal` | `init` and `step` | scans it over the epochs |
+- `Scheme` needs `allocate`, and holds all epochs in memory.
+- `Memoryless` needs `decide`, and is streamed over blocks, devices and hosts.
+- `Budgeted` needs `decide` at a price. The library also finds the price that spends `p_avg`.
+- `Causal` needs `init` and `step`, and is scanned over the epochs.
 
 `Greedy`, `FixedFraction` and `Online` are our causal schemes.
 """

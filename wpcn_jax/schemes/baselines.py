@@ -31,7 +31,12 @@ __all__ = [
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProvenAllocation(Allocation):
-    """An `Allocation` with the `gap` and the `status` of its scheme's own objective."""
+    """An `Allocation` with the evidence that it is the best for its scheme's own objective.
+
+    Attributes:
+        gap: The relative distance of that objective below a true upper bound.
+        status: A `Status`, as an integer array.
+    """
 
     gap: Scalar
     status: Count
@@ -47,21 +52,47 @@ class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):
 def constant_power(problem: Problem) -> Allocation:
     """The paper's benchmark: power `p_avg` in every epoch, with the best time shares for it.
 
-    It radiates only during `tau0`, so it spends less than the budget. The power never exceeds
-    `p_max`.
+    It radiates only during `tau0`, so it spends less than the budget.
+
+    Args:
+        problem: The network and its gains, in any model.
+
+    Returns:
+        The allocation. Its power never exceeds `p_max`.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> allocation = wpcn.baselines.constant_power(problem)
+        >>> print(f"{wpcn.throughput(problem, allocation):.3f}")
+        ???
     """
     return ConstantPower().allocate(problem)
 
 
 @entry_point
 def equal_energy(problem: Problem) -> Allocation:
-    """One power for all epochs, raised until it spends the budget or reaches `p_max`."""
+    """One power for all epochs, raised until it spends the budget or reaches `p_max`.
+
+    Args:
+        problem: The network and its gains, in any model.
+
+    Returns:
+        The allocation, with the best time shares for that power.
+    """
     return EqualEnergy().allocate(problem)
 
 
 @entry_point
 def equal_time(problem: Problem) -> Allocation:
-    """Power `p_avg`, and a share of 1 / (nodes + 1) for the charging and for each node."""
+    """Power `p_avg`, and equal time for the charging and for each node.
+
+    Args:
+        problem: The network and its gains, in any model.
+
+    Returns:
+        The allocation, in which every share is 1 / (nodes + 1).
+    """
     return EqualTime().allocate(problem)
 
 
@@ -72,9 +103,14 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
     This is the scheme of Ju and Zhang (2014): max-min in every epoch. `solve_fair(problem, inf)`
     is max-min of the long-run means, which lets nodes wait for good epochs, and is much higher.
 
-    The gap is that of the mean of the epochs' lowest rates. Node weights have no effect, and a
-    node is left out of an epoch in which it has no gain. With an array, the result also has a
-    `beam`. From four nodes on, some epochs would need two beams, and the gap says what that costs.
+    Args:
+        problem: The network and its gains, without batteries. Node weights have no effect, and a
+            node is left out of an epoch in which it has no gain.
+
+    Returns:
+        The allocation, with the `gap` of the mean of the epochs' lowest rates. With an array it
+        also has a `beam`. From four nodes on, some epochs would need two beams, and the gap says
+        what that costs.
     """
     found = CommonThroughput()._solution(problem)
     kind = _ProvenBeamAllocation if has_antennas(problem) else ProvenAllocation
@@ -83,23 +119,51 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
 
 @entry_point
 def strongest_node(problem: Problem) -> Allocation:
-    """An array's beam towards each epoch's strongest node, with the best power and shares."""
+    """An array's beam towards each epoch's strongest node.
+
+    Args:
+        problem: A `MultiAntennaProblem`.
+
+    Returns:
+        A `BeamAllocation`, with the best power and time shares for those beams.
+    """
     return StrongestNode().allocate(problem)
 
 
 @entry_point
 def isotropic(problem: Problem) -> Allocation:
-    """An array's equal power in all directions, with the best power and shares. It has no beam."""
+    """An array's equal power in all directions.
+
+    Args:
+        problem: A `MultiAntennaProblem`.
+
+    Returns:
+        The best power and time shares for that. The allocation has no beam.
+    """
     return Isotropic().allocate(problem)
 
 
 @entry_point
 def greedy(problem: Problem) -> Allocation:
-    """With batteries: the most throughput in each epoch alone, at a mean power of `p_avg` in it."""
+    """The most throughput in each epoch alone, with a mean power of at most `p_avg` in it.
+
+    Args:
+        problem: A `BatteryProblem`.
+
+    Returns:
+        A causal `BatteryAllocation`, which saves nothing for later.
+    """
     return Greedy().allocate(problem)
 
 
 @entry_point
 def fixed_fraction(problem: Problem) -> Allocation:
-    """With batteries: each node spends a fixed fraction of its level, as `FixedFraction` says."""
+    """Each node spends a fixed fraction of its level, by the rule of `schemes.FixedFraction`.
+
+    Args:
+        problem: A `BatteryProblem`.
+
+    Returns:
+        A causal `BatteryAllocation`.
+    """
     return FixedFraction().allocate(problem)

@@ -38,13 +38,23 @@ class Budgeted(Streamed):
             price: Above 0, in nats per watt, like `Solution.multiplier`. A higher one must never
                 take more energy.
             key: A JAX key, which is another for each block of epochs, and the same at any price.
+
+        Returns:
+            The allocation of those epochs at that price.
         """
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        """The result of `decide` at the lowest price that keeps the budget. It has no derivative.
+        """Run `decide` at the lowest price that keeps the budget. This has no derivative.
 
         Where the energy jumps at that price, the epochs that jump take what is left, by mixing
-        their two decisions. If no price keeps the budget, the result overspends.
+        their two decisions.
+
+        Args:
+            problem: The network and its gains.
+            key: A JAX key, for a scheme that draws at random.
+
+        Returns:
+            The allocation of all the epochs. If no price keeps the budget, it overspends.
         """
         self._require(model_of(problem))
         return self._shares(problem, key)[0].in_watts(problem)

@@ -25,25 +25,39 @@ class Causal(Scheme):
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
-        """The state before the first epoch, as any pytree.
+        """Make the state before the first epoch.
 
         Args:
             problem: The network and its number of epochs. Whatever varies by epoch is 0 in it.
+
+        Returns:
+            Any pytree.
         """
 
     @abc.abstractmethod
     def step(self, state: Any, epoch: Problem, key: Key) -> tuple[Any, Allocation]:
-        """The next state, and one epoch's allocation, with or without an epoch axis of length 1.
+        """Decide one epoch.
 
         Args:
             state: What `init` or the last step returned. Its shapes and types must not change.
             epoch: A problem of one epoch, with traced values. With batteries, its `initial` is
                 what they have kept from the epoch before.
             key: A JAX key, which is another for each epoch.
+
+        Returns:
+            The next state, and the epoch's allocation, with or without an epoch axis of length 1.
         """
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        """The allocations of `step`, from the first epoch to the last."""
+        """Run `step` from the first epoch to the last.
+
+        Args:
+            problem: The epochs, in the order in which they arrive.
+            key: A JAX key, for a scheme that draws at random.
+
+        Returns:
+            The allocation of all the epochs.
+        """
         self._require(model_of(problem))
         unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
         return _scanned(self, self.init(with_arrays(problem, unseen)), problem, key)

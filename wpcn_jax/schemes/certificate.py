@@ -29,19 +29,23 @@ from wpcn_jax.solvers import solve
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """How good an allocation is. A constraint's figure is 0 where it holds, and NaN fails.
+    """The result of `certify`: whether an allocation is feasible, and how far from optimal.
+
+    A constraint's figure is 0 where it holds, and NaN fails. Printing names the worst failure.
 
     Attributes:
         throughput: The allocation's own, in bit/symbol.
-        upper_bound: No feasible allocation exceeds this, by weak duality.
+        upper_bound: No feasible allocation exceeds this, by weak duality. In bit/symbol.
         gap: (upper_bound - throughput) / upper_bound. Below 0 only if a constraint is broken.
         violation: The worst of the figures below.
         feasible: Whether `violation` is within the tolerance.
         average_power: The mean power's excess over `p_avg`, relative to it.
         peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`. For an
             `EnergyAllocation`, the excess of energy / p_max over `tau0`.
-        time_sum: Each epoch's excess of its shares over a sum of 1. Unused time is feasible.
-        negativity: The size of each epoch's most negative share, or power over `p_max`.
+        time_sum: The excess of each epoch's shares over a sum of 1, `(epochs,)`. Unused time is
+            feasible.
+        negativity: The size of each epoch's most negative share, or power over `p_max`,
+            `(epochs,)`.
         stored_energy: With batteries, how far each node's `spent` lies outside 0 to its level,
             `(epochs, nodes)`. It is relative to that level, but at least to the lesser of the
             node's mean income in an epoch and its capacity. Otherwise None.
@@ -83,9 +87,25 @@ def certify(
 ) -> Certificate:
     """Measure an allocation's feasibility, and its distance below the optimum.
 
-    `tolerance` is the relative violation that still counts as feasible. None is 1e-9 in float64
-    and 1e-4 in float32. Our solver only chooses where the bound is taken: if it were wrong, the
-    bound would be loose, but still true.
+    Our solver only chooses where the bound is taken. If it were wrong, the bound would be loose,
+    but still true.
+
+    Args:
+        problem: The network and its gains.
+        allocation: Anyone's power and time shares for the same epochs and nodes.
+        tolerance: The relative violation that still counts as feasible. None is 1e-9 in float64
+            and 1e-4 in float32.
+
+    Returns:
+        The `Certificate`, with the gap and a figure for each constraint.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> halves = wpcn.Allocation(power=2.0, tau0=[0.5, 0.5], tau=[[0.5], [0.5]])
+        >>> found = wpcn.certify(problem, halves)
+        >>> print(bool(found.feasible), f"{found.gap:.1%}")
+        True 23.8%
     """
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance is {tolerance}. Give a relative violation, such as 1e-6.")

@@ -20,6 +20,17 @@ class Memoryless(Streamed):
     """A scheme in JAX that decides each epoch from that epoch alone. A subclass gives `decide`.
 
     A study streams it over blocks of epochs, devices and hosts, so its memory stays flat.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> class HalfAndHalf(wpcn.schemes.Memoryless):
+        ...     def decide(self, problem, key):
+        ...         tau = jnp.full_like(problem.gains, 0.5 / problem.nodes)
+        ...         return wpcn.Allocation(2 * problem.p_avg, tau.sum(axis=1), tau)
+        >>> print(f"{wpcn.throughput(problem, HalfAndHalf().allocate(problem)):.3f}")
+        1.458
     """
 
     @abc.abstractmethod
@@ -29,10 +40,21 @@ class Memoryless(Streamed):
         Args:
             problem: Any number of epochs, with traced values.
             key: A JAX key, which is another for each block of epochs.
+
+        Returns:
+            The allocation of those epochs.
         """
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        """The result of `decide` on all the epochs, compiled."""
+        """Run `decide` on all the epochs, compiled.
+
+        Args:
+            problem: The network and its gains.
+            key: A JAX key, for a scheme that draws at random.
+
+        Returns:
+            The allocation of all the epochs.
+        """
         self._require(model_of(problem))
         return _allocation(self, problem, key)
 

@@ -1,4 +1,4 @@
-"""A base station that learns its multiplier as the epochs arrive.
+"""Online operation: a base station that learns its multiplier as the epochs arrive.
 
 It applies `allocate` at its present multiplier, and then steps the multiplier's logarithm by the
 energy that it wanted beyond the budget. The steps shrink with the time that has passed, counted
@@ -70,7 +70,7 @@ class OnlineState:
 
 @entry_point
 def online(problem: Problem, memory: float = math.inf) -> Allocation:
-    """A causal allocation: epoch i uses only the epochs up to i.
+    """Decide each epoch from that epoch and the earlier ones, while learning the multiplier.
 
     At every moment it has spent at most 0.4% more than the budget so far, plus one epoch at
     `p_max`. An epoch that would pass that limit stays silent, or with batteries charges for less
@@ -79,13 +79,24 @@ def online(problem: Problem, memory: float = math.inf) -> Allocation:
     Args:
         problem: The epochs, in the order in which they arrive.
         memory: For a drifting channel, about how many epochs to remember.
+
+    Returns:
+        The allocation of all the epochs. To decide one at a time, use `causal.step`.
     """
     return Online(memory).allocate(problem)
 
 
 @entry_point
 def init(problem: Problem, memory: float = math.inf) -> OnlineState:
-    """The state before the first epoch. It takes the settings of `problem`, and no gains."""
+    """The state of the online scheme before its first epoch.
+
+    Args:
+        problem: It gives the network's settings. Its gains are not used.
+        memory: For a drifting channel, about how many epochs to remember.
+
+    Returns:
+        The state for `step`.
+    """
     return Online(memory).init(problem)
 
 
@@ -110,6 +121,13 @@ def step(
     Returns:
         The next state, and an allocation with no epoch axis. Bad traced values give NaN, and
         leave the state as it was.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> state, decision = wpcn.causal.step(wpcn.causal.init(problem), [2e-6])
+        >>> decision.tau.shape
+        (1,)
     """
     network = state._network
     links = network.FIELDS[0]
@@ -130,7 +148,11 @@ def step(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Online(Causal):
-    """The scheme of `online`. It may overspend a little, as that says, so it is not audited."""
+    """The scheme of `wpcn_jax.online`. It may overspend a little, so it is not audited.
+
+    Attributes:
+        memory: For a drifting channel, about how many epochs to remember.
+    """
 
     memory: Any = math.inf
 

@@ -17,10 +17,16 @@ from wpcn_jax.numerics.search import Demand, Search, find_price
 
 @entry_point
 def printed_theorem(problem: Problem) -> Allocation:
-    """The printed rule for one node: its window of active epochs, and its equation for `tau0`.
+    """The paper's Theorem 2 exactly as it is printed, which is not optimal.
 
-    The multiplier is the least that keeps the budget, so 0 where the printed equality has no
-    root. The result has no derivative.
+    It takes the printed window of active epochs, and the printed equation for `tau0`. The
+    multiplier is the least that keeps the budget, so 0 where the printed equality has no root.
+
+    Args:
+        problem: The paper's model, with one node.
+
+    Returns:
+        The allocation. It has no derivative.
     """
     require("printed_theorem", model_of(problem))
     if problem.nodes != 1:

@@ -38,11 +38,14 @@ class Scheme(Parameters, abc.ABC):
 
     @abc.abstractmethod
     def allocate(self, problem: Problem, key: Key) -> Allocation:
-        """The allocation for a problem. Studies and commands give concrete values.
+        """Choose the power and the time shares. Studies and commands give concrete values.
 
         Args:
             problem: The gains and the network. NumPy, CVXPY or PyTorch may work on it.
             key: A JAX key that follows the study's seed, for a scheme that draws at random.
+
+        Returns:
+            The allocation of all the epochs.
         """
 
     def objective(
@@ -53,6 +56,9 @@ class Scheme(Parameters, abc.ABC):
         Args:
             throughputs: The nodes' mean rates in bit/symbol, in NumPy, with the nodes last.
             weights: The node weights, `(nodes,)`.
+
+        Returns:
+            One value for each set of `throughputs`.
         """
         return throughputs @ weights
 

@@ -45,7 +45,12 @@ _STALLED_STEPS = 500
 
 
 class History(NamedTuple):
-    """The throughput in bit/symbol and the gap before each step."""
+    """The course of a gradient ascent.
+
+    Attributes:
+        throughput: Before each step, in bit/symbol, `(steps,)`.
+        gap: The measured gap before each step, `(steps,)`.
+    """
 
     throughput: Float[Array, " steps"]
     gap: Float[Array, " steps"]
@@ -83,7 +88,14 @@ class GradientAscent(Solver):
 
     @entry_point
     def history(self, problem: Problem) -> History:
-        """Run the ascent that `solve` runs, and return its course for a convergence plot."""
+        """Run the ascent that `solve` runs, and record its course.
+
+        Args:
+            problem: The network and its gains, with concrete values.
+
+        Returns:
+            The `throughput` and the `gap` at each step, for `plot.convergence`.
+        """
         require_single(problem)
         steps, history = _history(problem, self, bool(Structure.of(problem).shared_snr))
         return History(*(values[: int(steps)] for values in history))

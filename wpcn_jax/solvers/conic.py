@@ -23,12 +23,18 @@ from wpcn_jax.solvers.entry import optimum_at_price, solution_of
 
 @entry_point
 def solve_conic(problem: Problem) -> Solution:
-    """Solve the conic program with Clarabel. It needs the `conic` extra.
+    """Solve the convex problem with CVXPY and Clarabel, as a cross-check.
 
-    It takes the paper's model, an array, batteries, a `Rational` harvester, and concave straight
-    lines. Its answer is made exactly feasible and then measured. The status is optimal if the gap
-    is within 1e-6, whatever Clarabel reported. Without batteries, the raw residuals must be too.
-    It is not compiled.
+    It needs the `conic` extra, and does not work under `jit`.
+
+    Args:
+        problem: The paper's model, an array, batteries, a `Rational` harvester, or straight lines
+            whose slope only falls.
+
+    Returns:
+        Clarabel's answer, made exactly feasible and then measured. The status is optimal if the
+        gap is within 1e-6, whatever Clarabel reported. Without batteries, the raw residuals must
+        be too.
 
     Raises:
         ImportError: Without CVXPY.

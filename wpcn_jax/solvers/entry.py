@@ -28,24 +28,35 @@ from wpcn_jax.solvers.optimum import Optimum, Solver
 def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     """Find the power and the time shares that maximise the throughput.
 
-    With x = uplink_gains / noise, node j's rate in an epoch is, in bit/symbol,
+    With `x = uplink_gains / noise`, node j's rate in an epoch is, in bit/symbol::
 
         tau_j log2(1 + x_j (efficiency_j gains_j power tau0 / tau_j - circuit_power_j))
 
-    The mean over the epochs of the rates' weighted sum is maximised, subject to
+    The mean over the epochs of the rates' weighted sum is maximised, subject to::
 
         mean(power tau0) <= p_avg,   0 <= power <= p_max,   tau0 + sum(tau) <= 1,   shares >= 0
 
-    A harvester's curve takes the place of gains power. Without one, the shares that it returns add
-    up to 1. A `BatteryProblem` has a method of its own, which takes the settings of `Newton`.
+    A harvester's curve takes the place of `gains * power`. In the paper's model, the shares that
+    it returns add up to 1.
 
     The call is compiled, works under `jit`, `vmap` and `grad`, and never raises for a traced
     value: read `status`. Outside those, small problems of nearby sizes share one program.
 
-    >>> import wpcn_jax as wpcn
-    >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
-    >>> print(f"{wpcn.solve(problem).throughput:.3f}")
-    1.914
+    Args:
+        problem: A `Problem`, a `MultiAntennaProblem` or a `BatteryProblem`.
+        solver: `Newton()`, or for a cross-check `Bisection()` or `GradientAscent()`. A
+            `BatteryProblem` has a method of its own, which takes the settings of `Newton`.
+
+    Returns:
+        The `Solution`, with the measured gap and the status. With batteries it also has `spent`
+        and `level`.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> best = wpcn.solve(problem)
+        >>> print(f"{best.throughput:.3f} bit/symbol at", best.power.tolist(), "W")
+        1.914 bit/symbol at [5.0, 5.0] W
     """
     require_single(problem)
     if not isinstance(solver, Solver):
@@ -57,10 +68,25 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
 
 @entry_point
 def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
-    """The best allocation when energy costs `multiplier` nats per watt. `p_avg` is not used.
+    """The best allocation at a given Lagrange multiplier of the average power limit.
 
     Each epoch depends on its own gains alone, so a base station can apply this rule as epochs
     arrive. An epoch exactly at its threshold stays silent.
+
+    Args:
+        problem: The network and its gains, without batteries. `p_avg` is not used.
+        multiplier: The price of energy, one number in nats per watt, as in `Solution.multiplier`.
+
+    Returns:
+        The allocation, whose average power falls as the multiplier rises.
+
+    Example:
+        At this price, only the stronger epoch is worth charging in.
+
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> wpcn.allocate(problem, multiplier=2.0).power.tolist()
+        [0.0, 5.0]
     """
     require("allocate", model_of(problem))
     if jnp.ndim(multiplier) != 0:

@@ -115,6 +115,11 @@ class Newton(_KKTSolver):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Bisection(_KKTSolver):
-    """The KKT solution, with the paper's bisection for the multiplier. Settings as `Newton`."""
+    """The KKT solution, with the paper's bisection for the multiplier. It is slower than `Newton`.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal, as for `Newton`.
+        max_steps: The cap on passes over the epochs.
+    """
 
     _propose = _propose_among_actions = bisection

@@ -18,7 +18,10 @@ _FAIR_RANKS = ("alpha", 0), ("min_rates", 1)
 
 
 class TorchSolution(NamedTuple):
-    """The fields of `Solution` as tensors. All before `gap` are differentiable."""
+    """A `wpcn_jax.Solution` as tensors, with the same fields, shapes and units.
+
+    A batch adds an axis in front of each. All before `gap` are differentiable.
+    """
 
     throughput: torch.Tensor
     multiplier: torch.Tensor
@@ -32,7 +35,7 @@ class TorchSolution(NamedTuple):
 
 
 class TorchBeamSolution(NamedTuple):
-    """The same for complex channels, with the differentiable `beam`."""
+    """A `TorchSolution` for complex channels, with the differentiable `beam`."""
 
     throughput: torch.Tensor
     multiplier: torch.Tensor
@@ -47,7 +50,7 @@ class TorchBeamSolution(NamedTuple):
 
 
 class TorchBatterySolution(NamedTuple):
-    """The same with batteries, with the differentiable `spent` and `level`."""
+    """A `TorchSolution` for batteries, with the differentiable `spent` and `level`."""
 
     throughput: torch.Tensor
     multiplier: torch.Tensor
@@ -66,14 +69,29 @@ class TorchBatterySolution(NamedTuple):
 def solve(
     gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any
 ) -> TorchSolution | TorchBeamSolution | TorchBatterySolution:
-    """`wpcn_jax.solve` on tensors. `fields` are the keyword arguments of `Problem`.
+    """Run `wpcn_jax.solve` on tensors, with derivatives of any order.
 
-    Any of them may have one more axis in front, which is a batch. So `circuit_power` and
+    Any argument may have one more axis in front, which is a batch. So `circuit_power` and
     `efficiency` are scalars, `(nodes,)`, or `(batch, nodes)`. In a batch, a bad value gives
-    `INVALID_INPUT` and NaN for its own instance; without one it raises. A harvester's parameters
-    may be tensors too. Complex `gains` are the channels of a `MultiAntennaProblem`, and their
-    gradient follows PyTorch's convention. It has derivatives of any order. With `capacity`, the
-    fields are those of a `BatteryProblem`, and a batch of `arrivals` has three axes.
+    `INVALID_INPUT` and NaN for its own instance. Without one, it raises.
+
+    Args:
+        gains: Linear power gains, `(epochs, nodes)`. Complex ones are the channels of a
+            `MultiAntennaProblem`, and their gradient follows PyTorch's convention.
+        solver: As for `wpcn_jax.solve`.
+        **fields: The keyword arguments of `Problem`, as tensors or numbers. A harvester's
+            parameters may be tensors too. With `capacity`, they are those of `BatteryProblem`,
+            and a batch of `arrivals` has three axes.
+
+    Returns:
+        The solution's fields as tensors.
+
+    Example:
+        >>> import torch, wpcn_jax as wpcn
+        >>> gains = torch.tensor([[1e-6], [3e-6]], requires_grad=True)
+        >>> wpcn.torch.solve(gains, p_avg=1.0, p_max=5.0, noise=1e-12).throughput.backward()
+        >>> gains.grad.shape
+        torch.Size([2, 1])
     """
     return call(Function(solvers.solve, *_kinds(gains, fields), (solver,)), gains, fields)
 
@@ -82,10 +100,17 @@ def solve(
 def solve_fair(
     gains: torch.Tensor, alpha: Any, min_rates: Any = None, **fields: Any
 ) -> TorchSolution | TorchBeamSolution:
-    """`wpcn_jax.solve_fair` on tensors, with the fields and the batches of `solve`.
+    """Run `wpcn_jax.solve_fair` on tensors, with the batches of `solve`.
 
-    `alpha` and `min_rates` may be tensors with gradients. As batches, they are `(batch,)` and
-    `(batch, nodes)`.
+    Args:
+        gains: Linear power gains, `(epochs, nodes)`, or an array's complex channels.
+        alpha: The fairness, from 0 to infinity. It may have a gradient, and a batch is `(batch,)`.
+        min_rates: The least throughput of each node, in bit/symbol. It may have a gradient, and a
+            batch is `(batch, nodes)`.
+        **fields: The keyword arguments of `Problem`, as tensors or numbers.
+
+    Returns:
+        The solution's fields as tensors.
     """
     given = {"alpha": alpha} | ({} if min_rates is None else {"min_rates": min_rates})
     further = [as_tensor(gains, name, value) for name, value in given.items()]

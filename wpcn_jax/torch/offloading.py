@@ -1,4 +1,4 @@
-"""`wpcn_jax.offloading` on tensors. `fields` are the keyword arguments of its `Problem`."""
+"""Wireless powered computing on tensors."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,10 @@ __all__ = ["TorchSolution", "allocate", "solve"]
 
 
 class TorchSolution(NamedTuple):
-    """The fields of `offloading.Solution` as tensors. The first three are differentiable."""
+    """A `wpcn_jax.offloading.Solution` as tensors, with the same fields, shapes and units.
+
+    `rate`, `tau0` and `tau` are differentiable.
+    """
 
     rate: torch.Tensor
     tau0: torch.Tensor
@@ -25,7 +28,16 @@ class TorchSolution(NamedTuple):
 
 @torch.compiler.disable
 def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> TorchSolution:
-    """The best time shares for given modes, which broadcast as in `offloading.allocate`."""
+    """Find the best time shares for given modes.
+
+    Args:
+        gains: Linear power gains, `(epochs, nodes)`.
+        mode: 1 to offload and 0 to compute. It broadcasts as in `wpcn_jax.offloading.allocate`.
+        **fields: The keyword arguments of `wpcn_jax.offloading.Problem`, as tensors or numbers.
+
+    Returns:
+        The solution's fields as tensors.
+    """
     mode = torch.as_tensor(mode).detach().float()
     if isinstance(gains, torch.Tensor) and gains.ndim == 2 and are_plain([mode]):
         checked_modes(mode.cpu().numpy(), *gains.shape)
@@ -36,6 +48,15 @@ def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> TorchSolution:
 
 @torch.compiler.disable
 def solve(gains: torch.Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) -> TorchSolution:
-    """The best modes and their time shares."""
+    """Find the best modes and their time shares.
+
+    Args:
+        gains: Linear power gains, `(epochs, nodes)`.
+        max_steps: The cap on the prices that one epoch's search tries.
+        **fields: The keyword arguments of `wpcn_jax.offloading.Problem`, as tensors or numbers.
+
+    Returns:
+        The solution's fields as tensors.
+    """
     function = Function(offloading.solve, offloading.Problem, TorchSolution, (max_steps,))
     return call(function, gains, fields)

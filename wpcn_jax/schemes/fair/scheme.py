@@ -33,14 +33,14 @@ _MIN_RATES = validation.Rule(
 
 @entry_point
 def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = None) -> Solution:
-    """The allocation that is alpha-fair in the nodes' long-run throughputs R.
+    """Find the allocation that is alpha-fair in the nodes' long-run throughputs R.
 
-    It maximises sum(node_weights R^(1 - alpha)) / (1 - alpha), subject to R >= min_rates. A node
-    with weight 0, or that harvests nothing in any epoch, is left out of the objective. For max-min
-    within each epoch, which is much lower, see `baselines.common_throughput`.
+    It maximises `sum(node_weights * R**(1 - alpha)) / (1 - alpha)`, subject to `R >= min_rates`.
+    A node with weight 0, or that harvests nothing in any epoch, is left out of the objective. For
+    max-min within each epoch, which is much lower, see `baselines.common_throughput`.
 
     Args:
-        problem: Any model. It works under `jit`, `vmap` and `grad`.
+        problem: Any model without batteries. It works under `jit`, `vmap` and `grad`.
         alpha: 0 is the throughput, 1 is proportional fairness, and `math.inf` is max-min, where
             the weights have no effect.
         min_rates: The least throughput of each node in bit/symbol: one number, or `(nodes,)`.
@@ -52,10 +52,11 @@ def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = N
         `INFEASIBLE`, the allocation gives all nodes the largest fraction of `min_rates` that it
         can, and `gap` belongs to that fraction.
 
-    >>> import wpcn_jax as wpcn
-    >>> problem = wpcn.Problem([[3e-6, 1e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
-    >>> print(f"{wpcn.solve_fair(problem, 0, min_rates=0.5).rates[0, 1]:.2f}")
-    0.50
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[3e-6, 1e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> print(f"{wpcn.solve_fair(problem, 0, min_rates=0.5).rates[0, 1]:.2f}")
+        0.50
     """
     return Fair(alpha, min_rates)._solution(problem)
 

@@ -22,11 +22,21 @@ _MOST_BYTES = 2**24
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Every combination of a grid of settings. docs/sweeps.md lists the keys.
+    """A checked study file: every combination of a grid of settings, ready for `sweep`.
+
+    Make one with `read` or `from_dict`. The manual's page on sweeps lists the keys.
 
     Attributes:
         source: The tables that it was made from.
-        points: The combinations, in the grid's order and without repeats.
+        points: The combinations, in the grid's order and without repeats. Each has the study's
+            keys as attributes, in SI units.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> tables = {"epochs": 1000, "channel": {"path_loss_db": 60}, "network": {"noise": 1e-12}}
+        >>> study = wpcn.Study.from_dict(tables | {"grid": {"p_avg": ["500 mW", "30 dBm"]}})
+        >>> [point.p_avg for point in study.points]
+        [0.5, 1.0]
     """
 
     source: Mapping[str, Any]
@@ -39,7 +49,14 @@ class Study:
 
     @classmethod
     def read(cls, path: files.PathLike) -> Self:
-        """From a TOML file. Any `code` that it names is run."""
+        """Read a study file. Any `code` that it names is run.
+
+        Args:
+            path: A TOML file. The paths in it start at its folder.
+
+        Returns:
+            The checked study.
+        """
         file = files.existing_file(path)
         with files.naming(path):
             if file.stat().st_size > _MOST_BYTES:
@@ -55,7 +72,15 @@ class Study:
 
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> Self:
-        """From a dictionary with the layout of a study file. Arrays and ranges count as lists."""
+        """Make a study from a dictionary.
+
+        Args:
+            tables: The layout of a study file. Arrays and ranges count as lists, and paths start
+                at the working directory.
+
+        Returns:
+            The checked study.
+        """
         return cls._of(tables, Path.cwd())
 
     @classmethod

@@ -23,12 +23,25 @@ _OF_USER_CODE = ("broken_constraint", "user_measures")
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """What was measured at a point. docs/sweeps.md explains each column.
+    """What a sweep measured at one point of its grid.
 
-    Throughputs are in bit/symbol, and the power in watts. With topologies, each figure is the
-    mean of theirs, and `gap` and `status` are the worst.
+    With topologies, each figure is the mean of theirs, and `gap` and `status` are the worst.
 
     Attributes:
+        point: The settings, with the study's keys as attributes, in SI units.
+        throughput: The weighted sum of the nodes' mean rates, in bit/symbol.
+        std_error: Its Monte-Carlo standard error, or None where there is no estimate.
+        average_power: The mean radiated power, in watts.
+        multiplier: In nats per watt, or None for a scheme that puts no price on energy.
+        gap: The relative distance below the scheme's own optimum. For a user's scheme or a causal
+            one, it is that below the joint optimum.
+        status: The name of a `Status` in lower case, or "feasible" or "causal".
+        node_throughput: Each node's mean rate, in bit/symbol.
+        jain_index: The fairness of those rates.
+        objective: What the scheme maximises.
+        min_node_throughput: The lowest of the nodes' mean rates, in bit/symbol.
+        outage: How often a node's rate in an epoch is below `outage_rate`, if that is set.
+        outage_std_error: Its standard error.
         broken_constraint: For an infeasible point, what fails and by how much.
         user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
         further_columns: Those that only some studies have, also where this point leaves one empty.
@@ -87,12 +100,12 @@ class Result:
 
     @property
     def bit_rate(self) -> float | None:
-        """Of all nodes together and without their weights, in bit/s."""
+        """The nodes' unweighted sum rate in bit/s, or None without a `bandwidth`."""
         return self._in_bits()["bit_rate"]
 
     @property
     def bits_per_joule(self) -> float | None:
-        """For each joule that the base station radiates."""
+        """The bits for each joule that the base station radiates, or None without a `bandwidth`."""
         return self._in_bits()["bits_per_joule"]
 
     def measurements(self) -> dict[str, Any]:
@@ -106,7 +119,14 @@ class Result:
         return self.point.brief_settings()
 
     def curve_point(self, measure: str = "throughput") -> CurvePoint:
-        """For `plot.curves`. `measure` is a measured column of results.csv."""
+        """This result as a point of a figure.
+
+        Args:
+            measure: A measured column of results.csv.
+
+        Returns:
+            The point, for `plot.curves`.
+        """
         row = self.row()
         error = self.std_error if measure == "throughput" else row.get(f"{measure}_std_error")
         if measure == "bit_rate" and set(self.point.node_weights) == {1} and self.std_error:
@@ -118,7 +138,11 @@ class Result:
         return kind(self.settings(), value, error)
 
     def row(self) -> dict[str, Any]:
-        """Its row of results.csv."""
+        """This result as a row of results.csv.
+
+        Returns:
+            The value of each column, by its name.
+        """
         settings, measured = self.point.used_settings(), self.measurements()
         first = {name: settings.pop(name) for name in _FIRST_SETTINGS}
         last = {name: measured.pop(name) for name in _LAST_MEASURES} | self._in_bits()

@@ -31,15 +31,19 @@ _WITHOUT_EFFECT = {
 
 
 def environment(**keys: Any) -> Params:
-    """The `Params` of `wpcn.env` for a network whose gains each episode draws afresh.
+    """A learning environment for a network whose gains each episode draws afresh.
 
     Args:
         **keys: `epochs`, and the keys of a study's `[channel]` and `[network]`, with their units.
             They may also stand in the dictionaries `channel` and `network`. Without a `capacity`,
             the nodes keep nothing. The gains of a `file` are replayed.
 
+    Returns:
+        The `Params` for `env.reset` and `env.step`.
+
     Example:
-        >>> params = environment(
+        >>> import wpcn_jax as wpcn
+        >>> params = wpcn.environment(
         ...     epochs=200, nodes=5, path_loss_db=60, p_avg=1, noise="-90 dBm", capacity="10 uJ"
         ... )
         >>> params.observation_size, params.action_size
