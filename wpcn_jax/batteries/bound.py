@@ -54,7 +54,9 @@ def worth_of(limits: Limits, prices: Limits) -> Scalar:
 
 
 def sending_at(per_weight: Values, circuit_cost: Values) -> tuple[OperatingPoint, Values, Values]:
-    """Where a node earns exactly the time price, of which `per_weight` is m = price / weight.
+    """The operating point at which a node earns exactly the time price.
+
+    `per_weight` is m, that price over the node's weight.
 
     With u = m + v, the equation in u is that of a node whose time is free, in v. So it overflows
     at no time price. The results are the point v, that node's circuit cost, and exp(-m).

@@ -17,7 +17,7 @@ from wpcn_jax.solvers import CONIC_TOLERANCE, conic_rates, import_cvxpy, maximis
 
 
 def solve(problem: BatteryProblem) -> BatterySolution:
-    """The bound is taken at Clarabel's own prices, so the gap judges those too."""
+    """Clarabel's solution, with the bound at its own prices, so that the gap judges those too."""
     return _measured(problem, *_clarabel(jax.tree.map(np.asarray, _in_order(problem))))
 
 

@@ -56,7 +56,7 @@ def solve(problem: BatteryProblem, _: Coefficients, solver: Solver = Newton()) -
 def solution_of(
     problem: BatteryProblem, scaled: Scaled, units: Units, best: optimum.Optimum, tolerance: float
 ) -> BatterySolution:
-    """The status comes from measuring the allocation as the user gets it, like anyone's."""
+    """The solution in the user's units, with a status from measuring it like anyone's."""
     duration, epochs, valid = scaled.duration, problem.epochs, is_valid(problem)
     tau0 = pieces.in_order(quotient_or_zero(best.plan.charging, duration), epochs)
     tau = pieces.in_order(quotient_or_zero(best.plan.sending, duration[None]), epochs)
@@ -79,7 +79,7 @@ def solution_of(
 
 
 def outcome(problem: BatteryProblem, shares: AnyShares) -> Outcome:
-    """Without `spent`, each node spends all that it has."""
+    """The rates and the levels under some shares. Without `spent`, each node spends all it has."""
     scaled, units = scale(problem)
     charging = pieces.interleaved(shares.energy) * scaled.duration
     if shares.spent is None:

@@ -48,7 +48,7 @@ class Epoch(NamedTuple):
 
     @classmethod
     def of(cls, problem: BatteryProblem) -> Self:
-        """From a problem of one epoch."""
+        """The values of a problem of one epoch."""
 
         def by_node(values: Values) -> PerNode:
             return jnp.broadcast_to(values, (1, problem.nodes))[0]

@@ -202,7 +202,10 @@ def _total(values: Amounts) -> Scalar:
 def _by_epoch(
     both: Callable[[Values, Values], Values], nodes: Callable[[PerLink], PerEpoch], values: Amounts
 ) -> PerEpoch:
-    """All but `unused`, combined. A CPU's reduction is slow unless its input is stored."""
+    """Each epoch's amounts reduced to one value, without `unused`.
+
+    A CPU's reduction is slow unless its input is stored.
+    """
     energies = both(both(values.overflow, values.room), both(values.left, values.radiated))
     links = nodes(stored(both(energies, values.sending)))
     return stored(both(links, both(values.idle, values.charging)))

@@ -118,7 +118,9 @@ class NewtonSystem(NamedTuple):
 
     @classmethod
     def at(cls, scaled: Scaled, point: Point, shares: Mapping[str, float]) -> Self:
-        """`shares` names the amounts to damp: that share of its cost is added to each one's slack.
+        """Factor the system at a point.
+
+        `shares` names the amounts to damp: that share of its cost is added to each one's slack.
 
         An amount in use has almost no slack, and its flexibility would magnify every rounding.
         """

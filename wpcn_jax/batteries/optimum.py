@@ -51,7 +51,10 @@ def find(scaled: Scaled, tolerance: float, max_steps: int) -> Optimum:
 def measured(
     scaled: Scaled, plan: Plan, prices: Limits, tolerance: float, ended: Flag, steps: Count
 ) -> Optimum:
-    """From a nearly optimal plan and prices, all 0 or more. It keeps their derivatives."""
+    """A feasible plan with its bound, from a nearly optimal plan and prices of 0 or more.
+
+    It keeps their derivatives.
+    """
     fixed, rough_plan, rough = jax.lax.stop_gradient((scaled, plan, prices))
     rough = rough._replace(storage=jnp.where(_may_hold_energy(fixed), rough.storage, 0))
     earned = _earned(fixed, rough_plan)
@@ -121,7 +124,7 @@ def _central_point(posed: Scaled, tolerance: float, max_steps: int) -> tuple[Poi
 def _central_point_jvp(
     tolerance: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
 ) -> tuple[tuple[Point, Flag, Count], tuple[Any, ...]]:
-    """One more Newton step: the one that undoes the change of the residuals."""
+    """The point's derivative: the Newton step that undoes the change of the residuals."""
     found = point, *verdict = _central_point(*primals, tolerance, max_steps)
     _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)
     none = Amounts(*map(jnp.zeros_like, point.amounts))
@@ -156,7 +159,7 @@ def _feasible(scaled: Scaled, planned: Plan, earned: PerLink, allowance: Scalar)
 
 
 def _matters(worth: Values, allowance: Scalar) -> Bool[Array, "..."]:
-    """False for the least entries, which an interior point has in place of zeros.
+    """Whether each entry counts. An interior point has tiny ones in place of zeros.
 
     Together they are worth no more than the allowance.
     """
@@ -183,7 +186,7 @@ def _value(scaled: Scaled, plan: Plan, prices: Limits) -> Scalar:
 def _value_jvp(
     primals: tuple[Scaled, Plan, Limits], tangents: tuple[Scaled, Plan, Limits]
 ) -> tuple[Scalar, Scalar]:
-    """The envelope theorem: the Lagrangian's derivative, with the plan and the prices held."""
+    """The value's derivative by the envelope theorem, with the plan and the prices held."""
     scaled, plan, prices = primals
     left = levels.levels(scaled, plan.charging, plan.spent) - plan.spent
 

@@ -61,7 +61,10 @@ class Units(NamedTuple):
 
 
 def scale(problem: BatteryProblem) -> tuple[Scaled, Units]:
-    """Nothing here depends on an allocation, so the same units serve to judge anyone's."""
+    """The problem in the solver's units, and those units.
+
+    Nothing here depends on an allocation, so the same units serve to judge anyone's.
+    """
 
     def column(values: Values) -> Column:
         return jnp.broadcast_to(values, (problem.nodes,))[:, None]
@@ -100,6 +103,9 @@ def scale(problem: BatteryProblem) -> tuple[Scaled, Units]:
 
 
 def _energy_unit(income: Column, capacity: Column, for_unit_snr: Column) -> Column:
-    """A capacity of 0 is passed over. A node with no income takes the energy for an SNR of 1."""
+    """Each node's unit of energy: the lesser of its mean income and its capacity.
+
+    A capacity of 0 is passed over. A node with no income takes the energy for an SNR of 1.
+    """
     unit = jnp.where((capacity > tiniest(income)) & (capacity < income), capacity, income)
     return jnp.where(unit > tiniest(unit), unit, jnp.where(for_unit_snr < jnp.inf, for_unit_snr, 1))

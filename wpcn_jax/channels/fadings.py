@@ -91,7 +91,7 @@ class Nakagami(Fading):
 
 
 class ShadowingAlone(Fading):
-    """No fading of its own. A study adds shadowing to any model."""
+    """A fading whose gains are all 1, since a study adds shadowing to any model."""
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return jnp.ones((epochs, nodes), dtype)

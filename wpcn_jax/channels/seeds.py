@@ -24,5 +24,8 @@ def scheme_key(seed: ArrayLike, index: ArrayLike) -> Array:
 
 
 def fixed_draws() -> AbstractContextManager[None]:
-    """Part of the result format. JAX reads it when it compiles, so it goes round the whole call."""
+    """A block in which JAX draws random numbers as the result format requires.
+
+    JAX reads the setting when it compiles, so this goes round the whole call.
+    """
     return jax.threefry_partitionable(True)

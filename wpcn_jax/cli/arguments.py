@@ -41,7 +41,7 @@ def gain_options(flags: GainFlags, noise: float, **more: Any) -> GainOptions:
 
 
 def table_options(own: TableFlags, gains: GainFlags) -> dict[str, Any]:
-    """For a further file. Where its own flags leave it unclear, those of the gains decide."""
+    """How to read a further file. Where its own flags leave it unclear, the gains' decide."""
     return own.given() | {"if_unclear": {"header": gains.header, "decimal": gains.decimal}}
 
 

@@ -105,7 +105,7 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
 
 
 def _cones(problem: Problem, links: int) -> int:
-    """About as many exponential cones as would take Clarabel the same time."""
+    """The problem's size for Clarabel, as the exponential cones that would take as long."""
     if isinstance(problem, wpcn.MultiAntennaProblem):
         return links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
     points = max((leaf.size for leaf in jax.tree.leaves(problem.harvester)), default=0)

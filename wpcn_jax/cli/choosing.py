@@ -31,7 +31,10 @@ class Choice(NamedTuple):
         online: bool,
         memory: float | None,
     ) -> Self:
-        """`--online` is short for `--scheme`, and the other flags for `--parameter`."""
+        """The scheme that the flags choose.
+
+        `--online` is short for `--scheme`, and the other flags for `--parameter`.
+        """
         flags = {"--scheme": name, "--alpha": alpha, "--min-rates": min_rates}
         if online and (other := next((f for f, value in flags.items() if value is not None), None)):
             raise ValueError(f"--online and {other} are different schemes. Give one.")
@@ -73,7 +76,7 @@ def _built_in(name: str, given: dict[str, Any]) -> Scheme:
 
 
 def _parameter(text: str) -> tuple[str, Any]:
-    """From NAME=VALUE, where the value is written as in a study, but text needs no quotes."""
+    """The two parts of NAME=VALUE. The value is as in a study, but text needs no quotes."""
     name, _, written = (part.strip() for part in text.partition("="))
     if not name.isidentifier() or not written:
         raise ValueError(f"--parameter is {text!r}. Give NAME=VALUE, as in threshold=0.5.")

@@ -95,7 +95,7 @@ class TableFlags:
         return bool(self.variable or self.columns or self.rows)
 
     def given(self) -> dict[str, Any]:
-        """Those that were typed, as a reader's keywords."""
+        """The flags that were typed, as a reader's keywords."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         return given | ({"rows": ";".join(self.rows)} if self.rows else {})
 

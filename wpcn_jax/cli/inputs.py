@@ -66,7 +66,7 @@ def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | 
 def _uplink_gains(
     file: Path, flags: ProblemFlags, noise: float, names: list[str] | None
 ) -> Float[np.ndarray, "epochs nodes"]:
-    """They are read like the downlink's, except where their own flags differ."""
+    """The uplink gains, read like the downlink's except where their own flags differ."""
     own, downlink = flags.uplink_options, flags.file_options
     if not (flags.uplink_gains or own.picks_a_part):
         refuse_without_file("uplink", own.given(), "--uplink-gains")
@@ -83,7 +83,7 @@ def _uplink_gains(
 
 
 def _same_table(gains: GainFlags, own: TableFlags) -> dict[str, Any]:
-    """For further columns of FILE. Another variable there has rows of its own."""
+    """The options that further columns of FILE inherit. Another variable has its own rows."""
     names = ("header", "decimal") if own.variable else ("variable", "rows", "header", "decimal")
     return {name: value for name, value in gains.given().items() if name in names}
 

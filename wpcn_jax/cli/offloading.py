@@ -114,7 +114,7 @@ def _shown(value: jax.Array) -> str:
 def _solved(
     problem: offloading.Problem, rivals: dict[str, np.ndarray], max_steps: int
 ) -> tuple[offloading.Solution, dict[str, np.ndarray]]:
-    """In parts of one length, which share a program and show progress."""
+    """The best modes and the rivals' rates, in equal parts that share a program."""
     size, gains = min(bucket_length(problem.epochs), _EPOCHS_PER_CALL), np.asarray(problem.gains)
     starts = range(0, problem.epochs, size)
 

@@ -20,12 +20,12 @@ def note(text: str) -> None:
 
 
 def print_json(content: dict[str, Any]) -> None:
-    """Strict JSON: a value that is not finite becomes null."""
+    """Print strict JSON, in which a value that is not finite becomes null."""
     print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2))
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
-    """Aligned columns that never wrap or lose digits, however narrow the terminal."""
+    """Print aligned columns that never wrap or lose digits, however narrow the terminal."""
     full = [row for row in rows if len(row) == len(rows[0])]
     widths = [max(map(len, column)) for column in zip(*full, strict=True)]
     encoding = sys.stdout.encoding or "utf-8"

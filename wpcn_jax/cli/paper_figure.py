@@ -39,7 +39,7 @@ def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
 
 
 def solve_study(study: Study) -> list[Result]:
-    """In memory, which at this size is quicker than a stream."""
+    """The figure's results, solved in memory, which at this size is quicker than a stream."""
     points, size = study.points, len(_SCHEMES) * len(_AVERAGE_POWERS)
 
     def network_results(first: int) -> list[Result]:

@@ -72,7 +72,7 @@ def call(function: Program, *arguments: Any, constants: Any = None) -> Any:
 
 
 def _load(path: Path | None, key: str) -> Program | None:
-    """None unless the file is whole, and is the one that was stored under this key."""
+    """The stored program, or None unless the file is whole and was stored under this key."""
     if path is None:
         return None
     try:
@@ -137,7 +137,7 @@ def _source() -> str:
 
 @functools.cache
 def _processor() -> str:
-    """A cluster's hosts may share a cache, and not their instruction sets."""
+    """The processor's features. A cluster's hosts may share a cache, and differ in these."""
     with contextlib.suppress(OSError):
         if features := re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.M):
             return features[0]

@@ -97,5 +97,5 @@ def _solved(
 
 
 def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:
-    """Compiling takes longer than solving, and several schemes can compile at once."""
+    """The schemes' solutions, each from a thread of its own, so that they compile at once."""
     return list(in_threads(functools.partial(programs.solve, problem), schemes, len(schemes)))

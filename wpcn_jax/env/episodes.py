@@ -48,7 +48,7 @@ class Episodes:
         self.have_ended = False
 
     def step(self, action: Any) -> tuple[Observations, Rewards]:
-        """The results are read-only."""
+        """Run one epoch, and return the observations and the rewards as read-only arrays."""
         shape = self._action_shape
         # A full check would take a third of the step. NaN shows in the reward.
         if type(action) is not np.ndarray or action.shape != shape or action.dtype.kind != "f":
@@ -64,7 +64,7 @@ class Episodes:
         return values[..., self._observed], reward
 
     def allocation(self, index: int | tuple[()] = ()) -> BatteryAllocation:
-        """That of one episode so far. A batch needs its index."""
+        """The allocation of one episode so far. A batch needs the episode's index."""
         table = np.stack([row[index] for row in self._decisions])
         tables = table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1)
         return BatteryAllocation(*map(jnp.asarray, tables))
@@ -118,5 +118,5 @@ def _step(packing: Packing, settings: Array, seeds: Array, before: Row, actions:
 
 
 def _in_floats(state: Any) -> Any:
-    """Without its seed. The limit on the epochs keeps the time exact, in float32 too."""
+    """The state in floats, without its seed. The limit on the epochs keeps the time exact."""
     return state._replace(time=state.time.astype(state.kept.dtype), seed=None)

@@ -126,7 +126,7 @@ def in_units_of(params: Params, trained: Params) -> Params:
 
 
 def with_batteries(problem: Problem) -> BatteryProblem:
-    """The paper's problem is that of endless batteries that keep nothing."""
+    """The same problem with batteries. The paper's are endless ones that keep nothing."""
     require("The environment", model_of(problem), MODELS)
     if isinstance(problem, BatteryProblem):
         return problem

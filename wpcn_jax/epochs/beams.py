@@ -29,7 +29,10 @@ class _Fit(NamedTuple):
 
 
 class Beamforming(NamedTuple):
-    """`overlaps` is the nodes' Gram matrix, where that is the smaller one to work on."""
+    """Charging by an array, whose action is a beam.
+
+    `overlaps` is the nodes' Gram matrix, where that is the smaller one to work on.
+    """
 
     antennas: Antennas
     overlaps: Hermitian | None
@@ -77,7 +80,10 @@ class Beamforming(NamedTuple):
         return top_eigenvalue_bound(self._matrix(values)[1]) - price
 
     def following(self, action: Beam, values: PerLink, price: Scalar) -> Beam:
-        """It moves by (eigenvalue - matrix)^-1 times the residual's change, across itself."""
+        """The same best beam, with the derivative that keeps it the top eigenvector.
+
+        It moves by (eigenvalue - matrix)^-1 times the residual's change, across itself.
+        """
         channels, beam = self.antennas.channels, action.weights
         top = stored(sum_nodes(values * action.gain))  # Or each node's row would add it up again.
         worth = quotient_or_zero(values * self.antennas.per_watt, top[None])
@@ -91,7 +97,7 @@ class Beamforming(NamedTuple):
         return jnp.zeros_like(values[0])
 
     def between(self, first: Beam, second: Beam, share: PerEpoch) -> Beam:
-        """A quarter turn apart in phase, the two beams' powers add."""
+        """One beam in place of two. A quarter turn apart in phase, their powers add."""
         overlap = contract(second.weights.conj(), first.weights)
         aligned = unit_beams(overlap[None])
         turned = second.weights * Planar(-aligned.imag, aligned.real)
@@ -102,7 +108,7 @@ class Beamforming(NamedTuple):
     def joined(
         self, first: Beam, second: Beam, share: PerEpoch, values: PerLink, price: Scalar
     ) -> Beam:
-        """It has the gains of both in turn, which its own weights may not give."""
+        """A beam with the gains of both in turn, which its own weights may not give."""
         gain = second.gain + share[None] * (first.gain - second.gain)
         return self.between(first, second, share)._replace(gain=gain)
 
@@ -143,7 +149,7 @@ class Beamforming(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=[0])
 def _move(by_antennas: bool, rows: Planar, worth: PerLink, residual: Planar) -> Planar:
-    """0, with the derivative (1 - sum(worth rows* rows^T))^-1 times that of the residual."""
+    """Zero, with the derivative (1 - sum(worth rows* rows^T))^-1 times the residual's."""
     return residual.map(jnp.zeros_like)
 
 

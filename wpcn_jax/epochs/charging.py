@@ -19,7 +19,9 @@ Action = Any
 
 
 class Charging(Protocol):
-    """A pytree whose arrays of each epoch have the epochs on their last axis.
+    """A way of charging: what the base station's actions give and cost.
+
+    It is a pytree, whose arrays of each epoch have the epochs on their last axis.
 
     `values` are the nodes' energy values times their weights. An action's profit in a unit of time
     is sum(values gain) - price power_fraction.
@@ -43,7 +45,7 @@ class Charging(Protocol):
         """The action with the most profit. `start` is an earlier one."""
 
     def most_profit(self, values: PerLink, price: Scalar, start: Action = None) -> PerEpoch:
-        """At least the profit of every action, whatever `start` is: the gap rests on that.
+        """An upper bound on every action's profit, whatever `start` is. The gap rests on it.
 
         A choice of levels needs a `start`.
         """
@@ -67,7 +69,10 @@ class Choice(Charging, Protocol):
         """A guess at `best_action` that takes no search. `start` itself will do."""
 
     def profit_curvature(self, action: Action, values: PerLink, rise: PerLink) -> PerEpoch:
-        """Of the most profit, as the price rises by 1 and the values by `rise`. 0 is allowed."""
+        """The most profit's curvature, as the price rises by 1 and the values by `rise`.
+
+        It may be 0.
+        """
 
     def between(self, first: Action, second: Action, share: PerEpoch) -> Action:
         """One action in place of `first` for this share of the time and `second` for the rest."""

@@ -74,7 +74,7 @@ def demand_of(epochs: Epochs, response: Response) -> Demand:
 
 
 def energy_slope(epochs: Epochs, response: Response) -> PerEpoch:
-    """By the price, between the jumps of the best action."""
+    """The derivative of each epoch's energy by the price, between jumps of its best action."""
     charging, action = epochs.charging, response.action
     power_fraction = charging.power_fraction(action)
     slope = response.tau0_slope * power_fraction * power_fraction

@@ -7,7 +7,10 @@ from wpcn_jax.numerics.arrays import Scalar
 
 
 class Fixed(NamedTuple):
-    """Its action is None. The other ways of charging become this once their actions are chosen."""
+    """Charging with no choice, whose action is None.
+
+    The other ways of charging become this once their actions are chosen.
+    """
 
     fixed_gain: PerLink
     level: PerEpoch | None = None

@@ -68,7 +68,10 @@ def first_response(
 
 
 def _first_with_choice(epochs: Epochs, choice: Choice, price: Scalar) -> Response:
-    """Only `improve` searches for the best action, so that a program holds that search once."""
+    """A first response, from a likely action.
+
+    Only `improve` searches for the best action, so that a program holds that search once.
+    """
 
     def likelier(point: OperatingPoint, start: Action) -> Action:
         return choice.likely_action(epochs.model.weights * point.energy_value, price, start)
@@ -90,7 +93,7 @@ def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
 
 
 def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
-    """For one node, its own equation and the epoch's are one."""
+    """A Newton step for a single node, whose own equation and the epoch's are one."""
     action = before.action
     charging_price = epochs.charging_price(action, price)
     rise = node.step(
@@ -128,7 +131,7 @@ def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
 
 
 def _least_time_price(epochs: Epochs, price: Scalar) -> PerEpoch:
-    """A lower bound that is tight just below the threshold, where the profit is slow to rise.
+    """A lower bound on the time price. It is tight just below the threshold.
 
     With `earnings_decline`, the epoch's equation is a quadratic in sqrt(2 time price).
     """

@@ -31,7 +31,7 @@ class Response(NamedTuple):
 
     @classmethod
     def of(cls, epochs: Epochs, price: Scalar, action: Action, point: OperatingPoint) -> Self:
-        """tau = gain tau0 / (SNR + c), with the tau0 that makes all shares add up to 1."""
+        """The response with these SNRs: tau = gain tau0 / (SNR + c), and the shares sum to 1."""
         gain = epochs.charging.gain(action)
         tau_over_tau0 = gain * (1 / epochs.consumption(point))
         tau0 = 1 / (1 + sum_nodes(tau_over_tau0))
@@ -43,14 +43,14 @@ class Response(NamedTuple):
         return response._replace(tau0_slope=slope if epochs.is_lone else stored(slope))
 
     def formed_again(self, epochs: Epochs) -> Self:
-        """From its action and SNRs alone, so that a loop need not store what is read after it."""
+        """The same response from its action and SNRs alone, so that a loop stores less."""
         return self.of(epochs, self.price, self.action, self.point)
 
     def energy(self, epochs: Epochs) -> PerEpoch:
         return self.tau0 * epochs.charging.power_fraction(self.action)
 
     def profit(self, epochs: Epochs, price: Scalar) -> PerEpoch:
-        """Never above the time price at that price, and close to it in second order."""
+        """Each epoch's profit: at most the time price, and equal to it up to second order."""
         return self.worth - price * self.energy(epochs)
 
     def tau(self, epochs: Epochs) -> PerLink:
@@ -67,7 +67,7 @@ class Response(NamedTuple):
         return self.tau(epochs) * log_snr_slope * log_snr_slope * (1 / epochs.weights)
 
     def with_silent_at_threshold(self, epochs: Epochs) -> Self:
-        """A silent epoch's SNRs matter only to the bound, which is tight with these."""
+        """The same, with silent epochs at their threshold's SNRs, where the bound is tight."""
         point = select(epochs.is_active(self.price)[None], self.point, epochs.threshold_point)
         if epochs.model.structure.has_circuit_power:  # One table less to keep through the search.
             point = OperatingPoint.of_snr(point.snr)

@@ -14,12 +14,12 @@ from wpcn_jax.numerics.search import Demand
 
 
 def shares_at(epochs: Epochs, response: Response) -> Shares:
-    """Each active epoch uses all of its response."""
+    """The shares when each active epoch uses all of its response."""
     return _unless_silent(epochs, response, response.tau0, response.tau(epochs))
 
 
 def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
-    """Each epoch uses this fraction of its shares: at a lower power if it may, or else idling."""
+    """This fraction of each epoch's shares: at a lower power if it may, or else idling."""
     radiates = used * shares.tau0 > 0
     less = shares._replace(
         power_fraction=jnp.where(radiates, shares.power_fraction, 0),
@@ -30,7 +30,9 @@ def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
 
 
 def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> Shares:
-    """All epochs keep the same part of their flexible energy, and pass on the time that is spare.
+    """The shares that spend the budget.
+
+    All epochs keep the same part of their flexible energy, and pass on the time that is spare.
 
     That one rule covers marginal epochs, ties, and SNRs so low that no price is exactly right.
     """
@@ -69,7 +71,7 @@ def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerL
 
 
 def _at_lower_power(shares: Shares, spare: PerEpoch) -> Shares:
-    """The base station takes the spare time, and spreads the same energy over it."""
+    """The same shares, but the charging takes the spare time for the same energy."""
     tau0 = jnp.where(shares.tau0 > 0, shares.tau0 + spare, 0)
     dimming = jnp.where(tau0 > shares.tau0, quotient_or_zero(shares.tau0, tau0), 1)
     return shares._replace(

@@ -84,7 +84,7 @@ class Epochs(NamedTuple):
 
     @property
     def action_may_jump(self) -> bool:
-        """As the price moves. The demand then falls in ways that its slope does not show."""
+        """Whether the best action can jump with the price, which the demand's slope hides."""
         return isinstance(self.charging, Choice) and not self.charging.is_smooth
 
     @property

@@ -99,7 +99,7 @@ def _by_role(names: Mapping[Key, str]) -> tuple[str, dict[str, list[Key]]]:
 
 
 def _in_si(values: np.ndarray, role: str, unit: str, notes: list[str]) -> np.ndarray:
-    """In watts, in joules, or as shares of an epoch."""
+    """A column's values in watts, in joules, or as shares of an epoch."""
     unit = unit.strip("()[] ")
     plain = {"spent": ("J",), "tau0": (), "tau": ()}.get(role, ("W", "J"))
     if _NO_UNIT.fullmatch(unit) or unit.upper() in plain:
@@ -180,7 +180,7 @@ def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> Found:
 def _node_columns(
     sheet: Sheet, role: str, names: dict[int, str], nodes: Sequence[str] | None
 ) -> list[int]:
-    """In the order of the nodes if they are named, as in `tau_1 (near)`, and else by number."""
+    """A role's columns, in the nodes' order if named as in `tau_1 (near)`, else by number."""
     found = {j: re.fullmatch(role + _OF_A_NODE, name, re.IGNORECASE) for j, name in names.items()}
     numbered = sorted((int(m[1] or 1), j, m[2] or m[3] or "") for j, m in found.items() if m)
     labels = {j: label for _, j, label in numbered}
@@ -234,7 +234,7 @@ def _shaped_further(role: str, table: np.ndarray, tau0: np.ndarray, tau: np.ndar
 
 
 def _by_epochs(table: np.ndarray, tau0: np.ndarray) -> np.ndarray:
-    """With a row for each epoch, if it can have. A square table runs the same way as `tau0`."""
+    """The table with a row for each epoch, if possible. A square one runs as `tau0` does."""
     epochs = tau0.size
     in_rows = tau0.ndim == 2 and len(tau0) == 1 < epochs
     if table.ndim < 2 and epochs and table.size % epochs == 0 and epochs in (1, table.size):
@@ -245,7 +245,10 @@ def _by_epochs(table: np.ndarray, tau0: np.ndarray) -> np.ndarray:
 
 
 def _shaped(power: np.ndarray, tau0: np.ndarray, tau: np.ndarray) -> list[np.ndarray]:
-    """MATLAB's vectors are rows or columns, and its shares often have a row for each node."""
+    """The three arrays in an allocation's shapes.
+
+    MATLAB's vectors are rows or columns, and its shares often have a row for each node.
+    """
     shapes = f"power {power.shape}, tau0 {tau0.shape} and tau {tau.shape}"
     if any(array.dtype.kind not in "iuf" for array in (power, tau0, tau)):
         raise ValueError("it holds values that are not real numbers. Save real arrays.")

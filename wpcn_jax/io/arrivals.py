@@ -111,7 +111,7 @@ class _Size(NamedTuple):
 
 
 def _size_of(unit: str) -> _Size:
-    """From a unit alone, or from a number with its unit."""
+    """The size that a unit stands for, alone or after a number."""
     has_number = bool(re.match(r"\s*[-+.\d]", unit))
     word = units.unit_of(unit) if has_number else unit.strip()
     is_decibels = units.is_decibels(word) and not has_number

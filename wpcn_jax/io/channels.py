@@ -136,7 +136,7 @@ def _folded(
 
 
 def _check_parts(array: np.ndarray, names: list[str], options: GainOptions) -> None:
-    """The array is complex, or has one axis for its real and imaginary parts."""
+    """Refuse an array that is neither complex nor has an axis for its two parts."""
     parts = [n for n, name in zip(array.shape, names, strict=False) if _ROLES[name] == _PART]
     if parts and (parts != [2] or array.dtype.kind not in "iuf"):
         raise ValueError(

@@ -24,7 +24,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
 
 
 def picked(sheet: Sheet) -> list[int]:
-    """The columns that its options name, if any."""
+    """The columns that the sheet's options name, if any."""
     given, flag = sheet.options.column_list, sheet.options.flag("columns")
     if sheet.options.columns is None:
         return []
@@ -76,7 +76,7 @@ def in_order_of_nodes(
 
 
 def refuse_other_quantities(sheet: Sheet, columns: list[int], values: Matrix) -> None:
-    """A counter, a time stamp or a distance would pass for the strongest node of all."""
+    """Refuse a counter, a time stamp or a distance, which would pass for the strongest node."""
     if np.iscomplexobj(values):
         values = np.abs(values)
     values = np.nan_to_num(values, posinf=0, neginf=0)
@@ -113,7 +113,7 @@ def _counts(values: np.ndarray) -> bool:
 
 
 def matches(sheet: Sheet, column: str, flag: str) -> Sequence[int]:
-    """By name, by position from 1, by a range such as `2-4`, or by a name without its unit."""
+    """The columns that a name, with or without its unit, a position or a range stands for."""
     names = sheet.names or []
     span = re.fullmatch(r"(\d+)(?:-(\d+))?", column)
     for key in _SPELLINGS[: 2 if span else None]:

@@ -73,7 +73,7 @@ def refuse_stacked_curves(table: Table, received: Watts, harvested: Watts) -> No
 
 
 def averaged(table: Table, received: Watts, harvested: Watts) -> tuple[Watts, Watts]:
-    """With the mean of the readings of each input, if any differ. They must nearly agree."""
+    """The points, with the mean of the readings of each input. Those must nearly agree."""
     inputs, index, counts = np.unique(received, return_inverse=True, return_counts=True)
     efficiency = efficiency_of(received, harvested)
     lowest, highest = np.full(len(inputs), np.inf), np.zeros(len(inputs))
@@ -125,7 +125,7 @@ def thinned(received: Watts, harvested: Watts) -> tuple[Watts, Watts, float]:
 
 
 def _has_few_values(labels: list[str] | np.ndarray) -> bool:
-    """As a setting has, and a measurement has not."""
+    """Whether a column has few distinct values, as a setting has and a measurement has not."""
     return 1 < len({*labels}) <= max(len(labels) / 2, 2)
 
 

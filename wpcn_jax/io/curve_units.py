@@ -101,7 +101,7 @@ def _unit_of_efficiency(table: Table, received: Watts, input_unit: str, stated: 
 
 
 def _efficiency_from(sheet: Sheet, column: int, received: Watts) -> np.ndarray | None:
-    """None unless this column is an output power with a unit."""
+    """The efficiency that a column gives, or None unless it is an output power with a unit."""
     if not OUTPUT.search(sheet.words(column)):
         return None
     try:

@@ -37,7 +37,7 @@ class GainOptions(Options):
 
     @property
     def checks_plausibility(self) -> bool:
-        """False where the user has vouched for the gains, as relative or as linear."""
+        """Whether to judge the gains: not if the user has called them relative or linear."""
         return not self.normalised and (self.unit != "linear" or self.tx_power is not None)
 
     @property
@@ -124,7 +124,10 @@ def _from_received_power(table: Table, unit: Unit | None, sent: float) -> tuple[
 def _refuse_impossible(
     table: Table, gains: Matrix, unit: Unit | None, options: GainOptions
 ) -> None:
-    """Received powers and losses are physical in any case. Other gains may be normalised."""
+    """Refuse gains of 1 or more, unless they may be normalised.
+
+    Received powers and losses never are.
+    """
     as_losses, is_physical = table.flag("unit", "loss-db"), options.normalised is False
     if options.tx_power is not None:
         sent = table.flag("tx_power")

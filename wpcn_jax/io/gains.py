@@ -104,7 +104,7 @@ def read_channel_file(
 def read_gain_table(
     path: PathLike, options: GainOptions, nodes: Sequence[str] | None = None
 ) -> ChannelFile:
-    """`read_channel_file`. If its header has the names of `nodes`, the columns follow those."""
+    """The gains in a table. If its header has the names of `nodes`, the columns follow those."""
     example = options.flag("axes", "node,antenna,epoch")
     by_axes = f"For an array's complex channels, name its axes in order, as in {example}."
     with reading(path) as file:

@@ -30,7 +30,10 @@ _NO_POWER = re.compile(r"volt|current|\b[vi] ?(out|dc)|[(\[ ][mu\u00b5\u03bc]?[v
 
 
 def parse_harvester(text: str) -> Harvester | None:
-    """From `logistic:20mW,6400,3mW`, where a value may have its name. None if it names no model."""
+    """The curve for text such as `logistic:20mW,6400,3mW`, or None if it names no model.
+
+    A value may have its name.
+    """
     name, _, given = (part.strip() for part in text.partition(":"))
     model = HARVESTERS.get(name.lower())
     if model is None or model is Measured:
@@ -102,7 +105,7 @@ def read_harvester(
 
 
 def _input_and_output(sheet: Sheet) -> list[int]:
-    """By their headings, if those show one of each. Otherwise every column."""
+    """The input and output columns, if the headings show one of each. Otherwise every column."""
     columns = data_columns(sheet)
     words = {j: sheet.words(j) for j in columns}
     outputs = [j for j in columns if EFFICIENCY.search(words[j]) or OUTPUT.search(words[j])]

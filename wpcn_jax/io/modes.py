@@ -55,7 +55,7 @@ def read_modes(
 
 
 def write_decisions(path: PathLike, arrays: Mapping[str, np.ndarray], droo_names: bool) -> None:
-    """DROO's scripts index a value of each epoch as a column, and expect floats."""
+    """Write an offloading result. DROO's scripts expect floats, with a row for each epoch."""
     if droo_names:
         arrays = {
             DROO_NAMES.get(name, name): np.asarray(v, float).reshape(len(v), -1)

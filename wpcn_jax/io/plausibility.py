@@ -14,7 +14,7 @@ _LEAST_MARK = 1e-5
 
 
 def refuse_decibels(table: Table) -> None:
-    """For a table whose unit was not given."""
+    """Refuse numbers that look like decibels, in a table whose unit was not given."""
     values, labels = table.values, [*map(table.sheet.words, table.columns), *table.cell_units]
     linear = f"{table.flag('unit', 'linear')} if they are power gains already"
     if not mostly(values < 0).any():
@@ -29,7 +29,7 @@ def refuse_decibels(table: Table) -> None:
 
 
 def refuse_path_loss(table: Table, alternative: str) -> None:
-    """Judge most of each column, so that neither marks nor other columns hide a loss."""
+    """Refuse a column that mostly looks like path losses, whatever else the table holds."""
     values = table.values
     in_range = (values >= _LEAST_LOSS_DB) & (values <= _MOST_LOSS_DB)
     suspects = [
@@ -64,7 +64,10 @@ def refuse_endless_loss(table: Table) -> None:
 
 
 def refuse_gains_of_one(table: Table, gains: np.ndarray, remedy: str) -> None:
-    """`remedy` is for whole columns. Single values are marks for a missing reading."""
+    """Refuse gains of 1 or more.
+
+    `remedy` is for whole columns. Single values are marks for a missing reading.
+    """
     impossible = gains >= 1 - 1e-9
     if not impossible.any():
         return
@@ -114,6 +117,6 @@ def mostly(flags: np.ndarray) -> np.ndarray:
 
 
 def _is_narrow(values: np.ndarray) -> bool:
-    """Losses in dB are, and the linear gains of a fading channel are not."""
+    """Whether values span a narrow range, as losses in dB do and fading gains do not."""
     low, high = np.percentile(values, [25, 75])
     return bool(high < 2.5 * low)

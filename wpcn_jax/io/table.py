@@ -23,7 +23,10 @@ def read_sheet(file: Path, options: Options, **hints: Any) -> Sheet:
 
 
 def upright(sheet: Sheet) -> Sheet:
-    """With a column for each quantity: transposed if its options say so, after picking columns."""
+    """The sheet with a column for each quantity: transposed if its options say so.
+
+    Columns are picked first.
+    """
     if not sheet.options.is_transposed:
         return sheet
     table = Table.at(sheet, picked(sheet) or data_columns(sheet))
@@ -84,7 +87,7 @@ class Table(NamedTuple):
         ]
 
     def without_per_cent(self) -> Self:
-        """With fractions in the columns whose heading says per cent."""
+        """The table with fractions in the columns whose heading says per cent."""
         pairs = zip(self.units(), self.cell_units, strict=True)
         sizes = [100 if unit == "%" and not own else 1 for unit, own in pairs]
         return self._replace(values=self.values / sizes) if 100 in sizes else self
@@ -98,6 +101,6 @@ class Table(NamedTuple):
         return f"{cells.place(0, column)}: {shown}"
 
     def refuse(self, where: np.ndarray, fault: str) -> None:
-        """`where` is a mask of the values, or of the columns."""
+        """Raise at the first place where a mask of the values, or of the columns, is true."""
         if np.any(where):
             raise ValueError(f"{self.first(np.broadcast_to(where, self.values.shape))} {fault}.")

@@ -96,7 +96,7 @@ def parse_frequency(text: str) -> float:
 
 
 def parse_per_watt(text: str) -> float:
-    """From a number in 1/W, or from text such as `6.4/mW`."""
+    """A number in 1/W, from a bare one or from text such as `6.4/mW`."""
     number, unit = _split(text, "a number for each watt, such as 6400 or 6.4/mW")
     if unit[:1] not in ("", "/") or is_decibels(unit[1:]):
         raise ValueError(f"{text!r} is not a number for each watt. Write 6400 or 6.4/mW.")
@@ -236,7 +236,7 @@ def format_bits(bits: float, per: str) -> str:
 
 
 def _shifted(number: str, decades: int) -> float:
-    """Shifting the exponent keeps "10 uW" and 1e-5 the very same number."""
+    """The number times a power of ten, by its exponent, so that "10 uW" is exactly 1e-5."""
     mantissa, _, exponent = number.lower().partition("e")
     return float(f"{mantissa}e{int(exponent or 0) + decades}")
 

@@ -169,7 +169,7 @@ class Violations(NamedTuple):
 def violations(
     model: Coefficients, shares: AnyShares, overdrawn: PerLink | None = None
 ) -> Violations:
-    """With batteries, `overdrawn` is that of the shares' `Outcome`."""
+    """How far the shares break each constraint. `overdrawn` comes from their `Outcome`."""
     spending, tau0, tau = shares[:3]
     most_negative = jnp.maximum(-jnp.minimum(spending, tau0), max_nodes(-tau))
     return Violations(

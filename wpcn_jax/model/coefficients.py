@@ -36,7 +36,7 @@ class Fades(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Coefficients:
-    """Energy counts in units of `p_max`, and worth in units of the largest node weight.
+    """A problem without units. Energy counts in `p_max`, and worth in the largest node weight.
 
     Attributes:
         gain: a * p_max, a node's SNR if it transmits for as long as it was charged.
@@ -87,7 +87,7 @@ class Coefficients:
 
     @property
     def nodes(self) -> Scalar | int:
-        """Their number, without the padding."""
+        """The number of nodes, without the padding."""
         return len(self.gain) if self.unpadded_nodes is None else self.unpadded_nodes
 
     @property
@@ -106,7 +106,10 @@ class Coefficients:
         return 1 / self.epochs if self.probabilities is None else self.probabilities
 
     def mean(self, values: Float[Array, "*rows epochs"]) -> Float[Array, "*rows"]:
-        """Quickest if `values` ends on a `where`: a CPU's sum would take in arithmetic, slowly."""
+        """The mean over the epochs, by their probabilities.
+
+        It is quickest if `values` ends on a `where`: a CPU's sum takes in arithmetic slowly.
+        """
         if self.probabilities is None:
             return values.mean(axis=-1)
         # Not a dot product, which a GPU would round to TF32.
@@ -127,7 +130,7 @@ class Coefficients:
         )
 
     def at_power(self, power_fraction: Scalar) -> Self:
-        """With this fraction of the peak as the only power."""
+        """The same model with this fraction of the peak as its only power."""
         if self.harvest is None:
             return self.replace(gain=self.gain * power_fraction)
         if isinstance(self.harvest, Antennas):
@@ -177,7 +180,7 @@ class Coefficients:
         return (self.gain.T * quotient_or_zero(airtime, total)[:, None] + equal).T
 
     def padded(self) -> tuple[Self, float]:
-        """With more epochs, without gain. They only dilute the means, by the factor returned."""
+        """The model with more epochs of no gain, and the factor by which they dilute means."""
         extra = padding.padded_length(self.epochs) - self.epochs
         if not extra:
             return self, 1.0
@@ -186,13 +189,13 @@ class Coefficients:
         return longer.replace(budget=self.budget * dilution), dilution
 
     def repeated(self, copies: int) -> Self:
-        """With all its epochs this many times, one copy after the other."""
+        """The model with all its epochs this many times, one copy after the other."""
         longer = self.by_epoch(lambda values: jnp.tile(values, copies))
         chances = longer.probabilities
         return longer.replace(probabilities=None if chances is None else chances / copies)
 
     def by_epoch(self, change: Callable[[Array], Array]) -> Self:
-        """With this done to every array that has the epochs on its last axis."""
+        """The model with a change to every array that has the epochs on its last axis."""
         tables = {name: getattr(self, name) for name in ("gain", "circuit_cost", "probabilities")}
         harvest = jax.tree.map(lambda leaf: change(leaf) if leaf.ndim > 1 else leaf, self.harvest)
         return self.replace(**jax.tree.map(change, tables), harvest=harvest)
@@ -213,7 +216,10 @@ def _downlink(problem: Problem, unit: Scalar) -> tuple[Table, Planar | None]:
 def _harvest(
     problem: Problem, channels: Planar | None, uplink: Table, unit: Scalar
 ) -> Rectifiers | Antennas | None:
-    """`uplink` is in units of the noise's square root, of which `unit` is the inverse."""
+    """The rectifiers or the antennas of a problem, or None for the paper's model.
+
+    `uplink` is in units of the noise's square root, of which `unit` is the inverse.
+    """
     if channels is not None:
         return Antennas(channels, (uplink * _by_node(problem.efficiency * problem.p_max)).T)
     if problem.harvester is None:

@@ -66,7 +66,7 @@ class Harvester(abc.ABC):
         return curve
 
     def prepared(self, dtype: Any) -> Self:
-        """In JAX arrays of one precision, as all the methods below need it."""
+        """The same curve in JAX arrays of one precision, as the methods below need it."""
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
 
     @abc.abstractmethod
@@ -206,6 +206,6 @@ class StraightLines(Harvester):
         return self.points()[0][1:][jnp.argsort(~falls)], falls.sum(dtype=jnp.int32)
 
     def _slopes(self) -> Points:
-        """After each point."""
+        """The slope of the line after each point."""
         inputs, outputs = self.points()
         return jnp.pad(quotient_or_zero(jnp.diff(outputs), jnp.diff(inputs)), (0, 1))

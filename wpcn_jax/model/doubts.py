@@ -83,7 +83,7 @@ def doubt_values(fields: Mapping[str, Any], new: set[str]) -> None:
 
 
 def doubt_gains(name: str, gains: Any, noise: float) -> None:
-    """For concrete values. A few gains above 1 may be outliers, but many are another unit."""
+    """Warn of concrete gains that look like path losses. A few above 1 may be outliers."""
     sample = np.abs(_sample(gains))
     if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
         warn(

@@ -33,7 +33,7 @@ def time_price_bound(
 def upper_bound(
     model: Coefficients, price: Scalar, point: OperatingPoint, most_profit: MostProfit
 ) -> Scalar:
-    """No allocation exceeds this, at any price of 0 or more."""
+    """The dual bound on the throughput, which holds at any price of 0 or more."""
     time_price = time_price_bound(model, price, point, most_profit)
     return budget_worth(model, price) + model.mean(time_price)
 

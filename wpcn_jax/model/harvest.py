@@ -15,7 +15,10 @@ from wpcn_jax.numerics.reductions import max_rows, sum_rows
 
 
 class Rectifiers(NamedTuple):
-    """`received` is in watts at `p_max`, and `per_watt` is the SNR that a harvested watt gives."""
+    """The nodes' harvester, with what reaches it in each epoch.
+
+    `received` is in watts at `p_max`, and `per_watt` is the SNR that a harvested watt gives.
+    """
 
     curve: Harvester
     received: PerLink
@@ -33,13 +36,16 @@ class Rectifiers(NamedTuple):
 
 
 class Antennas(NamedTuple):
-    """`channels` are `(nodes, antennas, epochs)`, and `per_watt` turns their gain into an SNR."""
+    """An array's channels in each epoch.
+
+    `channels` are `(nodes, antennas, epochs)`, and `per_watt` turns their gain into an SNR.
+    """
 
     channels: Planar
     per_watt: PerLink
 
     def gain(self, power_fraction: PerEpoch | Scalar, beam: Beams | None = None) -> PerLink:
-        """Without a beam, all directions get the same power."""
+        """Each node's gain under a beam. Without one, all directions get the same power."""
         if beam is None:
             full = self.per_watt * self.channels.power().mean(axis=1)
         else:
@@ -65,7 +71,7 @@ class Antennas(NamedTuple):
 
 
 def unit_beams(vectors: Planar) -> Planar:
-    """Scaled to a norm of 1. In place of zeros, the first antenna sends alone."""
+    """The vectors scaled to a norm of 1. In place of zeros, the first antenna sends alone."""
     largest = stored(max_rows(jnp.maximum(jnp.abs(vectors.real), jnp.abs(vectors.imag))))[None]
     vectors = vectors.map(lambda part: quotient_or_zero(part, largest))
     vectors = Planar(vectors.real.at[0].add((largest[0] == 0).astype(largest.dtype)), vectors.imag)
@@ -73,7 +79,7 @@ def unit_beams(vectors: Planar) -> Planar:
 
 
 def in_phase(beams: Beams) -> Beams:
-    """Turned so that the first antenna that is in use has a real, positive weight."""
+    """The beams, rotated so that the first antenna in use has a real, positive weight."""
     weights = Planar.of(beams)
     first = (weights.power() > 1e-10).argmax(axis=0)[None]
     reference = weights.map(lambda part: jnp.take_along_axis(part, first, axis=0))

@@ -62,13 +62,13 @@ class Logistic(Harvester):
         return self._scale * self.steepness * bell * (1 - 2 * sigmoid)
 
     def input_with_slope(self, slope: Values) -> Values:
-        """Past the midpoint. For a slope that it never has, the midpoint."""
+        """The input past the midpoint that has this slope, or else the midpoint."""
         bell = jnp.clip(slope / self._scale, resolution(slope) ** 2, 0.25)
         sigmoid = 0.5 + jnp.sqrt(0.25 - bell)
         return self.midpoint + jnp.log(sigmoid * sigmoid / bell) / self.steepness
 
     def slope_range(self, start: Values, end: Values) -> tuple[Values, Values]:
-        """The least and the most between two received powers, in either order."""
+        """The least and the most slope between two received powers, in either order."""
         first, second = self.slope(start), self.slope(end)
         passes = (start < self.midpoint) != (end < self.midpoint)
         return jnp.minimum(first, second), jnp.where(
@@ -76,7 +76,10 @@ class Logistic(Harvester):
         )
 
     def most_curvature(self, start: Values, end: Values) -> Values:
-        """It rises to one peak, falls to one trough, and rises towards 0."""
+        """The highest curvature between two received powers.
+
+        It rises to one peak, falls to one trough, and rises towards 0.
+        """
         peak = self.midpoint - math.log(2 + math.sqrt(3)) / self.steepness
         at_ends = jnp.maximum(self.curvature(start), self.curvature(end))
         at_peak = self._scale * self.steepness / math.sqrt(108)
@@ -93,7 +96,7 @@ class Logistic(Harvester):
         return self.saturation * self.steepness * (1 + jnp.exp(-self.steepness * self.midpoint))
 
     def _sigmoid(self, received: Values) -> tuple[Values, Values]:
-        """s and s (1 - s), both accurate in the tails."""
+        """The sigmoid s and its slope s (1 - s), both accurate in the tails."""
         argument = self.steepness * (received - self.midpoint)
         small = jnp.exp(jnp.where(argument > 0, -argument, argument))
         large = 1 / (1 + small)

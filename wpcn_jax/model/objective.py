@@ -68,7 +68,7 @@ class Outcome(NamedTuple):
 
 @functools.singledispatch
 def outcome_of(problem: Problem, shares: AnyShares) -> Outcome:
-    """A model in which an epoch's rates depend on other epochs registers its own."""
+    """The rates under some shares. A model whose epochs depend on each other registers its own."""
     return Outcome(rates(Coefficients.of(problem), shares))
 
 

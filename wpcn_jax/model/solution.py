@@ -141,7 +141,10 @@ def default_tolerance(like: Scalar | np.ndarray) -> float:
 
 
 def gap_tolerance(like: Scalar, is_convex: Flag | bool) -> Scalar | float:
-    """Where the problem is not convex, even its optimum may lie a little below the bound."""
+    """The largest gap that counts as optimal.
+
+    Where the problem is not convex, even its optimum may lie a little below the bound.
+    """
     tolerance = default_tolerance(like)
     if is_convex is True:
         return tolerance
@@ -149,7 +152,7 @@ def gap_tolerance(like: Scalar, is_convex: Flag | bool) -> Scalar | float:
 
 
 def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar | float) -> Count:
-    """OPTIMAL from the measurements alone. How the loop ended only names a failure."""
+    """The status: OPTIMAL from the measurements alone. How the loop ended names a failure."""
     # A gap well below 0 means that the bound itself was lost to rounding.
     closed = (gap <= tolerance) & ((gap >= -tolerance) | (gap >= -resolution(gap)))
     failure = jnp.where(ended, Status.INACCURATE.value, Status.MAX_STEPS.value)

@@ -9,7 +9,7 @@ from wpcn_jax.numerics.arrays import is_traced
 
 
 class Structure(NamedTuple):
-    """The default assumes nothing.
+    """What is known of a problem before it is compiled. The default assumes nothing.
 
     Attributes:
         shared_snr: Whether the nodes can be merged into one: they have equal weights and no
@@ -32,7 +32,7 @@ class Structure(NamedTuple):
         )
 
     def for_harvest(self, has_harvester: bool, has_array: bool) -> Self:
-        """Nodes cannot be merged before the level or the beam is chosen."""
+        """The structure with a harvester or an array, whose nodes cannot be merged at first."""
         if not (has_harvester or has_array):
             return self
         return self._replace(shared_snr=False, same_values=has_array and bool(self.shared_snr))

@@ -102,7 +102,7 @@ def as_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
 
 
 def check_shapes(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> None:
-    """The first field sets the sizes."""
+    """Refuse a field whose shape does not fit the sizes of the first."""
     first = next(iter(fields))
     shape, axes = fields[first].shape, rules[first].axes
     if len(shape) != len(axes):

@@ -22,7 +22,7 @@ def is_traced(value: object) -> bool:
 
 
 def constant(value: float, like: Values) -> Scalar:
-    """`jnp.where` would put a bare Python float into a float32 program as a float64."""
+    """A number in another array's dtype. `jnp.where` would make a bare float a float64."""
     return jnp.asarray(value, like.dtype)
 
 

@@ -17,7 +17,7 @@ _LOG2_TAIL = -2.1219444005469058e-4
 
 
 def expm1(u: Values) -> Values:
-    """Split off a power of 2, and take Pade's approximant of the rest."""
+    """exp(u) - 1, from a power of 2 and Pade's approximant of the rest."""
     doublings = jnp.floor(u / math.log(2) + 0.5)
     remainder = u - doublings * _LOG2_HEAD - doublings * _LOG2_TAIL
     degree = 6 if u.dtype == jnp.float64 else 3
@@ -38,7 +38,7 @@ log1p.defjvps(lambda tangent, _, snr: tangent / (1 + snr))
 
 @jax.custom_jvp
 def log(value: Values) -> Values:
-    """For finite values above 0."""
+    """The natural logarithm of finite values above 0."""
     return _log_of_sum(0, value)
 
 
@@ -46,12 +46,12 @@ log.defjvps(lambda tangent, _, value: tangent / value)
 
 
 def cbrt(value: Values) -> Values:
-    """Less exact than the others: its error grows with the logarithm. Its slope at 0 is 0."""
+    """The cube root, whose error grows with the logarithm. Its slope at 0 is 0."""
     return jnp.where(value > 0, jnp.exp(log(jnp.where(value > 0, value, 1)) / 3), 0)
 
 
 def _log_of_sum(offset: int, value: Values) -> Values:
-    """Split off a power of 2, and take the series of 2 artanh for the rest."""
+    """log(offset + value), from a power of 2 and the series of 2 artanh for the rest."""
     info = jnp.finfo(value.dtype)
     bits = jax.lax.bitcast_convert_type((offset + value) * math.sqrt(2), f"int{info.bits}")
     doublings = (bits >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)
@@ -68,7 +68,7 @@ def polynomial(terms: Sequence[float], x: Values) -> Values:
 
 
 def _even_and_odd(terms: Sequence[float], x: Values) -> tuple[Values, Values]:
-    """Two short chains of Horner's rule, which a processor overlaps."""
+    """A polynomial's even and odd parts: two chains of Horner's rule that a CPU overlaps."""
 
     def in_square(terms: Sequence[float]) -> Values:
         total = jnp.full_like(x, terms[-1])

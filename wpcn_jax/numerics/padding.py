@@ -18,14 +18,14 @@ def padded_length(length: int) -> int:
 
 
 def bucket_length(length: int) -> int:
-    """One of a few lengths. It adds at most 3,071, or an eighth where that is more."""
+    """The shared length to pad to. It adds at most 3,071, or an eighth where that is more."""
     if length <= _SHORT_BUCKETS[-1]:
         return next(bucket for bucket in _SHORT_BUCKETS if length <= bucket)
     return _rounded_up(length, least_step=2048)
 
 
 def bucket_width(width: int, length: int) -> int:
-    """One of a few widths for a table of this length. A single column has quicker code."""
+    """The shared width for a table of this length. One column stays, as its code is quicker."""
     return _rounded_up(width, 4 if length <= _SHORT_BUCKETS[-1] else 2) if width > 1 else 1
 
 

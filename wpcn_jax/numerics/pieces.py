@@ -19,7 +19,7 @@ from wpcn_jax.numerics.arrays import Tree, Values
 
 
 def _piece_count(length: int) -> int:
-    """The same for a length as for that length once it is filled up."""
+    """The number of pieces. It is the same once a length is filled up to whole pieces."""
     return padding.EVEN_PARTS * math.ceil(math.sqrt(length) / padding.EVEN_PARTS)
 
 
@@ -110,5 +110,5 @@ def run_clipped(maps: Clipped, reverse: bool = False) -> Values:
 
 
 def clip(values: Values, least: Values | int, most: Values | int) -> Values:
-    """`jnp.clip` would halve the derivative of a value that lies exactly on a limit."""
+    """`jnp.clip`, but with the whole derivative for a value that lies exactly on a limit."""
     return jnp.where(values < least, least, jnp.where(values > most, most, values))

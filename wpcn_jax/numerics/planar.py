@@ -38,7 +38,7 @@ class Planar:
         return self.real * self.real + self.imag * self.imag
 
     def swapped(self) -> "Planar":
-        """With its first two axes exchanged."""
+        """The same array with its first two axes exchanged."""
         return self.map(lambda part: part.swapaxes(0, 1))
 
     def __len__(self) -> int:

@@ -115,7 +115,7 @@ class Search(NamedTuple):
 
     @property
     def loss_of_mix(self) -> Scalar:
-        """At most what that mix loses beside the best, relative to the budget's worth."""
+        """A bound on what mixing the two ends loses, relative to the budget's worth."""
         low, high = self.low.demand, self.high.demand
         miss = jnp.minimum(
             low.amount - self.budget + low.error, self.budget - high.amount + high.error
@@ -150,7 +150,7 @@ class Search(NamedTuple):
         return after._replace(steps=self.steps + 1)
 
     def _without_inexact_ends(self) -> Self:
-        """A bracket that closes on an inexact end may have missed the price. Try that end again."""
+        """The search, reopened if it closed on an inexact end, which may have missed the price."""
         low, high = (self.done & (end.demand.error > 0) for end in (self.low, self.high))
         open_low, open_high = _open_ends(self.ceiling)
         return self._replace(
@@ -196,7 +196,7 @@ def bisection(search: Search, _: Probe) -> Scalar:
 
 
 def secant(search: Search, earlier: Probe) -> Scalar:
-    """For a demand that also falls in ways that neither its slope nor its listed jumps show."""
+    """The next price, for a demand that also falls in ways its slope and jumps do not show."""
     return newton(search, earlier, hidden_jumps=True)
 
 

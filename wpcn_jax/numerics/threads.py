@@ -25,7 +25,7 @@ def usable_cores() -> int:
 
 
 def useful_threads() -> int:
-    """1 with several processes, whose calls must keep their order."""
+    """How many threads should call JAX. Several processes take 1, to keep their calls' order."""
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return 1
     return max(min(usable_cores() // jax.device_count(), _MOST_THREADS), 1)

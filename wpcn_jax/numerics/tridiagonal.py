@@ -67,7 +67,9 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, link_of: Callable[[Any], Link], parts: Any) -> Self:
-        """From interleaved arrays, of which `link_of` takes one element of every piece at a time.
+        """Factor the matrix of some interleaved arrays.
+
+        `link_of` takes one element of every piece at a time.
 
         The last link must have no coupling. Its second vector is no unknown.
         """
@@ -87,7 +89,7 @@ class Factors(NamedTuple):
         return Halfway(reduced, at_starts)
 
     def solution(self, halfway: Halfway) -> Interleaved:
-        """The second half."""
+        """The second half of a solve."""
         reduced, at_starts = halfway
         zero = jnp.zeros_like(at_starts[0])
         starts = pieces.by_piece(_backward(self.starts, at_starts, zero, zero)[:-1])
@@ -118,7 +120,7 @@ def _join(one: Link, other: Link) -> tuple[Link, _Eliminated]:
 
 
 def _inverse_cholesky(matrix: Blocks) -> Blocks:
-    """Gauss's elimination in place: the inverse factor fills the columns that it has cleared.
+    """The inverse Cholesky factor, which fills the columns that Gauss's elimination clears.
 
     An explicit inverse of the matrix would be too inexact. A pivot lost to rounding is skipped.
     """

@@ -59,7 +59,10 @@ class _Path(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`low` and `high` bracket the best price of this branch. A price of 0 marks no probe."""
+    """The state of the branch and bound.
+
+    `low` and `high` bracket the best price of this branch. A price of 0 marks no probe.
+    """
 
     path: _Path
     price: PerEpoch
@@ -159,7 +162,10 @@ def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
 
 
 def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, Plan]:
-    """At any charging time, those free nodes offload that have the most earnings / local."""
+    """The bound at one price, and the best shares for the modes that reach it.
+
+    At any charging time, those free nodes offload that have the most earnings / local.
+    """
     offers = Offers.at(model, price)
     endless = constant(jnp.inf, price)
     fixed_ratio = jnp.where(path.offloads, endless, -endless)

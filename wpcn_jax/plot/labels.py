@@ -11,7 +11,7 @@ from wpcn_jax.schemes.catalogue import SCHEMES
 
 
 class _Name(NamedTuple):
-    """`short` is for a legend. `unit` holds unless the user typed another."""
+    """A setting's names for an axis and a legend. `unit` holds unless the user typed another."""
 
     axis: str
     short: str

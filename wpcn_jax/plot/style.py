@@ -64,7 +64,7 @@ def column_figure(height: float) -> Figure:
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """The figure grows by the legend's height, so that the axes keep their size."""
+    """Add a legend below. The figure grows by its height, so that the axes keep their size."""
     longest = max(len(line) for label in labels for line in label.replace("$", "").split("\n"))
     columns = min(max(_CHARACTERS_ACROSS // (longest + 9), 1), len(labels))
     lines = -(-len(labels) // columns) * max(label.count("\n") + 1 for label in labels)
@@ -73,7 +73,7 @@ def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str
 
 
 def as_text(name: object) -> str:
-    """A user's name, such as $x^$, which is not mathematics."""
+    """A user's name, escaped so that `$x^$` is not read as mathematics."""
     text = printable(str(name))
     return (text if len(text) <= _LONGEST_NAME else f"...{text[3 - _LONGEST_NAME :]}").replace(
         "$", r"\$"

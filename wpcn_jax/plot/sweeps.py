@@ -142,7 +142,7 @@ def is_number(value: Any) -> bool:
 
 
 def _with_references(settings: list[dict[str, Any]], x: str) -> list[dict[str, Any]]:
-    """A reference has no value of `x`, and counts as a scheme of its own."""
+    """The settings, with each reference as a scheme of its own that has no value of `x`."""
     references, schemes = labels.REFERENCES.get(x, {}), {each.get("scheme") for each in settings}
     if not any(is_number(each[x]) for each in settings):
         return settings
@@ -172,7 +172,10 @@ def _is_for_some(settings: Sequence[Settings], key: str) -> bool:
 
 
 def _looks(schemes: list[tuple], families: list[tuple]) -> tuple[dict, dict]:
-    """For as many of each as can be told apart. A scheme looks the same in every figure."""
+    """The style of each scheme and family, for as many as can be told apart.
+
+    A scheme looks the same in every figure.
+    """
     marked = [{"color": c, "marker": m} for m, c in zip(MARKERS, itertools.cycle(COLOURS))]
     free, own = dict(enumerate(marked)), {name: i for i, name in enumerate(SCHEMES)}
     wanted = {key: own.get(key[0], -1) if key else 0 for key in schemes[: len(marked)]}

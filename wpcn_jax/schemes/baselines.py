@@ -45,7 +45,7 @@ class ProvenAllocation(Allocation):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):
-    """The same for an array, with its `beam`."""
+    """A `ProvenAllocation` for an array, with its `beam`."""
 
 
 @entry_point

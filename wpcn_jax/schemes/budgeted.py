@@ -104,7 +104,7 @@ def _refuse_derivative(*_: Any) -> NoReturn:
 
 
 def _mixed(model: Coefficients, low: Shares, high: Shares, fraction: Scalar) -> Shares:
-    """`high`, but with this fraction of `low` in the epochs whose energy jumps between them."""
+    """The shares `high`, with this fraction of `low` in the epochs whose energy jumps."""
 
     def in_use(shares: Shares, weight: Scalar) -> tuple[Any, ...]:
         # A silent node's share would drain its circuit once the epoch is charged.

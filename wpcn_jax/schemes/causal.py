@@ -75,7 +75,7 @@ def carried_fields(epoch: Problem, shares: AnyShares) -> Arrays:
 
 
 def first_fields(problem: Problem) -> Arrays:
-    """The same fields, in the same shapes, for the first epoch."""
+    """The fields of `carried_fields`, in the same shapes, for the first epoch."""
     if not isinstance(problem, BatteryProblem):
         return {}
     # On a mesh, a loop's state must start from something that lies on it, as the gains do.

@@ -32,7 +32,7 @@ class _FixedBeam(Proved, Budgeted):
 
     @abc.abstractmethod
     def _beams(self, channels: Planar) -> Beams | None:
-        """From channels of shape `(nodes, antennas, epochs)`. None is all directions alike."""
+        """The beams for channels `(nodes, antennas, epochs)`. None is all directions alike."""
 
     def decide(self, problem: Problem, price: Scalar, key: Key = None) -> Allocation:
         model, beam = self._pointed(Coefficients.of(problem, Structure.of(problem)))
@@ -60,7 +60,7 @@ class _FixedBeam(Proved, Budgeted):
 
 
 class StrongestNode(_FixedBeam):
-    """The beam points at each epoch's strongest node."""
+    """The scheme whose beam points at each epoch's strongest node."""
 
     label = "Beam to strongest node"
     _name = "strongest-node"
@@ -70,7 +70,7 @@ class StrongestNode(_FixedBeam):
 
 
 class Isotropic(_FixedBeam):
-    """All directions get equal power."""
+    """The scheme that gives all directions equal power."""
 
     label = "Isotropic"
     _name = "isotropic"

@@ -71,7 +71,7 @@ class _FixedPower(Proved):
 
 
 class AtAveragePower(_FixedPower, Memoryless):
-    """The power `p_avg`, or `p_max` if that is lower."""
+    """A scheme that radiates at `p_avg`, or at `p_max` if that is lower."""
 
     def decide(self, problem: Problem, key: Key = None) -> Allocation:
         return self.allocate(problem)
@@ -166,13 +166,13 @@ def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
 
 
 def _optimum_takes_peak(problem: Problem) -> bool:
-    """Whether it does if the budget is slack. A rectifier may do better below the peak."""
+    """Whether the optimum radiates at `p_max` under a slack budget. A rectifier's may not."""
     budget = np.asarray(problem.p_avg) / np.asarray(problem.p_max)
     return problem.harvester is None and budget >= tiniest(budget)
 
 
 def _optimum_at_power(problem: Problem, power: float, solve: Solve) -> Solution:
-    """With the peak at the average, the budget is slack. Idle epochs take the power too."""
+    """The optimum at one power, by a solve whose peak is its average. Idle epochs take it too."""
     found = solve(problem.replace(p_avg=power, p_max=power))
     constant: Any = np.full_like(found.power, power)
     return dataclasses.replace(

@@ -181,7 +181,7 @@ class Online(Causal):
         return _step(state, epoch, _duration(epoch))
 
     def _solution(self, problem: Problem, key: Key = None) -> Solution:
-        """With its gap to the offline optimum, and that optimum's multiplier and status."""
+        """The solution, with the offline optimum's multiplier and status, and its gap to that."""
         allocation, offline = self.allocate(problem), solve(problem)
         value = throughput(problem, allocation)
         return dataclasses.replace(
@@ -196,7 +196,7 @@ class Online(Causal):
         return CAUSAL if np.isfinite(summary.gap).all() else status_name(Status.INACCURATE), None
 
     def _std_error(self, problem: Problem) -> float | None:
-        """It settles on the offline multiplier, and so it shares the offline optimum's error."""
+        """The offline optimum's standard error, since it settles on the same multiplier."""
         return optimum_error(problem, solve(problem))
 
 
@@ -247,7 +247,7 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
 def _at_price(
     model: Coefficients, price: Scalar, weight: Scalar, allowance: Scalar
 ) -> tuple[Scalar, Shares]:
-    """Without batteries: the energy wanted, and the shares, which are silent if it is too much."""
+    """The energy wanted without batteries, and the shares, which are silent if it is too much."""
     shares = optimum_at_price(model, price).shares
     silent = shares._replace(
         power_fraction=0 * shares.power_fraction,

@@ -87,7 +87,7 @@ class Scheme(Parameters, abc.ABC):
 
     @property
     def _objective_label(self) -> str | None:
-        """None if the objective is the throughput."""
+        """The objective's name on an axis, or None if it is the throughput."""
         return None if type(self).objective is Scheme.objective else "Objective"
 
     def _objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ class Streamed(Scheme):
         """The result of `decide`, at a price in the units of `Coefficients`."""
 
     def _decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
-        """The stream's one hook. Our schemes override it, and this default wraps `decide`."""
+        """Decide a block at a trial price, by way of `decide`. Our schemes override this."""
         problem, model = block.problem(), block.model
 
         def decided(arrays: dict[str, Array], key: PRNGKeyArray) -> Shares:

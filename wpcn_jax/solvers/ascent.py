@@ -277,7 +277,7 @@ def _candidate(model: Coefficients, state: _State, ended: Flag) -> Candidate:
 
 
 def _value_and_gap(model: Coefficients, found: Candidate) -> tuple[Scalar, Scalar]:
-    """Iterates are feasible, so only the last one needs its constraints measured too."""
+    """An iterate's throughput and gap. It is feasible, so its constraints are not measured."""
     worth = objective.worth(model, found.shares.tau * found.point.log_snr)
     value = model.mean(jnp.where(found.shares.energy > 0, worth, 0))
     most_profit = functools.partial(charging_of(model).most_profit, start=found.action)

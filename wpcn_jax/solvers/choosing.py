@@ -62,7 +62,10 @@ def find_with_choice(
     unfinished: Callable[[Search], Flag],
     find_fixed: Callable[[Epochs, Scalar, OperatingPoint | None], Candidate],
 ) -> Candidate:
-    """`find_fixed` solves epochs without a choice, from a price and any SNRs."""
+    """Choose each epoch's level or beam, and then solve the problem that is left.
+
+    `find_fixed` solves epochs without a choice, from a price and any SNRs.
+    """
     chosen = _choose(epochs, propose, unfinished)
 
     def with_action(action: Action) -> Candidate:
@@ -114,7 +117,7 @@ def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Fl
 
 
 def _loss(search: Search) -> Scalar:
-    """Of stopping here. An end that all but spends the budget needs no other end."""
+    """The loss from stopping here. An end that all but spends the budget needs no other end."""
     misses = (
         jnp.abs(end.demand.amount - search.budget) + end.demand.error
         for end in (search.low, search.high)
@@ -131,7 +134,10 @@ def _mixed(
     values: PerLink,
     price: Scalar,
 ) -> tuple[Action, Flag]:
-    """The first epochs take the low end, until they have this fraction of its extra energy."""
+    """The actions that spend the budget, and whether no epoch had to be rounded to one end.
+
+    The first epochs take the low end, until they have this fraction of its extra energy.
+    """
     spent = [end.tau0 * charging.power_fraction(end.action) for end in (low, high)]
     # Where actions tie, an epoch may spend less at the low end. It then takes the high one.
     signed = epochs.model.probability * (spent[0] - spent[1])

@@ -47,7 +47,7 @@ def solve_conic(problem: Problem) -> Solution:
 
 @functools.singledispatch
 def conic_solution(problem: Problem) -> Solution:
-    """`solve_conic`. A model with a conic form of its own registers it here."""
+    """The result of `solve_conic`. A model with a conic form of its own registers it here."""
     model, structure = Coefficients.of(problem), Structure.of(problem)
     return _measured(
         problem, structure, *_clarabel(model.merged() if structure.shared_snr else model)

@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
 
 def form_of(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
-    """`energy` and `tau0` are expressions for each epoch."""
+    """The conic form of the harvest. `energy` and `tau0` are expressions for each epoch."""
     if isinstance(model.harvest, Antennas):
         return _covariances(cvxpy, model.harvest, energy)
     energy, tau0 = (cvxpy.vstack([values] * len(model.gain)) for values in (energy, tau0))
@@ -50,7 +50,10 @@ def form_of(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
 
 
 def _rational(cvxpy: Any, rectifiers: Rectifiers, curve: Rational, energy: Any, tau0: Any) -> Form:
-    """With x = received energy / half_input, the harvest s obeys s^2 <= (x - s) (tau0 - s)."""
+    """A rational curve as second-order cones.
+
+    With x = received energy / half_input, the harvest s obeys s^2 <= (x - s) (tau0 - s).
+    """
     drive = np.asarray(rectifiers.received, float) / float(curve.half_input)
     unit, share = np.minimum(drive, 1), cvxpy.Variable(drive.shape)
     first = cvxpy.multiply(np.maximum(drive, 1), energy) - share
@@ -64,7 +67,7 @@ def _rational(cvxpy: Any, rectifiers: Rectifiers, curve: Rational, energy: Any, 
 def _lines(
     cvxpy: Any, rectifiers: Rectifiers, curve: StraightLines, energy: Any, tau0: Any
 ) -> Form:
-    """A concave curve lies below each of its lines."""
+    """Concave straight lines as inequalities: the harvest lies below each line."""
     received = np.asarray(rectifiers.received, float)
     most = np.asarray(curve.harvest(rectifiers.received), float)
     unit, share, limits = np.where(most > 0, most, 1), cvxpy.Variable(received.shape), []

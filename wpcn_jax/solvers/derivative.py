@@ -47,7 +47,10 @@ class _Effect(NamedTuple):
 
     @classmethod
     def of(cls, model: Coefficients, shares: Shares, *terms: Any) -> Self:
-        """With the nodes' values and the price as `terms`, its derivative stays the best action."""
+        """The effect of the shares' action.
+
+        With the nodes' values and the price as `terms`, its derivative stays the best action.
+        """
         charging = charging_of(model)
         action = charging.action_of(shares.power_fraction, shares.beam)
         action = charging.following(action, *terms) if terms else action

@@ -103,7 +103,7 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of_response(cls, epochs: Epochs, response: Response) -> Self:
-        """No epoch is marginal, and no budget is kept."""
+        """The optimum at a response's price, where no epoch is marginal and no budget is kept."""
         # A sweep forms this in its measured passes alone, so the others need not store for it.
         response = response.formed_again(epochs).with_silent_at_threshold(epochs)
         shares = shares_at(epochs, response)
@@ -112,7 +112,7 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of_shares(cls, shares: Shares, rates: PerLink, value: Scalar, bound: Scalar) -> Self:
-        """For a scheme with an objective and a bound of its own, and no price."""
+        """The optimum of a scheme with an objective and a bound of its own, and no price."""
         zero = jnp.zeros_like(value)
         gap, status = gap_and_status(bound, value, zero, jnp.asarray(True), default_tolerance(zero))
         log_snr, marginal = quotient_or_zero(rates, shares.tau), jnp.zeros_like(shares.tau0, bool)
@@ -120,7 +120,7 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of_any_shares(cls, model: Coefficients, shares: Shares) -> Self:
-        """For shares that optimise nothing. Their throughput stands in for the bound."""
+        """The record of shares that optimise nothing. Their throughput stands in for the bound."""
         rates = objective.rates(model, shares)
         value = model.mean(objective.worth(model, rates))
         return cls.of_shares(shares, rates, value, value)

@@ -36,7 +36,10 @@ class _Cells(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`kept` has the highest bound first, and `dropped` bounds the cells that found no room."""
+    """The state of the branching over one epoch's levels.
+
+    `kept` has the highest bound first, and `dropped` bounds the cells that found no room.
+    """
 
     fresh: _Cells
     kept: _Cells

@@ -50,7 +50,7 @@ class Steering(NamedTuple):
         return peak if model.harvest is None else jnp.exp(self.settings[0]), None
 
     def settled(self, model: Coefficients) -> tuple[PerEpoch, Beams | None]:
-        """The same, but a level that hovers about a corner sits on it."""
+        """The level and the beam, with a level that hovers about a corner moved onto it."""
         level, beam = self.level_and_beam(model)
         if not isinstance(model.harvest, Rectifiers):
             return level, beam
@@ -58,7 +58,7 @@ class Steering(NamedTuple):
         return Levels(model.harvest).level_within(level - reach, level + reach), None
 
     def gain(self, model: Coefficients) -> PerLink:
-        """For a unit of charging time."""
+        """Each link's gain for a unit of charging time, at the present level or beam."""
         if model.harvest is None:
             return model.gain
         return model.harvest.gain(*self.level_and_beam(model))

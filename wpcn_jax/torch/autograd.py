@@ -22,7 +22,7 @@ class Operation(abc.ABC):
 
 
 def apply(operation: Operation, tensors: Sequence[torch.Tensor]) -> Tensors:
-    """All its outputs. Their derivatives will use JAX's x64 setting as it is now."""
+    """Run an operation on tensors. Its derivatives will use JAX's x64 setting as it is now."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     # The copies are saved, so that the caller may update a tensor in place before backward().
     copies = [tensor.clone() for tensor in tensors]
@@ -53,7 +53,7 @@ def to_jax(tensor: torch.Tensor) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Gradient(Operation):
-    """From an operation's inputs and its outputs' gradients, to its inputs' gradients."""
+    """An operation's backward pass: from its inputs and outputs' gradients, to the inputs'."""
 
     of: Operation
     inputs: int
@@ -65,7 +65,7 @@ class _Gradient(Operation):
 
 @dataclasses.dataclass(frozen=True)
 class _Tangent(Operation):
-    """From an operation's inputs and their tangents, to its outputs' tangents."""
+    """An operation's forward derivative: from its inputs and their tangents, to the outputs'."""
 
     of: Operation
 

@@ -49,7 +49,7 @@ class _Solve(Operation):
 
 
 def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
-    """A field with one more axis in front is a batch."""
+    """Run a function of a problem on tensors. A field with one more axis in front is a batch."""
     _check_gains(gains)
     make_room_for_programs()
     first, *others = function.problem.FIELDS

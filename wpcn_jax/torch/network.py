@@ -124,7 +124,7 @@ def solve_fair(
 
 
 def _kinds(gains: torch.Tensor, fields: dict[str, Any]) -> tuple[Any, Any]:
-    """The problem and the result."""
+    """The classes of the problem and of the result that these arguments ask for."""
     has_array = isinstance(gains, torch.Tensor) and gains.is_complex()
     model = model_with(fields.get("harvester") is not None, has_array, "capacity" in fields)
     return {

@@ -80,7 +80,7 @@ def defaults_of(target: Any) -> dict[str, Any]:
 
 
 def _check_decorated(kind: type) -> None:
-    """Without the decorator, a dataclass's subclass silently has no fields of its own."""
+    """Refuse a dataclass's subclass without the decorator, which silently has no new fields."""
     if dataclasses.is_dataclass(kind) and "__dataclass_fields__" not in vars(kind):
         annotations = inspect.get_annotations(kind).values()
         if any("ClassVar" not in str(each) for each in annotations) or "__init__" in vars(kind):
@@ -101,7 +101,7 @@ def _check_names(target: Any, parameters: Mapping[str, Any], arguments: int = 0)
 
 
 def _typed(target: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """With an `int` where the target asks for one, since a range of values holds floats."""
+    """The parameters, with an `int` where the target asks for one, since a range holds floats."""
     known = inspect.signature(target).parameters.values()
     counts = {p.name for p in known if p.annotation in (int, "int") or type(p.default) is int}
     return {

@@ -64,7 +64,7 @@ def entry_of(reference: Any) -> str:
 
 
 def _run(path: Path) -> tuple[ModuleType, str]:
-    """The very bytes that are hashed are run, once in each process."""
+    """A file as a module, and its hash. The very bytes that are hashed run, once in a process."""
     if not path.is_file():
         raise ValueError(f"{path} does not exist. Give the path of a Python file.")
     if path.stat().st_size > _MOST_BYTES:

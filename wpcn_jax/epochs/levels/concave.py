@@ -15,7 +15,10 @@ _MOST_STEPS = 60
 
 
 class _Bracket(NamedTuple):
-    """The profit rises at `low` and falls at `high`. They start beyond the range of levels."""
+    """The state of the search for the peak. The profit rises at `low` and falls at `high`.
+
+    They start beyond the range of levels.
+    """
 
     level: PerEpoch
     low: PerEpoch
@@ -25,7 +28,7 @@ class _Bracket(NamedTuple):
 
 
 def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
-    """To half of the precision's digits, which gives the profit to all of them."""
+    """The most profitable level, to half the digits. That gives the profit to all of them."""
     least = _least_level(profit)
     if start is None:
         return least
@@ -46,13 +49,13 @@ def best_level(profit: Profit, start: PerEpoch | None) -> PerEpoch:
 
 
 def likely_level(profit: Profit, start: PerEpoch) -> PerEpoch:
-    """One of Newton's steps. From a result of `best_level`, it reaches full precision."""
+    """The level after one Newton step. From a result of `best_level`, it has full precision."""
     price = profit.with_least_price().epoch_price
     return stored(_newton_step(profit, price, start, _least_level(profit))[1])
 
 
 def most_profit(profit: Profit, start: PerEpoch) -> PerEpoch:
-    """The profit lies below its tangent. Just past the peak, that falls from level 0 on."""
+    """An upper bound on the profit: its tangent just past the peak, which falls from 0 on."""
     newton = likely_level(profit, start)
     # A longer step comes from a slope that is rounding noise, as deep in saturation.
     level = jnp.where(_is_last_step(start, newton), newton, start)
@@ -80,7 +83,7 @@ def _is_last_step(level: PerEpoch, newton: PerEpoch) -> EpochFlags:
 
 
 def _least_level(profit: Profit) -> PerEpoch:
-    """So far below the curve's knee that it stands for the limit at 0."""
+    """A level so far below the curve's knee that it stands for the limit at 0."""
     zero = jnp.zeros((), profit.received.dtype)
     knee = jnp.abs(profit.curve.slope(zero) / profit.curve.curvature(zero))
     return jnp.minimum(knee / max_nodes(profit.received), 1) * resolution(knee)

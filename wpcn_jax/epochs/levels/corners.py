@@ -53,7 +53,7 @@ def staying_on_corners(
 
 
 def _best(profit: Profit) -> tuple[PerEpoch, PerEpoch]:
-    """One corner at a time, so that a long curve takes no more memory."""
+    """The best level on a corner, and its score. One corner at a time keeps the memory flat."""
     corners, count = profit.curve.peak_corners()
 
     def try_corner(

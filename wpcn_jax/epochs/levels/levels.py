@@ -21,7 +21,7 @@ _MOST_CORNERS_TRIED = 24
 
 
 class Level(NamedTuple):
-    """The gain is kept, since a curve is costly."""
+    """A power level, with the gain that it gives, which is costly to compute again."""
 
     power_fraction: PerEpoch
     gain: PerLink
@@ -87,7 +87,10 @@ class Levels(NamedTuple):
         return jnp.maximum(*(s_curve.interval(profit, level, end).bound for end in (low, high)))
 
     def following(self, action: Level, values: PerLink, price: Scalar) -> Level:
-        """At a smooth peak the slope stays 0. On a flat line, the price decides the level alone."""
+        """The same best level, with the derivative that keeps it the best.
+
+        At a smooth peak the slope stays 0. On a flat line, the price decides the level alone.
+        """
         level, profit = action.power_fraction, self._profit(values, price)
         if not self._has_corners:
             price = profit.with_least_price().epoch_price
@@ -117,7 +120,7 @@ class Levels(NamedTuple):
     def joined(
         self, first: Level, second: Level, share: PerEpoch, values: PerLink, price: Scalar
     ) -> Level:
-        """Where the profit dips between them, the one that has more time stays."""
+        """A level between both, or the one with more time where the profit dips between them."""
         middle, dips = between_unless_dip(self, first, second, share, values, price)
         return select(dips, select(share >= 0.5, first, second), middle)
 

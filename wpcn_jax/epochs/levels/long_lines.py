@@ -94,6 +94,6 @@ def _cell(lines: Lines, profit: Profit, level: PerEpoch) -> _Cell:
 
 
 def _better_end(profit: Profit, cell: _Cell) -> tuple[PerEpoch, PerEpoch]:
-    """Its level and its earnings. Level 0 is silence, and no candidate."""
+    """The level and the earnings at a cell's better end. Level 0 is silence, and never that."""
     level = jnp.where((cell.slope > profit.epoch_price) | (cell.start == 0), cell.end, cell.start)
     return level, cell.earnings_at(level)

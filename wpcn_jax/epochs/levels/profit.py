@@ -43,7 +43,7 @@ class Profit(NamedTuple):
         return earnings - jnp.broadcast_to(self.price, level.shape) * level
 
     def scores(self, levels: Rows) -> Rows:
-        """Of several levels for each epoch."""
+        """The scores of several levels for each epoch."""
 
         def add_node(node: Count | int, total: Rows) -> Rows:
             harvest = self.curve.harvest(self.received[node][None] * levels)
@@ -61,7 +61,7 @@ class Profit(NamedTuple):
         return best_row(levels, self.scores(levels))[0]
 
     def with_least_price(self) -> Self:
-        """At a price of 0, any saturated level would do. A tiny one takes the lowest."""
+        """The same with a price just above 0, which picks the lowest saturated level."""
         least = 10 * resolution(self.worth) * self.earnings(jnp.ones_like(self.worth[0]))
         return self._replace(price=jnp.maximum(self.epoch_price, least))
 

@@ -59,7 +59,7 @@ def _likely_peaks(profit: Profit) -> tuple[PerLink, PerLink]:
 
 
 def _efficient_input(profit: Profit) -> Scalar:
-    """A node is most efficient about here, a little past its midpoint."""
+    """The received power at which a node is about most efficient, just past its midpoint."""
     steepness, midpoint = profit.curve.steepness, profit.curve.midpoint
     return midpoint + (jnp.log1p(steepness * midpoint) + resolution(midpoint)) / steepness
 

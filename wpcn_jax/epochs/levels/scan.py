@@ -45,7 +45,10 @@ class Scanner(NamedTuple):
 
 
 class _State(NamedTuple):
-    """All levels between the start and `edge` are passed. Once `step` is above 0, all below too."""
+    """The state of a scan.
+
+    All levels between the start and `edge` are passed. Once `step` is above 0, all below too.
+    """
 
     edge: PerEpoch
     step: PerEpoch
@@ -83,7 +86,7 @@ def scan(
 def bound_by_slopes(
     ends: tuple[PerEpoch, PerEpoch], slopes: tuple[PerEpoch, PerEpoch], length: PerEpoch
 ) -> PerEpoch:
-    """On an interval, from the profits at its lower and upper end, and its least and most slope."""
+    """A bound on the profit in an interval, from its ends' profits and its extreme slopes."""
     rise, fall = jnp.maximum(slopes[1], 0), jnp.maximum(-slopes[0], 0)
     return quotient_or_zero(ends[0] * fall + (ends[1] + fall * length) * rise, rise + fall)
 

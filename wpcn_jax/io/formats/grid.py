@@ -138,7 +138,7 @@ def _words(cells: list[str]) -> int:
 
 
 def _is_data(grid: Grid, index: int, body: _Body) -> bool:
-    """A damaged first row must count as data, and be refused, not skipped as a title."""
+    """Whether a row is data. A damaged one is, so that it is refused and not skipped."""
     cells = grid.split(grid.rows[index])
     expected = [cell for j, cell in enumerate(cells) if j in body.numeric or j >= body.width]
     words = [cell for cell in expected if _words([cell])]

@@ -21,7 +21,7 @@ Found = Iterator[tuple[str, Variable]]
 
 
 def is_hdf5(file: BinaryIO) -> bool:
-    """The signature follows a user block of 0, 512, 1024, 2048 or more bytes."""
+    """Whether the file has HDF5's signature, after a user block of 0, 512, 1024... bytes."""
     offset = 0
     while file.seek(offset) == offset and (head := file.read(len(_SIGNATURE))):
         if head == _SIGNATURE:
@@ -65,7 +65,7 @@ def _members(path: Path, group: Any, prefix: str, transposed: bool, above: tuple
 
 
 def _found(path: Path, item: Any, name: str, transposed: bool, above: tuple) -> Found:
-    """MATLAB and Octave store columns first, so HDF5 sees their arrays `transposed`."""
+    """The variables under an item. MATLAB and Octave store their arrays `transposed`."""
     import h5py
 
     def entry(part: Any) -> Variables:
@@ -105,7 +105,7 @@ def _found(path: Path, item: Any, name: str, transposed: bool, above: tuple) -> 
 
 
 def _is_pandas_table(item: Any) -> bool:
-    """With `data_columns` it is an ordinary record array. Otherwise its blocks hide the names."""
+    """Whether it is a pandas table whose blocks hide its names, as without `data_columns`."""
     is_table = _text(item.attrs.get("pandas_type", "")) == "frame_table" and "table" in item
     return is_table and any(name.startswith("values_block") for name in item["table"].dtype.names)
 

@@ -49,7 +49,7 @@ def is_comment(line: str) -> bool:
 
 
 def with_plain_signs(text: str) -> str:
-    """With typographic minus signs and spaces, and full-width digits, made plain."""
+    """The text with typographic minus signs and spaces, and full-width digits, made plain."""
     if text.isascii():
         return text
     return _WIDE.sub(lambda odd: unicodedata.normalize("NFKC", odd[0]), _MINUS.sub("-", text))
@@ -66,7 +66,7 @@ def _comment_marker(line: str) -> re.Match[str] | None:
 
 
 def _without_comment(line: str) -> str:
-    """`%` starts a comment only after numbers, and before more text. Otherwise it is a unit."""
+    """The line without its comment. `%` starts one only between numbers and more text."""
     line = _AFTER_HASH.sub("", line)
     if comment := _AFTER_PER_CENT.search(line):
         before = line[: comment.start()]

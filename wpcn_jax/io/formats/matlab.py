@@ -17,7 +17,7 @@ _MAT_COMPRESSED = 15
 
 
 def mat_variables(path: Path) -> Variables:
-    """The fields of structs have dotted names."""
+    """The variables of a MATLAB file before v7.3. The fields of structs have dotted names."""
     import scipy.io
 
     check_size(_unpacked_mat_size(path), "once decompressed, it")
@@ -71,7 +71,7 @@ def _variable(value: Any) -> Variable:
 
 
 def _texts_of(opaque: Any) -> list[str]:
-    """An object's name comes first, and its class last."""
+    """The texts in a MATLAB object: its name comes first, and its class last."""
     fields = opaque.item(0)
     texts = (f.decode("latin1") if isinstance(f, bytes) else f for f in fields)
     return [text for text in texts if isinstance(text, str)]

@@ -9,7 +9,7 @@ Layout = Literal["epochs-by-nodes", "nodes-by-epochs", "transposed"]
 
 
 class Unclear(ValueError):
-    """A file has two readings, and `option` would say which is meant."""
+    """The error for a file that has two readings. `option` would say which is meant."""
 
     def __init__(self, message: str, option: str = "") -> None:
         super().__init__(message)
@@ -66,5 +66,5 @@ class Options:
         return f'{flag} "{value}"' if set(value) & set(" ({") else f"{flag} {value}"
 
     def assuming(self, **answers: Any) -> "Options":
-        """With values for `if_unclear` that the kind of file makes certain."""
+        """A copy with values for `if_unclear` that the kind of file makes certain."""
         return dataclasses.replace(self, if_unclear={**self.if_unclear, **answers})

@@ -17,7 +17,7 @@ class Cells(Protocol):
     """The body of a table. Only the columns that are asked for need to hold numbers."""
 
     def numbers(self, columns: Sequence[int], options: Options) -> tuple[Matrix, list[str]]:
-        """As float64 or complex128, and for each column the unit that its cells carry, if any.
+        """These columns as float64 or complex128, and the unit that each one's cells carry.
 
         Such cells are converted: a power to watts, and per cent to a fraction.
         """
@@ -32,7 +32,7 @@ class Cells(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """Rows and columns.
+    """A table from any format: its cells, its headings, and the options that read it.
 
     Attributes:
         width: The number of columns.

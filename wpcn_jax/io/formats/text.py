@@ -168,7 +168,7 @@ def _parse(
 
 
 def _refuse_cut_number(rows: list[list[str]], line: int) -> None:
-    """A copy that stops inside 1.5e-06 leaves 1.5, which is a number too."""
+    """Refuse a last number that was cut short, as 1.5 is from 1.5e-06."""
     *earlier, last = (cells[-1].lower() if cells else "" for cells in rows)
     exponents = [re.search(r"e-(\d\d+)$", cell) for cell in earlier if is_number(cell)]
     tiny = len(exponents) >= 3 and all(match and int(match[1]) > 3 for match in exponents)

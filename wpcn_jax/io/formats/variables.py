@@ -16,7 +16,9 @@ _CELL, _UNEVEN_CELL, _LOGICAL = "cell", "cell of unequal arrays", "logical"
 
 
 class Variable(NamedTuple):
-    """It loads on demand. One that holds no array of numbers has no shape, and refuses to load.
+    """A named value in a binary file, which loads on demand.
+
+    One that holds no array of numbers has no shape, and refuses to load.
 
     A cell has `entries` in its own shape. Each holds its value under "", or else its fields.
     """
@@ -39,7 +41,9 @@ class Variable(NamedTuple):
 
     @classmethod
     def of_cell(cls, shape: tuple[int, ...], contents: Sequence["Variables"]) -> Self:
-        """Equal arrays are stacked, with the cell's axes first. `contents` run down its columns.
+        """A MATLAB cell of equal arrays as one array, with the cell's axes first.
+
+        `contents` run down its columns.
 
         Equal vectors are a table: a column of rows stays so, and otherwise each is a column.
         """
@@ -112,7 +116,7 @@ def chosen(variables: Variables, options: Options) -> tuple[str, Variable]:
 
 
 def candidates(variables: Variables) -> Variables:
-    """Those that could be the table. Masks, scalars and cells give way to a matrix of numbers."""
+    """The variables that could be the table. Masks, scalars and cells give way to a matrix."""
     arrays = {k: v for k, v in variables.items() if v.shape is not None}
     if not arrays:
         cells = {k: v for k, v in variables.items() if v.entries is not None}
@@ -136,7 +140,7 @@ def _long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _named(variables: Variables, given: str, flag: str) -> tuple[str, Variable]:
-    """By a name such as `run.h`, or `H{2}` for an entry of a cell."""
+    """The variable with a name such as `run.h`, or `H{2}` for an entry of a cell."""
     dotted = given.strip().strip("/").replace("/", ".")
     # An HDF5 viewer shows Octave's G as G/value.
     for spelling in (dotted, dotted.replace(".value", "")):

@@ -53,7 +53,7 @@ def balance(model: Coefficients) -> Balance:
     lead = jnp.where(heard, jnp.minimum((reach - weakest[None]) / weakest[None], most), 0)
 
     def at(log_excess: PerEpoch) -> tuple[Balance, PerLink]:
-        """With this much more charging than the weakest node needs, and each node's term."""
+        """The balance with this much more charging than the weakest needs, and each node's term."""
         excess = jnp.exp(log_excess)
         rise = _rise(jnp.minimum(lead + excess[None] * (1 + lead), most), least.log_snr)
         time_value = rise.time_value_without_circuit + least.log_snr * rise.snr * rise.energy_value

@@ -74,13 +74,13 @@ def _log_rate(links: Links, settings: Vectors) -> PerEpoch:
 
 
 def _beam(antennas: Antennas, settings: Vectors) -> Planar:
-    """The settings weigh the antennas, or the nodes' own beams if those are fewer."""
+    """The beam for settings that weigh the antennas, or the nodes' own beams if those are fewer."""
     weights = Planar(*jnp.split(settings, 2))
     return unit_beams(antennas.sum_of_own_beams(weights) if _has_fewer_nodes(antennas) else weights)
 
 
 def _settings(antennas: Antennas, values: PerLink, best: Planar) -> Vectors:
-    """Those of the best beam for these values, with a trace for any node that it leaves out."""
+    """The settings of the best beam for these values, with a little for any node left out."""
     amplitudes = contract(antennas.channels.swapped(), best[:, None])
     sizes = jnp.sqrt(sum_nodes(antennas.channels.swapped().power()))
     weights = unit_beams(amplitudes * (values * antennas.per_watt * sizes))

@@ -41,7 +41,7 @@ class CommonThroughput(AtAveragePower):
         return "Lowest throughput"
 
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
-        """Its value and bound are of the mean common rate. A node without gain is left out."""
+        """The shares for the best mean common rate. A node without gain is left out."""
         model = model.at_power(power_fraction)
         beam, beams_bound = (None, math.inf) if model.harvest is None else best_beam(model)
         heard = is_heard(model)

@@ -44,7 +44,7 @@ class Balance(NamedTuple):
 def prices_and_shares(
     model: Coefficients, fairness: Fairness, found: Balance
 ) -> tuple[Prices, Shares]:
-    """Those of `found`, with their derivatives by the model and by the objective."""
+    """The prices and shares of `found`, with derivatives by the model and the objective."""
     prices, used = _stationary(model, fairness, found)
     return prices, partly_used(model, _full(model, fairness, prices, found).shares, used)
 

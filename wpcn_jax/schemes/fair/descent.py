@@ -36,7 +36,10 @@ class Descent(NamedTuple):
 
     @classmethod
     def at(cls, prices: Prices, softness: Scalar, response: Response, done: Flag) -> Self:
-        """With a blank point, so that the first evaluation is in the loop and is compiled once."""
+        """A descent from these prices.
+
+        Its point is blank, so that the first evaluation is in the loop and is compiled once.
+        """
         zero, none, nothing = jnp.zeros_like(softness), jnp.int32(0), jnp.zeros_like(response.tau0)
         point = Point(
             prices=prices,
@@ -55,7 +58,7 @@ class Descent(NamedTuple):
 
     @classmethod
     def first(cls, base: Epochs, fairness: Fairness, done: Flag) -> Self:
-        """It takes no search for an action, since every copy of one is compiled."""
+        """The first descent. It takes no search for an action, since every copy is compiled."""
         action = base.charging.broad_action() if isinstance(base.charging, Choice) else None
         fixed = base.fixed(action)
         prices = _first_prices(fixed, fairness)
@@ -72,7 +75,7 @@ class Descent(NamedTuple):
 def descend(
     base: Epochs, fairness: Fairness, start: Descent, patience: int = MOST_STEPS, floor: float = 0
 ) -> Descent:
-    """To the path's end or to the softness `floor`, unless one softness exhausts the patience."""
+    """Follow the path to its end or to the softness `floor`, unless the patience runs out."""
 
     def goes_on(state: Descent) -> Flag:
         has_steps = (state.steps < MOST_STEPS) & (state.steps_here < patience)

@@ -61,7 +61,7 @@ class Point(NamedTuple):
     bound: Scalar
 
     def size_of(self, move: Prices) -> Scalar:
-        """Its largest change. A price that the dual hardly feels counts for that much less."""
+        """A move's largest change. A price that the dual hardly feels counts for that much less."""
         curvature = jnp.diag(self.hessian)
         return (jnp.abs(move) * jnp.sqrt(curvature / curvature.max())).max()
 
@@ -149,7 +149,7 @@ def restricted(matrix: Array, allowed: Array) -> Array:
 
 
 def least_softness(like: Scalar) -> float:
-    """Below this, rounding in the price of time blurs the fractions more than the softness does."""
+    """The softness below which rounding in the time price blurs the fractions more than it does."""
     return 0.1 * epsilon(like) ** 0.5
 
 
@@ -226,7 +226,7 @@ def _terms(epochs: Epochs, response: Response, weights: Weights) -> Terms:
 
 
 def usage_of(rates: PerLink, energy: PerEpoch) -> Terms:
-    """Times the `Weights`, an epoch's entries add up to its price of time."""
+    """Each epoch's rates and minus its energy. Times the `Weights`, they sum to its time price."""
     return jnp.concatenate([rates, -energy[None]])
 
 

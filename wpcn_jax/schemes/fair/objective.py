@@ -56,7 +56,7 @@ class Fairness(NamedTuple):
         return jnp.where(jnp.isinf(self.alpha), least, self._log_mean(logs, 1 - self.alpha))
 
     def log_dual(self, prices: Prices) -> Scalar:
-        """Of V*, the dual power mean: V is at most the priced throughputs over V*."""
+        """The logarithm of the dual power mean V*. V is at most the priced throughputs over V*."""
         own = prices[: len(self.units)] * self.units
         relative = jnp.where(self.counted, quotient_or_zero(own, self.importance), 1)
         # At alpha 0 all of these are equal, so that any mean will do.
@@ -75,13 +75,13 @@ class Fairness(NamedTuple):
         return (prices[len(self.units) : -1] * self.min_rates).sum()
 
     def with_margin(self) -> Self:
-        """With slightly higher guarantees, so that a search's last error falls on the safe side."""
+        """A copy with slightly higher guarantees, so that a search's last error is a safe one."""
         if self.min_rates is None:
             return self
         return self._replace(min_rates=self.min_rates * (1 + 0.1 * epsilon(self.alpha) ** 0.5))
 
     def weights(self, prices: Prices) -> Weights:
-        """A node's weight is the sum of the prices on its rate."""
+        """The weighted problem's weights: each node's is the sum of the prices on its rate."""
         return jnp.append(prices[:-1].reshape(-1, len(self.units)).sum(axis=0), prices[-1])
 
     @property

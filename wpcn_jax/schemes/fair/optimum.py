@@ -97,7 +97,10 @@ def fair_optimum(
 def _both_attempts(
     model: Coefficients, own: Fairness, fraction: Fairness
 ) -> tuple[_Attempt, _Attempt, Flag]:
-    """The second is made only if the first misses a guarantee. One loop compiles both."""
+    """The answers for the objective and for the fraction met, and whether the first misses.
+
+    The second is made only if the first misses a guarantee. One loop compiles both.
+    """
     assert own.min_rates is not None
 
     def attempt(wanted: Flag, fairness: Fairness) -> tuple[Flag, Any]:
@@ -113,7 +116,7 @@ def _both_attempts(
 
 @shard_by_shard
 def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
-    """Where it is not wanted, or nothing can be earned, the answer is that of `solve`."""
+    """The answer for one objective, or that of `solve` if unwanted or nothing can be earned."""
     exists = wanted & (model.budget > 0) & fairness.counted.any()
     balance, prices, own_bound, steps, ended = _search(Epochs.of(model), fairness, exists)
 
@@ -200,7 +203,7 @@ def _differentiable(
 
 
 def _in_phase(shares: Shares) -> Shares:
-    """Two searches may find one beam at different phases, and its derivative turns with it."""
+    """The shares with their beams at one phase, since a beam's derivative turns with its phase."""
     return shares if shares.beam is None else shares._replace(beam=in_phase(shares.beam))
 
 

@@ -83,7 +83,7 @@ class Fair(Proved):
 
     @property
     def _min_rates(self) -> Any:
-        """As an array, or None."""
+        """The guaranteed rates as an array, or None."""
         return None if self.min_rates is None else _MIN_RATES.as_array("min_rates", self.min_rates)
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:

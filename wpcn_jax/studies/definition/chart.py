@@ -92,7 +92,7 @@ class Chart:
 
 
 def _labels(users: Sequence[UserValue]) -> dict[str, str]:
-    """Schemes that share a label keep their names, or their curves would merge."""
+    """The users' schemes' labels. Those that share one keep their names, or curves would merge."""
     labels = {each.name: each.value.label for each in users if each.table == "schemes"}
     counts = collections.Counter(labels.values())
     return {name: label for name, label in labels.items() if label and counts[label] == 1}

@@ -28,7 +28,10 @@ _ALWAYS_RECORDED = ("harvester_file", "harvester_units", "harvester_columns", "h
 
 @dataclasses.dataclass
 class DataFiles:
-    """Relative paths start at `folder`. A file with a record need not exist until it is read."""
+    """The files of gains, arrivals and curves that a study reads.
+
+    Relative paths start at `folder`. A file with a record need not exist until it is read.
+    """
 
     folder: Path
     records: dict[str, Record] = dataclasses.field(default_factory=dict)
@@ -78,7 +81,7 @@ class DataFiles:
         return self._read(point).gains[: point.epochs]
 
     def arrivals(self, point: Point) -> Float[np.ndarray, "epochs columns"] | None:
-        """In joules, if the point has a trace of them."""
+        """The point's trace of arrivals in joules, or None if it has none."""
         if point.arrivals_file is None:
             return None
         self._check_unchanged(point.arrivals_file, point.arrivals_sha256)

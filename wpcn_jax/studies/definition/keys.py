@@ -69,7 +69,7 @@ def built_in_names(key: str) -> list[str]:
 
 
 def reserved_names(key: str) -> Sequence[str]:
-    """Those of `built_in_names` that a user's table may not take."""
+    """The built-in names that a user's table may not take."""
     return RESERVED_NAMES if key == "scheme" else built_in_names(key)
 
 

@@ -61,7 +61,7 @@ class Point(Settings):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Those of the user's own code."""
+        """The parameters of the user's own code."""
         return {name: value for each in self.user_values for name, value in each.columns.items()}
 
     def at_optimum(self) -> Self:
@@ -93,7 +93,7 @@ class Point(Settings):
 
     @property
     def distinct_epochs(self) -> int:
-        """Without fading one epoch stands for all, if the scheme treats them alike."""
+        """How many epochs to solve: one without fading, if the scheme treats them alike."""
         is_enough = not self.fading.is_random and self.chosen_scheme._treats_equal_epochs_alike
         return 1 if is_enough and not self.dependent_because else self.epochs
 
@@ -111,14 +111,14 @@ class Point(Settings):
         return self.p_max or self.p_avg * (self.peak_ratio or DEFAULT_PEAK_RATIO)
 
     def settings(self) -> dict[str, Any]:
-        """Only what differs from the defaults, so that a new setting keeps old points' names."""
+        """The settings that differ from the defaults, so that a new one keeps old points' names."""
         changed = self.model_dump(exclude_defaults=True)
         if self.user_values:
             changed["code"] = [each.identity() for each in self.user_values]
         return {name: _without_infinity(value) for name, value in changed.items()}
 
     def brief_settings(self) -> dict[str, Any]:
-        """With one value where all nodes share it."""
+        """The settings, with one value where all nodes share it."""
         listed = {name: getattr(self, name) for name in Settings.model_fields if name not in HASHES}
         return _brief(listed | self.parameters)
 
@@ -159,7 +159,7 @@ def _brief(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_infinity(value: Any) -> Any:
-    """JSON has none."""
+    """The value with infinity as text, since JSON has none."""
     if isinstance(value, tuple):
         return tuple(map(_without_infinity, value))
     return "inf" if value == math.inf else value

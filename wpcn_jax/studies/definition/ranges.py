@@ -106,7 +106,7 @@ def _count(given: Any) -> int:
 
 
 def _step(key: str, given: Any, unit: str) -> float:
-    """A bare number counts in the unit of the ends."""
+    """A range's step in the unit of its ends, in which a bare number counts."""
     own = units.unit_of(given)
     if own and units.is_decibels(unit) != own.lower().startswith("db"):
         raise ValueError(f"step is {given!r}, and its ends are not in that unit. Give a number.")

@@ -85,7 +85,7 @@ class Study:
 
     @classmethod
     def _of(cls, tables: Mapping[str, Any], folder: Path) -> Self:
-        """Paths of data and of code start at `folder`."""
+        """The study of these tables. Paths of data and of code start at `folder`."""
         source, data_files = known_tables(tables), DataFiles(folder)
         users = user_values(source, lambda kind, name, reference: load(reference, folder))
         points = expand(source, users, data_files, refuse_conflicts)

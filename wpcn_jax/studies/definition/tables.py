@@ -42,7 +42,7 @@ def known_tables(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _user_table(kind: str, name: str, table: Any) -> dict[str, Any]:
-    """The code alone stands for a table with no parameters."""
+    """A checked table of a user's code. The code alone stands for one with no parameters."""
     if not isinstance(table, Mapping):
         if as_key(name) == "code":
             raise ValueError(f"[{kind}] needs a name. Start it with the line [{kind}.NAME].")
@@ -54,7 +54,7 @@ def _user_table(kind: str, name: str, table: Any) -> dict[str, Any]:
 
 
 def _named(source: dict[str, Any], kind: str, given: Any) -> Any:
-    """Code that stands in place of a name gets a table, under the name that it has itself."""
+    """The setting with names in place of code, which gets a table under its own name."""
     if isinstance(given, list):
         return [_named(source, kind, each) for each in given]
     is_reference = isinstance(given, str) and ":" in given and given not in source.get(kind, {})

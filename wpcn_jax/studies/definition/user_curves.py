@@ -36,7 +36,7 @@ def harvester_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Har
 
 
 def _check_shape(curve: Harvester) -> None:
-    """The bound is true only for a curve that has the shape of its base."""
+    """Refuse a curve that lacks the shape of its base, since its bound would not be true."""
     received = np.append(0, np.geomspace(1e-12, 1, 241))
     harvested, slopes = map(np.asarray, _values_and_slopes(curve, received))
     if harvested.shape != received.shape:

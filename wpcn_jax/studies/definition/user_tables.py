@@ -118,7 +118,7 @@ def _check_name(kind: str, name: str, siblings: Iterable[str]) -> None:
 
 
 def _is_reserved(column: str, key: str | None) -> bool:
-    """A scheme may share a parameter's name with our schemes, a fading with our fadings, etc."""
+    """Whether a column's name is taken. A scheme may share a parameter's with our schemes, etc."""
     if key is not None and column in ONLY_FOR and ONLY_FOR[column][0] == key:
         return False
     return column in _COLUMNS or bool(_DERIVED_COLUMN.fullmatch(column))

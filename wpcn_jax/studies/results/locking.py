@@ -13,7 +13,7 @@ from wpcn_jax.io.files import UNFINISHED_SUFFIX
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The operating system holds the lock, and drops it however the process ends."""
+    """A block that holds a folder's lock. The system drops it however the process ends."""
     lock = filelock.FileLock(path, timeout=0)
     if not _acquired(lock):
         if _has_locks(path.parent):
@@ -33,7 +33,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Versions of filelock report their absence in three ways, one of them as a busy lock."""
+    """Whether the file system has locks. Some versions of filelock report none as a busy one."""
     path = folder / f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}"
     path.touch()  # A folder that cannot be written is another fault.
     unused = filelock.FileLock(path, timeout=0)

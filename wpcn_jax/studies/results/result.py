@@ -72,7 +72,7 @@ class Result:
         std_error: float | None,
         errors: Mapping[str, float | None],
     ) -> Self:
-        """From one set of epochs or several. `errors` are those of the summary's `means`."""
+        """The result of one set of epochs or several. `errors` are those of `summary.means`."""
         scheme = point.chosen_scheme
         status, broken = scheme._verdict(summary)
         outage = summary.means.get("outage")

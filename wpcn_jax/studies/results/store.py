@@ -110,7 +110,7 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     edited = _edited(manifest, study)
 
     def apart_from_edits(point: Point) -> Point:
-        """Edited code is computed again, so its parameters may change too."""
+        """The point without its edited code, whose parameters may change too."""
         users = tuple(v.heading if v.heading in edited else v for v in point.user_values)
         return point.model_copy(update={"user_values": users}) if users else point
 
@@ -133,7 +133,7 @@ def _edited(manifest: dict[str, Any], study: Study) -> frozenset[str]:
 
 
 def _set_aside(path: Path) -> None:
-    """No sweep wrote this file, so it is the user's."""
+    """Rename a file of the user's that has the name of one of ours."""
     if path.exists():
         names = (path.with_stem(f"{path.stem}.kept-{n}") for n in itertools.count(1))
         kept = path.rename(next(name for name in names if not name.exists()))
@@ -176,7 +176,7 @@ def _number(value: Any) -> Any:
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    """JSON has no infinity and no NaN, so they are written as words. Code is written by name."""
+    """Write strict JSON atomically, with infinity and NaN as words, and code by its name."""
     text = json.dumps(
         content, default=lambda v: v.tolist() if hasattr(v, "tolist") else entry_of(v)
     )

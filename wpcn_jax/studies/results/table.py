@@ -11,7 +11,7 @@ from wpcn_jax.studies.results.result import Result
 
 
 def write_table(path: Path, results: Sequence[Result]) -> None:
-    """One row for each point."""
+    """Write results.csv, with one row for each point."""
     rows = [result.row() for result in results]
     text = io.StringIO()
     widest = max(rows, key=len)
@@ -23,7 +23,7 @@ def write_table(path: Path, results: Sequence[Result]) -> None:
 
 
 def _cell(value: Any) -> Any:
-    """Spaces separate the values of the nodes. No spreadsheet may take text for a formula."""
+    """A CSV cell: the nodes' values between spaces, and no text that passes for a formula."""
     if isinstance(value, tuple):
         return " ".join(str(_cell(item)) for item in value)
     if isinstance(value, str):

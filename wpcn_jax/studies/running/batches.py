@@ -44,7 +44,10 @@ def batches(points: Sequence[Point]) -> Iterator[Batch]:
 
 
 def kernel_for(point: Point, nodes: int | None = None, backend: str | None = None) -> Kernel:
-    """A CPU is quickest on one full block, which fits its cache. Smaller ones go side by side."""
+    """The kernel for a point: how many blocks and points a device takes at once.
+
+    A CPU is quickest on one full block, which fits its cache. Smaller ones go side by side.
+    """
     nodes = nodes or point.nodes
     layout = Layout.of(point)._replace(nodes=nodes)
     on_cpu = (backend or jax.default_backend()) == "cpu"
@@ -91,7 +94,7 @@ def _structure(point: Point) -> Structure:
 
 
 def _nanoseconds(point: Point, nodes: int) -> int:
-    """A rough cost. A clock would not do: every host must form the same batches."""
+    """A point's estimated cost. A clock would not do: every host must form the same batches."""
     if _structure(point).shared_snr:
         return point.epochs * (60 + 4 * nodes)
     return point.epochs * _links(point, nodes) * (400 if point.harvester == "linear" else 4000)

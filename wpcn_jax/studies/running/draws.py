@@ -90,7 +90,7 @@ class Layout(NamedTuple):
 
 
 def scaled(links: Links, gain: Array) -> Links:
-    """Times a power gain, `(epochs, nodes)` or with one epoch."""
+    """The links times a power gain, which is `(epochs, nodes)` or has one epoch."""
     down, up = links
     factor = gain if down.ndim == 2 else jnp.sqrt(gain)[..., None].astype(down.dtype)
     return down * factor, None if up is None else up * gain
@@ -122,7 +122,7 @@ class Source(NamedTuple):
         return self.shadowing_db.dtype
 
     def padded(self, nodes: int) -> Self:
-        """For this many nodes. The first keep their draws, since each has a key of its own."""
+        """The source for this many nodes. The first keep their draws, as each has its own key."""
         extra = nodes - len(self.shadowing_db)
         return jax.tree.map(lambda v: np.pad(v, (0, extra), "edge") if v.ndim else v, self)
 
@@ -142,7 +142,7 @@ class Network(NamedTuple):
 
     @classmethod
     def of(cls, point: Point, dtype: np.dtype, trace: np.ndarray | None = None) -> Self:
-        """`trace` holds the arrivals, if they come from a file."""
+        """A point's network. `trace` holds the arrivals, if they come from a file."""
         # A file's gains, and those of a topology, already hold their path loss.
         loss = np.asarray(point.path_loss_db or 0.0)
         if point.distance is not None:
@@ -161,7 +161,7 @@ class Network(NamedTuple):
         )
 
     def padded(self, nodes: int) -> Self:
-        """With this many nodes. The new ones have no gain, and are otherwise like the last."""
+        """The network with this many nodes. The new ones are like the last, but have no gain."""
         extra = 0, nodes - len(self.mean_gain)
         alike: Any = {name: np.pad(getattr(self, name), extra, "edge") for name in _NODE_SETTINGS}
         return self._replace(mean_gain=np.pad(self.mean_gain, extra), **alike)

@@ -91,7 +91,7 @@ def _runs(point: Point, links: Links) -> tuple[int, Callable[[int], Links]]:
 def solve_topologies(
     point: Point, on_progress: Callable[[float], None], trace: np.ndarray | None = None
 ) -> Result:
-    """Groups of topologies go to the processes in turn, and there to the devices in turn."""
+    """A point's result over its topologies, which are dealt out to processes and devices."""
     channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
     network, devices = Network.of(point, working_precision(), trace), jax.local_devices()
     gains = _GAINS_PER_CALL.get(jax.default_backend(), _GAINS_FILLING_AN_ACCELERATOR)
@@ -140,5 +140,5 @@ _compiled_summary = jax.jit(Summary.of)
 
 
 def _errors(sets: Summary) -> tuple[float | None, dict[str, float | None]]:
-    """Of the throughput and of the other means, from independent sets of epochs."""
+    """The standard errors of the throughput and the other means, from independent sets."""
     return sample_error(sets.throughput), {n: sample_error(v) for n, v in sets.means.items()}

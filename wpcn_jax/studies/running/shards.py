@@ -145,7 +145,7 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
 
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
-    """Each block is drawn once, and every point then reads it while it is in the cache."""
+    """One device's sums. Each block is drawn once, and all points read it from the cache."""
     has_array = bool(kernel.layout.antennas)
     means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, has_array, each.nodes))(
         request.each

@@ -43,7 +43,7 @@ Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
 def solve_batch(
     points: Sequence[Point], kernel: Kernel, on_progress: Callable[[float], None]
 ) -> list[Result]:
-    """One price for all the epochs of each point."""
+    """The results of a batch of streamed points, each with one price for all its epochs."""
     first, dtype = points[0], working_precision()
     source = Source.of(first, dtype).padded(kernel.layout.nodes)
     request = Request.of(points, kernel.layout, dtype)

@@ -122,7 +122,7 @@ def _solved(
 
 
 def _doubt_ranges(study: Study) -> None:
-    """Once for each curve, at its highest peak power, with the gains before any fading."""
+    """Warn of powers outside each curve's range, at its highest peak and before any fading."""
     by_peak = sorted(study.points, key=lambda point: point.peak_power)
     for point in {repr(p.curve): p for p in by_peak if p.harvester != "linear"}.values():
         middle = {"distance": (point.radius / 2**0.5,)} if point.radius else {}
@@ -132,7 +132,7 @@ def _doubt_ranges(study: Study) -> None:
 
 
 def _batches(points: Sequence[Point]) -> Iterator[Batch]:
-    """Our schemes come first: their points are then stored even if a user's scheme fails."""
+    """The points in batches. Our schemes come first, so they are stored even if a user's fails."""
     for is_audited in (False, True):
         some = [point for point in points if point.chosen_scheme._is_audited == is_audited]
         yield from batches([p for p in some if not p.in_memory_because])
