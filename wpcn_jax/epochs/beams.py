@@ -100,9 +100,9 @@ class Beamforming(NamedTuple):
         """One beam in place of two. A quarter turn apart in phase, their powers add."""
         overlap = contract(second.weights.conj(), first.weights)
         aligned = unit_beams(overlap[None])
-        turned = second.weights * Planar(-aligned.imag, aligned.real)
+        rotated = second.weights * Planar(-aligned.imag, aligned.real)
         return self._along(
-            unit_beams(first.weights * jnp.sqrt(share)[None] + turned * jnp.sqrt(1 - share)[None])
+            unit_beams(first.weights * jnp.sqrt(share)[None] + rotated * jnp.sqrt(1 - share)[None])
         )
 
     def joined(

@@ -26,7 +26,7 @@ def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
         tau0=used * shares.tau0,
         tau=jnp.where(radiates[None], used[None] * shares.tau, model.split(jnp.ones_like(used))),
     )
-    return _at_lower_power(less, 1 - used) if model.may_dim else less
+    return _at_lower_power(less, 1 - used) if model.is_linear_in_power else less
 
 
 def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> Shares:
@@ -58,7 +58,11 @@ def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> 
     tau += _in_proportion(jnp.where(marginal, 0, spare), claims)
     shares = _unless_silent(epochs, response, tau0, tau)
     # A rectifier would harvest less at a lower power, so there the spare time stays idle.
-    return _at_lower_power(shares, jnp.where(marginal, spare, 0)) if model.may_dim else shares
+    return (
+        _at_lower_power(shares, jnp.where(marginal, spare, 0))
+        if model.is_linear_in_power
+        else shares
+    )
 
 
 def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerLink) -> Shares:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from wpcn_jax.io.rows import labels_of, listed
 from wpcn_jax.io.table import Table
 from wpcn_jax.io.units import format_power
-from wpcn_jax.model.harvesters import MOST_POINTS
+from wpcn_jax.model.harvesters import MOST_CURVE_POINTS
 
 Watts = Float[np.ndarray, " points"]
 
@@ -90,7 +90,10 @@ def averaged(table: Table, received: Watts, harvested: Watts) -> tuple[Watts, Wa
             f"repeated readings. Delete one, or pick one curve's rows with {table.flag('rows')}."
         )
     # Otherwise the points keep the file's order, on which a study's stored results depend.
-    if len(np.unique([received, harvested], axis=1).T) == len(inputs) and len(index) <= MOST_POINTS:
+    if (
+        len(np.unique([received, harvested], axis=1).T) == len(inputs)
+        and len(index) <= MOST_CURVE_POINTS
+    ):
         return received, harvested
     if repeated := int(np.count_nonzero(counts > 1)):
         table.sheet.notes.append(
@@ -115,7 +118,7 @@ def thinned(received: Watts, harvested: Watts) -> tuple[Watts, Watts, float]:
         return -errors.max(), first, first + int(errors.argmax()), last
 
     kept, pieces = [0, len(received) - 1], [worst(0, len(received) - 1)]
-    while -pieces[0][0] > THINNING_ERROR and len(kept) < MOST_POINTS:
+    while -pieces[0][0] > THINNING_ERROR and len(kept) < MOST_CURVE_POINTS:
         _, first, middle, last = heapq.heappop(pieces)
         kept.append(middle)
         heapq.heappush(pieces, worst(first, middle))

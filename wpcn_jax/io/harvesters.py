@@ -23,7 +23,7 @@ from wpcn_jax.io.formats import Options, Sheet, reading
 from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.doubts import Doubt, warn
-from wpcn_jax.model.harvesters import HARVESTERS, MOST_POINTS, Measured
+from wpcn_jax.model.harvesters import HARVESTERS, MOST_CURVE_POINTS, Measured
 
 _INPUT = re.compile(r"(\b|p)(in|rf)\b|input|receiv|incident|pin")
 _NO_POWER = re.compile(r"volt|current|\b[vi] ?(out|dc)|[(\[ ][mu\u00b5\u03bc]?[va]\b\W*$")
@@ -85,7 +85,7 @@ def read_harvester(
         received, harvested, read_as = powers_of(table, units)
         refuse_stacked_curves(table, received, harvested)
         received, harvested = averaged(table, received, harvested)
-        if (count := len(received)) > MOST_POINTS:
+        if (count := len(received)) > MOST_CURVE_POINTS:
             received, harvested, error = thinned(received, harvested)
             sheet.notes.append(
                 f"thinned from {count} points, within {100 * error:.2g}% of each output"
@@ -93,8 +93,9 @@ def read_harvester(
             if error > THINNING_ERROR:
                 warn(
                     Doubt.NOISY_CURVE,
-                    f"{printable(str(path))} is noisy: the {MOST_POINTS} points that are kept miss "
-                    f"others by up to {error:.1%}. Smooth it, or use wpcn_jax.harvesters.fit.",
+                    f"{printable(str(path))} is noisy: the {MOST_CURVE_POINTS} points that are "
+                    f"kept miss others by up to {error:.1%}. Smooth it, or use "
+                    "wpcn_jax.harvesters.fit.",
                 )
         curve = Measured(received, harvested)  # type: ignore[arg-type]
     span = " to ".join(map(quantities.format_power, (received.min(), received.max())))

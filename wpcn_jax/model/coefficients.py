@@ -155,7 +155,7 @@ class Coefficients:
         return self.harvest.curve.is_concave() if isinstance(self.harvest, Rectifiers) else True
 
     @property
-    def may_dim(self) -> bool:
+    def is_linear_in_power(self) -> bool:
         """Whether the same energy at a lower power harvests the same."""
         return not isinstance(self.harvest, Rectifiers)
 

@@ -60,7 +60,7 @@ def warn(doubt: Doubt, message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=level)
 
 
-def doubt_shape(fields: Mapping[str, Any]) -> None:
+def warn_of_shape(fields: Mapping[str, Any]) -> None:
     if "gains" not in fields:
         return
     epochs, nodes = fields["gains"].shape
@@ -73,16 +73,16 @@ def doubt_shape(fields: Mapping[str, Any]) -> None:
         )
 
 
-def doubt_values(fields: Mapping[str, Any], new: set[str]) -> None:
+def warn_of_values(fields: Mapping[str, Any], new: set[str]) -> None:
     for name in ("gains", "channels", "uplink_gains"):
         gains, noise = fields.get(name), fields["noise"]
         known = gains is not None and not is_traced(gains) and not is_traced(noise)
         if known and {name, "noise"} & new and getattr(gains, "is_fully_addressable", True):
             with jax.ensure_compile_time_eval():
-                doubt_gains(name, on_host_if_free(gains), float(noise))
+                warn_of_gains(name, on_host_if_free(gains), float(noise))
 
 
-def doubt_gains(name: str, gains: Any, noise: float) -> None:
+def warn_of_gains(name: str, gains: Any, noise: float) -> None:
     """Warn of concrete gains that look like path losses. A few above 1 may be outliers."""
     sample = np.abs(_sample(gains))
     if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
@@ -94,7 +94,7 @@ def doubt_gains(name: str, gains: Any, noise: float) -> None:
         )
 
 
-def doubt_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: Any) -> None:
+def warn_of_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: Any) -> None:
     known = not any(map(is_traced, jax.tree.leaves((harvester, gains, p_avg, p_max))))
     if harvester is None or not known or not getattr(gains, "is_fully_addressable", True):
         return

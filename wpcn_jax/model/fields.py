@@ -55,7 +55,7 @@ class Fields:
             raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}.")
         problem = object.__new__(type(self))
         fields = problem._set(vars(self) | changes)
-        problem._doubt(fields, {*changes, *["nodes"] * (problem.nodes != self.nodes)})
+        problem._warn_if_unlikely(fields, {*changes, *["nodes"] * (problem.nodes != self.nodes)})
         return problem
 
     def __repr__(self) -> str:
@@ -74,7 +74,8 @@ class Fields:
         return problem
 
     def _build(self, *values: Any) -> None:
-        self._doubt(self._set(dict(zip(self.FIELDS, values, strict=True))), {"nodes", *self.FIELDS})
+        fields = self._set(dict(zip(self.FIELDS, values, strict=True)))
+        self._warn_if_unlikely(fields, {"nodes", *self.FIELDS})
 
     def _set(self, given: dict[str, Any]) -> dict[str, Any]:
         """Validate and store the arrays, and return them as they were given."""
@@ -89,7 +90,7 @@ class Fields:
             vars(self)[name] = _checked(name, rule, fields[name], dtype) if name in fields else None
         return fields
 
-    def _doubt(self, fields: dict[str, Any], new: set[str]) -> None:
+    def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
         """Warn of what is valid but unlikely, among the fields and sizes that are new."""
 
     def _size(self, axis: str) -> int:

@@ -13,7 +13,7 @@ from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Values
 from wpcn_jax.numerics.elementary import polynomial
 from wpcn_jax.numerics.precision import quotient, resolution
 
-MOST_POINTS = 1000
+MOST_CURVE_POINTS = 1000
 _ENDLESS = 1e18
 """Watts. It stands for a saturation of infinity."""
 
@@ -213,10 +213,11 @@ class Measured(StraightLines):
                 f"received has {len(received)} points and harvested {len(harvested)}. Give the "
                 "same number, and at least one above 0 W."
             )
-        if len(received) > MOST_POINTS:
+        if len(received) > MOST_CURVE_POINTS:
             raise ValueError(
-                f"received has {len(received)} points, and a curve may have at most {MOST_POINTS}. "
-                "Keep fewer, or read them from a file with io.read_harvester, which thins them."
+                f"received has {len(received)} points, and a curve may have at most "
+                f"{MOST_CURVE_POINTS}. Keep fewer, or read them from a file with "
+                "io.read_harvester, which thins them."
             )
         if (above := harvested > received).any():
             raise ValueError(

@@ -93,12 +93,12 @@ class Problem(Fields):
             vars(self)["harvester"] = jax.tree.map(lambda v: jnp.asarray(v, self.dtype), harvester)
         return fields
 
-    def _doubt(self, fields: dict[str, Any], new: set[str]) -> None:
+    def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
         if "nodes" in new:
-            doubts.doubt_shape(fields)
-        doubts.doubt_values(fields, new)
+            doubts.warn_of_shape(fields)
+        doubts.warn_of_values(fields, new)
         if self.harvester is not None and "harvester" in new:
-            doubts.doubt_range(self.harvester, self.gains, self.p_avg, self.p_max)
+            doubts.warn_of_range(self.harvester, self.gains, self.p_avg, self.p_max)
 
     def _is_consistent(self) -> Flag | bool:
         """Whether all holds that the rules of the single arrays do not cover."""

@@ -209,10 +209,10 @@ def _returned(path: _Path) -> tuple[tuple[_Path, LinkFlags], PerEpoch]:
     depth = stored(max_nodes(jnp.where(path.other_bound > 0, path.depth, 0)))[None]
     node = (path.depth == depth) & (path.other_bound > 0)
     kept = (path.depth < depth) | node
-    turned = _Path(
+    other_branch = _Path(
         jnp.where(kept, path.depth, 0), path.offloads ^ node, jnp.where(node, 0, path.other_bound)
     )
-    return (turned, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
+    return (other_branch, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
 
 
 def _with_followers(merits: Merits, path: _Path, node: LinkFlags) -> _Path:

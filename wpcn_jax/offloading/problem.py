@@ -110,8 +110,8 @@ class Problem(Fields):
         weights = np.resize([1, 1.5], gains.shape[-1:])
         return cls(gains, **DROO | {"node_weights": weights} | changes)
 
-    def _doubt(self, fields: dict[str, Any], new: set[str]) -> None:
-        doubts.doubt_values(fields, new)
+    def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
+        doubts.warn_of_values(fields, new)
 
 
 class Coefficients(NamedTuple):

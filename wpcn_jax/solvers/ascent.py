@@ -267,7 +267,7 @@ def _candidate(model: Coefficients, state: _State, ended: Flag) -> Candidate:
     keep = model.affordable(spent)
     charging, idle = parts[0] * keep, parts[1] + (1 - keep) * (1 - parts[1])
     shares, used = Shares(level, charging, parts[2:] * keep, beam), charging / (charging + idle)
-    if model.may_dim:
+    if model.is_linear_in_power:
         shares = shares._replace(power_fraction=used, tau0=charging + idle)
     # No share is ever exactly 0 or 1 here, so a marginal epoch is one that is clearly neither.
     marginal = (used > 1e-3) & (used < 1 - 1e-3) & (shares.energy > 1e-3 * spent)

@@ -87,7 +87,7 @@ def _jvp(
     taking_part = radiates[None] & (model.weights > 0)
     any_slope = jnp.where(model.weights > 0, point.time_value_slope(model.circuit_cost), 0)
     time_value_slope = jnp.where(taking_part, any_slope, 0)
-    charging = energy if model.may_dim else tau0
+    charging = energy if model.is_linear_in_power else tau0
     _, d_held = jax.jvp(lambda model: _Effect.of(model, shares), (model,), (d_model,))
 
     def reweighted(values: PerEpoch) -> Scalar:
@@ -140,7 +140,7 @@ def _jvp(
     )
     d_tau = change.tau_at_fixed_charging + tau * growth[None]
     d_tau0, d_power_fraction = charging * growth, jnp.where(radiates, change.action.power, 0)
-    if model.may_dim:
+    if model.is_linear_in_power:
         d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), d_tau0)
         d_power_fraction = jnp.where(
             marginal, power_fraction * (growth - quotient_or_zero(d_tau0, tau0)), 0

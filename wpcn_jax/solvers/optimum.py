@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
         cls, epochs: Epochs, response: Response, shares: Shares, steps: Count, ended: Flag
     ) -> Self:
         lowered = shares.power_fraction < epochs.charging.power_fraction(response.action)
-        if not epochs.model.may_dim:
+        if not epochs.model.is_linear_in_power:
             lowered = shares.tau0 + sum_nodes(shares.tau) < 1 - 4 * resolution(shares.tau0)
         marginal = lowered & (shares.tau0 > 0)
         return cls(shares, marginal, response.price, response.point, steps, ended, response.action)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.model.doubts import doubt_range
+from wpcn_jax.model.doubts import warn_of_range
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.numerics.mappings import make_room_for_programs
 from wpcn_jax.studies.definition.data_files import DataFiles
@@ -52,7 +52,7 @@ def sweep(
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
     points = study.points
-    _doubt_ranges(study)
+    _warn_of_ranges(study)
     # A sweep makes its own mesh of all the devices.
     with jax.set_mesh(None), _claimed(study, out) as (folder, results, finished):
         optima = dict(finished)
@@ -121,14 +121,14 @@ def _solved(
     return [in_memory.solve_one_set(point, links, data_files.arrivals(point))]
 
 
-def _doubt_ranges(study: Study) -> None:
+def _warn_of_ranges(study: Study) -> None:
     """Warn of powers outside each curve's range, at its highest peak and before any fading."""
     by_peak = sorted(study.points, key=lambda point: point.peak_power)
     for point in {repr(p.curve): p for p in by_peak if p.harvester != "linear"}.values():
         middle = {"distance": (point.radius / 2**0.5,)} if point.radius else {}
         gains = Network.of(point.model_copy(update=middle), np.dtype(float)).mean_gain[None]
         gains = study.data_files.gains(point) if point.file else gains
-        doubt_range(point.curve, gains, point.p_avg, point.peak_power)
+        warn_of_range(point.curve, gains, point.p_avg, point.peak_power)
 
 
 def _batches(points: Sequence[Point]) -> Iterator[Batch]:
