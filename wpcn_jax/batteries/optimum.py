@@ -16,7 +16,7 @@ from wpcn_jax.model.shapes import LinkFlags, PerLink, sum_nodes
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.batching import few_at_a_time, shard_by_shard
-from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.precision import epsilon, factor_within, quotient_or_zero
 
 _LINKS_AT_ONCE = 2048
 """On a CPU, a larger group of instances is slower for each."""
@@ -146,14 +146,10 @@ def _feasible(scaled: Scaled, planned: Plan, earned: PerLink, allowance: Scalar)
     harvested = jnp.where(scaled.duration > 0, charging * sum_nodes(scaled.harvest * per_energy), 0)
     charging = jnp.where(_matters(harvested, allowance), charging, 0)
     sending, spent = select(_matters(earned, allowance), (sending, spent), (0 * spent,) * 2)
-
-    def within(limit: Array, used: Array) -> Array:
-        return jnp.where(used > limit, limit / used, 1)
-
-    shrink = within(scaled.duration, charging + sum_nodes(sending))
+    shrink = factor_within(scaled.duration, charging + sum_nodes(sending))
     charging, sending, spent = charging * shrink, sending * shrink[None], spent * shrink[None]
-    charging *= within(scaled.budget, charging.sum())
-    affordable = within(levels.levels(scaled, charging, spent), spent)
+    charging *= factor_within(scaled.budget, charging.sum())
+    affordable = factor_within(levels.levels(scaled, charging, spent), spent)
     # Time is cut with the energy, or the circuit would take all of a shortfall from the signal.
     return Plan(charging, sending * affordable, spent * affordable)
 

@@ -16,7 +16,7 @@ from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.pieces import clip
-from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.precision import factor_within, quotient_or_zero
 from wpcn_jax.numerics.reductions import sum_rows
 
 Action = Float[Array, " 2*nodes+1"]
@@ -32,9 +32,9 @@ def decision_of(action: Action, epoch: Epoch, charging_left: Scalar) -> Decision
     wanted = (clip(action, -1, 1) + 1) / 2
     charging, sending, fractions = wanted[0], wanted[1 : nodes + 1], wanted[nodes + 1 :]
     airtime = sum_rows(sending)
-    tau0 = charging * _shrinking(charging + airtime, 1)
-    tau0 *= _shrinking(tau0 * epoch.duration, charging_left)
-    return Decision(tau0, sending * _shrinking(airtime, 1 - tau0), fractions * epoch.level(tau0))
+    tau0 = charging * factor_within(1, charging + airtime)
+    tau0 *= factor_within(charging_left, tau0 * epoch.duration)
+    return Decision(tau0, sending * factor_within(1 - tau0, airtime), fractions * epoch.level(tau0))
 
 
 @entry_point
@@ -77,9 +77,3 @@ def _actions_of(problem: Problem, shares: AnyShares) -> Actions:
         fractions = quotient_or_zero(shares.spent, level)
     wanted = jnp.concatenate([shares.energy[None], shares.tau, fractions]).T
     return clip(2 * wanted - 1, -1, 1)
-
-
-def _shrinking(used: Scalar, limit: Scalar | int) -> Scalar:
-    """The factor, at most 1, that brings what is used within a limit of 0 or more."""
-    is_over = used > limit
-    return jnp.where(is_over, limit / jnp.where(is_over, used, 1), 1)

@@ -18,7 +18,7 @@ from wpcn_jax.numerics import padding
 from wpcn_jax.numerics.arrays import Flag, Scalar, Values
 from wpcn_jax.numerics.kernels import computed_once, stored
 from wpcn_jax.numerics.planar import Planar
-from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.precision import factor_within, quotient, quotient_or_zero
 from wpcn_jax.numerics.reductions import sum_columns, sum_rows
 
 
@@ -117,7 +117,7 @@ class Coefficients:
 
     def affordable(self, spent: Scalar) -> Scalar:
         """The factor, at most 1, that brings a mean energy within the budget."""
-        return jnp.where(spent > self.budget, self.budget / spent, 1)
+        return factor_within(self.budget, spent)
 
     def faded(self, fades: Fades) -> Self:
         """Many epochs from a single one."""

@@ -47,3 +47,9 @@ def quotient_or_zero(numerator: Values, denominator: Values) -> Values:
     """`quotient`, with 0 for the value and the derivative where the denominator is 0."""
     vanishes = denominator == 0
     return jnp.where(vanishes, 0, quotient(numerator, jnp.where(vanishes, 1, denominator)))
+
+
+def factor_within(limit: Values | int, used: Values) -> Values:
+    """The factor, at most 1, that brings what is used within a limit of 0 or more."""
+    is_over = used > limit
+    return jnp.where(is_over, limit / jnp.where(is_over, used, 1), 1)
