@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from wpcn_jax import channels, io
-from wpcn_jax.batteries.problem import BATTERY_RULES, BatteryProblem
+from wpcn_jax.batteries.problem import BATTERY_RULES
 from wpcn_jax.channels.seeds import fixed_draws, key_of
 from wpcn_jax.cli.arguments import (
     as_flags,
@@ -23,12 +23,11 @@ from wpcn_jax.cli.output import note
 from wpcn_jax.io import files, units
 from wpcn_jax.io.channels import read_gains_or_channels
 from wpcn_jax.io.harvesters import parse_harvester
-from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, Model, model_with, require
+from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_with, require
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
+from wpcn_jax.problems import PROBLEM_CLASSES
 
-_KINDS = {Model.ANTENNAS: MultiAntennaProblem, Model.BATTERIES: BatteryProblem}
 _POWERS = ("p_avg", "p_max", "noise")
 _BY_NODE = {
     "circuit_power": units.parse_power,
@@ -179,7 +178,7 @@ def _problem(
     gains: Any, fields: dict[str, Any], flags: ProblemFlags, names: list[str] | None = None
 ) -> Problem:
     model = model_with(fields["harvester"] is not None, gains.ndim > 2, "capacity" in fields)
-    kind: Any = _KINDS.get(model, Problem)
+    kind: Any = PROBLEM_CLASSES[model]
     fields = fields | {
         "arrivals": _arrivals(flags, len(gains), fields.get("epoch_duration", 1), names)
     }

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 import torch
 
 from wpcn_jax import solvers
-from wpcn_jax.batteries import BatteryProblem
 from wpcn_jax.model.compatibility import Model, model_with
-from wpcn_jax.model.multi_antenna import MultiAntennaProblem
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.problems import PROBLEM_CLASSES
 from wpcn_jax.schemes import fair
 from wpcn_jax.solvers import Newton, Solver
 from wpcn_jax.torch.autograd import are_plain
@@ -127,7 +125,5 @@ def _kinds(gains: torch.Tensor, fields: dict[str, Any]) -> tuple[Any, Any]:
     """The classes of the problem and of the result that these arguments ask for."""
     has_array = isinstance(gains, torch.Tensor) and gains.is_complex()
     model = model_with(fields.get("harvester") is not None, has_array, "capacity" in fields)
-    return {
-        Model.ANTENNAS: (MultiAntennaProblem, TorchBeamSolution),
-        Model.BATTERIES: (BatteryProblem, TorchBatterySolution),
-    }.get(model, (Problem, TorchSolution))
+    results = {Model.ANTENNAS: TorchBeamSolution, Model.BATTERIES: TorchBatterySolution}
+    return PROBLEM_CLASSES[model], results.get(model, TorchSolution)

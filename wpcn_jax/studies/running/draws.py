@@ -14,19 +14,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax.batteries.problem import BATTERY_RULES, BatteryProblem
+from wpcn_jax.batteries.problem import BATTERY_RULES
 from wpcn_jax.channels import gains
 from wpcn_jax.channels.fadings import Fading
 from wpcn_jax.channels.seeds import fixed_draws, key_of
 from wpcn_jax.model.coefficients import Coefficients
+from wpcn_jax.model.compatibility import model_with
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.doubts import Doubt, ignoring
-from wpcn_jax.model.multi_antenna import MultiAntennaProblem
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.planar import Planar
+from wpcn_jax.problems import PROBLEM_CLASSES
 from wpcn_jax.studies.definition.point import Point
 
 BLOCK_EPOCHS = 2**15
@@ -169,13 +170,13 @@ class Network(NamedTuple):
     def problem(self, links: Links) -> Problem:
         settings = self._asdict()
         down, up = scaled(links, settings.pop("mean_gain")[None])
-        kind: Any = Problem if down.ndim == 2 else MultiAntennaProblem
+        model = model_with(self.harvester is not None, down.ndim > 2, self.battery is not None)
         if battery := settings.pop("battery"):
             del settings["harvester"]
-            kind, settings = BatteryProblem, settings | battery
+            settings |= battery
         # The reader has judged a file's gains, and the sweep the harvester's range.
         with ignoring(*Doubt):
-            return kind(down, uplink_gains=up, **settings)
+            return PROBLEM_CLASSES[model](down, uplink_gains=up, **settings)
 
     def mean_epoch(
         self, structure: Structure, has_array: bool, nodes: Scalar | None = None
