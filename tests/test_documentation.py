@@ -29,7 +29,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", ["greedy.py", "threshold.py", "own_scheme.toml"])
+@pytest.mark.parametrize("name", ["opportunistic.py", "threshold.py", "own_scheme.toml"])
 def test_the_page_shows_the_files_that_run(name):
     page, file = (ROOT / "docs" / path for path in ("own-code.md", f"studies/{name}"))
     assert file.read_text() in page.read_text()

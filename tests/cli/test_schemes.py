@@ -62,7 +62,7 @@ def test_parameters_and_a_broken_constraint(command):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--scheme thrifty", "or your own as mine.py:greedy"),
+        ("--scheme thrifty", "or your own as mine.py:my_scheme"),
         ("--scheme greedy", "needs batteries"),
         ("--scheme fair", "--parameter alpha=NUMBER"),
         ("--scheme fair --parameter alpha=high", "needs a number"),

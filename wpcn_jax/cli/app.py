@@ -70,7 +70,7 @@ def solve(
     file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
     flags: ProblemFlags,
     scheme: Annotated[
-        str | None, option("One of ours, such as equal-time, or yours: mine.py:greedy.", "NAME")
+        str | None, option("One of ours, such as equal-time, or yours: mine.py:my_scheme.", "NAME")
     ] = None,
     parameter: Annotated[
         list[str] | None, option("Of the scheme. Repeat it for several.", "NAME=VALUE")

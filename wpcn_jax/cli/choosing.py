@@ -62,7 +62,7 @@ def _built_in(name: str, given: dict[str, Any]) -> Scheme:
     if kind is None:
         raise ValueError(
             f"--scheme is {name!r}. Give one of {', '.join(SCHEMES)}, or your own as "
-            "mine.py:greedy."
+            "mine.py:my_scheme."
         )
     fields = {field.name: field.default for field in dataclasses.fields(kind)}
     for key, value in (fields | given).items():

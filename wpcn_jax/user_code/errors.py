@@ -26,7 +26,7 @@ def blaming(what: str, function: Any) -> Iterator[None]:
     """A block that calls a user's `function`. Any exception becomes a `UserCodeError`.
 
     Args:
-        what: The subject of the message, such as "The scheme greedy".
+        what: The subject of the message, such as "The scheme my_scheme".
         function: The deepest line of its file that the exception passed is named.
     """
     try:

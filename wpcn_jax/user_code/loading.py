@@ -1,4 +1,4 @@
-"""From `mine.py:greedy`, `package.module:Name` or an object, to that object and its hash."""
+"""From `mine.py:my_scheme`, `package.module:Name` or an object, to that object and its hash."""
 
 import contextlib
 import dataclasses
@@ -17,7 +17,7 @@ from wpcn_jax.user_code.errors import blaming
 from wpcn_jax.user_code.hashing import sha256_of
 
 _MOST_BYTES = 2**24
-_EXAMPLES = 'Give "mine.py:greedy" or "package.module:Name".'
+_EXAMPLES = 'Give "mine.py:my_scheme" or "package.module:Name".'
 
 
 class Code(NamedTuple):

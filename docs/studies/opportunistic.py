@@ -3,7 +3,7 @@ import numpy as np
 import wpcn_jax as wpcn
 
 
-def greedy(problem, tau0=0.3):
+def opportunistic(problem, tau0=0.3):
     """Charge at the peak power in the best epochs, and let the strongest node send."""
     gains = np.asarray(problem.gains)
     affordable = int(problem.epochs * problem.p_avg / (problem.p_max * tau0))
