@@ -58,7 +58,8 @@ def dual(channels, multiplier, **fields):
 def semidefinite(channels, **fields):
     """The optimum over covariances of any rank, in bit/symbol."""
     weights = coefficients(channels, **fields)[2][0]
-    return most_throughput(*conic_rates(channels, **fields), weights, len(channels))
+    # With the objective scaled by 100, Clarabel stalls 4e-5 above the dual bound.
+    return most_throughput(*conic_rates(channels, **fields), weights, scale=10)
 
 
 def conic_rates(channels, **fields):

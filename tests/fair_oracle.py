@@ -37,8 +37,8 @@ def _most_if_feasible(objective, limits):
     return program.solution.opt_val / 10
 
 
-def most_throughput(rates, limits, weights, epochs):
-    return _solved(epochs * weights @ rates, limits).solution.opt_val / epochs
+def most_throughput(rates, limits, weights, scale):
+    return _solved(scale * weights @ rates, limits).solution.opt_val / scale
 
 
 def power_mean(throughputs, weights, alpha):
