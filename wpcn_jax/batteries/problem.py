@@ -77,7 +77,7 @@ class BatteryProblem(Problem):
         ... )
         >>> best = wpcn.solve(problem)
         >>> print(f"{best.spent[0, 0] * 1e6:.1f} of {best.level[0, 0] * 1e6:.1f} uJ")
-        ???
+        2.5 of 6.0 uJ
     """
 
     capacity: Float[Array, "*nodes"]

@@ -1,4 +1,4 @@
-"""The problem without units, as the formulas of docs/model.md see it."""
+"""The problem without units, as the formulas of docs/methods/kkt.md see it."""
 
 import dataclasses
 from collections.abc import Callable

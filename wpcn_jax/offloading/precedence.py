@@ -1,4 +1,6 @@
-"""Pairs of nodes of which one offloads whenever the other does. docs/offloading.md has the proof.
+"""Pairs of nodes of which one offloads whenever the other does.
+
+docs/methods/offloading.md has the proof.
 
 Nearly identical nodes form a chain of such pairs. Fixing the mode of one then fixes all those on
 one side of it, so the search branches on how many offload, and not on which.

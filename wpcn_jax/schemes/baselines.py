@@ -65,7 +65,7 @@ def constant_power(problem: Problem) -> Allocation:
         >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
         >>> allocation = wpcn.baselines.constant_power(problem)
         >>> print(f"{wpcn.throughput(problem, allocation):.3f}")
-        ???
+        1.109
     """
     return ConstantPower().allocate(problem)
 
