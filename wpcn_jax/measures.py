@@ -170,7 +170,7 @@ def jain_index(throughputs: ArrayLike) -> Scalar:
         throughputs: Each node's mean rate in any one unit, `(nodes,)`.
 
     Returns:
-        A scalar: 1 if all are equal, down to 1 / nodes if one takes all.
+        A scalar, which is 1 if all are equal, down to 1 / nodes if one takes all.
 
     Example:
         >>> import wpcn_jax as wpcn

@@ -89,16 +89,16 @@ def step(key: PRNGKeyArray, state: State, action: Any, params: Params) -> Step:
             until the episode ends.
 
     Example:
-        Half of the epoch charges, the node sends in the other half, and it spends all.
+        A fifth of the epoch charges. The node then sends for half of it, and spends all it has.
 
         >>> import jax
         >>> import wpcn_jax as wpcn
         >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
         >>> key, params = jax.random.key(0), wpcn.env.Params(problem)
         >>> observation, state = wpcn.env.reset(key, params)
-        >>> reward = wpcn.env.step(key, state, [0.0, 0.0, 1.0], params)[2]
+        >>> reward = wpcn.env.step(key, state, [-0.6, 0.0, 1.0], params)[2]
         >>> print(f"{reward:.3f}")
-        1.292
+        0.792
     """
     return _step(key, state, checked(action, (required(params).action_size,)), params)
 

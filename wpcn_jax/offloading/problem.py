@@ -39,8 +39,8 @@ class Problem(Fields):
 
     Each epoch stands alone. With E = efficiency power gains tau0, a node's rate in bit/s is::
 
-        (E / capacitance)^(1/3) / cycles_per_bit                           if it computes (mode 0)
-        bandwidth / overhead tau log2(1 + E gains / (tau noise))           if it offloads (mode 1)
+        (E / capacitance)^(1/3) / cycles_per_bit                   computing (mode 0)
+        bandwidth / overhead tau log2(1 + E gains / (tau noise))   offloading (mode 1)
 
     and the weighted sum is maximised, subject to tau0 + sum(tau) <= 1.
 

@@ -30,7 +30,7 @@ class Scheme(Parameters, abc.ABC):
 
     Attributes:
         label: Its name in a figure. None is its name in the study.
-        models: The `Model`s that it works with. It is refused with the others.
+        models: Each `Model` that it works with. It is refused with the others.
     """
 
     label: ClassVar[str | None] = None

@@ -30,6 +30,9 @@ class Study:
         source: The tables that it was made from.
         points: The combinations, in the grid's order and without repeats. Each has the study's
             keys as attributes, in SI units.
+        chart: What its figure shows, from `[plot]`.
+        data_files: The reader of the files that it names.
+        user_values: The user's own code that it names.
 
     Example:
         >>> import wpcn_jax as wpcn
