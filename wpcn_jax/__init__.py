@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from wpcn_jax.studies.running.environment import environment as environment
     from wpcn_jax.studies.running.sweep import sweep as sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "baselines": "schemes.baselines",
