@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint bench slurm-check gpu-report gpu-check
+.PHONY: figure test test-slow lint docs bench slurm-check gpu-report gpu-check
 
 figure: $(VENV)/.has-core
 	$(BIN)/wpcn figure --out out
@@ -18,6 +18,10 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.has-docs
+	rm -rf out/site
+	$(BIN)/python -m docs.site.build out/site
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks --out out/bench

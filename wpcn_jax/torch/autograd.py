@@ -1,5 +1,7 @@
 """A JAX function as a PyTorch operation. Its derivatives are further such operations."""
 
+from __future__ import annotations  # The site imports this with a mock of PyTorch.
+
 import abc
 import dataclasses
 import functools
