@@ -49,25 +49,36 @@ def layers(report):
     gains = jnp.asarray(rayleigh(200, 5))
     gain = cvxpy.Parameter((len(gains), 1), nonneg=True)
     program, variables = peers.cone_program(gain, np.zeros(gain.shape), 0.2)
-    layer = CvxpyLayer(program, [gain], list(variables))
 
-    def charging(gains, **mode):
-        total = jnp.square(gains).sum(axis=1, keepdims=True) * PAPER["p_max"] / PAPER["noise"]
-        energy, _ = layer(total, solver_args={"eps": 1e-8} | mode)
-        return jnp.square(energy).mean()
+    def by_layer(solver, **settings):
+        layer = CvxpyLayer(program, [gain], list(variables), solver=solver, solver_args=settings)
 
-    ours, theirs = _with_gradient(lambda s: jnp.square(s.tau0).mean()), jax.value_and_grad(charging)
+        def charging(gains):
+            total = jnp.square(gains).sum(axis=1, keepdims=True) * PAPER["p_max"] / PAPER["noise"]
+            energy, _ = layer(total)
+            return jnp.square(energy).mean()
+
+        return jax.value_and_grad(charging)
+
     with warnings.catch_warnings(action="ignore"):
-        exact = ours(gains)[1]
-        # The layer's default is its fastest mode, and solves for the gradient only roughly.
-        rough, dense = (
-            np.linalg.norm(theirs(gains, **mode)[1] - exact) / np.linalg.norm(exact)
-            for mode in ({}, {"mode": "dense"})
-        )
-        if not dense <= 1e-5:
-            raise SystemExit(f"The gradients differ by {dense:.0e}.")
-        times = race({"wpcn-jax": lambda: ours(gains), "cvxpylayers": lambda: theirs(gains)}, 3)
-    rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
-    differences = f"gradients differ by {rough:.0e}, and by {dense:.0e} in its dense mode"
-    title = f"Mean tau0^2 and its gradient, 200 epochs ({differences})"
-    report.table(title, ("layer", "time", "over wpcn-jax"), rows)
+        functions = {
+            "wpcn-jax": _with_gradient(lambda s: jnp.square(s.tau0).mean()),
+            "Moreau, under `jit`": jax.jit(by_layer("MOREAU")),
+            "diffcp": by_layer("DIFFCP", eps=1e-8),
+            "diffcp, dense": by_layer("DIFFCP", eps=1e-8, mode="dense"),
+        }
+        exact = functions["wpcn-jax"](gains)[1]
+        apart = {
+            name: np.linalg.norm(function(gains)[1] - exact) / np.linalg.norm(exact)
+            for name, function in functions.items()
+        }
+        # The faster layers solve for the gradient only roughly, so the dense one checks ours.
+        if not apart["diffcp, dense"] <= 1e-5:
+            raise SystemExit(f"The gradients differ by {apart['diffcp, dense']:.0e}.")
+        times = race({name: lambda f=f: f(gains) for name, f in functions.items()}, 3)
+    rows = [
+        (name, duration(t), f"{t / times['wpcn-jax']:.4g}", f"{apart[name]:.0e}")
+        for name, t in times.items()
+    ]
+    header = ("layer", "time", "over wpcn-jax", "gradient's distance from ours")
+    report.table("Mean tau0^2 and its gradient beside cvxpylayers, 200 epochs", header, rows)
