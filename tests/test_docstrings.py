@@ -47,5 +47,6 @@ def test_public_names_are_documented(module):
 def test_examples_in_docstrings(module):
     runner, parser = doctest.DocTestRunner(verbose=False), doctest.DocTestParser()
     for path, value in public_objects(module):
-        if runner.run(parser.get_doctest(value.__doc__, {}, path, None, 0)).failed:
-            pytest.fail(f"The example of {path} fails.")
+        failed, attempted = runner.run(parser.get_doctest(value.__doc__, {}, path, None, 0))
+        assert not failed, path
+        assert attempted or value not in (wpcn.solve, wpcn.solve_fair, wpcn.environment), path
