@@ -18,6 +18,7 @@ from wpcn_jax.numerics.mappings import make_room_for_programs
 jaxtyping.install_import_hook(
     ["wpcn_jax.model.objective", "wpcn_jax.epochs.node"], "beartype.beartype"
 )
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers may share a GPU.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

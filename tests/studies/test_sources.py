@@ -13,7 +13,8 @@ import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
 from wpcn_jax.measures import optimum_error
-from wpcn_jax.studies.running import draws, in_memory
+from wpcn_jax.numerics import devices
+from wpcn_jax.studies.running import draws
 
 GAINS = rayleigh(4, 3)
 DISC = {"placement": "disc", "radius": 10}
@@ -47,7 +48,7 @@ def test_each_topology_has_its_own_budget(monkeypatch):
     assert result.outage_std_error == approx(scipy.stats.sem(outages), rel=1e-6)
     assert result.min_node_throughput == approx(np.mean([s.rates.mean(0).min() for s in each]))
 
-    monkeypatch.setitem(in_memory._GAINS_PER_CALL, "cpu", 12)
+    monkeypatch.setattr(devices, "CPU", devices.CPU._replace(gains_of_topologies=12))
     assert wpcn.sweep(study)[0].throughput == approx(result.throughput, rel=1e-12)
 
 

@@ -9,10 +9,12 @@ import jax
 from wpcn_jax.cli import cache
 from wpcn_jax.cli.flags import Precision
 from wpcn_jax.cli.output import note
-from wpcn_jax.numerics.platforms import gpu_remedy
+from wpcn_jax.numerics.devices import gpu_remedy
 
 
 def start(precision: Precision) -> None:
+    # JAX would reserve three quarters of a GPU, and so shut out a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", precision is Precision.FLOAT64)
     cache.use()
 

@@ -19,6 +19,7 @@ from wpcn_jax.model.doubts import Doubt, ignoring
 from wpcn_jax.model.problem import varying_arrays
 from wpcn_jax.numerics.arrays import rows
 from wpcn_jax.numerics.compiling import KERNELS_IN_TURN
+from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.pytrees import Packing, packed
 from wpcn_jax.numerics.threads import fetched
 
@@ -37,7 +38,8 @@ class Episodes:
     """
 
     def __init__(self, params: Params, seeds: Seeds) -> None:
-        self._params, self._seeds = params, jnp.asarray(seeds)
+        device = stepping_device(params, side_by_side=math.prod(seeds.shape[:-1]))
+        self._params, self._seeds = params, jax.device_put(seeds, device)  # Each call follows them.
         self._action_shape = *seeds.shape[:-1], params.action_size
         self._observed, self._epochs = slice(1, 1 + params.observation_size), params.epochs
         self._decided = slice(self._observed.stop, self._observed.stop + 2 + 2 * params.nodes)
@@ -74,7 +76,7 @@ class Episodes:
         if not self._decisions:
             raise ValueError("The episode has no epoch yet. Take a step first.")
         allocation = self.allocation(index)
-        problem = dynamics.episode_problem(key_from(self._seeds[index]), self._params)
+        problem = dynamics.episode_problem(key_from(np.asarray(self._seeds)[index]), self._params)
         if self.have_ended:
             return problem, allocation
         with ignoring(*Doubt):

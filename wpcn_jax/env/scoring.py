@@ -18,6 +18,7 @@ from wpcn_jax.measures import sample_error
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.problem import Problem, has_batteries
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes import Scheme, audit
 from wpcn_jax.schemes.certificate import upper_bound_of
@@ -145,7 +146,8 @@ def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGK
     actions = actions_of(problem, audit.allocation_in(scheme.allocate(problem, key)))
     if np.isnan(actions).any():
         raise ValueError(f"{scheme._located()} returns NaN. Make it return numbers.")
-    return float(_replayed(episode, actions, params))
+    with jax.default_device(stepping_device((actions, params))):
+        return float(_replayed(episode, actions, params))
 
 
 @jax.jit
@@ -157,8 +159,11 @@ def _replayed(episode: PRNGKeyArray, actions: Array, params: Params) -> Scalar:
 
 
 def _optima(params: Params, seeds: Seeds) -> ByEpisode:
+    device = stepping_device(params)
+
     def bound(seed: Seeds) -> float:
-        return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
+        with jax.default_device(device):
+            return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
 
     first = bound(seeds[0])  # Alone, so that only one thread compiles.
     return np.array([first, *in_threads(bound, seeds[1:], useful_threads())])

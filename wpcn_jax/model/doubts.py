@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.validation import on_host_if_free
+from wpcn_jax.model.validation import on_host_if_cheap
 from wpcn_jax.numerics.arrays import is_traced
 
 LEAST_NORMALISED_NOISE = 1e-6
@@ -79,7 +79,7 @@ def warn_of_values(fields: Mapping[str, Any], new: set[str]) -> None:
         known = gains is not None and not is_traced(gains) and not is_traced(noise)
         if known and {name, "noise"} & new and getattr(gains, "is_fully_addressable", True):
             with jax.ensure_compile_time_eval():
-                warn_of_gains(name, on_host_if_free(gains), float(noise))
+                warn_of_gains(name, on_host_if_cheap(gains), float(noise))
 
 
 def warn_of_gains(name: str, gains: Any, noise: float) -> None:
@@ -118,4 +118,4 @@ def warn_of_range(harvester: Harvester | None, gains: Any, p_avg: Any, p_max: An
 
 
 def _sample(gains: Any) -> np.ndarray:
-    return np.asarray(on_host_if_free(gains)[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])
+    return np.asarray(on_host_if_cheap(gains)[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])

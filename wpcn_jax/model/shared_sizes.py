@@ -1,18 +1,22 @@
 """Problems of nearby sizes share one compiled program: each is padded, solved and cut back.
 
-Padding adds epochs with no weight and nodes with no gain, so it changes no optimum. It is done in
-NumPy, since JAX would compile even a pad or a slice for each shape.
+Padding adds epochs with no weight and nodes with no gain, so it changes no optimum. On a CPU it is
+done in NumPy, since JAX compiles even a pad or a slice for each shape. On an accelerator those two
+small programs spare every call the copies to the host and back.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.model.fields import arrays_of
 from wpcn_jax.model.problem import Problem, has_batteries, with_arrays
 from wpcn_jax.numerics.arrays import Tree, is_traced
+from wpcn_jax.numerics.devices import is_on_cpu
 from wpcn_jax.numerics.padding import bucket_length, bucket_width
 
 MOST_PADDED_GAINS = 2**18
@@ -27,6 +31,8 @@ def at_shared_size(compiled: Compiled[Tree], problem: Problem) -> Tree:
     leaves = jax.tree.leaves(problem)
     if leaves[0].size > MOST_PADDED_GAINS or not all(map(_is_on_one_device, leaves)):
         return compiled(problem, None)
+    if not is_on_cpu(leaves[0]):
+        return _cut_on_device(compiled(*_padded_on_device(problem, jnp)), problem)
     longer, nodes = padded(problem)
     if chosen := [leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)]:
         longer = jax.device_put(longer, chosen[0])
@@ -37,12 +43,12 @@ def at_shared_size(compiled: Compiled[Tree], problem: Problem) -> Tree:
     return jax.device_put(cut(jax.tree.map(np.asarray, found), problem), place)
 
 
-def padded(problem: Problem) -> tuple[Problem, np.ndarray]:
-    """The problem at its shared size in NumPy, and its own count of nodes.
+def padded(problem: Problem, numpy: ModuleType = np) -> tuple[Problem, Any]:
+    """The problem at its shared size, and its own count of nodes.
 
     Weights are always given, so that problems with and without them share a program too.
     """
-    problem = jax.tree.map(np.asarray, problem)
+    problem = jax.tree.map(numpy.asarray, problem)
     own = {"epochs": problem.epochs, "nodes": problem.nodes}
     # A single epoch has a search of its own for a harvester's best level.
     epochs = 1 if problem.epochs == 1 and problem.harvester else bucket_length(problem.epochs)
@@ -58,9 +64,13 @@ def padded(problem: Problem) -> tuple[Problem, np.ndarray]:
         if (rule := problem.RULES[name]).axes:
             shape = [shared.get(axis) or value.shape[-1] for axis in rule.axes]
             # The new nodes are like the first but for their gain, which keeps the `Structure`.
-            fill = 0 if "epochs" in rule.axes else value.flat[0]
-            arrays[name] = np.full(shape, fill, value.dtype)
-            arrays[name][tuple(slice(own.get(axis)) for axis in rule.axes)] = value
+            fill = 0 if "epochs" in rule.axes else value.ravel()[0]
+            arrays[name] = numpy.full(shape, fill, value.dtype)
+            own_part = tuple(slice(own.get(axis)) for axis in rule.axes)
+            if numpy is np:
+                arrays[name][own_part] = value
+            else:
+                arrays[name] = arrays[name].at[own_part].set(value)
     return with_arrays(problem, arrays), one * problem.nodes
 
 
@@ -72,6 +82,9 @@ def cut(found: Tree, problem: Problem) -> Tree:
         return leaf[(slice(problem.epochs), slice(nodes))[: leaf.ndim]]
 
     return jax.tree.map_with_path(own_part, found)
+
+
+_padded_on_device, _cut_on_device = jax.jit(padded, static_argnums=1), jax.jit(cut)
 
 
 def _is_on_one_device(leaf: Any) -> bool:

@@ -11,6 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from wpcn_jax.numerics.arrays import Flag
+from wpcn_jax.numerics.devices import is_on_cpu
+
+_MOST_FETCHED = 2**16
 
 
 class FieldError(ValueError):
@@ -128,15 +131,15 @@ def check_shapes(fields: Mapping[str, Array], rules: Mapping[str, Rule]) -> None
         raise FieldError(f"{name} has shape {value.shape}. {remedy}", name)
 
 
-def on_host_if_free(value: Any) -> Any:
-    """A NumPy view of a concrete array on the CPU, on which nothing needs compiling."""
-    on_cpu = isinstance(value, jax.Array) and all(d.platform == "cpu" for d in value.devices())
-    return np.asarray(value) if on_cpu and value.is_fully_addressable else value
+def on_host_if_cheap(value: Any) -> Any:
+    """A concrete array in NumPy, where nothing needs compiling, unless that is a large copy."""
+    is_cheap = is_on_cpu(value) or value.size <= _MOST_FETCHED
+    return np.asarray(value) if is_cheap and getattr(value, "is_fully_addressable", True) else value
 
 
 def check_values(name: str, rule: Rule, value: Any) -> None:
     """Raise on the first bad entry of a concrete array."""
-    value = on_host_if_free(value)
+    value = on_host_if_cheap(value)
     value = abs(value) if rule.is_complex else value
     least, greatest = float(value.min()), float(value.max())
     if not (rule.accepts(least) and rule.accepts(greatest)):

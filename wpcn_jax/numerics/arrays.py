@@ -50,6 +50,11 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def end_to_end(tree: Tree) -> Tree:
+    """The parts on every leaf's first axis, joined along its last."""
+    return jax.tree.map(lambda parts: jax.lax.collapse(jnp.moveaxis(parts, 0, -2), -2), tree)
+
+
 def nan_unless(valid: Flag, tree: Tree) -> Tree:
     return select(valid, tree, jax.tree.map(lambda leaf: constant(jnp.nan, leaf), tree))
 

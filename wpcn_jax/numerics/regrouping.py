@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from wpcn_jax.numerics.arrays import Count, Tree, select
+from wpcn_jax.numerics.devices import tuning
 
 _LEFT_FOR_LATER = 4
 """A group ends when one loop in so many is left. Those of all groups are then grouped anew."""
@@ -63,5 +64,5 @@ def until_finished(
 
 
 def group_width(cache_friendly: int) -> int:
-    """A CPU is quickest on what fits its cache. An accelerator needs far more to be busy."""
-    return cache_friendly * (1 if jax.default_backend() == "cpu" else 64)
+    """How many loops to advance at once, from the number that fits a CPU's cache."""
+    return cache_friendly * tuning().loops_factor

@@ -14,6 +14,7 @@ from wpcn_jax.model.allocation import Allocation, AnyShares
 from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem, epoch_arrays, varying_arrays, with_arrays
 from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.schemes import audit
 from wpcn_jax.schemes.scheme import Key, Scheme
 
@@ -59,8 +60,9 @@ class Causal(Scheme):
             The allocation of all the epochs.
         """
         self._require(model_of(problem))
-        unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
-        return _scanned(self, self.init(with_arrays(problem, unseen)), problem, key)
+        with jax.default_device(stepping_device((self, problem, key))):
+            unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
+            return _scanned(self, self.init(with_arrays(problem, unseen)), problem, key)
 
     _is_traceable = True
 

@@ -29,6 +29,7 @@ from wpcn_jax.model.solution import CAUSAL, Solution, Status, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, rows, select
+from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.schemes.causal import Causal, carried_fields, first_fields, lasting_one
@@ -143,7 +144,8 @@ def step(
     if arrivals is not None:
         require("arrivals", model_of(network), {Model.BATTERIES})
         given["arrivals"] = arrivals
-    return _step(state, network.replace(**given), jnp.asarray(weight, network.dtype))
+    with jax.default_device(stepping_device((state, given, weight))):
+        return _step(state, network.replace(**given), jnp.asarray(weight, network.dtype))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -200,8 +202,8 @@ class Online(Causal):
         return optimum_error(problem, solve(problem))
 
 
-def _duration(epoch: Problem) -> Scalar:
-    return jnp.ones((), epoch.dtype) if epoch.epoch_weights is None else epoch.epoch_weights[0]
+def _duration(epoch: Problem) -> Any:
+    return np.ones((), epoch.dtype) if epoch.epoch_weights is None else epoch.epoch_weights[0]
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem, epoch_arrays, with_arrays
 from wpcn_jax.model.shapes import EpochFlags
-from wpcn_jax.numerics.arrays import Scalar, Values, select
+from wpcn_jax.numerics.arrays import Scalar, Values, end_to_end, select
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.search import Demand
@@ -79,8 +79,7 @@ class Streamed(Scheme):
             epoch_arrays(problem),
         )
         with self._blaming():
-            parts = side_by_side(decided, in_parts, block.keys)
-        shares = jax.tree.map(lambda values: jnp.concatenate(list(values), axis=-1), parts)
+            shares = end_to_end(side_by_side(decided, in_parts, block.keys))
         shares = select(block.counted, shares, jax.tree.map(jnp.zeros_like, shares))
         demand, zero = demand_without_slope(model, shares), jnp.zeros_like(trial)
         return BlockDecision(lambda: Optimum.of_any_shares(model, shares), demand, zero)

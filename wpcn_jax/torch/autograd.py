@@ -5,7 +5,7 @@ from __future__ import annotations  # The site imports this with a mock of PyTor
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -101,7 +101,8 @@ class _Function(torch.autograd.Function):
         operation: Operation, x64: bool, wants_gradient: bool, *tensors: torch.Tensor
     ) -> tuple[Any, ...]:
         with jax.enable_x64(x64):
-            smooth, pull_back, rest = _run(operation, wants_gradient, *map(to_jax, tensors))
+            arrays = map(to_jax, tensors)
+            smooth, pull_back, rest = _finished(_run, operation, wants_gradient, *arrays)
         return *_to_torch((*smooth, *rest)), _Record(len(smooth), pull_back)
 
     @staticmethod
@@ -126,7 +127,7 @@ class _Function(torch.autograd.Function):
         if context.has_pull_back and not torch.is_grad_enabled() and are_plain(gradients):
             with jax.enable_x64(context.x64):
                 pull_back = jax.tree.unflatten(context.structure, map(to_jax, residuals))
-                found = _to_torch(_pulled_back(pull_back, tuple(map(to_jax, gradients))))
+                found = _to_torch(_finished(_pulled_back, pull_back, tuple(map(to_jax, gradients))))
         else:  # This gradient may be differentiated in turn, and residuals would be constants.
             gradient = _Gradient(context.operation, context.inputs)
             found = _Function.apply(gradient, context.x64, False, *tensors, *gradients)[:-1]
@@ -161,6 +162,14 @@ def _pulled_back(pull_back: Any, cotangents: Arrays) -> Arrays:
     return tuple(map(jnp.conj, pull_back(tuple(map(jnp.conj, cotangents)))))
 
 
+def _finished(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, once it is there. Until then PyTorch must not get the arguments' memory back."""
+    return jax.block_until_ready(function(*arguments))
+
+
 def _to_torch(arrays: Arrays) -> Tensors:
     # Copies, because JAX may keep these buffers for the gradient, and torch may write to them.
-    return tuple(torch.from_dlpack(array).clone() for array in arrays)
+    copies = tuple(torch.from_dlpack(array).clone() for array in arrays)
+    if copies[0].is_cuda:  # They are only queued, and JAX reuses a buffer as soon as it is free.
+        torch.cuda.current_stream(copies[0].device).synchronize()
+    return copies

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import torch
 
 from wpcn_jax.model.curves import Harvester
+from wpcn_jax.numerics.devices import gpu_remedy
 from wpcn_jax.numerics.mappings import make_room_for_programs
-from wpcn_jax.numerics.platforms import gpu_remedy
 from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
 
 _DIFFERENTIABLE = -3

@@ -18,6 +18,7 @@ from wpcn_jax.studies.definition.user_tables import UserValue
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
 _LAST_MEASURES = ("objective", "min_node_throughput", "outage", "outage_std_error")
+_NOT_MEASURED = ("point", "device", "further_columns")
 _OF_USER_CODE = ("broken_constraint", "user_measures")
 
 
@@ -44,6 +45,7 @@ class Result:
         outage_std_error: Its standard error.
         broken_constraint: For an infeasible point, what fails and by how much.
         user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
+        device: The kind of device that decided its epochs. None if 0.3 or older stored it.
         further_columns: Those that only some studies have, also where this point leaves one empty.
     """
 
@@ -62,6 +64,7 @@ class Result:
     outage_std_error: float | None = None
     broken_constraint: str | None = None
     user_measures: Mapping[str, float | None] = dataclasses.field(default_factory=dict, hash=False)
+    device: str | None = dataclasses.field(default=None, compare=False)
     further_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     @classmethod
@@ -71,6 +74,7 @@ class Result:
         summary: measures.Summary,
         std_error: float | None,
         errors: Mapping[str, float | None],
+        device: Any,
     ) -> Self:
         """The result of one set of epochs or several. `errors` are those of `summary.means`."""
         scheme = point.chosen_scheme
@@ -91,6 +95,7 @@ class Result:
             outage_std_error=errors.get("outage"),
             broken_constraint=broken,
             user_measures=own,
+            device=device.device_kind,
             **node_measures(point, summary.node_throughput),
         )
 
@@ -110,9 +115,7 @@ class Result:
 
     def measurements(self) -> dict[str, Any]:
         """What a point's file stores. It holds the fields of user code only where they are set."""
-        stored = {
-            name: v for name, v in vars(self).items() if name not in ("point", "further_columns")
-        }
+        stored = {name: value for name, value in vars(self).items() if name not in _NOT_MEASURED}
         return {name: value for name, value in stored.items() if value or name not in _OF_USER_CODE}
 
     def settings(self) -> dict[str, Any]:

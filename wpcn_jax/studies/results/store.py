@@ -35,20 +35,21 @@ class Store:
     def load(self, point: Point) -> Result | None:
         """A finished point. One that is missing or damaged is simply computed again."""
         try:
-            measured = json.loads(self._file(point).read_bytes())["result"]
+            record = json.loads(self._file(point).read_bytes())
+            measured = record["result"]
             words = {name: measured.pop(name) for name in _WORDS if name in measured}
             numbers = _number(measured)
             # Format 1 stored none of these.
             derived = (
                 {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
             )
-            return Result(point, **words | derived | numbers)
+            return Result(point, device=record.get("device"), **words | derived | numbers)
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
     def save(self, result: Result) -> None:
         record = {"point": result.point.settings(), "result": result.measurements()}
-        _write_json(self._file(result.point), record)
+        _write_json(self._file(result.point), record | {"device": result.device})
 
     def _file(self, point: Point) -> Path:
         return self.folder / _POINTS / f"{point.name}.json"

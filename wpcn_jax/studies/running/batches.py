@@ -7,16 +7,14 @@ import jax
 import numpy as np
 
 from wpcn_jax.model.structure import Structure
+from wpcn_jax.numerics.devices import tuning
 from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.definition.point import Point
-from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Layout, Source
+from wpcn_jax.studies.running.draws import Layout, Source
 from wpcn_jax.studies.running.shards import POINTS_IN_BATCH, Kernel
 
-_GAINS_SIDE_BY_SIDE = 2**22
-"""It bounds the memory."""
-_BLOCKS_FILLING_AN_ACCELERATOR = 32
 _NANOSECONDS_IN_BATCH = 20e9
-"""On two quick cores. It bounds what a killed run loses."""
+"""It bounds what a killed run loses."""
 _NANOSECONDS_TO_COMPILE = 2e9
 
 
@@ -43,16 +41,12 @@ def batches(points: Sequence[Point]) -> Iterator[Batch]:
         yield from (Batch(group[at : at + size], kernel) for at in range(0, len(group), size))
 
 
-def kernel_for(point: Point, nodes: int | None = None, backend: str | None = None) -> Kernel:
-    """The kernel for a point: how many blocks and points a device takes at once.
-
-    A CPU is quickest on one full block, which fits its cache. Smaller ones go side by side.
-    """
+def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
+    """The kernel for a point: how many blocks, and then points, fill a turn of the device."""
     nodes = nodes or point.nodes
     layout = Layout.of(point)._replace(nodes=nodes)
-    on_cpu = (backend or jax.default_backend()) == "cpu"
-    epochs = BLOCK_EPOCHS * (1 if on_cpu else _BLOCKS_FILLING_AN_ACCELERATOR)
-    room = min(epochs, _GAINS_SIDE_BY_SIDE // _links(point, nodes)) // layout.block_epochs
+    epochs = min(tuning().epochs_per_turn, tuning().gains_per_turn // _links(point, nodes))
+    room = epochs // layout.block_epochs
     blocks = _power_of_two_up_to(min(room, point.epochs // layout.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     return Kernel(layout, _structure(point), blocks, points)
@@ -93,11 +87,11 @@ def _structure(point: Point) -> Structure:
     return structure.for_harvest(point.harvester != "linear", bool(point.antennas))
 
 
-def _nanoseconds(point: Point, nodes: int) -> int:
+def _nanoseconds(point: Point, nodes: int) -> float:
     """A point's estimated cost. A clock would not do: every host must form the same batches."""
-    if _structure(point).shared_snr:
-        return point.epochs * (60 + 4 * nodes)
-    return point.epochs * _links(point, nodes) * (400 if point.harvester == "linear" else 4000)
+    general = _links(point, nodes) * (400 if point.harvester == "linear" else 4000)
+    per_epoch = 60 + 4 * nodes if _structure(point).shared_snr else general
+    return point.epochs * per_epoch / tuning().speed
 
 
 def _links(point: Point, nodes: int) -> int:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,9 @@ from wpcn_jax.measures import Summary, sample_error
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.devices import stepping_device, tuning
 from wpcn_jax.numerics.threads import in_threads, useful_threads
+from wpcn_jax.schemes import Causal, Scheme
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.results.result import Result
 from wpcn_jax.studies.running.draws import (
@@ -30,9 +33,6 @@ from wpcn_jax.user_code.errors import UserCodeError
 _RUNS = 16
 _LEAST_DEPENDENT_EPOCHS = 4096
 _MEMORIES_IN_RUN = 50
-_GAINS_PER_CALL = {"cpu": 2**18}
-"""A CPU is quickest on what fits its cache."""
-_GAINS_FILLING_AN_ACCELERATOR = 2**23
 
 
 def solve_one_set(point: Point, links: Links, trace: np.ndarray | None = None) -> Result:
@@ -45,8 +45,9 @@ def solve_one_set(point: Point, links: Links, trace: np.ndarray | None = None) -
     if scheme._is_audited:
         scheme._check(problem, key)
     summary = jax.device_get(_summary(point, problem, key))
+    device = _causal_device(scheme, 1) or problem.noise.device
     if not point.fading.is_random:
-        return Result.of(point, summary, None, {})
+        return Result.of(point, summary, None, {}, device)
     error = None if point.dependent_because else scheme._std_error(problem)
     errors: dict[str, float | None] = {}
     length, links_of_run = _runs(point, links)
@@ -65,7 +66,7 @@ def solve_one_set(point: Point, links: Links, trace: np.ndarray | None = None) -
         except UserCodeError as failure:
             message = f"There is no error bar, which takes runs on {length} epochs. {failure}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-    return Result.of(point, summary, error, errors)
+    return Result.of(point, summary, error, errors, device)
 
 
 def _runs(point: Point, links: Links) -> tuple[int, Callable[[int], Links]]:
@@ -94,10 +95,12 @@ def solve_topologies(
     """A point's result over its topologies, which are dealt out to processes and devices."""
     channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
     network, devices = Network.of(point, working_precision(), trace), jax.local_devices()
-    gains = _GAINS_PER_CALL.get(jax.default_backend(), _GAINS_FILLING_AN_ACCELERATOR)
+    gains = tuning().gains_of_topologies
     groups = -(-point.topologies // max(gains // (point.distinct_epochs * point.links), 1))
     size, processes = -(-point.topologies // groups), jax.process_count()
     turns, scheme = -(-groups // processes), point.chosen_scheme
+    if stepping := _causal_device(scheme, size):
+        devices = [stepping]
     if scheme._is_audited:
         scheme._check(
             network.problem(rows(topologies_of(point, 0, 1), 0)), scheme_key(point.seed, 0)
@@ -125,7 +128,11 @@ def solve_topologies(
     if processes > 1:
         summary = multihost_utils.process_allgather(summary, tiled=True)
     summary = jax.tree.map(lambda values: values[: point.topologies], summary)
-    return Result.of(point, summary, *_errors(summary))
+    return Result.of(point, summary, *_errors(summary), devices[0])
+
+
+def _causal_device(scheme: Scheme, side_by_side: int) -> Any:
+    return stepping_device(side_by_side=side_by_side) if isinstance(scheme, Causal) else None
 
 
 def _summary(point: Point, problem: Problem, key: PRNGKeyArray) -> Summary:

@@ -15,9 +15,10 @@ from wpcn_jax.channels.seeds import fixed_draws, scheme_key
 from wpcn_jax.measures import EpochMeasures
 from wpcn_jax.model.coefficients import Coefficients, Fades
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Count, rows, select, stacked
+from wpcn_jax.numerics.arrays import Count, end_to_end, rows, select, stacked
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.compiling import jit_with_widest_vectors
+from wpcn_jax.numerics.devices import tuning
 from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes.streamed import Streamed
@@ -29,8 +30,8 @@ POINTS_IN_BATCH = 128
 """At most. Its arrays always have this length, so that one program serves all batches."""
 
 _AXIS = "devices"
-_GAINS_PER_CALL = 2**25
-"""On each device. A call cannot be interrupted, and adds its blocks in the working precision."""
+_MOST_TURNS_PER_CALL = 64
+"""A call adds them up in the working precision."""
 
 
 class Kernel(NamedTuple):
@@ -104,10 +105,10 @@ def mean_over(
     size = kernel.layout.block_epochs
     last, tail = divmod(epochs - 1, size)
     at_once, threads = kernel.blocks * jax.device_count(), useful_threads()
-    rounds = _GAINS_PER_CALL // (
-        size * kernel.layout.nodes * (kernel.layout.antennas or 1) * max(int(request.points), 1)
-    )
-    stride = max(min(rounds, 64, -(-(last + 1) // (at_once * threads))), 1) * at_once
+    gains_per_turn = size * kernel.blocks * kernel.layout.nodes * (kernel.layout.antennas or 1)
+    turns = tuning().gains_per_call // (gains_per_turn * max(int(request.points), 1))
+    turns = min(turns, _MOST_TURNS_PER_CALL, -(-(last + 1) // (at_once * threads)))
+    stride = max(turns, 1) * at_once
     compiled, firsts = sharded(kernel, mesh_of(jax.devices())), range(0, last + 1, stride)
 
     def call(first: int) -> Sums:
@@ -167,9 +168,8 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
 
     def draw(first: Count) -> Drawn:
         blocks = side_by_side(block, first + jnp.arange(kernel.blocks, dtype=jnp.int32))
-        fades = jax.tree.map(lambda parts: jnp.concatenate(list(parts), axis=-1), blocks.fades)
         links = jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), blocks.links)
-        return Drawn(fades, links, blocks.counted.ravel(), blocks.keys)
+        return Drawn(end_to_end(blocks.fades), links, blocks.counted.ravel(), blocks.keys)
 
     @jax.jit  # So that it is traced once.
     def group_sums(group: tuple[Coefficients, Each], drawn: Drawn) -> Sums:

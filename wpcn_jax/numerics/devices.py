@@ -1,0 +1,84 @@
+"""The choices that differ between a CPU and an accelerator, such as a GPU."""
+
+import sys
+from typing import Any, NamedTuple
+
+import jax
+
+from wpcn_jax.numerics.arrays import is_traced
+
+
+class Tuning(NamedTuple):
+    """The sizes of work that suit a kind of device.
+
+    Attributes:
+        epochs_per_turn: What a sweep streams at once, summed over the points side by side.
+        gains_per_turn: The same in gains, which bounds the memory.
+        gains_per_call: What a sweep streams before the host is asked. A call cannot be interrupted.
+        gains_of_topologies: The gains of the topologies that are solved side by side.
+        loops_factor: How many times more independent loops it takes at once than fit a CPU's cache.
+        speed: How many times as fast as two quick cores it streams.
+        fewest_side_by_side: Fewer episodes than this take their small steps sooner on a CPU.
+    """
+
+    epochs_per_turn: int
+    gains_per_turn: int
+    gains_per_call: int
+    gains_of_topologies: int
+    loops_factor: int
+    speed: int
+    fewest_side_by_side: int
+
+
+CPU = Tuning(
+    epochs_per_turn=2**15,
+    gains_per_turn=2**22,
+    gains_per_call=2**25,
+    gains_of_topologies=2**18,
+    loops_factor=1,
+    speed=1,
+    fewest_side_by_side=0,
+)
+"""A CPU is quickest on what fits its cache."""
+
+ACCELERATOR = Tuning(
+    epochs_per_turn=2**23,
+    gains_per_turn=2**26,
+    gains_per_call=2**34,
+    gains_of_topologies=2**23,
+    loops_factor=64,
+    speed=100,
+    fewest_side_by_side=256,
+)
+"""An accelerator needs far more work to be busy."""
+
+
+def tuning() -> Tuning:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def stepping_device(given: Any = None, side_by_side: int = 1) -> Any:
+    """The default device for work that goes one small step at a time.
+
+    That is the CPU, unless the caller has chosen a device, or has placed or traces what is given.
+    """
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is not None or side_by_side >= tuning().fewest_side_by_side:
+        return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+    if any(is_traced(leaf) or getattr(leaf, "committed", False) for leaf in jax.tree.leaves(given)):
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out.
+        return None
+
+
+def is_on_cpu(array: Any) -> bool:
+    return not isinstance(array, jax.Array) or all(d.platform == "cpu" for d in array.devices())
+
+
+def gpu_remedy() -> str:
+    """How to give JAX an NVIDIA GPU on this system."""
+    if sys.platform == "win32":
+        return "JAX has no CUDA build for Windows itself: to use the GPU, install wpcn-jax in WSL2."
+    return "To use the GPU, run this in a checkout of wpcn-jax: pip install '.[cuda]'"
