@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import itertools
 import json
 import os
 import platform
@@ -94,17 +95,23 @@ class Report:
         self.line(f"# {title}\n\n{machine(packages)} {about}".rstrip())
 
     def table(self, title, header, rows):
-        lines = [
-            "| " + " | ".join(map(str, row)) + " |"
-            for row in (header, ["---"] * len(header), *rows)
-        ]
-        self.line(f"## {title}\n\n" + "\n".join(lines))
+        """Write each row as it comes, and return them all."""
+        self.line(f"## {title}")
+        written = []
+        for row in itertools.chain([header, ["---"] * len(header)], rows):
+            self._write("| " + " | ".join(map(str, row)) + " |\n")
+            written.append(row)
+        self._write("\n")
+        return written[2:]
 
     def ratios(self, title, times):
         rows = [(name, duration(t), f"{t / times['wpcn-jax']:.4g}") for name, t in times.items()]
         self.table(title, ("solver", "time", "over wpcn-jax"), rows)
 
     def line(self, text):
-        print(f"{text}\n", flush=True)
-        self.text += f"{text}\n\n"
+        self._write(f"{text}\n\n")
+
+    def _write(self, text):
+        print(text, end="", flush=True)
+        self.text += text
         self.path.write_text(self.text)

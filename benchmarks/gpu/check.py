@@ -1,99 +1,146 @@
-"""Test and time the library on a GPU, and write a report to send to the maintainers."""
+"""Test and time the library on a GPU. It runs from a checkout, and installs nothing."""
 
 import argparse
-import csv
+import contextlib
 import functools
-import json
-import math
+import os
+import queue
+import re
 import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import jax
-import numpy as np
 
-import wpcn_jax as wpcn
-from benchmarks.harness import Report, duration, race, seconds
+from benchmarks.gpu import correctness, speed
+from benchmarks.gpu.workers import CallFailed, Worker
+from benchmarks.harness import Report, duration
+from wpcn_jax.numerics.threads import usable_cores
 
-_STORED = Path(__file__).parents[2] / "tests"
-_TOLERANCES = {"float64": 1e-9, "float32": 1e-4}
+PARTS = ("correctness", "speed")
+PASSED, FAILED = "passed", "FAILED"
+_MOST_WORKERS = 16
 
 
-def main():
+def main(words=None):
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=PARTS, help="both, if not given")
+    parser.add_argument("--only", default="", metavar="REGEX", help="the rows to run, by name")
+    parser.add_argument("--rehearse", action="store_true", help="small sizes, on any device")
+    parser.add_argument("--minutes", type=float, default=9.5, help="the limit for each part")
     parser.add_argument("--out", type=Path, default=Path("out/gpu-check.md"))
-    out = parser.parse_args().out
-    if jax.default_backend() != "gpu":
-        print(
-            f"JAX sees only a {jax.default_backend().upper()}, and this check is for a GPU. "
-            "`make gpu-report` compiles for one without it.",
-            file=sys.stderr,
-        )
-        return 2
-    passed = check(out)
-    print(f"Wrote {out}. Please send it to us.")
-    return 0 if passed else 1
+    arguments = parser.parse_args(words)
+    # Each process would otherwise reserve three quarters of the card.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    on_a_card, rehearse = jax.default_backend() == "gpu", arguments.rehearse
+    if not (on_a_card or rehearse):
+        parser.error(f"JAX sees only a {jax.default_backend().upper()}. Add --rehearse to use it.")
+
+    def chosen(part, name):
+        return arguments.part in (None, part) and re.search(arguments.only, name)
+
+    tests = correctness.tests(epochs=100 if rehearse else 5000)
+    tests = [test for test in tests if chosen("correctness", f"{test.name}, {test.precision}")]
+    trials = [trial for trial in speed.trials(rehearse, on_a_card) if chosen("speed", trial.job)]
+    if not (tests or trials):
+        parser.error(f"no row matches {arguments.only!r}. Give a part of a row's name.")
+    about = "A rehearsal at small sizes, whose times say nothing." * rehearse
+    report, rows = Report(arguments.out, "GPU check", about, ("jax", "numpy")), []
+    seconds = 60 * arguments.minutes
+    with tempfile.TemporaryDirectory() as cache:
+        if tests:
+            header = ("test", "precision", "error", "seconds", "verdict")
+            rows += report.table("Correctness", header, tested(tests, seconds, cache))
+        if trials:
+            header = ("job", "solver", "time", f"over {speed.OURS}", "verdict")
+            rows += report.table("Speed", header, timed(trials, seconds, 0.05 if rehearse else 1))
+    failures = sum(row[-1] != PASSED for row in rows)
+    report.line(f"{len(rows) - failures} passed, {failures} failed")
+    return int(failures > 0)
 
 
-def check(out, epochs=100_000, precisions=tuple(_TOLERANCES)):
-    """Run on whichever device JAX finds. An error in one test is reported, and the others go on."""
-    report = Report(out, "GPU check", packages=("wpcn-jax", "jax", "jaxlib"))
-    cases, passed = json.loads((_STORED / "cases.json").read_text()), True
-    for precision in precisions:
-        tests = {case["name"]: functools.partial(_optimum, case, precision) for case in cases}
-        tests["gradient by p_avg"] = functools.partial(_gradient, cases[0], precision)
-        if precision == "float64":  # The precision that was stored.
-            tests["stored sweep"] = _sweep
-        with jax.enable_x64(precision == "float64"):
-            rows = [(name, *_verdict(test, _TOLERANCES[precision])) for name, test in tests.items()]
-            report.table(f"Stored optima, {precision}", ("test", "error", "verdict"), rows)
-            times = [_timed(epochs, precision, circuit_power) for circuit_power in (0, 1e-5)]
-        header = ("circuit power", "first call", "warm", "passes", "gap", "status")
-        report.table(f"{epochs:,} epochs and 5 nodes, {precision}", header, times)
-        passed &= all(row[-1] in ("passed", "OPTIMAL") for row in rows + times)
-    report.line("PASSED" if passed else "FAILED")
-    return passed
+def tested(tests, seconds, cache):
+    """Each test's row as it ends. One test may take half of the part's time."""
+    left, idle = _countdown(seconds), queue.SimpleQueue()
+
+    def row(test):
+        worker, began = idle.get(), time.monotonic()
+        try:
+            error = worker.call(test, min(left(), seconds / 2))
+            error, verdict = f"{error:.0e}", PASSED if error <= test.tolerance else FAILED
+        except CallFailed as failure:
+            error, verdict = "", _failed(failure)
+        idle.put(worker)
+        return test.name, test.precision, error, f"{time.monotonic() - began:.0f}", verdict
+
+    with _running([{"JAX_COMPILATION_CACHE_DIR": cache}] * _at_once()) as (pool, workers):
+        for worker in workers:
+            idle.put(worker)
+        for future in as_completed([pool.submit(row, test) for test in tests]):
+            yield future.result()
 
 
-def _verdict(test, tolerance):
+def timed(trials, seconds, least_seconds):
+    """Each trial's row as it ends. Several compile at once, and then each is timed alone."""
+    left, ours = _countdown(seconds), {}
+    for first in range(0, len(trials), _at_once()):
+        group = trials[first : first + _at_once()]
+        with _running([trial.settings for trial in group]) as (pool, workers):
+            limit = min(left(), seconds / 4)
+            prepared = [
+                pool.submit(worker.call, functools.partial(speed.prepare, trial.build), limit)
+                for trial, worker in zip(group, workers, strict=True)
+            ]
+            failures = [future.exception() for future in prepared]
+            for trial, worker, failure in zip(group, workers, failures, strict=True):
+                try:
+                    if failure:
+                        raise failure
+                    measure = functools.partial(speed.measure, least_seconds)
+                    measured = worker.call(measure, min(left(), seconds / 4))
+                except CallFailed as failure:
+                    yield trial.job, trial.solver, "", "", _failed(failure)
+                    continue
+                if trial.solver == speed.OURS:
+                    ours[trial.job] = measured
+                yield trial.job, trial.solver, *_compared(trial, measured, ours.get(trial.job))
+
+
+def _compared(trial, measured, ours):
+    """The time, its ratio to ours, and whether both found the same throughput."""
+    (seconds, throughput), (our_seconds, expected) = measured, ours or (None, None)
+    if ours is None:
+        return duration(seconds), "", _failed("There is no result of ours to compare it with.")
+    agrees = abs(throughput / expected - 1) <= trial.tolerance
+    verdict = PASSED if agrees else _failed(f"It finds {throughput}, and we {expected}.")
+    return duration(seconds), f"{seconds / our_seconds:.3g}", verdict
+
+
+@contextlib.contextmanager
+def _running(settings):
+    """A worker with each of these settings, and as many threads to call them."""
+    workers, pool = [Worker(each) for each in settings], ThreadPoolExecutor(len(settings))
     try:
-        error = test()
-    except Exception as failure:
-        return " ".join(repr(failure).split()), "FAILED"
-    return f"{error:.0e}", "passed" if error <= tolerance else "FAILED"
+        yield pool, workers
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.stop()
 
 
-def _problem(case, precision):
-    gains = np.asarray(case["problem"]["gains"], precision)
-    return wpcn.Problem(**case["problem"] | {"gains": gains})
+def _at_once():
+    return min(usable_cores(), _MOST_WORKERS)
 
 
-def _optimum(case, precision):
-    solution = wpcn.solve(_problem(case, precision))
-    error = abs(float(solution.throughput) / case["throughput"] - 1)
-    return error if solution.status == wpcn.Status.OPTIMAL else math.inf
+def _countdown(seconds):
+    end = time.monotonic() + seconds
+    return lambda: end - time.monotonic()
 
 
-def _gradient(case, precision):
-    problem = _problem(case, precision)
-    slope = jax.grad(lambda p_avg: wpcn.solve(problem.replace(p_avg=p_avg)).throughput)
-    return abs(float(slope(problem.p_avg)) * math.log(2) / case["multiplier"] - 1)
-
-
-def _sweep():
-    folder = _STORED / "format_1"
-    results = wpcn.sweep(json.loads((folder / "manifest.json").read_text())["study"])
-    rows = csv.DictReader((folder / "results.csv").read_text().splitlines())
-    ratios = [r.throughput / float(row["throughput"]) for r, row in zip(results, rows, strict=True)]
-    return np.abs(np.subtract(ratios, 1)).max()
-
-
-def _timed(epochs, precision, circuit_power):
-    gains = np.random.default_rng(0).exponential(1e-6, (epochs, 5)).astype(precision)
-    problem = wpcn.Problem(gains, p_avg=1, p_max=5, noise=1e-12, circuit_power=circuit_power)
-    solve = functools.partial(wpcn.solve, problem)
-    first, warm, solution = seconds(solve), race({"solve": solve}, rounds=5)["solve"], solve()
-    measured = (duration(first), duration(warm), solution.steps, f"{solution.gap:.0e}")
-    return f"{circuit_power * 1e6:g} uW", *measured, wpcn.Status(int(solution.status)).name
+def _failed(reason):
+    return f"{FAILED}: " + " ".join(str(reason).replace("|", "/").split())[:300]
 
 
 if __name__ == "__main__":
