@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import wpcn_jax as wpcn
-from benchmarks.battery_peers import Episodes, cvxpy_throughput
+from benchmarks.battery_peers import Episodes, cvxpy_point, earned
 from benchmarks.harness import agree, duration, isolated, race, seconds
 from benchmarks.speed import checked
 from tests.batteries.problems import audited, battery, random_fields
@@ -24,9 +24,10 @@ def batteries(report):
     gains = rayleigh(10_000, 5)
     contestants = {
         "wpcn-jax": lambda: _solve(gains),
-        "CVXPY": lambda: cvxpy_throughput(gains, **SETTING),
+        "CVXPY": lambda: cvxpy_point(gains, **SETTING),
     }
-    agree({"ours": checked(_solve(gains), 1e-8), "CVXPY": contestants["CVXPY"]()}, 1e-6)
+    theirs = earned(gains, SETTING, *contestants["CVXPY"]())
+    agree({"ours": checked(_solve(gains), 1e-8), "CVXPY": theirs}, 1e-6)
     report.ratios("Batteries, 1e4 epochs, 5 nodes", race(contestants, 15, seldom={"CVXPY": 3}))
 
 
@@ -45,9 +46,11 @@ def episodes(report, count=1000):
         "Clarabel": lambda: on_all_cores(conic.by_clarabel),
         "Moreau": lambda: moreau(gains),
     }
-    few = {"ours": contestants["wpcn-jax"]()[:20], "Clarabel": conic.by_clarabel(gains[:20])}
-    few["Moreau"] = conic.moreau_solver(20)(gains[:20])
-    agree({name: values.sum() for name, values in few.items()}, 1e-6)
+    few, totals = gains[:20], {"ours": contestants["wpcn-jax"]()[:20].sum()}
+    for name, solve in (("Clarabel", conic.by_clarabel), ("Moreau", conic.moreau_solver(len(few)))):
+        pairs = zip(few, map(conic.decisions, solve(few)), strict=True)
+        totals[name] = sum(earned(episode, SETTING, *decisions) for episode, decisions in pairs)
+    agree(totals, 1e-6)
     times = race(contestants, 4, seldom={"Clarabel": 2, "Moreau": 2})
     report.ratios(f"Batteries, {count:,} episodes of 200 x 5", times)
 

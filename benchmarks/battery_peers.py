@@ -10,10 +10,22 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
+from tests import battery_oracle
+from tests.fair_oracle import repaired
+
 _UNIT = 1e-6
 
 
-def cvxpy_throughput(gains, *, capacity, p_avg, p_max, noise, circuit_power):
+def earned(gains, setting, charging, time, spent):
+    """The throughput of a solver's point, once it is feasible. No node spends more than it has."""
+    fields = {"efficiency": 1, "epoch_duration": 1, "arrivals": 0, "initial": 0, "retention": 1}
+    chances, peak = np.full(len(gains), 1 / len(gains)), setting["p_max"]
+    tau0, _, tau = repaired(charging, charging, time, chances, setting["p_avg"] / peak)
+    decisions = np.full(len(gains), peak), tau0, tau, np.maximum(spent, 0) * _UNIT
+    return battery_oracle.run(fields | setting | {"gains": gains}, *decisions).throughput
+
+
+def cvxpy_point(gains, *, capacity, p_avg, p_max, noise, circuit_power):
     epochs, nodes = gains.shape
     charging = cvxpy.Variable((epochs, 1), nonneg=True)
     time, spent, left = (cvxpy.Variable(gains.shape, nonneg=True) for _ in range(3))
@@ -29,7 +41,7 @@ def cvxpy_throughput(gains, *, capacity, p_avg, p_max, noise, circuit_power):
     program = cvxpy.Problem(cvxpy.Maximize(-cvxpy.sum(cvxpy.rel_entr(time, time + signal))), limits)
     with warnings.catch_warnings(action="ignore"):
         program.solve(cvxpy.CLARABEL, accept_unknown=True)
-    return program.solution.opt_val / epochs / np.log(2)
+    return charging.value[:, 0], time.value, spent.value
 
 
 class Episodes:
@@ -75,8 +87,10 @@ class Episodes:
         values[:, is_mark] = entries[:, pattern.data[is_mark].astype(int) - 10]
         return values
 
-    def throughput(self, points):
-        return -np.asarray(points) @ self.costs / self.epochs / np.log(2)
+    def decisions(self, point):
+        """The charging times, and each node's time and spent energy."""
+        charging, by_link = np.split(np.asarray(point), [self.epochs])
+        return charging, *by_link.reshape(4, self.epochs, -1)[:2]
 
     def by_clarabel(self, gains):
         """Straight to Clarabel, without CVXPY."""
@@ -96,7 +110,7 @@ class Episodes:
                 .x
             )
 
-        return self.throughput([point(values) for values in self.values(pattern, gains)])
+        return [point(values) for values in self.values(pattern, gains)]
 
     def moreau_solver(self, count):
         import moreau.jax
@@ -115,6 +129,6 @@ class Episodes:
 
         def solve(gains):
             found = solver.solve(np.zeros((count, 0)), self.values(matrix, gains), costs, right)
-            return self.throughput(found.x)
+            return np.asarray(found.x)
 
         return solve

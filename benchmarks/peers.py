@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
+from tests.fair_oracle import mean_rates, repaired
 from tests.oracle import closed_form
 
 
@@ -24,10 +25,12 @@ def cvxpy_throughput(gains, *, p_avg, p_max, noise, circuit_power=0):
     gain, cost = gains**2 / noise * p_max, circuit_power * gains / noise
     if not circuit_power:
         gain, cost = gain.sum(axis=1, keepdims=True), cost[:, :1]
-    program, _ = cone_program(gain, cost, p_avg / p_max)
+    program, (energy, tau) = cone_program(gain, cost, p_avg / p_max)
     with warnings.catch_warnings(action="ignore"):
         program.solve(cvxpy.CLARABEL, accept_unknown=True)
-    return program.solution.opt_val / len(gains) / np.log(2)
+    chances = np.full(len(gains), 1 / len(gains))
+    kept, _, sending = repaired(energy.value, energy.value, tau.value, chances, p_avg / p_max)
+    return mean_rates(gain * kept[:, None], cost, sending, chances).sum()
 
 
 def cone_program(gain, cost, budget):

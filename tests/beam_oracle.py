@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from tests.fair_oracle import most_throughput
+from tests.fair_oracle import ConicRates, mean_rates, most_throughput, repaired
 from tests.oracle import _reply
 
 
@@ -58,12 +58,10 @@ def dual(channels, multiplier, **fields):
 def semidefinite(channels, **fields):
     """The optimum over covariances of any rank, in bit/symbol."""
     weights = coefficients(channels, **fields)[2][0]
-    # With the objective scaled by 100, Clarabel stalls 4e-5 above the dual bound.
-    return most_throughput(*conic_rates(channels, **fields), weights, scale=10)
+    return most_throughput(conic_rates(channels, **fields), weights, scale=10)
 
 
 def conic_rates(channels, **fields):
-    """Each node's mean rate in bit/symbol as an expression, and the constraints."""
     per_watt, cost, _, chances = coefficients(channels, **fields)
     epochs, nodes, antennas = channels.shape
     covariances = [cp.Variable((antennas, antennas), hermitian=True) for _ in range(epochs)]
@@ -81,11 +79,18 @@ def conic_rates(channels, **fields):
     rates = cp.multiply(np.log(scale), tau) - cp.rel_entr(
         tau, harvest + cp.multiply((1 - cost) / scale, tau)
     )
-    limits = [
-        epochs * chances @ energy <= epochs * fields["p_avg"] / fields["p_max"],
-        energy + cp.sum(tau, axis=1) <= 1,
-    ]
-    return chances @ rates / np.log(2), limits + [s >> 0 for s in covariances]
+    budget = fields["p_avg"] / fields["p_max"]
+    limits = [epochs * chances @ energy <= epochs * budget, energy + cp.sum(tau, axis=1) <= 1]
+
+    def earned():
+        powers, beams = np.linalg.eigh([covariance.value for covariance in covariances])
+        powers = np.maximum(powers, 1e-300)
+        total = powers.sum(axis=1)
+        kept, _, times = repaired(total, total, tau.value, chances, budget)
+        by_beam = np.abs(rows @ beams) ** 2 * (powers * (kept / total)[:, None])[:, None]
+        return mean_rates(scale * by_beam.sum(axis=-1), cost, times, chances)
+
+    return ConicRates(chances @ rates / np.log(2), limits + [s >> 0 for s in covariances], earned)
 
 
 def random_fields(rng, epochs=4, nodes=3, antennas=4):

@@ -55,10 +55,10 @@ class Case:
         return self.network.dual(float(multiplier), 500)
 
     def fairest(self, alpha, min_rates=0):
-        return fair_oracle.fairest(*self._conic_rates(), self.counted_weights, alpha, min_rates)
+        return fair_oracle.fairest(self._conic_rates(), self.counted_weights, alpha, min_rates)
 
     def most_fraction(self, min_rates):
-        return fair_oracle.most_fraction(*self._conic_rates(), min_rates)
+        return fair_oracle.most_fraction(self._conic_rates(), min_rates)
 
     def fair_mean(self, allocation, alpha):
         return fair_oracle.power_mean(self.node_throughput(allocation), self.counted_weights, alpha)

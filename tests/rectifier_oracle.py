@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from tests.fair_oracle import most_throughput
+from tests.fair_oracle import ConicRates, mean_rates, most_throughput, repaired
 from tests.oracle import _reply
 
 
@@ -100,14 +100,11 @@ class Network:
 
     def conic(self):
         """The optimum for a rational curve or concave straight lines, in bit/symbol."""
-        return most_throughput(*self.conic_rates(), self.weights[0], len(self.gains))
+        return most_throughput(self.conic_rates(), self.weights[0], len(self.gains))
 
     def conic_rates(self):
-        """Each node's mean rate in bit/symbol as an expression, and the constraints.
-
-        With a curve that is not concave, each epoch shares its time among 30 levels or so.
-        """
-        epochs, nodes = self.gains.shape
+        """With a curve that is not concave, each epoch shares its time among 30 levels or so."""
+        (epochs, nodes), times = self.gains.shape, None
         energy, tau0 = cp.Variable(epochs, nonneg=True), cp.Variable(epochs, nonneg=True)
         tau, stored = (cp.Variable((epochs, nodes), nonneg=True) for _ in range(2))
         spread = cp.vstack([tau0] * nodes).T
@@ -151,7 +148,21 @@ class Network:
             energy <= tau0,
             tau0 + cp.sum(tau, axis=1) <= 1,
         ]
-        return self.chances @ rates / np.log(2), limits + curve
+
+        def earned():
+            limit = self.chances, self.p_avg / self.p_max
+            if times is None:
+                kept, charging, sending = repaired(energy.value, tau0.value, tau.value, *limit)
+                level = self.p_max * kept / np.maximum(charging, 1e-300)
+                signal = self.gain(level) * charging[:, None]
+            else:
+                by_level = np.maximum(times.value, 1e-300)
+                spent = (levels / self.p_max * by_level).sum(axis=0)
+                kept, _, sending = repaired(spent, by_level.sum(axis=0), tau.value, *limit)
+                signal = (self.gain(levels) * (by_level * kept / spent)[..., None]).sum(axis=0)
+            return mean_rates(signal, self.cost, sending, self.chances)
+
+        return ConicRates(self.chances @ rates / np.log(2), limits + curve, earned)
 
 
 def _is_concave(received, harvested):
