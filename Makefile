@@ -35,11 +35,9 @@ gpu-report:
 	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-gpu-report
 	$(VENV)-gpu/bin/python -m benchmarks.gpu.report $(addprefix --card ,$(CARDS))
 
+# It installs nothing, since a machine with a card often has no network.
 gpu-check:
-	@command -v nvidia-smi >/dev/null || { \
-		echo "There is no NVIDIA driver here. Without a GPU, run: make gpu-report" >&2; exit 2; }
-	$(MAKE) $(VENV)/.has-cuda
-	$(BIN)/python -m benchmarks.gpu.check
+	$(PYTHON) -m benchmarks.gpu.check
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -58,7 +58,8 @@ def dual(channels, multiplier, **fields):
 def semidefinite(channels, **fields):
     """The optimum over covariances of any rank, in bit/symbol."""
     weights = coefficients(channels, **fields)[2][0]
-    return most_throughput(conic_rates(channels, **fields), weights, scale=10)
+    # Half of what its callers allow, so that a timed call need not solve twice.
+    return most_throughput(conic_rates(channels, **fields), weights, scale=10, close=5e-6)
 
 
 def conic_rates(channels, **fields):

@@ -48,25 +48,26 @@ def mean_rates(signal, cost, tau, chances):
     return chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
 
 
-def _best_earned(objective, limits, claimed, earned, attempts):
+def _best_earned(objective, limits, claimed, earned, attempts, close=_CLOSE):
     """What the repaired point earns, from the first settings at which that is what is claimed."""
     program = cp.Problem(cp.Maximize(objective), limits)
     for settings in attempts:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
             program.solve(cp.CLARABEL, accept_unknown=True, warm_start=False, **settings)
             is_there = program.status in cp.settings.SOLUTION_PRESENT
-            if is_there and earned() >= claimed(program) * (1 - _CLOSE) - 1e-8:
+            if is_there and earned() >= claimed(program) * (1 - close) - 1e-8:
                 return earned()
     raise cp.SolverError("Clarabel's point is too far from feasible.")
 
 
-def most_throughput(model, weights, scale):
+def most_throughput(model, weights, scale, close=_CLOSE):
     return _best_earned(
         scale * weights @ model.rates,
         model.limits,
         lambda program: program.solution.opt_val / scale,
         lambda: weights @ model.earned(),
         ({}, _CAREFUL),
+        close,
     )
 
 

@@ -28,6 +28,7 @@ class Card(NamedTuple):
             runtime_version {{ major: 13 minor: 0 patch: 0 }}
             gpu_device_info {{
                 cuda_compute_capability {{ major: {self.major} minor: {self.minor} }}
+                driver_version: "13.0.0"
                 core_count: {self.cores}
                 fpus_per_core: {self.fpus_per_core}
                 clock_rate_ghz: {self.clock_ghz}

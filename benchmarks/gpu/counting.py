@@ -3,58 +3,50 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 _COMPUTATION = re.compile(r"^(ENTRY )?%([\w.-]+) .*\{\n((?:.*\n)*?)\}", re.M)
 _OPERATION = re.compile(r" = .*?[\])}] ([a-z-]+)\(")
 _CALLED = re.compile(r"(?:condition|body|to_apply|\w+_computations?|calls)=(\{.*?\}|%[\w.-]+)")
-_CONTROL_FLOW = ("while", "conditional", "call", "async-start")
+_KNOWN_TURNS = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
+_LOOP_NAME = re.compile(r'op_name="[^"]*\b(loop\d+)\b')
+_LAUNCH, _WAIT, _LIBRARY_CALL = np.eye(3)
 
 
 class Counts(NamedTuple):
-    """A launch is a fusion or a copy. A loop's body and condition count once.
-
-    The loops are those whose length depends on the data, for which the host waits on every turn.
-    """
+    """A launch is a fusion or a copy. The host waits at each branch and each open loop's test."""
 
     launches: int
-    launches_in_loops: int
-    loops: int
-    nested_loops: int
+    waits: int
     library_calls: int
 
 
-def count(text):
-    found = list(_instructions(text))
-    launches = [depth for operation, depth, _ in found if operation in ("fusion", "copy")]
-    loops = [depth for _, depth, line in found if _is_open_loop(line)]
-    return Counts(
-        launches=len(launches),
-        launches_in_loops=sum(depth > 0 for depth in launches),
-        loops=len(loops),
-        nested_loops=sum(depth > 0 for depth in loops),
-        library_calls=sum(operation == "custom-call" for operation, _, _ in found),
-    )
+def count(text, turns, repeats=1):
+    """The counts of one run. A branch counts as its costliest side.
 
-
-def _instructions(text):
-    """Each instruction outside the fused computations, with the open loops around it."""
+    `turns` has those of the open loops by name. The outermost turn `repeats` times as often.
+    """
     matches = list(_COMPUTATION.finditer(text))
     bodies = {match[2]: match[3].splitlines() for match in matches}
 
-    def walk(name, depth):
-        for line in bodies[name]:
-            operation = _operation(line)
-            yield operation, depth, line
-            if operation in _CONTROL_FLOW:
-                for called in re.findall(r"%([\w.-]+)", " ".join(_CALLED.findall(line))):
-                    yield from walk(called, depth + _is_open_loop(line))
+    def of_computation(name, repeats=1):
+        return sum(of_instruction(line, repeats) for line in bodies[name])
 
-    return walk(next(match[2] for match in matches if match[1]), 0)
+    def of_instruction(line, repeats):
+        operation = (match := _OPERATION.search(line)) and match[1]
+        called = re.findall(r"%([\w.-]+)", " ".join(_CALLED.findall(line)))
+        if operation == "while":
+            test, body = map(of_computation, called)
+            if known := _KNOWN_TURNS.search(line):
+                return int(known[1]) * body
+            times = repeats * turns[_LOOP_NAME.search(line)[1]]
+            return times * body + (times + 1) * (test + _WAIT)
+        if operation == "conditional":
+            return _WAIT + max(map(of_computation, called), key=sum)
+        if operation in ("call", "async-start"):
+            return of_computation(called[0], repeats)
+        is_launch = operation in ("fusion", "copy")
+        return is_launch * _LAUNCH + (operation == "custom-call") * _LIBRARY_CALL
 
-
-def _operation(line):
-    match = _OPERATION.search(line)
-    return match and match[1]
-
-
-def _is_open_loop(line):
-    return _operation(line) == "while" and "known_trip_count" not in line
+    entry = next(match[2] for match in matches if match[1])
+    return Counts(*map(round, of_computation(entry, repeats)))

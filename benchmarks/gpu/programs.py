@@ -1,45 +1,75 @@
-"""The programs that are compiled for a GPU, each as a function and its arguments' shapes."""
+"""The programs that are compiled for a GPU. Each is built from a device and a precision."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import wpcn_jax as wpcn
+from benchmarks.gpu.speed import NODES, PAPER, POWERS
 from wpcn_jax.studies.running import batches, draws, shards
 
-EPOCHS, NODES = 100_000, 5
-_POWERS = ((), (), ())
+EPOCHS = 100_000
+_TABLE, _SHORT_TABLE = (EPOCHS, NODES), (10_000, NODES)
 
 
-def _solve(gains, p_avg, p_max, noise, circuit_power=0, solver=None):
-    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": circuit_power}
-    return wpcn.solve(wpcn.Problem(gains, **powers), solver or wpcn.Newton())
+class Program(NamedTuple):
+    """A function, and typical arguments. The real job is `repeats` times as long as theirs."""
+
+    function: Callable
+    arguments: tuple
+    repeats: float = 1
 
 
-def _lowered(function, *shapes):
-    def lower(device, dtype):
-        sharding = jax.sharding.SingleDeviceSharding(device)
-        arguments = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape in shapes)
-        return jax.jit(function).lower(*arguments)
+def _on_gains(function, shape, mean=1e-6, **numbers):
+    """The program `function(gains, **numbers)`, with all of these traced."""
 
-    return lower
+    def build(_, dtype):
+        given = np.random.default_rng(0).exponential(mean, shape), numbers
+        given = jax.tree.map(lambda value: np.asarray(value, dtype), given)
+        return Program(lambda gains, numbers: function(gains, **numbers), given)
+
+    return build
+
+
+def _solve(gains, solver=None, **fields):
+    return wpcn.solve(wpcn.Problem(gains, **fields), solver or wpcn.Newton())
+
+
+def _gradient(gains, **fields):
+    return jax.value_and_grad(lambda gains: _solve(gains, **fields).throughput)(gains)
+
+
+def _batch(gains, **fields):
+    return jax.vmap(functools.partial(_solve, **fields))(gains)
+
+
+def _fair(gains, **fields):
+    near_and_far = np.geomspace(2, 0.4, NODES, dtype=gains.dtype)[None]
+    return wpcn.solve_fair(wpcn.Problem(gains * near_and_far, **fields), 1)
+
+
+def _online(gains, **fields):
+    return wpcn.online(wpcn.Problem(gains, **fields))
 
 
 def _harvesting(curve, *parameters):
-    def solve(gains, p_avg, p_max, noise):
-        powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-5}
-        return wpcn.solve(wpcn.Problem(gains, **powers, harvester=curve(*parameters)))
+    def solve(gains, **fields):
+        return _solve(gains, **fields, circuit_power=1e-5, harvester=curve(*parameters))
 
-    return _lowered(solve, (EPOCHS, NODES), *_POWERS)
-
-
-def _beams(parts, p_avg, p_max, noise):
-    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-5}
-    return wpcn.solve(wpcn.MultiAntennaProblem(jax.lax.complex(*parts), **powers))
+    return _on_gains(solve, _TABLE, 1e-3, **PAPER | {"noise": 1e-8})
 
 
-def _batteries(gains, p_avg, p_max, noise, capacity):
-    powers = {"p_avg": p_avg, "p_max": p_max, "noise": noise, "circuit_power": 1e-6}
-    return wpcn.solve(wpcn.BatteryProblem(gains, capacity=capacity, **powers))
+def _beams(gains, **fields):
+    phases = np.random.default_rng(1).uniform(0, 2 * np.pi, gains.shape[1:]).astype(gains.dtype)
+    channels = jax.lax.complex(gains**0.5 * np.cos(phases), gains**0.5 * np.sin(phases))
+    return wpcn.solve(wpcn.MultiAntennaProblem(channels, **fields, circuit_power=1e-5))
+
+
+def _batteries(gains, **fields):
+    return wpcn.solve(wpcn.BatteryProblem(gains, **fields, circuit_power=1e-6))
 
 
 def _episodes(actions):
@@ -56,47 +86,46 @@ def _episodes(actions):
     return jax.vmap(rewards)(jax.random.split(jax.random.key(0), len(actions)), actions)
 
 
-def _given_modes(gains, mode):
-    return wpcn.offloading.allocate(wpcn.offloading.Problem.as_in_droo(gains), mode)
+def _given_modes(gains):
+    return wpcn.offloading.allocate(wpcn.offloading.Problem.as_in_droo(gains), gains > 3e-6)
 
 
 def _best_modes(gains):
     return wpcn.offloading.solve(wpcn.offloading.Problem.as_in_droo(gains))
 
 
-def _sweep_block(device, dtype):
-    network = {"p_avg": 1, "noise": 1e-12, "nodes": NODES}
-    tables = {"epochs": 10**9, "channel": {"path_loss_db": 60}, "network": network}
-    (point,) = wpcn.Study.from_dict(tables).points
-    mesh = shards.mesh_of([device])
-    kernel = batches.kernel_for(point, NODES, "gpu")
-    request = shards.Request.of([point], kernel.layout, dtype)
-    arguments = (draws.Source.of(point, dtype), request, shards.Span(*np.zeros(4, np.int32)))
-    sharding = jax.NamedSharding(mesh, jax.P())
-    shapes = jax.tree.map(
-        lambda value: jax.ShapeDtypeStruct(value.shape, value.dtype, sharding=sharding), arguments
+def _pass_of_sweep(device, dtype):
+    """The arguments are those of one turn for the first batch."""
+    tables = {"channel": {"path_loss_db": 60}, "network": {"noise": 1e-12, "nodes": NODES}}
+    study = wpcn.Study.from_dict({"epochs": 10**9, **tables, "grid": {"p_avg": POWERS.tolist()}})
+    (points, kernel), *others = batches.batches(study.points)
+    request = shards.Request.of(points, kernel.layout, dtype)
+    request = request._replace(each=request.each._replace(trial=request.each.trial + 3))
+    span = shards.Span(*np.int32([0, kernel.blocks, kernel.blocks, 0]))
+    return Program(
+        shards.sharded.__wrapped__(kernel, shards.mesh_of([device])),
+        (draws.Source.of(points[0], dtype), request, span),
+        (1 + len(others)) * np.ceil(10**9 / (kernel.blocks * kernel.layout.block_epochs)),
     )
-    return jax.jit(shards.sharded(kernel, mesh)).lower(*shapes)
 
 
-_TABLE = (EPOCHS, NODES)
 PROGRAMS = {
-    "solve": _lowered(_solve, _TABLE, *_POWERS),
-    "solve, 10 uW": _lowered(lambda *a: _solve(*a, circuit_power=1e-5), _TABLE, *_POWERS),
-    "gradient": _lowered(jax.value_and_grad(lambda *a: _solve(*a).throughput), _TABLE, *_POWERS),
-    "batch of 1,000": _lowered(
-        jax.vmap(_solve, (0, None, None, None)), (1000, EPOCHS // 1000, NODES), *_POWERS
+    "solve": _on_gains(_solve, _TABLE, **PAPER),
+    "solve, 10 uW": _on_gains(functools.partial(_solve, circuit_power=1e-5), _TABLE, **PAPER),
+    "gradient": _on_gains(_gradient, _TABLE, **PAPER),
+    "batch of 1,000": _on_gains(_batch, (1000, EPOCHS // 1000, NODES), **PAPER),
+    "gradient ascent, 10,000 x 5": _on_gains(
+        functools.partial(_solve, solver=wpcn.GradientAscent()), _SHORT_TABLE, **PAPER
     ),
-    "gradient ascent": _lowered(
-        lambda *a: _solve(*a, solver=wpcn.GradientAscent()), _TABLE, *_POWERS
-    ),
-    "sweep block": _sweep_block,
+    "a pass of a sweep, 20 x 1e9": _pass_of_sweep,
+    "solve_fair, 10,000 x 5": _on_gains(_fair, _SHORT_TABLE, **PAPER),
+    "online, 10,000 x 5": _on_gains(_online, _SHORT_TABLE, **PAPER),
     "clipped": _harvesting(wpcn.harvesters.Clipped, 2e-4, 3e-3),
     "rational": _harvesting(wpcn.harvesters.Rational, 1e-3, 8e-4),
     "logistic": _harvesting(wpcn.harvesters.Logistic, 0.02, 6400, 0.003),
-    "beams, 10,000 x 4 x 8": _lowered(_beams, (2, 10_000, 4, 8), *_POWERS),
-    "batteries": _lowered(_batteries, _TABLE, *_POWERS, ()),
-    "environment, 4,096 x 200 x 5": _lowered(_episodes, (4096, 200, 2 * NODES + 1)),
-    "given modes, 4,096 x 30": _lowered(_given_modes, (4096, 30), (4096, 30)),
-    "best modes, 4,096 x 30": _lowered(_best_modes, (4096, 30)),
+    "beams, 10,000 x 4 x 8": _on_gains(_beams, (10_000, 4, 8), **PAPER | {"p_avg": 0.5}),
+    "batteries, 10,000 x 5": _on_gains(_batteries, _SHORT_TABLE, **PAPER, capacity=1e-5),
+    "environment, 4,096 x 200 x 5": _on_gains(_episodes, (4096, 200, 2 * NODES + 1), 0.3),
+    "given modes, 4,096 x 30": _on_gains(_given_modes, (4096, 30), 3e-6),
+    "best modes, 4,096 x 30": _on_gains(_best_modes, (4096, 30), 3e-6),
 }

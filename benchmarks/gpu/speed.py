@@ -18,7 +18,7 @@ from benchmarks.harness import seconds
 NODES = 5
 PAPER = {"p_avg": 1.0, "p_max": 5.0, "noise": 1e-12}
 OURS = "wpcn-jax"
-_POWERS = np.geomspace(0.1, 5, 20)
+POWERS = np.geomspace(0.1, 5, 20)
 _LONGEST_WARM_UP = 2**24
 """A sweep of these many epochs compiles the program of any longer one."""
 _LONGEST_ON_A_CPU = 10**7
@@ -109,7 +109,7 @@ def _gradient(epochs):
 def _sweep(epochs):
     def run(epochs):
         tables = {"channel": {"path_loss_db": 60}, "network": {"nodes": NODES, "noise": 1e-12}}
-        return wpcn.sweep({"epochs": epochs, **tables, "grid": {"p_avg": _POWERS.tolist()}})
+        return wpcn.sweep({"epochs": epochs, **tables, "grid": {"p_avg": POWERS.tolist()}})
 
     def throughput(results):
         if not all(result.succeeded for result in results):
@@ -123,7 +123,7 @@ def _sweep_in_numba(epochs):
     from benchmarks import numba_peers
 
     return Timed(
-        lambda: numba_peers.curve(_gains(epochs), _POWERS, 5.0, 1e-12),
+        lambda: numba_peers.curve(_gains(epochs), POWERS, 5.0, 1e-12),
         lambda by_node: by_node.sum(axis=1).mean(),
     )
 

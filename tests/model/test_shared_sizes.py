@@ -61,6 +61,13 @@ def test_a_result_is_that_of_the_exact_size(function, problem, monkeypatch):
             np.testing.assert_allclose(ours, exact, rtol=1e-9, atol=1e-11)
 
 
+def test_an_accelerator_pads_and_cuts_like_the_host(monkeypatch):
+    expected = wpcn.solve(linear())
+    monkeypatch.setattr(shared_sizes, "is_on_cpu", lambda _: False)
+    monkeypatch.setattr(shared_sizes, "cut", None)  # The host's.
+    jax.tree.map(np.testing.assert_array_equal, wpcn.solve(linear()), expected)
+
+
 def test_nearby_sizes_compile_nothing(compilations):
     wpcn.solve(paper(3, 2, circuit_power=1e-5))
     compilations.clear()

@@ -147,6 +147,22 @@ def test_a_long_point_is_a_batch_of_its_own():
     assert sizes(10**9) == sizes(10**7, circuit_power=1e-5) == {1}
 
 
+def test_long_points_share_their_draws_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    study = wpcn.Study.from_dict(tables(10**9, nodes=5, grid={"p_avg": list(range(1, 21))}))
+    (batch,) = batches.batches(study.points)
+    assert len(batch.points) == 20
+    assert batch.kernel.blocks * draws.BLOCK_EPOCHS > 10**6
+
+
+def test_a_folder_records_each_points_device(tmp_path):
+    study, kind = tables(grid={"p_avg": [0.1, 1]}), jax.devices()[0].device_kind
+    assert [result.device for result in wpcn.sweep(study, tmp_path)] == [kind] * 2
+    first = min((tmp_path / "points").iterdir())
+    first.write_text(json.dumps(json.loads(first.read_text()) | {"device": "another card"}))
+    assert {result.device for result in wpcn.sweep(study, tmp_path)} == {kind, "another card"}
+
+
 def test_new_values_do_not_compile_again(compilations):
     wpcn.sweep(tables(grid={"p_avg": [0.1, 1]}))
     compilations.clear()
