@@ -185,9 +185,11 @@ def _causal(name, model):
 
 def _gradient(model, epochs):
     """The throughput's slope along a change of the gains, against differences in float64."""
-    direction = np.random.default_rng(1).uniform(size=(epochs, 3, *[1] * (model == "antennas")))
+    shape = epochs, 3, *[1] * (model == "antennas")
 
     def throughput(step):
+        # Drawn here, since JAX keeps a constant in the precision in which it first saw it.
+        direction = np.random.default_rng(1).uniform(size=shape)
         problem = _problem(model, epochs)
         name = problem.FIELDS[0]
         links = getattr(problem, name)
