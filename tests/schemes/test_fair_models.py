@@ -118,6 +118,16 @@ def test_float32_and_a_batch_with_bad_instances():
     assert found.throughput[0] == approx(wpcn.solve_fair(case.problem, 1, 0.5).throughput, 2e-3)
 
 
+@pytest.mark.slow
+def test_max_min_in_float32_goes_on_until_it_is_optimal():
+    for seed in range(8):
+        case = near_and_far("linear", seed, epochs=60)
+        found = wpcn.solve_fair(in_float32(case.problem), math.inf)
+        assert found.status == wpcn.Status.OPTIMAL
+        shares = (np.asarray(v, float) for v in (found.power, found.tau0, found.tau))
+        assert case.network.node_throughput(*shares).min() == approx(case.fairest(math.inf), 1e-3)
+
+
 def outputs(problem, alpha, min_rates):
     found = wpcn.solve_fair(problem, alpha, min_rates)
     energy, time = (found.power**2 * found.tau0).sum(), found.tau[:, 1].sum()

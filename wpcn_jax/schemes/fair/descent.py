@@ -16,6 +16,8 @@ MOST_STEPS = 600
 _SHARPENING = 0.1
 _LONGEST_RISE = 10.0
 _LONGEST_FALL = 0.92
+_CLOSE_IN_FLOAT32 = 3e-4
+"""Within the gap that counts as optimal there. Going on would only add rounding."""
 
 
 class Descent(NamedTuple):
@@ -96,9 +98,8 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
     accepted = (is_fresh | (point.value <= before.value + expected)) & jnp.isfinite(point.value)
 
     newton = -solve_scaled(point.hessian, point.gradient)
-    finest = (point.softness < 2 * least) | (
-        (point.gap < 1e5 * eps) & (point.softness < 1e3 * least)
-    )
+    is_close = point.gap < min(1e5 * eps, _CLOSE_IN_FLOAT32)
+    finest = (point.softness < 2 * least) | (is_close & (point.softness < 1e3 * least))
     centred = jnp.abs(point.gradient).max() <= point.softness * jnp.where(finest, 1e-3, 0.3)
     # What no move of the prices can resolve, `fractions_after` corrects.
     centred |= (point.size_of(newton) < 64 * eps) | ((state.length < eps**0.5) & ~is_fresh)
