@@ -42,8 +42,8 @@ CPU = Tuning(
 """A CPU is quickest on what fits its cache."""
 
 ACCELERATOR = Tuning(
-    epochs_per_turn=2**23,
-    gains_per_turn=2**26,
+    epochs_per_turn=2**22,
+    gains_per_turn=2**25,
     gains_per_call=2**34,
     gains_of_topologies=2**23,
     loops_factor=64,
