@@ -11,7 +11,7 @@ import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import CASES, EVERY_OPTION, GAINS, LIMITS, PAPER, approx
 from wpcn_jax.cli import checking, runtime
-from wpcn_jax.numerics import platforms
+from wpcn_jax.numerics import devices
 
 POWERS = ("--p-avg", "1000mW", "--p-max", "5", "--noise", "-90 dBm")
 
@@ -190,7 +190,7 @@ def test_figure_refusals(command, tmp_path, flag):
 def test_a_driver_without_gpu_jax_is_pointed_out(monkeypatch, capsys, system):
     import jax
 
-    monkeypatch.setattr(platforms, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform=system))
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
     monkeypatch.setattr(runtime, "_has_nvidia_driver", lambda: True)
     runtime.announce_device()
