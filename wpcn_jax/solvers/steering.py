@@ -77,7 +77,9 @@ class Steering(NamedTuple):
         direction = _unit(jax.grad(lambda s: profit(self._replace(settings=s)))(self.settings))
         turns = sum_nodes(direction * self.direction) < 0
         length = self.length * jnp.where(turns, _SHRINKAGE, jnp.full_like(self.length, _GROWTH))
-        length = jnp.clip(length, epsilon(length) ** 0.7, _LONGEST_STEP)
+        # A beam leaves an unused node a tiny weight, whose jitter would shake its SNR and the gap.
+        shortest = epsilon(length) ** (0.9 if isinstance(model.harvest, Antennas) else 0.7)
+        length = jnp.clip(length, shortest, _LONGEST_STEP)
         settings = self.settings + length[None] * direction
         if isinstance(model.harvest, Antennas):
             return type(self)(_unit(settings), direction, length)
