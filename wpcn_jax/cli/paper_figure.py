@@ -3,8 +3,6 @@
 import math
 from pathlib import Path
 
-import jax
-
 from wpcn_jax import plot
 from wpcn_jax.cli import programs
 from wpcn_jax.io.units import format_power
@@ -78,7 +76,7 @@ def _solved(point: Point, network: Problem) -> Result:
     problem = network.replace(p_avg=point.p_avg, p_max=point.peak_power)
     problem, solution = on_host((problem, programs.solve(problem, point.chosen_scheme)))
     summary = Summary.of(problem, solution, point.epoch_measures, audit={})
-    return Result.of(point, summary, optimum_error(problem, solution), {}, jax.devices()[0])
+    return Result.of(point, summary, optimum_error(problem, solution), errors={})
 
 
 def _label(settings: dict) -> str:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from wpcn_jax import measures
@@ -74,7 +75,7 @@ class Result:
         summary: measures.Summary,
         std_error: float | None,
         errors: Mapping[str, float | None],
-        device: Any,
+        device: Any = None,
     ) -> Self:
         """The result of one set of epochs or several. `errors` are those of `summary.means`."""
         scheme = point.chosen_scheme
@@ -95,7 +96,7 @@ class Result:
             outage_std_error=errors.get("outage"),
             broken_constraint=broken,
             user_measures=own,
-            device=device.device_kind,
+            device=(device or jax.devices()[0]).device_kind,
             **node_measures(point, summary.node_throughput),
         )
 

@@ -190,6 +190,4 @@ def _result(
         name: error(moments, nearby.measures.by_epoch[name].mean)
         for name, moments in measures.by_epoch.items()
     }
-    return Result.of(
-        point, summary, spread and spread * unit * BITS_PER_NAT, errors, jax.devices()[0]
-    )
+    return Result.of(point, summary, spread and spread * unit * BITS_PER_NAT, errors)
