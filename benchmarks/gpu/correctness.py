@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import wpcn_jax as wpcn
-from benchmarks.gpu.speed import PAPER
+from benchmarks.gpu.speed import PAPER, paper_study
 from benchmarks.gpu.workers import CHECKOUT
 from wpcn_jax.model.harvesters import HARVESTERS
 from wpcn_jax.studies.running import draws
@@ -246,21 +246,16 @@ def _stored_sweep(folder):
     return _error([r.throughput for r in results], [float(row["throughput"]) for row in rows])
 
 
-def _study(epochs, grid, **network):
-    network |= {"nodes": 5, "noise": 1e-12}
-    return {"epochs": epochs, "channel": {"path_loss_db": 60}, "network": network, "grid": grid}
-
-
 def _streamed_sweep(epochs, network):
     """Streamed points, against solves that hold the same draws."""
-    results = wpcn.sweep(_study(epochs, {"p_avg": [0.1, 0.5, 2]}, **network))
+    results = wpcn.sweep(paper_study(epochs, {"p_avg": [0.1, 0.5, 2]}, **network))
     _require(all(result.succeeded for result in results), [result.status for result in results])
     whole = [_optimal(wpcn.solve(draws.problem_of(result.point))) for result in results]
     return _error([result.throughput for result in results], [s.throughput for s in whole])
 
 
 def _resumed_sweep(epochs):
-    study = _study(epochs, {"p_avg": [0.1, 1], "scheme": ["joint", "constant-power"]})
+    study = paper_study(epochs, {"p_avg": [0.1, 1], "scheme": ["joint", "constant-power"]})
 
     def interrupt(done, total):
         if done >= total / 2:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import wpcn_jax as wpcn
-from benchmarks.gpu.speed import NODES, PAPER, POWERS
+from benchmarks.gpu.speed import NODES, PAPER, POWERS, paper_study
 from wpcn_jax.studies.running import batches, draws, shards
 
 EPOCHS = 100_000
@@ -96,8 +96,7 @@ def _best_modes(gains):
 
 def _pass_of_sweep(device, dtype):
     """The arguments are those of one turn for the first batch."""
-    tables = {"channel": {"path_loss_db": 60}, "network": {"noise": 1e-12, "nodes": NODES}}
-    study = wpcn.Study.from_dict({"epochs": 10**9, **tables, "grid": {"p_avg": POWERS.tolist()}})
+    study = wpcn.Study.from_dict(paper_study(10**9, {"p_avg": POWERS.tolist()}))
     (points, kernel), *others = batches.batches(study.points)
     request = shards.Request.of(points, kernel.layout, dtype)
     request = request._replace(each=request.each._replace(trial=request.each.trial + 3))

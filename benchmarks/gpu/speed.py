@@ -106,10 +106,14 @@ def _gradient(epochs):
     return Timed(lambda: both(gains), lambda found: found[0])
 
 
+def paper_study(epochs, grid, **network):
+    network |= {"nodes": NODES, "noise": PAPER["noise"]}
+    return {"epochs": epochs, "channel": {"path_loss_db": 60}, "network": network, "grid": grid}
+
+
 def _sweep(epochs):
     def run(epochs):
-        tables = {"channel": {"path_loss_db": 60}, "network": {"nodes": NODES, "noise": 1e-12}}
-        return wpcn.sweep({"epochs": epochs, **tables, "grid": {"p_avg": POWERS.tolist()}})
+        return wpcn.sweep(paper_study(epochs, {"p_avg": POWERS.tolist()}))
 
     def throughput(results):
         if not all(result.succeeded for result in results):
