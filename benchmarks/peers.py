@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
-from tests.fair_oracle import mean_rates, repaired
+from tests.fair_oracle import linear_rates
 from tests.oracle import closed_form
 
 
@@ -28,9 +28,7 @@ def cvxpy_throughput(gains, *, p_avg, p_max, noise, circuit_power=0):
     program, (energy, tau) = cone_program(gain, cost, p_avg / p_max)
     with warnings.catch_warnings(action="ignore"):
         program.solve(cvxpy.CLARABEL, accept_unknown=True)
-    chances = np.full(len(gains), 1 / len(gains))
-    kept, _, sending = repaired(energy.value, energy.value, tau.value, chances, p_avg / p_max)
-    return mean_rates(gain * kept[:, None], cost, sending, chances).sum()
+    return linear_rates(gain, cost, energy.value, tau.value, p_avg / p_max).sum()
 
 
 def cone_program(gain, cost, budget):

@@ -31,9 +31,7 @@ def coefficients(
 def node_throughput(channels, power, tau0, tau, beam, **fields):
     per_watt, cost, _, chances = coefficients(channels, **fields)
     energy = (power * tau0)[:, None] * np.abs(np.einsum("ijn,in->ij", channels, beam)) ** 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        snr = np.where(tau > 0, per_watt * energy / tau - cost, 0)
-    return chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
+    return mean_rates(per_watt * energy, cost, tau, chances)
 
 
 def throughput(channels, **fields):

@@ -44,8 +44,16 @@ def repaired(energy, tau0, tau, chances, budget):
 
 def mean_rates(signal, cost, tau, chances):
     """In bit/symbol. `signal` is the SNR that a node's harvest would give over a whole epoch."""
-    snr = np.divide(signal, tau, out=np.zeros_like(tau), where=tau > 0) - cost
+    with np.errstate(divide="ignore", invalid="ignore"):
+        snr = np.where(tau > 0, signal / tau - cost, 0)
     return chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
+
+
+def linear_rates(gain, cost, energy, tau, budget):
+    """`mean_rates` at the repaired point, for a linear harvester and equally likely epochs."""
+    chances = np.full(len(tau), 1 / len(tau))
+    kept, _, sending = repaired(energy, energy, tau, chances, budget)
+    return mean_rates(gain * kept[:, None], cost, sending, chances)
 
 
 def _best_earned(objective, limits, claimed, earned, attempts, close=_CLOSE):
@@ -55,8 +63,8 @@ def _best_earned(objective, limits, claimed, earned, attempts, close=_CLOSE):
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
             program.solve(cp.CLARABEL, accept_unknown=True, warm_start=False, **settings)
             is_there = program.status in cp.settings.SOLUTION_PRESENT
-            if is_there and earned() >= claimed(program) * (1 - close) - 1e-8:
-                return earned()
+            if is_there and (value := earned()) >= claimed(program) * (1 - close) - 1e-8:
+                return value
     raise cp.SolverError("Clarabel's point is too far from feasible.")
 
 

@@ -45,9 +45,7 @@ class Network:
         return self.per_watt * harvest(self.kind, self.parameters, self.gains * power[..., None])
 
     def node_throughput(self, power, tau0, tau):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            snr = np.where(tau > 0, self.gain(power) * tau0[:, None] / tau - self.cost, 0)
-        return self.chances @ (tau * np.log1p(np.maximum(snr, 0))) / np.log(2)
+        return mean_rates(self.gain(power) * tau0[:, None], self.cost, tau, self.chances)
 
     def throughput(self, power, tau0, tau):
         return self.node_throughput(power, tau0, tau) @ self.weights[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import wpcn_jax as wpcn
-from tests.fair_oracle import mean_rates, repaired
+from tests.fair_oracle import linear_rates
 from tests.problems import EVERY_OPTION, GAINS, PAPER, approx, paper
 
 common_throughput = wpcn.baselines.common_throughput
@@ -20,9 +20,7 @@ def lowest_rate_by_conic(gain, cost):
     tau0, tau, rate = cp.Variable(nonneg=True), cp.Variable(len(gain), nonneg=True), cp.Variable()
     rates = -cp.rel_entr(tau, cp.multiply(1 - cost, tau) + gain * tau0)
     cp.Problem(cp.Maximize(rate), [rates >= rate, tau0 + cp.sum(tau) <= 1]).solve(cp.CLARABEL)
-    whole = np.ones(1)
-    kept, _, sending = repaired(whole * tau0.value, whole * tau0.value, tau.value[None], whole, 1)
-    return mean_rates(gain * kept, cost, sending, whole).min()
+    return linear_rates(gain, cost, np.atleast_1d(tau0.value), tau.value[None], 1).min()
 
 
 def test_the_two_nodes_of_ju_and_zhang():

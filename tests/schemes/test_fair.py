@@ -28,9 +28,7 @@ def conic_throughputs(problem, alpha):
     program = cvxpy.Problem(cvxpy.Maximize(60 * utility.get(alpha, cvxpy.min(floor))), limits)
     with warnings.catch_warnings(action="ignore"):
         program.solve(cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    charging, chances = energy.value[:, 0] / 5, np.full(60, 1 / 60)
-    kept, _, sending = fair_oracle.repaired(charging, charging, tau.value, chances, 1 / 5)
-    found = fair_oracle.mean_rates(5 * a * kept[:, None], c, sending, chances)
+    found = fair_oracle.linear_rates(5 * a, c, energy.value[:, 0] / 5, tau.value, 1 / 5)
     if alpha == math.inf:
         weighted = problem.replace(node_weights=reached.dual_value / reached.dual_value.sum())
         audit = audited(weighted, wpcn.solve(weighted))
