@@ -15,7 +15,7 @@ except ImportError:
     raise ImportError(
         "wpcn_jax.gym needs Gymnasium. In a checkout of wpcn-jax, run: pip install '.[gym]'"
     ) from None
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from wpcn_jax import env
@@ -39,6 +39,14 @@ _EXAMPLE = {
     "circuit_power": 1e-6,
     "capacity": 10e-6,
 }
+
+_MOST_DECISIONS = 2 * 10**8
+"""Each takes up to 16 bytes. A step's own buffers are like those of 16 more epochs."""
+_TRANSPARENT_WRAPPERS = {
+    *("Autoreset", "Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
+    *("TimeLimit", "ClipAction", "NormalizeReward", "ClipReward", "TransformReward"),
+}
+"""They change nothing that a policy sees or does. By name, since Monitor is Stable-Baselines3's."""
 
 Info = dict[str, Any]
 
@@ -111,7 +119,7 @@ class WPCNVectorEnv(VectorEnv):
     together, and the next step resets them and ignores its actions, as is Gymnasium's default.
 
     Args:
-        num_envs: The number of networks.
+        num_envs: The number of networks. Times (epochs + 16) x (nodes + 1), it may be 2e8.
         problem: As for `WPCNEnv`.
         **keys: As for `WPCNEnv`.
     """
@@ -125,6 +133,12 @@ class WPCNVectorEnv(VectorEnv):
             raise ValueError(f"num_envs is {num_envs!r}. Give a whole number of 1 or more.")
         self.num_envs = num_envs
         self.params: env.Params = _params(problem, keys)
+        most = _MOST_DECISIONS // ((self.params.epochs + 16) * (self.params.nodes + 1))
+        if num_envs > most:
+            raise ValueError(
+                f"num_envs is {num_envs:,}, but each network keeps its episode's decisions, so "
+                f"these may be at most {most:,}. Use fewer, or shorter episodes."
+            )
         self.single_observation_space, self.single_action_space = _spaces(self.params)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -171,8 +185,9 @@ def score(
 
     Args:
         policy: A function from an observation to an action, or a `Scheme`. It gets the
-            environment's own float32 observations, without any wrapper's changes.
-        environment: A `WPCN-v0`, single or a vector.
+            environment's own float32 observations.
+        environment: A `WPCN-v0`, single or a vector. A wrapper that may change the observations
+            or the actions is refused.
         episodes: How many episodes to run and to solve.
         seed: The same seed gives every policy the same episodes.
         batched: Whether the function takes many episodes' observations at once, on a first axis.
@@ -183,6 +198,14 @@ def score(
     params = getattr(getattr(environment, "unwrapped", None), "params", environment)
     if not callable(policy) or isinstance(policy, type):
         return env.score(policy, params, episodes, seed)  # type: ignore[arg-type]
+    layer: Any = environment
+    while isinstance(layer, gymnasium.Wrapper | VectorWrapper):
+        if (name := type(layer).__name__) not in _TRANSPARENT_WRAPPERS:
+            raise ValueError(
+                f"score runs its own episodes, so the wrapper {name} would have no effect. Give "
+                "environment.unwrapped, and convert the observation and the action in the policy."
+            )
+        layer = layer.env
 
     def in_float32(observation: np.ndarray) -> Any:
         return policy(observation.astype(np.float32))

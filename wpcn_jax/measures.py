@@ -40,13 +40,13 @@ class Measure(NamedTuple):
 
 
 MEASURES = {
-    "throughput": Measure("Throughput (bit/symbol)"),
+    "throughput": Measure("Sum throughput (bit/symbol)"),
     "objective": Measure("Own objective (bit/symbol)"),
     "min_node_throughput": Measure("Lowest node throughput (bit/symbol)"),
     "node_throughput": Measure("Node throughput (bit/symbol)"),
     "jain_index": Measure("Jain's fairness index"),
     "outage": Measure("Outage probability", "outage_rate"),
-    "bit_rate": Measure("Throughput (bit/s)", "bandwidth"),
+    "bit_rate": Measure("Sum throughput (bit/s)", "bandwidth"),
     "bits_per_joule": Measure("Energy efficiency (bit/J)", "bandwidth"),
     "average_power": Measure("Average radiated power (W)"),
     "multiplier": Measure("Multiplier (nats/W)"),
@@ -64,6 +64,10 @@ class EpochMeasures(Parameters):
 
     def __bool__(self) -> bool:
         return self.outage_rate is not None or bool(self.functions)
+
+    @property
+    def _is_user_code(self) -> bool:
+        return bool(self.functions)
 
     def __call__(
         self,

@@ -20,6 +20,7 @@ from wpcn_jax.model.coefficients import weight_unit
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.numerics.arrays import Count, Scalar, select
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
+from wpcn_jax.numerics.widening import with_float64_derivatives
 
 _TIME_PRICES = (1e-30, 80.0)
 """In nats for the largest weight. They span SNRs from 1e-15 to 1e35."""
@@ -73,6 +74,12 @@ def best_decision(
         worth: None makes every node spend all that it can.
     """
     worth = worth or Worth(*(jnp.full_like(epoch.held, each) for each in (0, 0, 1)))
+    # The time price's derivative is a difference across its last bracket, too fine for float32.
+    price = jnp.asarray(price, epoch.held.dtype)
+    return with_float64_derivatives(_best_decision, epoch, most_charging, price, worth)
+
+
+def _best_decision(epoch: Epoch, most_charging: Scalar, price: Scalar, worth: Worth) -> Best:
     widths, income, kept_price = _slices(epoch, most_charging, worth)
 
     def at(log_time_price: Scalar) -> Best:

@@ -17,6 +17,7 @@ from wpcn_jax.model.compatibility import EVERY_MODEL, ONE_ANTENNA, Model
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerNode, Table
 from wpcn_jax.model.validation import RULES, as_real_array
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.elementary import log
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.pytrees import Parameters
@@ -36,6 +37,7 @@ class Fading(Parameters, abc.ABC):
 
     models: ClassVar[Collection[Model]] = ONE_ANTENNA
     is_random: ClassVar[bool] = True
+    _is_user_code: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
@@ -124,6 +126,8 @@ class _UserFading(Fading):
 
     function: UserFunction = dataclasses.field(metadata={"static": True})
 
+    _is_user_code = True
+
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         with blaming(self.function.what, self.function.target):
             table = as_real_array("What it returns", self.function(key, epochs, nodes))
@@ -152,7 +156,7 @@ def fading_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Fading
     return _UserFading(function_of(what, target, parameters, ["key", "epochs", "nodes"]))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit_whole, static_argnums=[1])
 def _two_samples(fading: Fading, nodes: int) -> Float[Array, "2 epochs nodes"]:
     keys = jax.random.split(jax.random.key(0))
     return jax.lax.map(lambda key: fading.draw(key, _SAMPLE_EPOCHS, nodes, float), keys)

@@ -9,7 +9,7 @@ from typing import Any
 from wpcn_jax.cli.flags import GainFlags, OffloadFlags, ProblemFlags, TableFlags
 from wpcn_jax.cli.output import note
 from wpcn_jax.io import units
-from wpcn_jax.io.files import naming
+from wpcn_jax.io.files import is_same_file, naming
 from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.model.doubts import LEAST_NORMALISED_NOISE, Doubt, ignoring
 from wpcn_jax.model.validation import FieldError
@@ -80,5 +80,5 @@ def check_output(path: Path | None, suffixes: Collection[str], inputs: list[Path
         raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(suffixes)}.")
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{path} is not a file in a folder that exists. Give another path.")
-    if path.exists() and any(p is not None and p.exists() and path.samefile(p) for p in inputs):
+    if any(is_same_file(path, other) for other in filter(None, inputs)):
         raise ValueError(f"{path} is an input, and would be lost. Give another path.")

@@ -51,7 +51,7 @@ class Choice(NamedTuple):
         if len(given) < len(pairs):
             raise ValueError("A parameter is given twice. Give each once, or sweep it in a study.")
         if ":" in name:
-            target, entry, _ = load(name, Path.cwd())
+            target, entry, _ = load(name, Path.cwd(), {})
             return cls(entry, given, scheme_from(f"The scheme {entry}", target, given))
         scheme = _built_in(name, given)
         return cls(scheme._name, given, scheme)

@@ -1,10 +1,12 @@
 """The paper's Fig. 2, with five nodes and circuit power added."""
 
 import math
+import tempfile
 from pathlib import Path
 
 from wpcn_jax import plot
 from wpcn_jax.cli import programs
+from wpcn_jax.io.files import atomic_write, sha256_of
 from wpcn_jax.io.units import format_power
 from wpcn_jax.measures import Summary, on_host, optimum_error
 from wpcn_jax.model.problem import Problem
@@ -20,6 +22,9 @@ MOST_EPOCHS = 10**7
 _AVERAGE_POWERS = [0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5]
 _SCHEMES = ["joint", "constant-power"]
 _CIRCUIT_POWER = 10e-6
+_FILES = (store.TABLE, "figure.png", "figure.pdf")
+_WRITTEN = ".wpcn-figure"
+"""The hashes of the files that this command has written into a folder."""
 
 
 def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
@@ -56,6 +61,13 @@ def check_folder(folder: Path) -> None:
         raise ValueError(f"{folder} holds a sweep, whose results would be lost. Use another --out.")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder. Use another --out.")
+    ours = (folder / _WRITTEN).read_text().split() if (folder / _WRITTEN).exists() else []
+    for path in (folder / name for name in _FILES):
+        if path.exists() and not (path.is_file() and sha256_of(path) in ours):
+            raise ValueError(
+                f"{path} is not known to be this command's own, and would be lost. Move it, or "
+                "use another --out."
+            )
 
 
 def write_figure(results: list[Result], folder: Path) -> None:
@@ -67,9 +79,18 @@ def write_figure(results: list[Result], folder: Path) -> None:
         fontsize=7,
     )
     folder.mkdir(parents=True, exist_ok=True)
-    write_table(folder / store.TABLE, results)
-    plot.save(figure, folder / "figure.png")
-    plot.save(figure, folder / "figure.pdf")
+    with tempfile.TemporaryDirectory() as drafts:
+        table, *images = paths = [Path(drafts, name) for name in _FILES]
+        write_table(table, results)
+        for path in images:
+            plot.save(figure, path)
+        check_folder(folder)
+        # Listed first, so that no kill leaves a file of ours that we would not know.
+        with (folder / _WRITTEN).open("a") as written:
+            written.writelines(f"{sha256_of(path)}\n" for path in paths)
+        for path in paths:
+            with atomic_write(folder / path.name) as file:
+                file.write(path.read_bytes())
 
 
 def _solved(point: Point, network: Problem) -> Result:

@@ -12,7 +12,8 @@ from wpcn_jax.io.files import naming
 from wpcn_jax.io.units import format_bits, format_power, parse_frequency
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution
-from wpcn_jax.schemes import Scheme
+from wpcn_jax.schemes import Scheme, audit
+from wpcn_jax.schemes.catalogue import OPTIMUM
 
 _MOST_NODES_SHOWN = 12
 _GAP_IS = {CAUSAL: " below the offline optimum"} | dict.fromkeys(
@@ -43,13 +44,19 @@ def report_of(
     baselines: Mapping[str, Solution],
     extras: Extras,
 ) -> dict[str, Any]:
-    audit = scheme._audit(problem, solution)
+    found, dtype = scheme._audit(problem, solution), problem.dtype
     problem, solution = measures.on_host((problem, solution))
     by_epoch = measures.EpochMeasures(extras.outage_rate)
-    summary = measures.Summary.of(problem, solution, by_epoch, audit)
+    summary = measures.Summary.of(problem, solution, by_epoch, found)
     weights = 1 if problem.node_weights is None else problem.node_weights
     by_node = measures.of_nodes(summary.node_throughput, weights, scheme._objective)
     status, broken = scheme._verdict(summary)
+    gap = float(summary.gap)
+    if scheme._is_audited:
+        best = float(baselines[OPTIMUM].throughput), float(baselines[OPTIMUM].gap)
+        gap, excess = audit.beside_optimum(float(summary.throughput), *best, dtype)
+        if excess and not broken:
+            status, broken = INFEASIBLE, excess
     report = {
         "epochs": problem.epochs,
         "nodes": problem.nodes,
@@ -59,7 +66,7 @@ def report_of(
         "active_epochs": int(np.count_nonzero(solution.power)),
         "baselines": {name: float(found.throughput) for name, found in baselines.items()},
         "multiplier": float(summary.multiplier) if scheme._has_multiplier and not broken else None,
-        "gap": float(summary.gap),
+        "gap": gap,
         "status": status,
     }
     if scheme._is_audited or broken:

@@ -1,6 +1,5 @@
 """`wpcn solve`."""
 
-import dataclasses
 import functools
 import math
 from pathlib import Path
@@ -13,8 +12,8 @@ from wpcn_jax.cli.choosing import Choice
 from wpcn_jax.cli.flags import ProblemFlags
 from wpcn_jax.cli.report import Extras, print_summary, report_of
 from wpcn_jax.io import allocations
+from wpcn_jax.io.files import is_same_file
 from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, Status, is_success
 from wpcn_jax.numerics.threads import in_threads
@@ -38,6 +37,8 @@ def run(
     arguments.check_output(out, allocations.SUFFIXES, sources)
     for path in filter(None, (plot, beam_plot)):
         arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
+    if plot and beam_plot and is_same_file(plot, beam_plot):
+        raise ValueError(f"--plot and --beam-plot are both {plot}. Give each its own file.")
     if beam_plot is not None and not flags.file_options.axes:
         raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
     if not 0 <= seed < 2**32:
@@ -89,11 +90,11 @@ def _solved(
         solution, *found = _side_by_side(problem, [scheme, *others])
         return solution, dict(zip(names, found, strict=True))
     with fixed_draws():
-        scheme._check(problem, key := scheme_key(seed, 0))
+        key = scheme_key(seed, 0)
+        if scheme._is_user_code:
+            scheme._check(problem, key)
         solution = scheme._solution(problem, key)
-    found = _side_by_side(problem, others)
-    gap = relative_gap(found[0].throughput, solution.throughput)
-    return dataclasses.replace(solution, gap=gap), dict(zip(names, found, strict=True))
+    return solution, dict(zip(names, _side_by_side(problem, others), strict=True))
 
 
 def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:

@@ -1,7 +1,10 @@
-"""An episode's fading, drawn one epoch at a time, so that a state holds no table of gains."""
+"""An episode's fading. Ours is drawn one epoch at a time, so that a state holds no table of gains.
+
+A user's is drawn whole at the start, since its epochs may depend on each other.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +16,14 @@ from wpcn_jax.channels.fadings import Fading
 from wpcn_jax.model.fields import Numbers
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.numerics.arrays import Count
+from wpcn_jax.numerics.batching import in_every_instance
+from wpcn_jax.numerics.compiling import tracing_anew, version_of
 from wpcn_jax.numerics.pytrees import Parameters
 
 Links = Float[Array, "links nodes"]
 """One row for a reciprocal channel, and otherwise the downlink and the uplink."""
-Scattered = Float[Array, "links 2 nodes"] | None
-"""The in-phase and quadrature parts that correlated fading remembers."""
+Scattered = Float[Array, "links parts nodes"] | None
+"""What a fading remembers: the in-phase and quadrature parts, or all the epochs of a user's."""
 Seed = UInt32[Array, "2"]
 """The data of an episode's key."""
 
@@ -42,18 +47,29 @@ class Disc(Parameters):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Channel(Parameters):
-    """The random factors on the mean gains. Its fields are a study's keys."""
+    """The random factors on the mean gains. Its fields are a study's keys.
+
+    Attributes:
+        version: What a user's fading did when it was traced, so that an edit compiles anew.
+    """
 
     fading: Fading
+    epochs: int
     reciprocal: bool = True
     shadowing_db: Numbers | None = None
     disc: Disc | None = None
+    version: object = dataclasses.field(default=None, metadata={"static": True})
+
+    def versioned(self, like: PerNode) -> Self:
+        if not self.fading._is_user_code:
+            return self
+        version = version_of(jax.jit(Channel._episode), self, np.zeros(2, np.uint32), like)
+        return dataclasses.replace(self, version=version)
 
     def at_rest(self, like: PerNode) -> Scattered:
         """What to give `draw` for an episode's first epoch."""
-        if self._correlation is None:
-            return None
-        return jnp.zeros((self._links, 2, len(like)), like.dtype)
+        parts = self.epochs if self.fading._is_user_code else 2 * (self._correlation is not None)
+        return jnp.zeros((self._links, parts, len(like)), like.dtype) if parts else None
 
     def draw(
         self, seed: Seed, index: Count, scattered: Scattered, like: PerNode
@@ -71,6 +87,14 @@ class Channel(Parameters):
             keys = [key] if self.reciprocal else jax.random.split(key)
             fades = jnp.stack([self.fading.draw_epoch(key, len(like), like.dtype) for key in keys])
             return fades * common[None], None
+        if self.fading._is_user_code:
+            kept = scattered
+            table = jax.lax.cond(
+                in_every_instance(index != 0),
+                lambda: kept,
+                lambda: jnp.where(index == 0, self._episode(seed, like), kept),
+            )
+            return table[:, index] * common[None], table
         correlation = jnp.where(index == 0, 0, self._correlation)[None, None]
         noise = jax.random.normal(key, (size[0], 2, size[1]), like.dtype)
         scattered = correlation * scattered + gains.innovation(noise, correlation)
@@ -78,6 +102,13 @@ class Channel(Parameters):
         k_factor = jnp.asarray(0 if k_factor is None else k_factor, like.dtype).reshape(1, -1)
         fades = gains.rician_power(scattered[:, 0], scattered[:, 1], k_factor)
         return fades * common[None], scattered
+
+    def _episode(self, seed: Seed, like: PerNode) -> Float[Array, "links epochs nodes"]:
+        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), self._links)
+        with tracing_anew():
+            return jnp.stack(
+                [self.fading.draw(k, self.epochs, len(like), like.dtype) for k in keys]
+            )
 
     @property
     def _links(self) -> int:

@@ -1,5 +1,6 @@
 """The environment's state, and how an action moves it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from wpcn_jax.model.objective import BITS_PER_NAT
 from wpcn_jax.model.problem import varying_arrays, with_arrays
 from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, nan_unless, rows, select
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.elementary import log1p
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.kernels import stored
@@ -28,14 +30,15 @@ MOST_OBSERVED = 100.0
 
 
 class State(NamedTuple):
-    """Where an episode stands. Its size does not depend on the number of epochs.
+    """Where an episode stands. Only with a user's fading does its size depend on the epochs.
 
     Attributes:
         time: The index of the present epoch.
         kept: The joules that each battery has kept from the epoch before, `(nodes,)`.
         seed: What the episode's gains are drawn from.
         gains: The present epoch's linear power gains, downlink and uplink.
-        scattered: With a `correlation`, the present state of the fading process.
+        scattered: With a `correlation`, the present state of the fading process. With a user's
+            fading, all of the episode's draws.
         elapsed: The seconds that have passed, as a compensated sum.
         charged: The seconds of charging at `p_max` so far, likewise.
     """
@@ -117,13 +120,13 @@ def episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
     return _episode_problem(key, required(params))
 
 
-@jax.jit
+@functools.partial(jit_whole, anew=False)
 def _reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
     state = _with_gains(_start(key, params), params)
     return _observed(state, params), state
 
 
-@jax.jit
+@functools.partial(jit_whole, anew=False)
 def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> Step:
     problem, totals = params.problem, params._totals
     epoch, action = _epoch(state, params), action.astype(problem.dtype)
@@ -141,7 +144,8 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
     )
     terminated, truncated = after.time >= params.epochs, jnp.zeros((), bool)
     # The seed is chosen before the draw, so that a step draws once, also under `vmap`.
-    state = _with_gains(select(terminated, _start(key, params), after), params)
+    start = _start(key, params)._replace(scattered=state.scattered)  # A first draw forgets it.
+    state = _with_gains(select(terminated, start, after), params)
     observation = _observed(state, params)
     last = _observation(0 * state.gains, after.kept, after, params)
     info = {
@@ -156,7 +160,7 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
     return observation, state, sum_rows(epoch.weights * rates) * length, terminated, truncated, info
 
 
-@jax.jit
+@functools.partial(jit_whole, anew=False)
 def _episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
     def drawn(state: State, time: Count) -> tuple[State, Links]:
         state = _with_gains(state._replace(time=time), params)

@@ -18,7 +18,7 @@ from wpcn_jax.model.allocation import BatteryAllocation
 from wpcn_jax.model.doubts import Doubt, ignoring
 from wpcn_jax.model.problem import varying_arrays
 from wpcn_jax.numerics.arrays import rows
-from wpcn_jax.numerics.compiling import KERNELS_IN_TURN
+from wpcn_jax.numerics.compiling import KERNELS_IN_TURN, jit_whole
 from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.pytrees import Packing, packed
 from wpcn_jax.numerics.threads import fetched
@@ -94,7 +94,7 @@ def seeds_from(generator: np.random.Generator, *shape: int) -> Seeds:
     return generator.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-@jax.jit
+@functools.partial(jit_whole, anew=False)
 def _reset(params: Params, seeds: Array) -> tuple[Array, Row]:
     def one(seed: Array) -> Row:
         observation, state = dynamics.reset(key_from(seed), params)

@@ -1,6 +1,7 @@
 """Any policy's allocation for a problem, and its share of the optimum over many episodes."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from wpcn_jax.measures import sample_error
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.problem import Problem, has_batteries
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.compiling import jit_whole, one_run
 from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes import Scheme, audit
@@ -27,6 +29,7 @@ from wpcn_jax.solvers import solve
 Policy = Callable[[np.ndarray], Any]
 ByEpisode = Float[np.ndarray, " episodes"]
 
+_MOST_EPISODES = 10**6
 _LINKS_AT_ONCE = 2**20
 """A batch keeps its history, so long episodes go in small batches."""
 
@@ -77,7 +80,7 @@ def score(
             traced. Or a `Scheme`, whose allocation is replayed as actions, so that whatever it
             overspends is cut.
         params: The environment.
-        episodes: How many.
+        episodes: How many, up to a million.
         seed: The same seed gives every policy the same episodes.
         batched: Whether the function takes many episodes' observations at once, on a first axis,
             which is much quicker. Otherwise it meets one whole episode after the other.
@@ -88,14 +91,19 @@ def score(
     for name, value, least in (("episodes", episodes, 1), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or value < least:
             raise ValueError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    if episodes > _MOST_EPISODES:
+        raise ValueError(
+            f"episodes is {episodes:,}, and each is solved. Give {_MOST_EPISODES:,} or fewer."
+        )
     # A stream of its own, or the first episodes would be those of training with the same seed.
     seeds = seeds_from(np.random.default_rng(seed).spawn(1)[0], episodes)
     params = required(params)
     if isinstance(policy, Scheme):
-        throughputs = [
-            _of_scheme(policy, params, key_from(each), scheme_key(seed % 2**32, index))
-            for index, each in enumerate(seeds)
-        ]
+        with one_run():
+            throughputs = [
+                _of_scheme(policy, params, key_from(each), scheme_key(seed % 2**32, index))
+                for index, each in enumerate(seeds)
+            ]
     elif batched:
         batches = -(-episodes * params.epochs * params.nodes // _LINKS_AT_ONCE)
         parts = np.array_split(seeds, min(batches, episodes))
@@ -143,14 +151,14 @@ def _run(policy: Policy, params: Params, seeds: Seeds) -> tuple[Episodes, Any]:
 
 def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGKeyArray) -> float:
     problem = dynamics.episode_problem(episode, params)
-    actions = actions_of(problem, audit.allocation_in(scheme.allocate(problem, key)))
+    actions = actions_of(problem, audit.allocation_in(scheme._allocated(problem, key)))
     if np.isnan(actions).any():
         raise ValueError(f"{scheme._located()} returns NaN. Make it return numbers.")
     with jax.default_device(stepping_device((actions, params))):
         return float(_replayed(episode, actions, params))
 
 
-@jax.jit
+@functools.partial(jit_whole, anew=False)
 def _replayed(episode: PRNGKeyArray, actions: Array, params: Params) -> Scalar:
     def turn(state: dynamics.State, action: Array) -> tuple[dynamics.State, Scalar]:
         return dynamics.step(episode, state, action, params)[1:3]

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import hashlib
 import os
 import re
 import shutil
@@ -39,6 +40,17 @@ def existing_file(path: PathLike) -> Path:
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty. Save or copy it again.")
     return path
+
+
+def is_same_file(one: PathLike, other: PathLike) -> bool:
+    """Whether two paths lead to one file, or will once it is written."""
+    first, second = (Path(path).expanduser().resolve() for path in (one, other))
+    return first == second or (first.exists() and second.exists() and first.samefile(second))
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def check_size(size: int, what: str, limit: int | None = None) -> None:

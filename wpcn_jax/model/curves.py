@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax.numerics.arrays import Count, Flag, Values, brief, is_traced
+from wpcn_jax.numerics.compiling import is_of_user
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 
 Points = Float[Array, " points"]
@@ -26,6 +27,8 @@ class Harvester(abc.ABC):
 
     _MAY_BE_ZERO: ClassVar[tuple[str, ...]] = ()
     AXES: ClassVar[int] = 0
+
+    _is_user_code = property(is_of_user)
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys_class(cls)

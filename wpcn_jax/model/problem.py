@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from wpcn_jax.model import doubts, validation
+from wpcn_jax.model import doubts, user_curves, validation
 from wpcn_jax.model.curves import Harvester
 from wpcn_jax.model.fields import Fields, Numbers, arrays_of, check_unbatched, holds_valid_arrays
 from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
-from wpcn_jax.numerics.arrays import Flag, Scalar
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
+from wpcn_jax.user_code.errors import blaming
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -91,7 +92,16 @@ class Problem(Fields):
             )
         with jax.ensure_compile_time_eval():
             vars(self)["harvester"] = jax.tree.map(lambda v: jnp.asarray(v, self.dtype), harvester)
+        if harvester is not None and harvester._is_user_code:
+            self._check_user_curve(harvester)
         return fields
+
+    def _check_user_curve(self, curve: Harvester) -> None:
+        with blaming(f"The harvester {type(curve).__name__}", curve.harvest):
+            user_curves.notice_edits(curve)
+            if not any(map(is_traced, jax.tree.leaves((curve, self.gains, self.p_max)))):
+                with jax.ensure_compile_time_eval():
+                    user_curves.check_shape(curve, float(self.gains.max() * self.p_max))
 
     def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
         if "nodes" in new:

@@ -1,13 +1,22 @@
-"""Compiling a whole program with the options that we give XLA."""
+"""Compiling a whole program: the options that we give XLA, and the care that a user's code needs.
 
+JAX traces a function once, but Python code may read anything that has changed since. So a program
+that holds a user's code is traced anew, and compiled again if it then comes out differently.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, cast
+import hashlib
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from wpcn_jax.numerics.batching import Function
+from wpcn_jax.numerics.arrays import Tree
 
 WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA would use half of AVX-512's width. Other processors keep their own."""
@@ -15,17 +24,101 @@ WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 KERNELS_IN_TURN: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 """Tiny kernels that share buffers mostly stay on one thread. Waking another takes far longer."""
 
+_FOR_USER_CODE = WIDEST_VECTORS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""These fusions can miscompile a matrix product and a sum of squares (JAX's issue 39103)."""
+
+
+@dataclasses.dataclass(eq=False)
+class Run:
+    """A stretch of work, such as a sweep, in which a user's code is traced only once.
+
+    Attributes:
+        traces: The hash of each program with such code that was called. The caller may clear it.
+    """
+
+    traces: set[str] = dataclasses.field(default_factory=set)
+
+
+_RUN = contextvars.ContextVar[Run | None]("run", default=None)
+_VERSION = jax.make_user_context()
+"""Part of the key of all JAX's caches, so it also reaches a user's own `jit` inside their code."""
+_HASHES = weakref.WeakKeyDictionary[Any, tuple[str, bool]]()
+
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
+_OUTERMOST = contextvars.ContextVar("outermost", default=_NOT_TRACING)
 
 
-def jit_with_widest_vectors(function: Function, static_argnums: Sequence[int] = ()) -> Function:
-    """`jax.jit` with `WIDEST_VECTORS`, except in a caller's program, where JAX refuses options."""
-    part = jax.jit(function, static_argnums=static_argnums)
-    whole = jax.jit(function, static_argnums=static_argnums, compiler_options=WIDEST_VECTORS)
+def jit_whole(
+    function: Callable[..., Tree], static_argnums: Sequence[int] = (), anew: bool = True
+) -> Callable[..., Tree]:
+    """`jax.jit` with our options, except in a caller's program, where JAX refuses any.
+
+    Unless `anew` is False, a user's code among the arguments is traced again in each `Run`.
+    """
+    part, ours, users = (
+        jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+        for options in (None, WIDEST_VECTORS, _FOR_USER_CODE)
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (whole if get_opaque_trace_state() == _NOT_TRACING else part)(*arguments)
+        is_whole, version = get_opaque_trace_state() == _OUTERMOST.get(), None
+        is_users = any(map(_is_user_code, jax.tree.leaves(arguments, is_leaf=_is_user_code)))
+        if is_users and anew:
+            if not is_whole:
+                return function(*arguments)
+            version = version_of(part, *arguments)
+        with _VERSION(version):
+            return ((users if is_users else ours) if is_whole else part)(*arguments)
 
-    return cast(Function, call)
+    return call
+
+
+def version_of(program: Any, *arguments: Any) -> object:
+    """A value that changes whenever a jitted function would do something else."""
+    with tracing_anew() as run:
+        traced = program.trace(*arguments)
+        if traced.jaxpr not in _HASHES:
+            text = traced.lower().as_text()
+            _HASHES[traced.jaxpr] = hashlib.sha256(text.encode()).hexdigest(), "callback" in text
+    digest, calls_python = _HASHES[traced.jaxpr]
+    run.traces.add(digest)
+    return run if calls_python else digest
+
+
+@contextlib.contextmanager
+def one_run() -> Iterator[Run]:
+    """A block that is a new `Run`."""
+    before = _RUN.set(run := Run())
+    try:
+        yield run
+    finally:
+        _RUN.reset(before)
+
+
+@contextlib.contextmanager
+def tracing_anew() -> Iterator[Run]:
+    """A block in which JAX reuses nothing from before the present `Run`, or from before now."""
+    run = _RUN.get() or Run()
+    with _VERSION(run):
+        yield run
+
+
+@contextlib.contextmanager
+def only_batching() -> Iterator[None]:
+    """A block under `vmap` alone, where a program is still compiled as a whole."""
+    before = _OUTERMOST.set(get_opaque_trace_state())
+    try:
+        yield
+    finally:
+        _OUTERMOST.reset(before)
+
+
+def is_of_user(value: Any) -> bool:
+    """Whether a value's class was written outside this package."""
+    return not type(value).__module__.startswith("wpcn_jax.")
+
+
+def _is_user_code(node: Any) -> bool:
+    return getattr(node, "_is_user_code", False)

@@ -1,5 +1,6 @@
 """Calls from several threads at once. XLA alone leaves a CPU idle between short kernels."""
 
+import contextvars
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -39,10 +40,11 @@ def in_threads(
         yield from map(function, items)
         return
     x64, remaining = jax.config.jax_enable_x64, iter(items)  # type: ignore[attr-defined]
+    context = contextvars.copy_context()
 
     def call(item: Item) -> Answer:
-        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            return jax.block_until_ready(function(item))
+        with jax.enable_x64(x64):  # Like the context, it may be local to the caller's thread.
+            return jax.block_until_ready(context.copy().run(function, item))
 
     with ThreadPoolExecutor(threads) as pool:
         running = [pool.submit(call, item) for item in itertools.islice(remaining, threads)]

@@ -140,7 +140,7 @@ def _draw_nodes(
         axes.set_yticks(nodes, [str(name)[:16] for name in names or nodes], parse_math=False)
     else:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(xlabel=measure_label("throughput"), ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
+    axes.set(xlabel=measure_label("node_throughput"), ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
     axes.grid(False, axis="y")
 
 

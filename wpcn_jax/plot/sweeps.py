@@ -21,7 +21,11 @@ from wpcn_jax.schemes.catalogue import SCHEMES
 Settings = Mapping[str, Any]
 
 _SCHEME_KEYS = ("scheme", *(f.name for kind in SCHEMES.values() for f in dataclasses.fields(kind)))
-_MOST_MARKERS = 15
+_MOST_MARKERS = 30
+_MOST_NAMES = 25
+_UNNAMED: dict[str, Any] = {"color": "0.75", "marker": ".", "ms": 2, "lw": 0.5, "zorder": 1}
+"""The curves beyond those that a legend can tell apart."""
+_OFF_SCALE: dict[str, Any] = {"marker": "v", "color": "0.35", "mfc": "white", "linestyle": ""}
 _CROSS: dict[str, Any] = {
     "marker": "x",
     "color": "red",
@@ -49,6 +53,9 @@ class InfeasiblePoint(CurvePoint):
     """A point whose scheme breaks a constraint. It is crossed out."""
 
 
+Placed = list[tuple[float, CurvePoint]]
+
+
 @styled
 def curves(
     points: Sequence[CurvePoint],
@@ -71,7 +78,7 @@ def curves(
         x: The setting. None takes `p_avg`, or else the one with the most values.
         y: The measure that the points hold, for the axis's label.
         log_x: None is logarithmic where the values span two decades.
-        log_y: Values of 0 are then left out.
+        log_y: Values of 0 then stand on the axis.
         units: The unit in which to show each setting, such as {"p_avg": "dBm"}.
 
     Returns:
@@ -99,13 +106,21 @@ def curves(
     axes = figure.add_subplot()
     positions = _horizontal_axis(axes, x, xs, units.get(x, ""), log_x)
     by_scheme, by_family = _looks(schemes, families)
+    values, unnamed = [point.throughput for point in points], []
+    log_y = log_y and any(value > 0 for value in values)
+    # Names have nothing between them.
+    joined: dict[str, Any] = {} if all(map(is_number, xs)) else {"linestyle": ""}
     for (scheme, family), curve in groups.items():
+        placed = sorted(((positions[p.settings[x]], p) for p in curve), key=lambda item: item[0])
         if scheme in by_scheme and family in by_family:
-            look = by_scheme[scheme] | by_family[family]
-            _draw_curve(axes, [(positions[p.settings[x]], p) for p in curve], look, log_y)
-    _vertical_axis(axes, y, [point.throughput for point in points], log_y)
-    if (drawn := len(axes.containers)) < len(groups):
-        axes.set_title(f"The first {drawn} of {len(groups)} curves")
+            _draw_curve(axes, placed, by_scheme[scheme] | by_family[family] | joined, log_y)
+        else:
+            unnamed += [*((at, point.throughput) for at, point in placed), (math.nan, math.nan)]
+        _mark(axes, placed, log_y)
+    if unnamed:
+        axes.plot(*zip(*unnamed, strict=True), **_UNNAMED | joined)
+    is_weighted = any(np.any(np.not_equal(each.get("node_weights", 1), 1)) for each in settings)
+    _vertical_axis(axes, y, values, log_y, is_weighted)
 
     def named(keys: list[str], values: tuple) -> str:
         chosen = dict(zip(keys, values, strict=True))
@@ -114,7 +129,7 @@ def curves(
     entries = {}
     if len(schemes) > 1 or len(families) == 1:
         entries = {named(primary, key): look for key, look in by_scheme.items()}
-    elif primary and not axes.get_title():
+    elif primary:
         axes.set_title(named(primary, schemes[0]))
     if len(families) > 1:
         # Blank entries keep the schemes and the settings in separate columns.
@@ -122,6 +137,10 @@ def curves(
         entries |= {" " * (n + 1): {"linestyle": ""} for n in range(blanks)}
         grey = {"color": "0.35", "marker": "o" if len(families) > len(DASHES) else ""}
         entries |= {named(secondary, key): grey | look for key, look in by_family.items()}
+    if unnamed:
+        entries[f"{len(groups) - len(axes.containers)} more curves"] = _UNNAMED
+    if log_y and any(value <= 0 for value in values):
+        entries["0 or less"] = _OFF_SCALE
     if any(isinstance(point, InfeasiblePoint) for point in points):
         entries["Infeasible"] = _CROSS
     if any(entries):
@@ -192,11 +211,19 @@ def _looks(schemes: list[tuple], families: list[tuple]) -> tuple[dict, dict]:
 def _horizontal_axis(
     axes: Axes, key: str, values: list[Any], unit: str, logarithmic: bool | None
 ) -> dict[Any, Any]:
-    """Each value's position: a number in its unit, or else a name."""
+    """Each value's position: a number in its unit, or else the place of its name."""
     if not all(map(is_number, values)):
         axes.set_xlabel(labels.axis_label(key) if key != "scheme" else "")
-        axes.margins(x=0.5 / len(values))
-        return {v: labels.value_label(key, v, unit).replace(" ", "\n") for v in values}
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        names, every = (
+            [labels.value_label(key, v, unit) for v in values],
+            -(-len(values) // _MOST_NAMES),
+        )
+        if len(names) > 6:
+            axes.set_xticks(range(0, len(names), every), names[::every], rotation=90)
+        else:
+            axes.set_xticks(range(len(names)), [name.replace(" ", "\n") for name in names])
+        return {value: place for place, value in enumerate(values)}
     unit = "" if is_decibels(unit) and min(values) <= 0 else unit
     positions = {value: in_unit(key, value, unit) if unit else value for value in values}
     if logarithmic is None:
@@ -213,9 +240,14 @@ def _horizontal_axis(
     return positions
 
 
-def _vertical_axis(axes: Axes, measure: str, values: list[float], logarithmic: bool) -> None:
-    axes.set_ylabel(labels.measure_label(measure))
-    if logarithmic and any(value > 0 for value in values):
+def _vertical_axis(
+    axes: Axes, measure: str, values: list[float], logarithmic: bool, is_weighted: bool
+) -> None:
+    label = labels.measure_label(measure)
+    axes.set_ylabel(
+        f"Weighted {label.lower()}" if is_weighted and measure == "throughput" else label
+    )
+    if logarithmic:
         axes.set_yscale("log")
     elif not any(value < 0 for value in values):
         axes.set_ylim(bottom=0)
@@ -223,28 +255,34 @@ def _vertical_axis(axes: Axes, measure: str, values: list[float], logarithmic: b
         axes.yaxis.set_major_formatter(EngFormatter())
 
 
-def _draw_curve(axes: Axes, curve: list[tuple[Any, CurvePoint]], look: dict, log_y: bool) -> None:
-    if isinstance(curve[0][0], str):
-        look = look | {"linestyle": ""}  # Names have nothing between them.
-    else:
-        curve = sorted(curve, key=lambda item: item[0])
-    values = np.array([point.throughput for _, point in curve])
+def _draw_curve(axes: Axes, curve: Placed, look: dict, log_y: bool) -> None:
+    values = np.array([point.throughput for _, point in curve], float)
+    values = np.where(values > 0, values, np.nan) if log_y else values
     errors = [1.96 * (point.std_error or 0) for _, point in curve]
-    every = -(-len(curve) // _MOST_MARKERS)
+    # A long curve's markers are thinned, but only where a line passes through the point.
+    known = np.pad(np.isfinite(values), 1)
+    is_on_line = (known[:-2] | known[2:]) & (look.get("linestyle") != "")
+    marked = ~is_on_line | (np.arange(len(curve)) % -(-len(curve) // _MOST_MARKERS) == 0)
     axes.errorbar(
         [position for position, _ in curve],
-        np.where(values > 0, values, np.nan) if log_y else values,
+        values,
         errors if any(errors) else None,
         capsize=1.5,
         elinewidth=0.7,
-        markevery=every,
-        errorevery=every,
+        markevery=None if marked.all() else marked,
+        errorevery=marked,
         **look,
     )
+
+
+def _mark(axes: Axes, curve: Placed, log_y: bool) -> None:
+    """Cross out the infeasible points, and put those that have no height on the axis."""
+    on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
     for position, point in curve:
-        if isinstance(point, InfeasiblePoint) and math.isfinite(point.throughput):
-            axes.plot([position], [point.throughput], **_CROSS)
-        elif isinstance(point, InfeasiblePoint):  # With no value, it stands on the axis.
-            axes.plot(
-                [position], [0], transform=axes.get_xaxis_transform(), clip_on=False, **_CROSS
-            )
+        is_off_scale = log_y and point.throughput <= 0
+        if isinstance(point, InfeasiblePoint):
+            has_height = math.isfinite(point.throughput) and not is_off_scale
+            where = {} if has_height else on_axis
+            axes.plot([position], [point.throughput if has_height else 0], **where, **_CROSS)
+        elif is_off_scale:
+            axes.plot([position], [0], **on_axis, **_OFF_SCALE)

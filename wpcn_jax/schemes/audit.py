@@ -1,4 +1,4 @@
-"""The audit of a user's scheme: what it returns, and which constraints that breaks."""
+"""The audit of a scheme that claims no optimum: what it returns, and which limits that breaks."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +12,10 @@ from wpcn_jax.model.allocation import (
     CONSTRAINTS,
     Allocation,
     AnyAllocation,
+    AnyShares,
     EnergyShares,
     Shares,
+    Violations,
     audit_tolerance,
     overspending,
     shares_of,
@@ -21,7 +23,7 @@ from wpcn_jax.model.allocation import (
 )
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import EpochFlags, PerLink
+from wpcn_jax.model.shapes import EpochFlags, PerEpoch, PerLink
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
@@ -45,9 +47,37 @@ def shares_in(problem: Problem, returned: Any) -> Shares:
     # Dividing by a silent epoch's tau0 would turn a solver's rounding into any power at all.
     energy, tau0, tau = shares[:3]
     slack = audit_tolerance(energy)
-    holds = (energy >= -slack) & (energy <= tau0 + slack)
+    holds = (energy >= -slack * _energy_scale(problem, shares)) & (energy <= tau0 + slack)
     rounded = jnp.clip(quotient_or_zero(energy, tau0), 0, 1)
     return Shares(jnp.where(holds, rounded, energy / jnp.maximum(tau0, slack)), tau0, tau)
+
+
+def radiated(shares: AnyShares) -> PerEpoch:
+    """Each epoch's energy. A negative one is no credit to the budget."""
+    return jnp.where(shares.energy < 0, 0, shares.energy)
+
+
+def figures(problem: Problem, shares: AnyShares, overdrawn: PerLink | None = None) -> Violations:
+    """How far anyone's shares break each constraint, on scales that no huge `p_max` can hide."""
+    model = Coefficients.of(problem)
+    found = violations(model, shares, overdrawn)
+    below_zero = -jnp.minimum(shares[0], shares.energy) / _energy_scale(problem, shares)
+    return found._replace(
+        average_power=_overspent(problem.p_avg, problem.p_max, model.mean(radiated(shares))),
+        negativity=jnp.maximum(found.negativity, below_zero),
+    )
+
+
+def _energy_scale(problem: Problem, shares: AnyShares) -> Scalar:
+    """The mean energy that is spent, but at least the lesser of a watt and the power limits."""
+    watts = jnp.minimum(jnp.where(problem.p_avg > 0, problem.p_avg, 1), 1)
+    return jnp.clip(jnp.maximum(radiated(shares).mean(), watts / problem.p_max), max=1)
+
+
+def _overspent(p_avg: Scalar, p_max: Scalar, energy: Scalar) -> Scalar:
+    """The excess relative to the budget. With none, it is relative to a watt or a lower peak."""
+    unit = jnp.minimum(p_max, 1)
+    return overspending(p_avg / unit, energy * (p_max / unit))
 
 
 @jax.jit
@@ -62,12 +92,12 @@ def measured(problem: Problem, shares: Shares, multiplier: Scalar) -> Solution:
 
 
 def broken_epochs(
-    model: Coefficients, shares: Shares, overdrawn: PerLink | None = None
+    problem: Problem, shares: Shares, overdrawn: PerLink | None = None
 ) -> dict[str, EpochFlags]:
     """The epochs that break each of their own constraints, or whose arrays are not finite."""
-    figures = violations(model, shares).by_name()
-    del figures["average_power"]
-    broken = {name: figure > audit_tolerance(figure) for name, figure in figures.items()}
+    by_name = figures(problem, shares).by_name()
+    del by_name["average_power"]
+    broken = {name: figure > audit_tolerance(figure) for name, figure in by_name.items()}
     if overdrawn is not None:
         broken["stored_energy"] = ~(overdrawn <= audit_tolerance(overdrawn)).all(axis=0)
     return broken | {
@@ -77,9 +107,9 @@ def broken_epochs(
     }
 
 
-def overspent(budget: Scalar, spent: Scalar) -> dict[str, Scalar]:
+def overspent(p_avg: Scalar, p_max: Scalar, energy: Scalar) -> dict[str, Scalar]:
     """The audit's entry for the budget: the relative excess, or 0 within the tolerance."""
-    excess = overspending(budget, spent)
+    excess = _overspent(p_avg, p_max, energy)
     return {"average_power": jnp.where(excess > audit_tolerance(excess), excess, 0)}
 
 
@@ -87,9 +117,24 @@ def overspent(budget: Scalar, spent: Scalar) -> dict[str, Scalar]:
 def of_allocation(problem: Problem, allocation: Allocation) -> dict[str, Scalar]:
     """The whole audit: `overspent`, and the share of each kind of `broken_epochs`."""
     model, shares = Coefficients.of(problem), shares_in(problem, allocation)
-    broken = broken_epochs(model, shares, objective.outcome_of(problem, shares).overdrawn)
+    broken = broken_epochs(problem, shares, objective.outcome_of(problem, shares).overdrawn)
     counted = {name: flags.mean(dtype=problem.dtype) for name, flags in broken.items()}
-    return counted | overspent(model.budget, model.mean(shares.energy))
+    return counted | overspent(problem.p_avg, problem.p_max, model.mean(radiated(shares)))
+
+
+def exceeds(throughput: Any, bound: Any, tolerance: float) -> Any:
+    """Whether a throughput is further above a true bound than violations of this size explain."""
+    return throughput > bound + 10 * tolerance * (bound + (bound == 0).astype(bound.dtype))
+
+
+def beside_optimum(
+    throughput: float, optimum: float, optimums_gap: float, dtype: np.dtype
+) -> tuple[float, str | None]:
+    """A throughput's gap below the optimum, and the fault in words if it beats the bound."""
+    bound = np.float64(optimum / (1 - optimums_gap) if optimums_gap < 1 else np.inf)
+    fault = f"it earns {throughput:.6g} bit/symbol, above the proved bound of {bound:.6g}"
+    is_above = exceeds(throughput, bound, audit_tolerance(np.zeros((), dtype)))
+    return (optimum - throughput) / optimum if optimum else 0.0, fault if is_above else None
 
 
 def broken_constraint(audit: Mapping[str, Any]) -> str | None:
@@ -111,5 +156,6 @@ def broken_constraint(audit: Mapping[str, Any]) -> str | None:
 def _array(name: str, value: Any) -> jax.Array:
     if value is None:  # As the value of a CVXPY variable is, if its solver failed.
         raise ValueError(f"The allocation's {name} is None. Give an array.")
-    is_tensor = hasattr(value, "detach")
-    return jnp.asarray(value.detach().cpu().numpy() if is_tensor else value)
+    value = value.detach().cpu().numpy() if hasattr(value, "detach") else value
+    # JAX may go on reading a NumPy array, which the scheme may use again.
+    return jnp.asarray(value.copy() if isinstance(value, np.ndarray) else value)

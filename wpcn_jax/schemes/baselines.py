@@ -104,8 +104,8 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
     is max-min of the long-run means, which lets nodes wait for good epochs, and is much higher.
 
     Args:
-        problem: The network and its gains, without batteries. Node weights have no effect, and a
-            node is left out of an epoch in which it has no gain.
+        problem: The network and its gains, without batteries. Node weights have no effect. An
+            epoch in which a node has no gain has a common rate of 0, and stays silent.
 
     Returns:
         The allocation, with the `gap` of the mean of the epochs' lowest rates. With an array it

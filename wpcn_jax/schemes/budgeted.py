@@ -13,6 +13,7 @@ from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import Scalar, rows, select
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
 from wpcn_jax.numerics.search import Search, find_price, highest_price, secant
 from wpcn_jax.schemes import audit
@@ -71,7 +72,7 @@ class Budgeted(Streamed):
         return True
 
     def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
-        return _within_budget(self, problem, key)
+        return _compiled(self, problem, key)
 
     def _shares_at(self, problem: Problem, price: Scalar, key: Key) -> Shares:
         # The search also tries 0 and infinity, where a rule may give 0 times infinity.
@@ -81,7 +82,6 @@ class Budgeted(Streamed):
 
 
 @jax.custom_jvp
-@jax.jit
 def _within_budget(scheme: Budgeted, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
     model = Coefficients.of(problem)
 
@@ -101,6 +101,9 @@ def _refuse_derivative(*_: Any) -> NoReturn:
     raise NotImplementedError(
         "The price of a Budgeted scheme has no derivative. Differentiate `decide` at a fixed price."
     )
+
+
+_compiled = jit_whole(_within_budget)
 
 
 def _mixed(model: Coefficients, low: Shares, high: Shares, fraction: Scalar) -> Shares:

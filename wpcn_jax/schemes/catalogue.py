@@ -51,6 +51,8 @@ class _PlainFunction(Scheme):
 
     function: UserFunction = dataclasses.field(metadata={"static": True})
 
+    _is_user_code = True
+
     def allocate(self, problem: Problem, key: Key) -> Allocation:
         return self.function(problem, **{"key": key} if takes_key(self._rule) else {})
 

@@ -14,6 +14,7 @@ from wpcn_jax.model.allocation import Allocation, AnyShares
 from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem, epoch_arrays, varying_arrays, with_arrays
 from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.schemes import audit
 from wpcn_jax.schemes.scheme import Key, Scheme
@@ -61,10 +62,13 @@ class Causal(Scheme):
         """
         self._require(model_of(problem))
         with jax.default_device(stepping_device((self, problem, key))):
-            unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
-            return _scanned(self, self.init(with_arrays(problem, unseen)), problem, key)
+            return _scanned(self, self._first_state(problem), problem, key)
 
     _is_traceable = True
+
+    def _first_state(self, problem: Problem) -> Any:
+        unseen = jax.tree.map(jnp.zeros_like, varying_arrays(problem)) | {"epoch_weights": None}
+        return self.init(with_arrays(problem, unseen))
 
     @property
     def _rule(self) -> Callable[..., Any]:
@@ -90,7 +94,7 @@ def lasting_one(epoch: Problem) -> Problem:
     return with_arrays(epoch, {"epoch_weights": None, "epoch_duration": one})
 
 
-@jax.jit
+@jit_whole
 def _scanned(scheme: Causal, state: Any, problem: Problem, key: Key) -> Allocation:
     def step(before: tuple[Any, Arrays], given: tuple[Arrays, Key]) -> tuple[Any, Allocation]:
         epoch = with_arrays(problem, rows(given[0], None) | before[1])

@@ -12,10 +12,9 @@ from wpcn_jax.model.allocation import (
     AnyAllocation,
     AnyShares,
     Violations,
+    audit_tolerance,
     shares_of,
-    violations,
 )
-from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.objective import outcome_of, throughput_of
 from wpcn_jax.model.problem import Problem
@@ -23,6 +22,7 @@ from wpcn_jax.model.shapes import PerEpoch, Table
 from wpcn_jax.model.solution import Solution, default_tolerance
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.schemes import audit
 from wpcn_jax.solvers import solve
 
 
@@ -38,14 +38,15 @@ class Certificate:
         upper_bound: No feasible allocation exceeds this, by weak duality. In bit/symbol.
         gap: (upper_bound - throughput) / upper_bound. Below 0 only if a constraint is broken.
         violation: The worst of the figures below.
-        feasible: Whether `violation` is within the tolerance.
-        average_power: The mean power's excess over `p_avg`, relative to it.
+        feasible: Whether `violation` is within the tolerance, and `throughput` within the bound.
+        average_power: The mean power's excess over `p_avg`, relative to it. A negative power
+            counts as 0.
         peak_power: Each epoch's excess over `p_max`, relative to it, `(epochs,)`. For an
             `EnergyAllocation`, the excess of energy / p_max over `tau0`.
         time_sum: The excess of each epoch's shares over a sum of 1, `(epochs,)`. Unused time is
             feasible.
-        negativity: The size of each epoch's most negative share, or power over `p_max`,
-            `(epochs,)`.
+        negativity: The size of each epoch's most negative share, or of a negative power relative
+            to the mean power that is spent, `(epochs,)`.
         stored_energy: With batteries, how far each node's `spent` lies outside 0 to its level,
             `(epochs, nodes)`. It is relative to that level, but at least to the lesser of the
             node's mean income in an epoch and its capacity. Otherwise None.
@@ -113,7 +114,9 @@ def certify(
     figures, violation = _measure(problem, shares)
     bound = upper_bound_of(solve(problem))
     value = throughput_of(problem, shares)
-    feasible = violation <= (default_tolerance(value) if tolerance is None else tolerance)
+    tolerance = default_tolerance(value) if tolerance is None else tolerance
+    beats_bound = audit.exceeds(value, bound, max(tolerance, audit_tolerance(value)))
+    feasible = (violation <= tolerance) & ~beats_bound
     return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
 
 
@@ -128,5 +131,5 @@ def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:
 
 @jax.jit
 def _measure(problem: Problem, shares: AnyShares) -> tuple[Violations, Scalar]:
-    figures = violations(Coefficients.of(problem), shares, outcome_of(problem, shares).overdrawn)
+    figures = audit.figures(problem, shares, outcome_of(problem, shares).overdrawn)
     return figures, figures.worst()

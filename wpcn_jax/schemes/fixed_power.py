@@ -98,10 +98,11 @@ class ConstantPower(AtAveragePower):
 
 
 class EqualTime(AtAveragePower):
-    """Equal time shares at `p_avg`. Nothing is optimised, so the bound equals the throughput."""
+    """Equal time shares at `p_avg`. It optimises nothing, so it is audited like a user's scheme."""
 
     label = "Equal time"
     _name = "equal-time"
+    _is_audited = True
 
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
         tau = jnp.broadcast_to(model.is_node / (model.nodes + 1), model.gain.shape)

@@ -4,13 +4,13 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.schemes import audit
 from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.schemes.streamed import Streamed
@@ -66,6 +66,6 @@ class Memoryless(Streamed):
         return audit.shares_in(problem, self.decide(problem, key))
 
 
-@jax.jit
+@jit_whole
 def _allocation(scheme: Memoryless, problem: Problem, key: Key) -> Allocation:
     return scheme._shares_at(problem, jnp.zeros_like(problem.p_avg), key).in_watts(problem)

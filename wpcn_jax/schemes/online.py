@@ -21,17 +21,17 @@ from wpcn_jax.measures import Summary, optimum_error
 from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.compatibility import Model, model_of, require
-from wpcn_jax.model.duality import relative_gap
 from wpcn_jax.model.fields import Numbers
-from wpcn_jax.model.objective import epoch_rates, throughput
 from wpcn_jax.model.problem import Problem, epoch_arrays, is_valid, with_arrays
-from wpcn_jax.model.solution import CAUSAL, Solution, Status, status_name
+from wpcn_jax.model.shapes import sum_nodes
+from wpcn_jax.model.solution import CAUSAL
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.model.validation import as_real_array
 from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, rows, select
 from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.entry_points import entry_point
-from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.precision import factor_within, quotient, quotient_or_zero
+from wpcn_jax.numerics.reductions import Tally
 from wpcn_jax.schemes.causal import Causal, carried_fields, first_fields, lasting_one
 from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.solvers import optimum_at_price, solve
@@ -55,6 +55,8 @@ class OnlineState:
     _debt: Scalar
     _elapsed: Scalar
     _longest: Scalar
+    _spent: Tally
+    _most_spent: Scalar
     _learnt: Learnt | None
     _structure: Structure = dataclasses.field(metadata={"static": True})
 
@@ -73,9 +75,9 @@ class OnlineState:
 def online(problem: Problem, memory: float = math.inf) -> Allocation:
     """Decide each epoch from that epoch and the earlier ones, while learning the multiplier.
 
-    At every moment it has spent at most 0.4% more than the budget so far, plus one epoch at
-    `p_max`. An epoch that would pass that limit stays silent, or with batteries charges for less
-    time. Epoch weights count as durations.
+    It keeps the problem's budget: the epoch that reaches it takes what is left. On the way it may
+    run ahead, by 0.4% of the budget so far and one epoch at `p_max`. An epoch that would pass that
+    limit stays silent, or with batteries charges for less time. Epoch weights count as durations.
 
     Args:
         problem: The epochs, in the order in which they arrive.
@@ -109,6 +111,8 @@ def step(
     arrivals: Numbers | None = None,
 ) -> tuple[OnlineState, Allocation]:
     """Decide one epoch. The signature suits `lax.scan`.
+
+    It knows no last epoch, so at any time it may be ahead of the budget, as far as `online` may.
 
     Args:
         state: From `init` or the last step. With batteries, it follows their levels.
@@ -150,7 +154,7 @@ def step(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Online(Causal):
-    """The scheme of `wpcn_jax.online`. It may overspend a little, so it is not audited.
+    """The scheme of `wpcn_jax.online`.
 
     Attributes:
         memory: For a drifting channel, about how many epochs to remember.
@@ -160,7 +164,6 @@ class Online(Causal):
 
     label = "Online"
     _name = "online"
-    _is_audited = False
 
     def __post_init__(self) -> None:
         if not is_traced(self.memory) and not self.memory >= 1:
@@ -174,7 +177,7 @@ class Online(Causal):
         first = rows(epoch_arrays(problem), slice(1)) | first_fields(problem)
         zero = jnp.zeros_like(problem.gains[0, 0])
         learnt = Learnt.at_first(problem) if isinstance(problem, BatteryProblem) else None
-        counts = zero + self.memory, zero, zero, zero, zero
+        counts = zero + self.memory, zero, zero, zero, zero, Tally(zero, zero), zero + math.inf
         return OnlineState(
             with_arrays(problem, first | blank), *counts, learnt, Structure.of(problem)
         )
@@ -182,20 +185,15 @@ class Online(Causal):
     def step(self, state: OnlineState, epoch: Problem, key: Key) -> tuple[OnlineState, Allocation]:
         return _step(state, epoch, _duration(epoch))
 
-    def _solution(self, problem: Problem, key: Key = None) -> Solution:
-        """The solution, with the offline optimum's multiplier and status, and its gap to that."""
-        allocation, offline = self.allocate(problem), solve(problem)
-        value = throughput(problem, allocation)
-        return dataclasses.replace(
-            offline,
-            allocation=allocation,
-            rates=epoch_rates(problem, allocation),
-            throughput=value,
-            gap=relative_gap(offline.throughput, value),
-        )
+    def _first_state(self, problem: Problem) -> OnlineState:
+        state, weights = super()._first_state(problem), problem.epoch_weights
+        duration = problem.epochs if weights is None else weights.sum()
+        whole = jnp.zeros_like(state._debt) + quotient(problem.p_avg, problem.p_max) * duration
+        return dataclasses.replace(state, _most_spent=whole)
 
-    def _verdict(self, summary: Summary) -> tuple[str, None]:
-        return CAUSAL if np.isfinite(summary.gap).all() else status_name(Status.INACCURATE), None
+    def _verdict(self, summary: Summary) -> tuple[str, str | None]:
+        status, broken = super()._verdict(summary)
+        return status if broken else CAUSAL, broken
 
     def _std_error(self, problem: Problem) -> float | None:
         """The offline optimum's standard error, since it settles on the same multiplier."""
@@ -211,7 +209,8 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     epoch = lasting_one(epoch)
     valid = is_valid(epoch) & (weight >= 0) & jnp.isfinite(weight)
     model = Coefficients.of(epoch, state._structure)
-    typical, budget = typical_price(Epochs.of(model)), model.budget
+    epochs, budget = Epochs.of(model), model.budget
+    typical = typical_price(epochs)
     price = jnp.where(state._price > 0, state._price, typical)
 
     elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
@@ -220,10 +219,11 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     limit = longest + _OVERDRAFT * budget * elapsed
     allowance = jnp.where(budget > 0, limit - state._debt + weight * budget, 0)
     epoch = with_arrays(epoch, {"epoch_duration": weight})
+    left = state._spent.short_of(state._most_spent)
     if state._learnt is None:
-        wanted, shares, learnt = *_at_price(model, price, weight, allowance), None
+        wanted, shares, learnt = *_at_price(epochs, price, weight, allowance, left), None
     else:
-        most = jnp.clip(quotient_or_zero(allowance, weight), 0, 1)
+        most = jnp.clip(quotient_or_zero(jnp.minimum(allowance, left), weight), 0, 1)
         wanted, shares, learnt = state._learnt.step(epoch, price, most, unit, horizon)
     debt = state._debt + weight * (shares.energy[0] - budget)
 
@@ -237,6 +237,7 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
         "_debt": debt,
         "_elapsed": elapsed,
         "_longest": longest,
+        "_spent": state._spent.plus(weight * shares.energy[0]),
         "_learnt": learnt,
     }
     # Only what changes is selected, or `vmap` would batch the network's constants too.
@@ -247,14 +248,24 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
 
 
 def _at_price(
-    model: Coefficients, price: Scalar, weight: Scalar, allowance: Scalar
+    epochs: Epochs, price: Scalar, weight: Scalar, allowance: Scalar, left: Scalar
 ) -> tuple[Scalar, Shares]:
-    """The energy wanted without batteries, and the shares, which are silent if it is too much."""
-    shares = optimum_at_price(model, price).shares
-    silent = shares._replace(
-        power_fraction=0 * shares.power_fraction,
-        tau0=0 * shares.tau0,
-        tau=model.split(jnp.ones_like(shares.tau0)),
-    )
+    """The energy wanted without batteries, and the shares.
+
+    They are silent if that is past the allowance, and take no more than is left of the budget.
+    """
+    model, shares = epochs.model, optimum_at_price(epochs.model, price).shares
     wanted = shares.energy[0]
-    return wanted, select((weight * wanted <= allowance) & (model.budget > 0), shares, silent)
+    is_allowed = (weight * wanted <= allowance) & (model.budget > 0)
+    used = jnp.where(is_allowed, factor_within(jnp.minimum(left, weight), weight * wanted), 0)
+    # The nodes take the time that charging gives up, for as long as it earns more than it costs.
+    tau0 = used * shares.tau0
+    filling = shares.tau * quotient_or_zero(1 - tau0, sum_nodes(shares.tau))[None]
+    harvest = model.linear_for(shares.power_fraction, shares.beam).gain * used * wanted
+    longest = quotient(harvest, epochs.consumption(epochs.threshold_point))
+    less = shares._replace(
+        power_fraction=jnp.where(used > 0, shares.power_fraction, 0),
+        tau0=tau0,
+        tau=jnp.where(used > 0, jnp.minimum(filling, longest), model.split(jnp.ones_like(tau0))),
+    )
+    return wanted, select(used < 1, less, shares)

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, status_name
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Scalar
-from wpcn_jax.numerics.compiling import jit_with_widest_vectors
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.schemes.scheme import Key, Scheme
 
 Solve = Callable[[Problem], Solution]
@@ -39,7 +39,16 @@ class Proved(Scheme):
 
     def _solution(self, problem: Problem, key: Key = None) -> Solution:
         self._require(model_of(problem))
-        return at_shared_size(functools.partial(_solution, self, Structure.of(problem)), problem)
+
+        def compiled(padded: Problem, nodes: Scalar | None) -> Solution:
+            scheme = self._padded(problem.nodes, padded)
+            return _solution(scheme, Structure.of(problem), padded, nodes)
+
+        return at_shared_size(compiled, problem)
+
+    def _padded(self, nodes: int, padded: Problem) -> Self:
+        """The scheme for a padded problem, in types and shapes that share its program."""
+        return self
 
     def _from_optimum(self, problem: Problem, solve: Solve, call: Call) -> Solution | None:
         """The solution by way of `solve`, if there is one. It spares a command some compiling.
@@ -52,10 +61,12 @@ class Proved(Scheme):
         return self._title
 
     def _verdict(self, summary: Summary) -> tuple[str, str | None]:
+        if self._is_audited:
+            return super()._verdict(summary)
         return status_name(np.max(summary.status)), None
 
 
-@functools.partial(jit_with_widest_vectors, static_argnums=[1])
+@functools.partial(jit_whole, static_argnums=[1], anew=False)
 def _solution(
     scheme: Proved, structure: Structure, problem: Problem, nodes: Scalar | None
 ) -> Solution:

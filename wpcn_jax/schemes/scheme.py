@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -15,6 +16,7 @@ from wpcn_jax.model.compatibility import EVERY_MODEL, Model, model_of, require
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import FEASIBLE, INFEASIBLE, Solution
 from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.compiling import is_of_user, tracing_anew
 from wpcn_jax.numerics.pytrees import Parameters
 from wpcn_jax.schemes import audit
 from wpcn_jax.user_code.errors import blaming, located
@@ -68,6 +70,7 @@ class Scheme(Parameters, abc.ABC):
     """Of a built-in scheme, in a study and on the command line."""
     _note: ClassVar[str] = ""
     """What a command prints below a table that holds the scheme."""
+    _is_user_code: Any = property(is_of_user)
     _is_audited: ClassVar[bool] = True
     _is_traceable: ClassVar[bool] = False
     _has_multiplier: ClassVar[bool] = False
@@ -92,7 +95,7 @@ class Scheme(Parameters, abc.ABC):
 
     def _objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
         with blaming(self._title, self.objective):
-            return self.objective(throughputs, weights)
+            return self.objective(throughputs.copy(), weights.copy())
 
     def _under(self, model: Model) -> "Scheme":
         """The scheme that studies and commands run in its place in this model."""
@@ -119,7 +122,17 @@ class Scheme(Parameters, abc.ABC):
 
     def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
         """The allocation without units, and its multiplier or 0."""
-        return audit.shares_in(problem, self.allocate(problem, key)), jnp.zeros_like(problem.p_avg)
+        return audit.shares_in(problem, self._allocated(problem, key)), jnp.zeros_like(
+            problem.p_avg
+        )
+
+    def _allocated(self, problem: Problem, key: Key) -> Allocation:
+        """`allocate`. A user's code gets a copy, since PyTorch can write into JAX's buffers."""
+        if not self._is_user_code:
+            return self.allocate(problem, key)
+        copy = jax.device_put(problem, may_alias=False)
+        with tracing_anew():
+            return self.allocate(copy, key)
 
     def _audit(self, problem: Problem, solution: Solution) -> dict[str, Scalar]:
         return audit.of_allocation(problem, solution.allocation) if self._is_audited else {}

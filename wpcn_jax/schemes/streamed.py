@@ -15,12 +15,14 @@ from wpcn_jax.model.problem import Problem, epoch_arrays, with_arrays
 from wpcn_jax.model.shapes import EpochFlags
 from wpcn_jax.numerics.arrays import Scalar, Values, end_to_end, select
 from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.search import Demand
+from wpcn_jax.schemes import audit
 from wpcn_jax.schemes.scheme import Key, Scheme
 from wpcn_jax.solvers import Optimum
 
-CHECKED_EPOCHS = 64
+_CHECKED_EPOCHS = 64
 
 
 class Block(NamedTuple):
@@ -85,7 +87,7 @@ class Streamed(Scheme):
         return BlockDecision(lambda: Optimum.of_any_shares(model, shares), demand, zero)
 
     def _check(self, problem: Problem, key: Key) -> None:
-        rows = np.arange(CHECKED_EPOCHS) % problem.epochs
+        rows = np.arange(_CHECKED_EPOCHS) % problem.epochs
         arrays = {name: np.asarray(v)[rows] for name, v in epoch_arrays(problem).items()}
         prices = np.array(self._checked_prices, problem.dtype)
         with self._blaming():
@@ -99,11 +101,11 @@ class Streamed(Scheme):
 
 def demand_without_slope(model: Coefficients, shares: Shares) -> Demand:
     """The mean energy of a rule that is searched by secants. NaN ends that search."""
-    energy = model.mean(shares.energy)
+    energy = model.mean(audit.radiated(shares))
     return Demand.without_slope(jnp.where(jnp.isinf(energy), jnp.nan, energy))
 
 
-@jax.jit
+@jit_whole
 def _peeks(
     scheme: Streamed, problem: Problem, prices: Values, key: PRNGKeyArray
 ) -> Bool[Array, ""]:

@@ -85,6 +85,7 @@ class GradientAscent(Solver):
     optimizer: "optax.GradientTransformation | None" = None
 
     _takes_padding = False  # It gives every node some time.
+    _is_exact = False
 
     @entry_point
     def history(self, problem: Problem) -> History:

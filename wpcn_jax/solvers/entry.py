@@ -1,5 +1,6 @@
 """The entry points: from a problem to its solution, or to the allocation at a multiplier."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,15 +11,16 @@ from jax.typing import ArrayLike
 from wpcn_jax.epochs import Epochs, respond
 from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of, price_of
-from wpcn_jax.model.compatibility import model_of, require
+from wpcn_jax.model.compatibility import Model, model_of, require
 from wpcn_jax.model.objective import BITS_PER_NAT, in_bits
 from wpcn_jax.model.problem import Problem, is_valid, require_single
 from wpcn_jax.model.shared_sizes import at_shared_size
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Flag, Scalar, constant, is_traced, nan_unless
-from wpcn_jax.numerics.compiling import jit_with_widest_vectors
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.solvers.kkt import Newton
 from wpcn_jax.solvers.merging import find_simplified
 from wpcn_jax.solvers.optimum import Optimum, Solver
@@ -97,11 +99,19 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     return at_shared_size(functools.partial(_allocate, Structure.of(problem), multiplier), problem)
 
 
-@functools.partial(jit_with_widest_vectors, static_argnums=(0, 1))
+@functools.partial(jit_whole, static_argnums=(0, 1), anew=False)
 def _solve(
     structure: Structure, solver: Solver, problem: Problem, nodes: Scalar | None
 ) -> Solution:
-    return solve_as(problem, Coefficients.of(problem, structure, nodes), solver)
+    def solution(problem: Problem, nodes: Scalar | None, solver: Solver = solver) -> Solution:
+        return solve_as(problem, Coefficients.of(problem, structure, nodes), solver)
+
+    # A derivative must know which limits bind. Only a linear harvest settles that in float32.
+    if solver._is_exact and model_of(problem) in (Model.LINEAR, Model.ANTENNAS):
+        return solution(problem, nodes)
+    strict = dataclasses.replace(solver, tolerance=None) if solver._is_exact else Newton()
+    exact = None if strict == solver else functools.partial(solution, solver=strict)
+    return with_float64_derivatives(solution, problem, nodes, exact=exact)
 
 
 @functools.singledispatch
@@ -113,7 +123,7 @@ def solve_as(problem: Problem, model: Coefficients, solver: Solver = Newton()) -
     return solution_of(problem, optimum_within_budget(model, solver), valid)
 
 
-@functools.partial(jit_with_widest_vectors, static_argnums=[0])
+@functools.partial(jit_whole, static_argnums=[0], anew=False)
 def _allocate(
     structure: Structure, multiplier: Scalar, problem: Problem, nodes: Scalar | None
 ) -> Allocation:
@@ -142,7 +152,12 @@ def optimum_at_price(model: Coefficients, price: Scalar) -> Optimum:
         epochs = Epochs.of(model)
         return Optimum.of_response(epochs, respond(epochs, price))
 
-    return find_simplified(find, model, price)
+    best = functools.partial(find_simplified, find)
+    return (
+        best(model, price)
+        if model.is_linear_in_power
+        else with_float64_derivatives(best, model, price)
+    )
 
 
 def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:

@@ -145,6 +145,8 @@ class Solver(abc.ABC):
     _models: ClassVar[Collection[Model]] = WITHOUT_BATTERIES
     _takes_padding: ClassVar[bool] = True
     """Whether empty epochs and nodes leave its result alone."""
+    _is_exact: ClassVar[bool] = True
+    """Whether it ends on the KKT conditions, from which the derivatives follow."""
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not 0 <= self.tolerance < math.inf:

@@ -12,9 +12,12 @@ from wpcn_jax.model import objective
 from wpcn_jax.model.allocation import Shares
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.compatibility import WITHOUT_BATTERIES
+from wpcn_jax.model.problem import Problem, has_antennas
 from wpcn_jax.model.shapes import max_nodes, sum_nodes
+from wpcn_jax.model.solution import Solution
 from wpcn_jax.numerics.arrays import Scalar, constant
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
+from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.schemes.common.balance import balance, common_rate, is_heard
 from wpcn_jax.schemes.common.beam import best_beam
 from wpcn_jax.schemes.fair import Fair
@@ -40,11 +43,18 @@ class CommonThroughput(AtAveragePower):
     def _objective_label(self) -> str:
         return "Lowest throughput"
 
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        if not has_antennas(problem):
+            return super()._solve(problem, model)
+        # Float32 finds an array's beam only roughly, since the common rate is flat around it.
+        return with_float64_derivatives(super()._solve, problem, model)
+
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
-        """The shares for the best mean common rate. A node without gain is left out."""
+        """The shares for the best mean common rate, which is 0 wherever a node has no gain."""
         model = model.at_power(power_fraction)
         beam, beams_bound = (None, math.inf) if model.harvest is None else best_beam(model)
         heard = is_heard(model)
+        heard &= (heard | (model.is_node == 0)).all(axis=0, keepdims=True)
         found = balance(model.linear_for(jnp.ones_like(model.gain[0]), beam))
         rate, sending = common_rate(heard, found)
         any_heard = heard.any(axis=0)

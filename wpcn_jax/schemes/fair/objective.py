@@ -55,6 +55,14 @@ class Fairness(NamedTuple):
         least = jnp.where(self.counted, logs, jnp.inf).min()
         return jnp.where(jnp.isinf(self.alpha), least, self._log_mean(logs, 1 - self.alpha))
 
+    def with_unheard(self, weights: PerNode) -> Scalar:
+        """The factor on the mean once every node with a weight counts, the others with rate 0."""
+        unheard = quotient_or_zero(jnp.where(self.counted, 0, weights).sum(), weights.sum())
+        matters = (self.alpha < 1) & self.counted.any()
+        power = 1 / (1 - jnp.where(matters, self.alpha, 0))
+        factor = jnp.exp(power * jnp.log1p(-jnp.where(matters, unheard, 0)))
+        return jnp.where(matters | (self.counted.any() & (unheard == 0)), factor, 0)
+
     def log_dual(self, prices: Prices) -> Scalar:
         """The logarithm of the dual power mean V*. V is at most the priced throughputs over V*."""
         own = prices[: len(self.units)] * self.units

@@ -83,7 +83,11 @@ def fair_optimum(
     status = earned_status(gap, violation, first.ended, tolerance)
     # At alpha 0 the objective is the weighted sum, as in `solve`, and not the mean.
     in_sum = jnp.where(aim.counted, model.node_weights, 0).sum()
-    scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, 1 / weight_unit), 1)
+    in_mean = (
+        jnp.where(infeasible, 1, own.with_unheard(model.node_weights * model.is_node[:, 0]))
+        / weight_unit
+    )
+    scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, in_mean), 1)
     return found.weighted._replace(
         shares=shares,
         price=price * scale,

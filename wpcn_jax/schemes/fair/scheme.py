@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from wpcn_jax.model.shapes import PerNode
 from wpcn_jax.model.solution import Solution, Status
 from wpcn_jax.numerics.arrays import Scalar, is_traced
 from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.schemes.fair.objective import Fairness
 from wpcn_jax.schemes.fair.optimum import fair_optimum
 from wpcn_jax.schemes.proved import Proved
@@ -36,8 +37,9 @@ def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = N
     """Find the allocation that is alpha-fair in the nodes' long-run throughputs R.
 
     It maximises `sum(node_weights * R**(1 - alpha)) / (1 - alpha)`, subject to `R >= min_rates`.
-    A node with weight 0, or that harvests nothing in any epoch, is left out of the objective. For
-    max-min within each epoch, which is much lower, see `baselines.common_throughput`.
+    A node with weight 0 has no say. One that harvests nothing in any epoch counts with a rate of
+    0, so from alpha 1 on the fair mean is 0. The others are still served fairly, and `gap` is
+    theirs. For max-min within each epoch, which is much lower, see `baselines.common_throughput`.
 
     Args:
         problem: Any model without batteries. It works under `jit`, `vmap` and `grad`.
@@ -87,14 +89,10 @@ class Fair(Proved):
         return None if self.min_rates is None else _MIN_RATES.as_array("min_rates", self.min_rates)
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
-        if self.alpha == 0 and self.min_rates is not None:
-            return super().objective(throughputs, weights)
         return np.asarray(_fair_mean(throughputs, weights, np.float64(self.alpha)))
 
     @property
-    def _objective_label(self) -> str | None:
-        if self.alpha == 0 and self.min_rates is not None:
-            return None
+    def _objective_label(self) -> str:
         return {1: "Proportional-fair mean", np.inf: "Max-min throughput"}.get(
             self.alpha, "Fair mean"
         )
@@ -103,22 +101,28 @@ class Fair(Proved):
         self._require(model_of(problem))
         if self.min_rates is None and not is_traced(self.alpha) and self.alpha == 0:
             return solve(problem)
+        if (shape := np.shape(self._min_rates)) not in ((), (1,), (problem.nodes,)):
+            raise ValueError(
+                f"min_rates has shape {shape}. Give one number, or one for each of the "
+                f"{problem.nodes} nodes."
+            )
+        return Proved._solution(self, problem)
+
+    def _padded(self, nodes: int, padded: Problem) -> Self:
         if (rates := self._min_rates) is not None:
-            if rates.shape not in ((), (1,), (problem.nodes,)):
-                raise ValueError(
-                    f"min_rates has shape {rates.shape}. Give one number, or one for each of the "
-                    f"{problem.nodes} nodes."
-                )
-            rates = jnp.broadcast_to(jnp.asarray(rates, problem.dtype), (problem.nodes,))
-        # In one type and shape, so that any values share the program.
-        typed = self.tree_unflatten((), [jnp.asarray(self.alpha, problem.dtype), rates])
-        return Proved._solution(typed, problem)
+            numpy = jnp if is_traced(rates) else np
+            rates = numpy.broadcast_to(numpy.asarray(rates, padded.dtype), (nodes,))
+            rates = numpy.pad(rates, (0, padded.nodes - nodes))
+        return self.tree_unflatten((), [jnp.asarray(self.alpha, padded.dtype), rates])
 
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        return with_float64_derivatives(Fair._optimum, self, problem, model)
+
+    def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
         valid, min_rates = is_valid(problem) & (self.alpha >= 0), self.min_rates
         if min_rates is not None:
             valid &= _MIN_RATES.accepts(min_rates).all()
-            min_rates = jnp.pad(min_rates / BITS_PER_NAT, (0, problem.nodes - len(min_rates)))
+            min_rates = min_rates / BITS_PER_NAT
         best = fair_optimum(model, self.alpha, min_rates, valid, weight_unit(problem))
         return solution_of(problem, best, valid)
 
@@ -136,6 +140,7 @@ class Fair(Proved):
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None, None))
 def _fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
-    """The objective at each row's fair optimum, where only nodes left out have no throughput."""
+    """The fair mean of each row."""
     fairness = Fairness.among(throughputs > 0, weights, alpha)
-    return jnp.where(fairness.counted.any(), jnp.exp(fairness.log_value(throughputs)), 0)
+    mean = jnp.where(fairness.counted.any(), jnp.exp(fairness.log_value(throughputs)), 0)
+    return mean * fairness.with_unheard(weights)

@@ -1,7 +1,6 @@
 """The files that a study names: where they are, what they hold, and their hashes."""
 
 import dataclasses
-import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -42,6 +41,10 @@ class DataFiles:
     @classmethod
     def recorded(cls, records: Iterable[Record]) -> "DataFiles":
         return cls(Path(), {_key(record["options"]): record for record in records})
+
+    def paths(self) -> list[Path]:
+        options = (pair for record in self.records.values() for pair in record["options"].items())
+        return [self._path(name) for key, name in options if key.endswith("file")]
 
     def record(self, point: Point) -> Record:
         options = _options(point)
@@ -114,8 +117,7 @@ class DataFiles:
     def _hash(self, name: str | None) -> str:
         path = files.existing_file(self._path(name))
         files.check_size(path.stat().st_size, str(path))
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return files.sha256_of(path)
 
     def _path(self, name: str | None) -> Path:
         return self.folder / Path(str(name)).expanduser()

@@ -67,7 +67,10 @@ class Point(Settings):
     def at_optimum(self) -> Self:
         """The same network and draws under the optimal scheme."""
         others = tuple(each for each in self.user_values if each.table != "schemes")
-        return self.model_copy(update={"scheme": OPTIMUM, "user_values": others})
+        changes: dict[str, Any] = {n: None for n, (key, _) in ONLY_FOR.items() if key == "scheme"}
+        if not self.fading.is_random and self.distinct_epochs > 1 and self.harvester != "linear":
+            changes["model"] = "lognormal"  # The same gains, but the epochs may take two levels.
+        return self.model_copy(update=changes | {"scheme": OPTIMUM, "user_values": others})
 
     @property
     def network_model(self) -> Model:

@@ -90,7 +90,8 @@ class Study:
     def _of(cls, tables: Mapping[str, Any], folder: Path) -> Self:
         """The study of these tables. Paths of data and of code start at `folder`."""
         source, data_files = known_tables(tables), DataFiles(folder)
-        users = user_values(source, lambda kind, name, reference: load(reference, folder))
+        loaded: dict[Path, Any] = {}
+        users = user_values(source, lambda kind, name, reference: load(reference, folder, loaded))
         points = expand(source, users, data_files, refuse_conflicts)
         fixed, grid = fixed_and_grid(source)
         given = {key: [value] for key, value in fixed.items() if value is not None} | grid

@@ -60,6 +60,10 @@ class UserValue:
         what = f"The {self.table.removesuffix('s')} {self.name}"
         return _BUILDERS[self.table](what, self.target, dict(self.parameters))
 
+    def renew(self) -> None:
+        """Have `value` built again, since that too runs the user's code."""
+        vars(self).pop("value", None)
+
     @property
     def heading(self) -> str:
         return f"[{self.table}.{self.name}]"

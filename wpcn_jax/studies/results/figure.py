@@ -19,6 +19,7 @@ def write_figure(chart: Chart, results: Sequence[Result], *paths: Path) -> None:
 def _curve_points(chart: Chart, result: Result) -> list[plot.CurvePoint]:
     settings = chart.shown(result.point)
     settings["scheme"] = chart.labels.get(settings["scheme"], settings["scheme"])
+    settings["node_weights"] = result.settings()["node_weights"]  # The axis says if they count.
     if chart.y != "node_throughput":
         return [result.curve_point(chart.y)._replace(settings=settings)]
     return [

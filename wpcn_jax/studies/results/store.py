@@ -6,16 +6,24 @@ import importlib.metadata
 import itertools
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
 
 import wpcn_jax
-from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write
+from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
+from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.studies.definition.chart import Chart
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study, stored_points
+from wpcn_jax.studies.results.figure import write_figure
 from wpcn_jax.studies.results.locking import locked
+from wpcn_jax.studies.results.outdated import REVISION, is_outdated
 from wpcn_jax.studies.results.result import Result, node_measures
+from wpcn_jax.studies.results.table import write_table
 from wpcn_jax.user_code.loading import entry_of
 
 FORMAT_VERSION = 3
@@ -25,14 +33,49 @@ _POINTS, _LOCK = "points", ".lock"
 _WORDS = ("status", "broken_constraint")
 
 
+class Behaviour(NamedTuple):
+    """What a user's code did on a point's first epochs.
+
+    Attributes:
+        returned: Weighted sums of each array that it returned.
+        traces: The hashes of the programs that JAX traced from it, which cover rare epochs too.
+        parameters: Their values, its own defaults included.
+    """
+
+    returned: list[float]
+    traces: list[str]
+    parameters: dict[str, str]
+
+    def repeats(self, earlier: Self) -> bool:
+        rounding = resolution(np.zeros((), jax.dtypes.canonicalize_dtype(float)))
+        is_alike = self[1:] == earlier[1:] and len(self.returned) == len(earlier.returned)
+        return is_alike and np.allclose(self.returned, earlier.returned, rounding, 0)
+
+
+class Stored(NamedTuple):
+    """A finished point as its file has it."""
+
+    result: Result
+    is_outdated: bool
+    behaviour: Behaviour | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Store:
-    """A result folder. `edited` has the tables whose code has changed since its last run."""
+    """A result folder.
+
+    Attributes:
+        manifest: That of the present study. It is written with the table, which it describes.
+        earlier: The manifest that the folder had.
+        edited: The tables whose code's file has changed since then.
+    """
 
     folder: Path
-    edited: frozenset[str] = frozenset()
+    manifest: dict[str, Any]
+    earlier: dict[str, Any]
+    edited: frozenset[str]
 
-    def load(self, point: Point) -> Result | None:
+    def load(self, point: Point) -> Stored | None:
         """A finished point. One that is missing or damaged is simply computed again."""
         try:
             record = json.loads(self._file(point).read_bytes())
@@ -43,13 +86,25 @@ class Store:
             derived = (
                 {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
             )
-            return Result(point, device=record.get("device"), **words | derived | numbers)
+            result = Result(point, device=record.get("device"), **words | derived | numbers)
+            code = record.get("behaviour")
+            behaviour = code and Behaviour(**code | {"returned": _number(code["returned"])})
+            return Stored(result, is_outdated(result, record.get("revision", 0)), behaviour)
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
-    def save(self, result: Result) -> None:
+    def save(self, result: Result, behaviour: Behaviour | None) -> None:
         record = {"point": result.point.settings(), "result": result.measurements()}
-        _write_json(self._file(result.point), record | {"device": result.device})
+        about = {"device": result.device, "revision": REVISION}
+        code = {"behaviour": behaviour._asdict()} if behaviour else {}
+        _write_json(self._file(result.point), record | about | code)
+
+    def finish(self, chart: Chart, results: Sequence[Result]) -> None:
+        write_table(self.folder / TABLE, results)
+        if 0 < self.earlier.get("format_version", 0) < 2:
+            _set_aside(self.folder / PDF)
+        _write_json(self.folder / MANIFEST, self.manifest)
+        write_figure(chart, results, self.folder / PLOT, self.folder / PDF)
 
     def _file(self, point: Point) -> Path:
         return self.folder / _POINTS / f"{point.name}.json"
@@ -62,7 +117,7 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder / _LOCK):
         earlier = _check_match(folder, study, precision)
-        if earlier.get("format_version", 0) < 2:
+        if not earlier:
             _set_aside(folder / PDF)
         versions = earlier.get("versions", [])
         manifest = {
@@ -75,12 +130,12 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
         }
         if study.user_values:
             manifest["code"] = list({v.heading: v.record() for v in study.user_values}.values())
-        _write_json(folder / MANIFEST, manifest)
+        _write_json(folder / MANIFEST, (earlier or manifest) | {"versions": manifest["versions"]})
         (folder / _POINTS).mkdir(exist_ok=True)
         for place in (folder, folder / _POINTS):
             for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
                 leftover.unlink()
-        yield Store(folder, _edited(earlier, study))
+        yield Store(folder, manifest, earlier, _edited(earlier, study))
 
 
 def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
@@ -88,6 +143,9 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     remedy = "Use another --out."
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder. {remedy}")
+    for path in study.data_files.paths():
+        if any(is_same_file(path, folder / name) for name in (TABLE, MANIFEST)):
+            raise ValueError(f"{path} is an input, and would be lost. {remedy}")
     if not (folder / MANIFEST).exists():
         for name in (TABLE, PLOT, _POINTS):
             if (folder / name).exists():

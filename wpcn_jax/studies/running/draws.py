@@ -25,9 +25,11 @@ from wpcn_jax.model.doubts import Doubt, ignoring
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import Table
 from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Scalar, rows
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.planar import Planar
 from wpcn_jax.problems import PROBLEM_CLASSES
+from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
 
 BLOCK_EPOCHS = 2**15
@@ -192,12 +194,17 @@ def working_precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def problem_of(point: Point) -> Problem:
-    return Network.of(point, working_precision()).problem(links_of(point))
+def problem_of(point: Point, data_files: DataFiles | None = None) -> Problem:
+    trace = data_files.arrivals(point) if data_files else None
+    return Network.of(point, working_precision(), trace).problem(links_of(point, data_files))
 
 
-def links_of(point: Point) -> Links:
-    """All the point's epochs at once: the very draws that a sweep streams."""
+def links_of(point: Point, data_files: DataFiles | None = None) -> Links:
+    """All the epochs of a file or a first topology, or the very draws that a sweep streams."""
+    if point.file and data_files:
+        return jnp.asarray(data_files.gains(point)), None
+    if point.placement:
+        return rows(topologies_of(point, 0, 1), 0)
     source = Source.of(point, working_precision())
     with fixed_draws():
         return _all_blocks(Layout.of(point), point.distinct_epochs, source)
@@ -212,10 +219,10 @@ def replica_of(point: Point, index: int, epochs: int) -> Links:
         )
 
 
-_block = jax.jit(Layout.block, static_argnums=0)
+_block = jit_whole(Layout.block, [0])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_whole, static_argnums=(0, 1))
 def _all_blocks(layout: Layout, epochs: int, source: Source) -> Links:
     indices = jnp.arange(-(-epochs // layout.block_epochs), dtype=jnp.int32)
     blocks = jax.lax.map(functools.partial(layout.block, source), indices)
@@ -238,7 +245,7 @@ def topologies_of(point: Point, first: int, count: int) -> Links:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_whole, static_argnums=(0, 1))
 def _topologies(
     layout: Layout,
     random_angles: bool,

@@ -16,14 +16,17 @@ from wpcn_jax.measures import Summary, sample_error
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.compiling import jit_whole, only_batching
 from wpcn_jax.numerics.devices import stepping_device, tuning
 from wpcn_jax.numerics.threads import in_threads, useful_threads
 from wpcn_jax.schemes import Causal, Scheme
+from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.results.result import Result
 from wpcn_jax.studies.running.draws import (
     Links,
     Network,
+    links_of,
     replica_of,
     topologies_of,
     working_precision,
@@ -35,15 +38,14 @@ _LEAST_DEPENDENT_EPOCHS = 4096
 _MEMORIES_IN_RUN = 50
 
 
-def solve_one_set(point: Point, links: Links, trace: np.ndarray | None = None) -> Result:
-    """A point on these gains. Its errors come from solving several shorter runs separately.
+def solve_one_set(point: Point, data_files: DataFiles) -> Result:
+    """A point on one set of gains. Its errors come from solving several shorter runs separately.
 
     That allows for whatever a scheme adapts to its sample.
     """
-    network = Network.of(point, working_precision(), trace)
+    links = links_of(point, data_files)
+    network = Network.of(point, working_precision(), data_files.arrivals(point))
     problem, scheme, key = network.problem(links), point.chosen_scheme, scheme_key(point.seed, 0)
-    if scheme._is_audited:
-        scheme._check(problem, key)
     summary = jax.device_get(_summary(point, problem, key))
     device = _causal_device(scheme, 1) or problem.noise.device
     if not point.fading.is_random:
@@ -101,13 +103,10 @@ def solve_topologies(
     turns, scheme = -(-groups // processes), point.chosen_scheme
     if stepping := _causal_device(scheme, size):
         devices = [stepping]
-    if scheme._is_audited:
-        scheme._check(
-            network.problem(rows(topologies_of(point, 0, 1), 0)), scheme_key(point.seed, 0)
-        )
 
     def summary_of(links: Links, key: PRNGKeyArray) -> Summary:
-        return _summary(point, network.problem(links), key)
+        with only_batching():
+            return _summary(point, network.problem(links), key)
 
     def solved(turn: int) -> Summary:
         first = (jax.process_index() * turns + turn) * size
@@ -143,7 +142,7 @@ def _summary(point: Point, problem: Problem, key: PRNGKeyArray) -> Summary:
     return _compiled_summary(problem, solution, point.epoch_measures, audit)
 
 
-_compiled_summary = jax.jit(Summary.of)
+_compiled_summary = jit_whole(Summary.of)
 
 
 def _errors(sets: Summary) -> tuple[float | None, dict[str, float | None]]:

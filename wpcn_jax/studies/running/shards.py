@@ -17,7 +17,7 @@ from wpcn_jax.model.coefficients import Coefficients, Fades
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.arrays import Count, end_to_end, rows, select, stacked
 from wpcn_jax.numerics.batching import side_by_side
-from wpcn_jax.numerics.compiling import jit_with_widest_vectors
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.devices import tuning
 from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
 from wpcn_jax.numerics.threads import in_threads, useful_threads
@@ -142,7 +142,7 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
     on_all = jax.shard_map(
         on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
     )
-    return jit_with_widest_vectors(on_all)
+    return jit_whole(on_all)
 
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from wpcn_jax.channels.seeds import scheme_key
 from wpcn_jax.measures import Moments, Summary, allowing_infinity, standard_error
 from wpcn_jax.model import duality
 from wpcn_jax.model.allocation import overspending
@@ -18,10 +17,14 @@ from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows
 from wpcn_jax.numerics.precision import resolution
 from wpcn_jax.numerics.search import highest_price, newton, secant
 from wpcn_jax.schemes import Budgeted, audit
-from wpcn_jax.schemes.streamed import CHECKED_EPOCHS, Streamed
+from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.results.result import Result
-from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, Source, problem_of, working_precision
+from wpcn_jax.studies.running.draws import (
+    BLOCK_EPOCHS,
+    Source,
+    working_precision,
+)
 from wpcn_jax.studies.running.host_search import (
     Outcome,
     PerPoint,
@@ -48,9 +51,6 @@ def solve_batch(
     source = Source.of(first, dtype).padded(kernel.layout.nodes)
     request = Request.of(points, kernel.layout, dtype)
     scheme, networks = request.scheme, request.each.network
-    for point in points if scheme._is_audited else ():
-        sample = problem_of(point.model_copy(update={"epochs": CHECKED_EPOCHS}))
-        point.chosen_scheme._check(sample, scheme_key(point.seed, 0))
     is_point, passes = np.arange(POINTS_IN_BATCH) < len(points), 0.0
     budget = np.where(is_point, networks.p_avg / networks.p_max, 0)
 
@@ -87,6 +87,7 @@ def solve_batch(
         outcome.price * scheme._prices_energy,
         *(mean.astype(dtype) for mean in means),
         outcome.ended,
+        (networks.p_avg, networks.p_max),
         networks.harvester,
     )
     measured = outcome, nearby, jax.device_get(verdicts)
@@ -148,12 +149,13 @@ def _verdicts(
     value: Scalar,
     energy: Scalar,
     ended: Flag,
+    limits: tuple[Scalar, Scalar],
     curve: Harvester | None,
 ) -> tuple[Scalar, Count, dict[str, Scalar]]:
     tolerance = gap_tolerance(value, curve is None or curve.prepared(value.dtype).is_concave())
     bound += duality.raised(price) * budget
     verdict = gap_and_status(bound, value, overspending(budget, energy), ended, tolerance)
-    return *verdict, audit.overspent(budget, energy)
+    return *verdict, audit.overspent(*limits, energy)
 
 
 @allowing_infinity

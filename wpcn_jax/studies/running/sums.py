@@ -115,7 +115,7 @@ def block_sums(
             return problem, shares._replace(tau=tau).in_watts(problem)
 
         by_epoch = measures(rates * objective.BITS_PER_NAT, decision, mean.nodes)
-        broken = audit.broken_epochs(core, shares) if scheme._is_audited else {}
+        broken = audit.broken_epochs(block.problem(), shares) if scheme._is_audited else {}
         return Measures(
             best.value,
             best.bound,

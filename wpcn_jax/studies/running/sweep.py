@@ -1,35 +1,39 @@
 """Running a study: what is left to do, who writes it, and how far it has come."""
 
+import collections
 import contextlib
 import functools
+import itertools
 import sys
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
 from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.model.doubts import warn_of_range
-from wpcn_jax.model.duality import relative_gap
+from wpcn_jax.model.solution import INFEASIBLE
+from wpcn_jax.numerics.compiling import one_run
 from wpcn_jax.numerics.mappings import make_room_for_programs
+from wpcn_jax.schemes import audit
 from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
 from wpcn_jax.studies.results import store
-from wpcn_jax.studies.results.figure import write_figure
 from wpcn_jax.studies.results.result import Result, further_columns
-from wpcn_jax.studies.results.table import write_table
-from wpcn_jax.studies.running import in_memory, stream
+from wpcn_jax.studies.running import in_memory, samples, stream
 from wpcn_jax.studies.running.batches import Batch, batches
-from wpcn_jax.studies.running.draws import Network, links_of, working_precision
+from wpcn_jax.studies.running.draws import Network, working_precision
 
 Progress = Callable[[float, int], None]
+BehaviourOf = Callable[[Point], store.Behaviour | None]
+Scores = dict[Point, tuple[float, float]]
+"""Each point's throughput and gap."""
 
 
 def sweep(
@@ -51,10 +55,22 @@ def sweep(
     """
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
+    # A sweep makes its own mesh of all the devices.
+    with jax.set_mesh(None), one_run() as run:
+        for each in study.user_values:
+            each.renew()
+        behaviour = functools.cache(
+            lambda point: samples.behaviour_of(point, study.data_files, run)
+        )
+        return _swept(study, out, progress, behaviour)
+
+
+def _swept(
+    study: Study, out: PathLike | None, progress: Progress | None, behaviour: BehaviourOf
+) -> list[Result]:
     points = study.points
     _warn_of_ranges(study)
-    # A sweep makes its own mesh of all the devices.
-    with jax.set_mesh(None), _claimed(study, out) as (folder, results, finished):
+    with _claimed(study, out, behaviour) as (folder, results, finished):
         optima = dict(finished)
 
         def report(share: float = 0, count: int = 0) -> None:
@@ -62,49 +78,65 @@ def sweep(
                 progress(len(finished) + share * count, len(points))
 
         report()
-        missing = [point for point in points if point not in finished]
-        _note_edits(folder.edited if folder else (), missing)
-        for batch in _batches(missing):
+        for batch in _batches([point for point in points if point not in finished]):
             on_progress = functools.partial(report, count=len(batch.points))
+            # Before the work, so that what changes meanwhile cannot vouch for older numbers.
+            seen = {p: behaviour(p) for p in batch.points if folder and p.user_values}
             solved = _solved(batch, study.data_files, on_progress)
             if batch.points[0].chosen_scheme._is_audited:
-                solved = _with_gaps(solved, optima, study.data_files)
+                solved = _beside_optima(solved, optima, study.data_files)
             for result in solved:
                 if folder is not None:
-                    folder.save(result)
+                    folder.save(result, seen.get(result.point))
                 results[result.point] = result
-                finished[result.point] = optima[result.point] = result.throughput
+                finished[result.point] = optima[result.point] = result.throughput, result.gap
             report()
         columns = further_columns(points, study.user_values)
         ordered = [replace(results[p], further_columns=columns) for p in points if p in results]
         if folder is not None:
-            write_table(folder.folder / store.TABLE, ordered)
-            figures = (folder.folder / name for name in (store.PLOT, store.PDF))
-            write_figure(study.chart, ordered, *figures)
+            folder.finish(study.chart, ordered)
     return ordered
 
 
-def _note_edits(edited: Collection[str], missing: Sequence[Point]) -> None:
-    for heading in sorted(edited):
-        if count := sum(any(v.heading == heading for v in p.user_values) for p in missing):
-            note = f"The code of {heading} has changed, so its {count} points are computed again."
-            print(printable(note), file=sys.stderr)
+def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict[Point, Result]:
+    """The stored results that still hold. A note says why any others are computed again."""
+    results, reasons = {}, collections.Counter[str]()
+    for point in study.points:
+        stored, code = folder.load(point), [each.heading for each in point.user_values]
+        if stored is None:
+            edited = folder.edited.intersection(code)
+            reasons.update(f"The code of {heading} has changed, so its" for heading in edited)
+        elif stored.is_outdated:
+            reasons[f"This release corrects the numbers of {point.scheme}, so"] += 1
+        elif code and not (
+            stored.behaviour and (now := behaviour(point)) and now.repeats(stored.behaviour)
+        ):
+            reasons[f"The code of {' and '.join(code)} is not confirmed to do the same, so"] += 1
+        else:
+            results[point] = stored.result
+    for reason, count in sorted(reasons.items()):
+        verb = "points are" if count > 1 else "point is"
+        print(printable(f"{reason} {count} {verb} computed again."), file=sys.stderr)
+    return results
 
 
-def _with_gaps(
-    results: Sequence[Result], optima: dict[Point, float], data_files: DataFiles
+def _beside_optima(
+    results: Sequence[Result], optima: Scores, data_files: DataFiles
 ) -> list[Result]:
-    """The results with their distance below the optimum on the same draws, which `optima` gains."""
+    """The results, judged by the optimum on the same draws, which `optima` gains."""
     references = [result.point.at_optimum() for result in results]
     for batch in _batches([point for point in dict.fromkeys(references) if point not in optima]):
-        optima |= {
-            best.point: best.throughput for best in _solved(batch, data_files, lambda _: None)
-        }
-    pairs = [
-        (optima[point], each.throughput) for point, each in zip(references, results, strict=True)
-    ]
-    gaps = np.asarray(relative_gap(*np.transpose(pairs))).tolist()
-    return [replace(result, gap=gap) for result, gap in zip(results, gaps, strict=True)]
+        solved = _solved(batch, data_files, lambda _: None)
+        optima |= {best.point: (best.throughput, best.gap) for best in solved}
+    judged = []
+    for result, reference in zip(results, references, strict=True):
+        gap, excess = audit.beside_optimum(
+            result.throughput, *optima[reference], working_precision()
+        )
+        if excess and not result.broken_constraint:
+            result = replace(result, status=INFEASIBLE, broken_constraint=excess, multiplier=None)
+        judged.append(replace(result, gap=gap))
+    return judged
 
 
 def _solved(
@@ -113,12 +145,13 @@ def _solved(
     make_room_for_programs()
     point = batch.points[0]
     point.fading.check(point.nodes)
+    for each in batch.points:
+        samples.check_streamed(each, data_files)
     if batch.kernel is not None:
         return stream.solve_batch(batch.points, batch.kernel, on_progress)
     if point.placement:
         return [in_memory.solve_topologies(point, on_progress, data_files.arrivals(point))]
-    links = (jnp.asarray(data_files.gains(point)), None) if point.file else links_of(point)
-    return [in_memory.solve_one_set(point, links, data_files.arrivals(point))]
+    return [in_memory.solve_one_set(point, data_files)]
 
 
 def _warn_of_ranges(study: Study) -> None:
@@ -133,42 +166,38 @@ def _warn_of_ranges(study: Study) -> None:
 
 def _batches(points: Sequence[Point]) -> Iterator[Batch]:
     """The points in batches. Our schemes come first, so they are stored even if a user's fails."""
-    for is_audited in (False, True):
-        some = [point for point in points if point.chosen_scheme._is_audited == is_audited]
+
+    def turn(point: Point) -> int:
+        return point.chosen_scheme._is_audited + point.chosen_scheme._is_user_code
+
+    for _, group in itertools.groupby(sorted(points, key=turn), turn):
+        some = list(group)
         yield from batches([p for p in some if not p.in_memory_because])
         yield from (Batch([p]) for p in some if p.in_memory_because)
 
 
 @contextlib.contextmanager
 def _claimed(
-    study: Study, out: PathLike | None
-) -> Iterator[tuple[store.Store | None, dict[Point, Result], dict[Point, float]]]:
-    """The folder and its results on the process that writes, and their throughputs on all."""
+    study: Study, out: PathLike | None, behaviour: BehaviourOf
+) -> Iterator[tuple[store.Store | None, dict[Point, Result], Scores]]:
+    """The folder and its results on the process that writes, and their scores on all."""
     precision = working_precision().name
     folder, results, refusal = None, {}, None
     with contextlib.ExitStack() as stack:
         if out is not None and jax.process_index() == 0:
             try:
                 folder = stack.enter_context(store.opened(Path(out).expanduser(), study, precision))
-                results = {p: result for p in study.points if (result := folder.load(p))}
+                results = _reusable(folder, study, behaviour)
             except (ValueError, OSError) as error:
                 refusal = error
-        stored = np.array(
-            [(1, results[p].throughput) if p in results else (0, 0) for p in study.points], float
-        )
+        found = map(results.get, study.points)
+        stored = np.array([(1, r.throughput, r.gap) if r else (0, 0, 0) for r in found], float)
         if jax.process_count() > 1:
             stored = _agree(study, precision, stored, refusal)
         if refusal is not None:
             raise refusal
-        yield (
-            folder,
-            results,
-            {
-                p: float(value)
-                for p, (done, value) in zip(study.points, stored, strict=True)
-                if done
-            },
-        )
+        listed = zip(study.points, stored.tolist(), strict=True)
+        yield folder, results, {point: (value, gap) for point, (done, value, gap) in listed if done}
 
 
 def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception | None) -> Any:

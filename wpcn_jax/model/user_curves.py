@@ -1,0 +1,57 @@
+"""A user's harvester, checked for edits and for the shape that its base promises."""
+
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wpcn_jax.model.curves import Concave, Harvester
+from wpcn_jax.numerics.arrays import Values
+from wpcn_jax.numerics.compiling import jit_whole, version_of
+
+_VERSIONS = weakref.WeakKeyDictionary[type, object]()
+
+
+def notice_edits(curve: Harvester) -> None:
+    """Drop JAX's compiled code if the curve's formula has changed since it was last traced.
+
+    A whole solve takes too long to trace for each call.
+    """
+    shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), float), (curve, np.ones(2)))
+    with jax.core.eval_context(), jax.enable_x64(True):
+        version = version_of(_harvested, *shapes)
+    if _VERSIONS.setdefault(type(curve), version) != version:
+        _VERSIONS[type(curve)] = version
+        jax.clear_caches()
+
+
+def check_shape(curve: Harvester, highest: float) -> None:
+    """Refuse a curve that lacks its base's shape up to this power: its bound would not be true."""
+    received = np.append(0, highest * np.geomspace(1e-12, 1, 241))
+    with jax.core.eval_context():
+        harvested, slopes = map(np.asarray, _values_and_slopes(curve, received))
+    if harvested.shape != received.shape:
+        raise ValueError(f"It turns shape {received.shape} into {harvested.shape}. Keep the shape.")
+    rounding = 1e-6 * np.abs(np.nan_to_num(harvested)).max()
+    wrong = ~(np.isfinite(harvested) & (harvested >= -rounding))
+    wrong[0] |= harvested[0] > rounding
+    if wrong.any():
+        raise ValueError(
+            f"It harvests {harvested[wrong][0]:g} W from {received[wrong][0]:g} W. Give finite "
+            "watts of 0 or more, and 0 for 0."
+        )
+    rises = np.diff(slopes[1:]) > 1e-4 * np.abs(slopes[1:]).max()
+    if isinstance(curve, Concave) and rises.any():
+        raise ValueError(
+            f"Its slope rises at {received[1:-1][rises][0]:.2g} W, so it is not concave. "
+            "Give its points as StraightLines."
+        )
+
+
+_harvested = jax.jit(Harvester.__call__)
+
+
+@jit_whole
+def _values_and_slopes(curve: Harvester, received: Values) -> tuple[Values, Values]:
+    return jax.jvp(curve, (received,), (jnp.ones_like(received),))

@@ -1,0 +1,115 @@
+"""What a user's code does on the first epochs of a point.
+
+No hash sees all that Python code depends on, so a stored point is confirmed by its behaviour.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from wpcn_jax.channels.seeds import fixed_draws, scheme_key
+from wpcn_jax.measures import EpochMeasures
+from wpcn_jax.model.allocation import Allocation, Shares
+from wpcn_jax.model.problem import Problem, epoch_arrays, with_arrays
+from wpcn_jax.model.shapes import PerEpoch
+from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.compiling import Run, jit_whole
+from wpcn_jax.numerics.precision import epsilon
+from wpcn_jax.schemes.streamed import Streamed
+from wpcn_jax.studies.definition.data_files import DataFiles
+from wpcn_jax.studies.definition.point import Point
+from wpcn_jax.studies.results.store import Behaviour
+from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, problem_of
+from wpcn_jax.user_code.errors import UserCodeError, blaming
+
+_EPOCHS = 256
+
+
+def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | None:
+    """What the point's code does on a sample, or None if it fails there."""
+    run.traces.clear()
+    scheme = point.chosen_scheme
+    try:
+        problem = sample_of(point, data_files)
+        gains = np.asarray(problem.gains, float)
+        returned: list[Any] = [gains]
+        if scheme._is_user_code:
+            with fixed_draws(), scheme._blaming():
+                returned += scheme._shares(problem, scheme_key(point.seed, 0))
+            returned.append(scheme._objective(_spread(1, point.nodes), np.ones(point.nodes)))
+        if point.epoch_measures.functions:
+            returned.append(
+                _measured(point.epoch_measures, problem, _any_allocation(point, problem))
+            )
+    except UserCodeError:  # The run on all the epochs says why, or may work.
+        return None
+    sums = [total for leaf in jax.tree.leaves(returned) for total in _checksums(leaf)]
+    own = {name: repr(value) for name, value in point.parameters.items()}
+    return Behaviour(sums, sorted(run.traces), own)
+
+
+def check_streamed(point: Point, data_files: DataFiles) -> None:
+    """Refuse a user's scheme or measure whose result would depend on the size of a block."""
+    scheme, measures = point.chosen_scheme, point.epoch_measures
+    if scheme._is_user_code and isinstance(scheme, Streamed):
+        scheme._check(sample_of(point, data_files), scheme_key(point.seed, 0))
+    if not measures.functions or point.in_memory_because or point.epochs <= BLOCK_EPOCHS:
+        return
+    problem, others = sample_of(point, data_files), np.arange(_EPOCHS)[::-1] // 2 * 2
+    allocation = _any_allocation(point, problem)
+    shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
+    first, second = jax.device_get(
+        [
+            _measured(measures, *both)
+            for both in ((problem, allocation), (shuffled, rows(allocation, others)))
+        ]
+    )
+    for name, function in measures.functions:
+        slack = epsilon(first[name]) ** 0.4
+        noise = slack**2 * np.abs(first[name][np.isfinite(first[name])]).max(initial=0)
+        with blaming(function.what, function.target):
+            if not np.allclose(first[name][others], second[name], slack, noise, equal_nan=True):
+                raise ValueError(
+                    "An epoch's value changes with the other epochs, or with its place among "
+                    f"them, but it would see only {BLOCK_EPOCHS:,} at a time. Sum over the nodes "
+                    "alone (axis=1), or use no more epochs than that."
+                )
+
+
+def sample_of(point: Point, data_files: DataFiles) -> Problem:
+    return problem_of(point.model_copy(update={"epochs": min(point.epochs, _EPOCHS)}), data_files)
+
+
+@jit_whole
+def _measured(
+    measures: EpochMeasures, problem: Problem, allocation: Allocation
+) -> dict[str, PerEpoch]:
+    return measures(allocation.tau.T, lambda: (problem, allocation), problem.nodes)
+
+
+def _any_allocation(point: Point, problem: Problem) -> Allocation:
+    """A varied allocation with all the model's fields. The point's own would take a solve."""
+    table = _spread(problem.nodes + 2, problem.epochs).astype(problem.dtype)
+    shares = table[1:] / table[1:].sum(axis=0)
+    beam = _spread(point.antennas or 1, problem.epochs) * np.complex64(1 + 1j)
+    return jax.device_get(
+        Shares(
+            np.clip(3 * table[0] - 1, 0, 1),
+            shares[0],
+            shares[1:],
+            beam.astype(np.result_type(problem.dtype, np.complex64)) if point.antennas else None,
+            shares[1:] * 1e-6 if point.capacity else None,
+        ).in_watts(problem)
+    )
+
+
+def _checksums(array: Any) -> list[float]:
+    """Weighted sums, which stand for an array and, unlike a hash, allow for rounding."""
+    values = np.nan_to_num(np.ravel(array) + 0j, nan=-1, posinf=-2, neginf=-3).view(float)
+    return (_spread(2, len(values)) @ values.astype(float)).tolist()
+
+
+def _spread(*shape: int) -> np.ndarray:
+    """Fixed numbers between 0 and 1 that follow no short pattern."""
+    return 0.5 + 0.49 * np.sin(np.arange(np.prod(shape), dtype=float) ** 2).reshape(shape)
