@@ -59,3 +59,48 @@ def test_a_single_epoch_is_a_bar_of_its_shares():
     bars = wpcn.plot.policy(problem, allocation).axes[0].patches
     np.testing.assert_allclose([bar.get_x() for bar in bars], [0, 0.4, 0.5, 0.7])
     np.testing.assert_allclose([bar.get_width() for bar in bars], [0.4, 0.1, 0.2, 0.3])
+
+
+def drawn(axes):
+    """The points that a marker or a line shows."""
+    shown = set()
+    for line in axes.lines:
+        xy = line.get_xydata()
+        marked = np.ones(len(xy), bool) if line.get_markevery() is None else line.get_markevery()
+        known = np.pad(np.isfinite(xy[:, 1]), 1)
+        joined = (known[:-2] | known[2:]) & (line.get_linestyle() != "None")
+        if line.get_marker() != "_":  # An error bar's cap.
+            shown |= set(map(tuple, xy[(marked | joined) & known[1:-1]].tolist()))
+    return shown
+
+
+@pytest.mark.parametrize("count", [21, 101])
+def test_every_named_value_is_drawn_in_a_place_of_its_own(count):
+    weights = [(w, 1 - w) for w in np.linspace(0, 1e-7, count).tolist()]
+    (axes,) = curves(points(["joint"], node_weights=weights)).axes
+    assert drawn(axes) == {(i, i) for i in range(count)}
+    assert axes.get_ylabel().startswith("Weighted sum throughput")
+
+
+def test_a_point_between_holes_and_a_zero_on_a_logarithmic_axis_are_drawn():
+    heights = [np.nan, 1, np.nan, 0, *range(2, 60)]
+    given = [CurvePoint({"scheme": "joint", "p_avg": x}, y, None) for x, y in enumerate(heights)]
+    figure = curves(given, log_y=True)
+    assert drawn(figure.axes[0]) == {(x, y) for x, y in enumerate(heights) if y >= 0}
+    assert figure.legends[0].texts[-1].get_text() == "0 or less"
+
+
+def test_curves_beyond_the_legend_are_drawn_too():
+    given = [
+        CurvePoint({"scheme": "joint", "p_avg": x, "nodes": n}, n, None)
+        for n in range(1, 21)
+        for x in (1, 2)
+    ]
+    figure = curves(given)
+    assert len(drawn(figure.axes[0])) == 40
+    assert figure.legends[0].texts[-1].get_text() == "8 more curves"
+
+
+def test_the_axis_says_that_common_throughput_is_summed():
+    (axes,) = curves(points(["common-throughput"], p_avg=[1, 2])).axes
+    assert axes.get_ylabel() == "Sum throughput (bit/symbol)"

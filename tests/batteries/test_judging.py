@@ -117,7 +117,9 @@ def test_bad_values_are_named(changes, message):
         battery(**changes)
 
 
-@pytest.mark.parametrize("shape", [(10**7, 2), (10**4, 101), (10**11, 5)])
+@pytest.mark.parametrize(
+    "shape", [(10**7, 2), (1, 10**4), (100, 1000), (1, 315), (10**4, 60), (10**11, 5)]
+)
 def test_a_problem_past_the_limit_is_refused_before_it_is_read(shape):
     with pytest.raises(ValueError, match=r"too many with batteries.*10,000,000"):
         wpcn.BatteryProblem(np.broadcast_to(1e-6, shape), capacity=1, **PAPER)

@@ -137,3 +137,16 @@ def test_refusals():
         gym.WPCNVectorEnv(0)
     with pytest.raises(TypeError, match="no render_mode"):
         gym.WPCNEnv(render_mode="human")
+
+
+def test_score_refuses_a_wrapper_that_it_would_bypass():
+    environment = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.make(NAME, **KEYS))
+    assert 0 < wpcn.gym.score(when_strong, environment, episodes=3).share < 1
+    rescaled = gymnasium.wrappers.RescaleAction(environment, *np.float32([0, 1]))
+    with pytest.raises(ValueError, match="RescaleAction would have no effect"):
+        wpcn.gym.score(when_strong, gymnasium.wrappers.RecordEpisodeStatistics(rescaled))
+
+
+def test_a_vector_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match=r"num_envs is 100,000,000.*at most 154,320"):
+        gymnasium.make_vec(NAME, 10**8)

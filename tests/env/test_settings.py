@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import wpcn_jax as wpcn
+from tests.env.episodes import KEYS, play
 from tests.problems import approx, rayleigh
 from wpcn_jax import env
 
@@ -109,3 +110,23 @@ def test_keys_may_stand_in_their_tables():
 def test_refusals(keys, message):
     with pytest.raises(ValueError, match=message):
         wpcn.environment(**{"epochs": 9, "path_loss_db": 60} | NETWORK | keys)
+
+
+def test_a_users_fading_is_drawn_as_a_whole_episode():
+    level = {"mean": 1}
+
+    def rising(key, epochs, nodes):
+        sums = jax.random.exponential(key, (epochs, nodes)).cumsum(axis=0)
+        return level["mean"] * sums / sums.mean(axis=0, keepdims=True)
+
+    key = jax.random.key(0)
+    for level["mean"] in (1, 2):
+        params = wpcn.environment(**KEYS, model=rising)
+        problem = wpcn.env.episode_problem(key, params)
+        for gains in (problem.gains, problem.uplink_gains):
+            np.testing.assert_allclose(gains.mean(axis=0), level["mean"] * 1e-6)
+            assert np.all(np.diff(gains, axis=0) > 0)
+    # The last step starts the same key's episode again.
+    seen = play(key, np.zeros((2 * problem.epochs, 7)), params)[0][:, :3]
+    expected = np.roll(np.log2(1 + problem.gains / 1e-6), -1, axis=0)
+    np.testing.assert_allclose(seen, np.tile(expected, (2, 1)), rtol=1e-12)

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -22,20 +23,49 @@ def study(name, tmp_path, monkeypatch):
     return json.loads(Path(name, "manifest.json").read_text())["study"]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_it_opens_whole(name, study):
-    progress = []
-    results = wpcn.sweep(study, name, lambda *done: progress.append(done))
-    assert progress == [(len(results), len(results))]
-    assert (
-        Path(name, "results.csv").read_text() == (FOLDERS[name] / name / "results.csv").read_text()
+def tables(name, folder):
+    """The released results.csv and a new one, and the rows whose numbers have been corrected."""
+    stored, now = (
+        pd.read_csv(Path(each, "results.csv")) for each in (FOLDERS[name] / name, folder)
     )
+    is_corrected = (stored.scheme == "online") | (stored.scheme == "equal-time") & (
+        stored.status == "optimal"
+    )
+    is_corrected |= (stored.scheme == "fair") & (stored.alpha == 0)
+    is_corrected |= (stored.scheme != "joint") & (stored.min_node_throughput == 0)
+    return stored, now, is_corrected
+
+
+QUICK = ("array", "code", "fadings", "file", "static")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in NAMES]
+)
+def test_it_opens_whole_and_computes_again_only_what_it_cannot_trust(name, study, capsys):
+    progress = []
+    wpcn.sweep(study, name, lambda *done: progress.append(done))
+    stored, now, is_corrected = tables(name, name)
+    is_redone = is_corrected | stored.scheme.isin(["Flat", "Threshold"]) | (name == "parts")
+    assert progress[0] == ((~is_redone).sum(), len(stored))
+    assert ("computed again" in capsys.readouterr().err) == is_redone.any()
+    pd.testing.assert_frame_equal(now[~is_redone], stored[~is_redone], check_exact=True)
+    assert set(now.status[now.scheme == "equal-time"]) <= {"feasible"}
+    assert np.all(now.average_power <= now.p_avg * (1 + 1e-12))
+    assert not now.objective[(now.scheme != "joint") & (now.min_node_throughput == 0)].any()
+    progress.clear()
+    wpcn.sweep(study, name, lambda *done: progress.append(done))
+    assert progress == [(len(stored), len(stored))]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_its_seed_gives_its_numbers_again(name, study):
     wpcn.sweep(study, "again")
-    stored, again = (pd.read_csv(Path(folder, "results.csv")) for folder in (name, "again"))
+    stored, again, is_corrected = tables(name, "again")
     text = ["gap", "node_throughput"]  # Rounding noise, and a copy of other columns.
-    pd.testing.assert_frame_equal(again.drop(columns=text), stored.drop(columns=text), rtol=1e-8)
+    is_same = ~is_corrected | (stored.scheme == "equal-time")
+    stored.loc[stored.scheme == "equal-time", "status"] = "feasible"
+    pd.testing.assert_frame_equal(
+        *(t[is_same].drop(columns=text) for t in (again, stored)), rtol=1e-8
+    )

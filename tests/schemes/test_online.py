@@ -27,7 +27,7 @@ def test_comes_close_to_the_offline_optimum(nodes, circuit_power, shift_db):
     problem = wpcn.Problem(gains, **PAPER, circuit_power=circuit_power)
     allocation = wpcn.online(problem)
     assert share_of_optimum(problem, allocation) >= 0.99
-    assert wpcn.average_power(problem, allocation) <= 1.005
+    assert wpcn.average_power(problem, allocation) <= 1 + 1e-12
     elapsed = np.arange(1, EPOCHS + 1)
     assert np.all(np.cumsum(allocation.power * allocation.tau0) <= 1.004 * elapsed + 5 + 1e-6)
 
@@ -57,7 +57,7 @@ def test_the_future_never_changes_a_decision(keep, rng):
     assert not np.array_equal(first.tau0[keep:], second.tau0[keep:])
 
 
-def test_steps_by_hand_and_under_scan_equal_online():
+def test_steps_by_hand_and_under_scan_equal_online_until_its_budget_ends():
     gains = rayleigh(30, 2)
     gains[:3] = 0
     problem = wpcn.Problem(gains, **PAPER)
@@ -66,7 +66,9 @@ def test_steps_by_hand_and_under_scan_equal_online():
         state, decision = wpcn.causal.step(state, row)
         shares.append(decision.tau0)
     _, scanned = jax.lax.scan(wpcn.causal.step, wpcn.causal.init(problem), gains)
-    np.testing.assert_allclose(shares, wpcn.online(problem).tau0, rtol=1e-12)
+    assert state.overspent > 0
+    within_budget = np.minimum(np.cumsum(shares), 30 / 5)
+    np.testing.assert_allclose(within_budget, wpcn.online(problem).tau0.cumsum(), rtol=1e-12)
     np.testing.assert_allclose(shares, scanned.tau0, rtol=1e-12)
     assert state.overspent == approx(5 * sum(shares) - 30)
     assert state.multiplier > 0

@@ -44,7 +44,8 @@ def test_a_padded_point_equals_the_same_point_alone(channel, network, compilatio
         return tables(1000, 7, drawn, {"nodes": nodes}, outage_rate=0.1, **network)
 
     *_, padded, _ = wpcn.sweep(study([1, 2, 3, 5]))
-    assert compilations.count("jit(_on_device)") == 1
+    # Equal time also needs the optimum, for its gap.
+    assert compilations.count("jit(_on_device)") <= 1 + (padded.status == "feasible")
     (alone,) = wpcn.sweep(study([3]))
     assert padded.succeeded
     for name in FIGURES:

@@ -280,13 +280,13 @@ def test_a_seed_gives_the_same_draws_under_any_setting():
 
 def test_a_point_file_is_strict_json_and_old_ones_open(tmp_path):
     (result,) = wpcn.sweep(tables(), tmp_path)
-    folder, (file,) = store.Store(tmp_path), (tmp_path / "points").iterdir()
-    folder.save(dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)))
+    folder, (file,) = store.Store(tmp_path, {}, {}, frozenset()), (tmp_path / "points").iterdir()
+    folder.save(dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)), None)
     strict = file.read_text()
     json.loads(strict, parse_constant=pytest.fail)
     for text in (strict, strict.replace('"nan"', "NaN").replace('"inf"', "Infinity")):
         file.write_text(text)
-        stored = folder.load(result.point)
+        stored = folder.load(result.point).result
         assert np.isnan(stored.gap)
         assert (stored.node_throughput, stored.throughput) == ((np.inf,), result.throughput)
 

@@ -13,12 +13,13 @@ from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.shapes import PerEpoch
 from wpcn_jax.model.validation import FieldError, Rule
 from wpcn_jax.numerics.arrays import Flag, is_traced
+from wpcn_jax.numerics.padding import bucket_length
 
 MOST_GAINS = 10**7
 """The limit on epochs x nodes. The solver's memory grows with it."""
 
-MOST_COUPLINGS = 10**8
-"""The limit on epochs x nodes^2, which is the size of the Newton system's factors."""
+MOST_WORK = 2 * 10**9
+"""The limit on the padded epochs x nodes^3. The solver's time grows with it."""
 
 _JOULES = (
     "Give an energy in joules, {}. A cell of Q mAh at V volts holds 3.6 Q V joules, and a "
@@ -66,7 +67,7 @@ class BatteryProblem(Problem):
 
     Raises:
         ValueError: As `Problem` does, for an initial charge above the capacity, and for more
-            than 1e7 epochs x nodes or 1e8 epochs x nodes^2.
+            than 1e7 epochs x nodes or 2e9 epochs x nodes^3, with the epochs padded.
 
     Example:
         The node keeps part of the first epoch's harvest for the second.
@@ -132,11 +133,12 @@ class BatteryProblem(Problem):
 
 
 def check_size(epochs: int, nodes: int) -> None:
-    if epochs * nodes > MOST_GAINS or epochs * nodes**2 > MOST_COUPLINGS:
+    if epochs * nodes > MOST_GAINS or bucket_length(epochs) * nodes**3 > MOST_WORK:
         raise ValueError(
             f"{epochs:,} epochs of {nodes:,} nodes are too many with batteries: epochs x nodes "
-            f"is limited to {MOST_GAINS:,}, and epochs x nodes^2 to {MOST_COUPLINGS:,}. Use fewer "
-            "nodes, or cut the epochs into episodes and solve each."
+            f"is limited to {MOST_GAINS:,}, and epochs x nodes^3 to {MOST_WORK:,}, where these "
+            f"epochs count as {bucket_length(epochs):,}. Use fewer nodes, or cut the epochs into "
+            "episodes and solve each."
         )
 
 

@@ -130,7 +130,7 @@ def _solved(
     with output.progress("epochs") as report:
         report(0, problem.epochs)
         parts = [part(0)]  # Alone, so that only one thread compiles.
-        for found in in_threads(part, starts[1:], useful_threads()):
+        for found in in_threads(part, starts[1:], useful_threads(size * problem.nodes)):
             parts.append(found)
             report(min(len(parts) * size, problem.epochs), problem.epochs)
     return jax.tree.map(lambda *values: np.concatenate(values)[: problem.epochs], *parts)

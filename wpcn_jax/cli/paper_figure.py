@@ -10,7 +10,7 @@ from wpcn_jax.io.files import atomic_write, sha256_of
 from wpcn_jax.io.units import format_power
 from wpcn_jax.measures import Summary, on_host, optimum_error
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.numerics.threads import in_threads
+from wpcn_jax.numerics.threads import in_threads, within_memory
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
 from wpcn_jax.studies.results import store
@@ -52,7 +52,8 @@ def solve_study(study: Study) -> list[Result]:
         return [_solved(point, problem) for point in points[first : first + size]]
 
     # Compiling takes longer than solving, and two networks can compile at once.
-    networks = in_threads(network_results, range(0, len(points), size), threads=2)
+    threads = within_memory(2, points[0].epochs * points[0].nodes)
+    networks = in_threads(network_results, range(0, len(points), size), threads)
     return [result for results in networks for result in results]
 
 

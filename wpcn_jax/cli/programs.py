@@ -28,6 +28,7 @@ from wpcn_jax.model.shared_sizes import cut, padded
 from wpcn_jax.model.solution import Solution
 from wpcn_jax.model.structure import Structure
 from wpcn_jax.numerics.compiling import WIDEST_VECTORS
+from wpcn_jax.numerics.memory import check_compiled
 from wpcn_jax.numerics.threads import usable_cores
 from wpcn_jax.schemes.joint import Joint
 from wpcn_jax.schemes.proved import Proved
@@ -68,6 +69,7 @@ def call(function: Program, *arguments: Any, constants: Any = None) -> Any:
         if key not in _LOADED:
             path = (folder := cache.folder()) and folder / f"solve-{key}{cache.PROGRAM_SUFFIX}"
             _LOADED[key] = _load(path, key) or _compile(function, arguments, path, key)
+    check_compiled(_LOADED[key])
     return jax.device_get(_LOADED[key](*arguments))
 
 

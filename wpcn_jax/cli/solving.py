@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+import jax
+
 import wpcn_jax as wpcn
 from wpcn_jax.channels.seeds import fixed_draws, scheme_key
 from wpcn_jax.cli import arguments, inputs, output, programs, runtime
@@ -16,7 +18,7 @@ from wpcn_jax.io.files import is_same_file
 from wpcn_jax.model.compatibility import model_of
 from wpcn_jax.model.problem import Problem
 from wpcn_jax.model.solution import Solution, Status, is_success
-from wpcn_jax.numerics.threads import in_threads
+from wpcn_jax.numerics.threads import in_threads, within_memory
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.schemes.catalogue import BASELINES, OPTIMUM, SCHEMES
 
@@ -99,4 +101,5 @@ def _solved(
 
 def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:
     """The schemes' solutions, each from a thread of its own, so that they compile at once."""
-    return list(in_threads(functools.partial(programs.solve, problem), schemes, len(schemes)))
+    threads = within_memory(len(schemes), jax.tree.leaves(problem)[0].size)
+    return list(in_threads(functools.partial(programs.solve, problem), schemes, threads))

@@ -174,4 +174,6 @@ def _optima(params: Params, seeds: Seeds) -> ByEpisode:
             return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
 
     first = bound(seeds[0])  # Alone, so that only one thread compiles.
-    return np.array([first, *in_threads(bound, seeds[1:], useful_threads())])
+    return np.array(
+        [first, *in_threads(bound, seeds[1:], useful_threads(params.problem.gains.size))]
+    )

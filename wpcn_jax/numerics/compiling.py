@@ -17,6 +17,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from wpcn_jax.numerics.arrays import Tree
+from wpcn_jax.numerics.memory import check_memory
 
 WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA would use half of AVX-512's width. Other processors keep their own."""
@@ -70,7 +71,10 @@ def jit_whole(
                 return function(*arguments)
             version = version_of(part, *arguments)
         with _VERSION(version):
-            return ((users if is_users else ours) if is_whole else part)(*arguments)
+            if not is_whole:
+                return part(*arguments)
+            check_memory(whole := users if is_users else ours, *arguments)
+            return whole(*arguments)
 
     return call
 

@@ -14,7 +14,8 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _MOST_THREADS = 4
-"""Each holds a call's buffers."""
+_MOST_GAINS_AT_ONCE = 2**23
+"""Each thread holds a call's buffers, which take up to a kilobyte for a gain."""
 _MOST_POLLS = 200
 """About 20 microseconds."""
 
@@ -25,11 +26,16 @@ def usable_cores() -> int:
     return cores or 1
 
 
-def useful_threads() -> int:
+def within_memory(threads: int, gains: int) -> int:
+    """As many of these threads as may each work on this many gains at once."""
+    return max(min(threads, _MOST_GAINS_AT_ONCE // gains), 1)
+
+
+def useful_threads(gains: int) -> int:
     """How many threads should call JAX. Several processes take 1, to keep their calls' order."""
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return 1
-    return max(min(usable_cores() // jax.device_count(), _MOST_THREADS), 1)
+    return within_memory(min(usable_cores() // jax.device_count(), _MOST_THREADS), gains)
 
 
 def in_threads(

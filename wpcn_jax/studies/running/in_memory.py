@@ -119,7 +119,11 @@ def solve_topologies(
 
     parts = [jax.device_get(solved(0))]  # Alone, so that only one thread compiles.
     alone = not scheme._is_traceable or (scheme._calls_lapack and jax.default_backend() == "cpu")
-    threads = 1 if alone else max(useful_threads(), len(devices))
+    threads = (
+        1
+        if alone
+        else max(useful_threads(size * point.distinct_epochs * point.links), len(devices))
+    )
     for part in in_threads(solved, range(1, turns), threads):
         parts.append(jax.device_get(part))
         on_progress(len(parts) / turns)

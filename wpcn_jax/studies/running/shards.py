@@ -104,8 +104,8 @@ def mean_over(
     """Each point's sums over its first `epochs` epochs, as means in float64."""
     size = kernel.layout.block_epochs
     last, tail = divmod(epochs - 1, size)
-    at_once, threads = kernel.blocks * jax.device_count(), useful_threads()
     gains_per_turn = size * kernel.blocks * kernel.layout.nodes * (kernel.layout.antennas or 1)
+    at_once, threads = kernel.blocks * jax.device_count(), useful_threads(gains_per_turn)
     turns = tuning().gains_per_call // (gains_per_turn * max(int(request.points), 1))
     turns = min(turns, _MOST_TURNS_PER_CALL, -(-(last + 1) // (at_once * threads)))
     stride = max(turns, 1) * at_once
