@@ -30,7 +30,7 @@ USUAL = [
     *(batteries.batteries, batteries.episodes, batteries.battery_sizes),
     *(environment.environment, environment.causal_schemes),
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
-    *(gradients.cost, gradients.layers, conic_batches.moreau),
+    *(gradients.cost, gradients.in_float32, gradients.layers, conic_batches.moreau),
     *(schemes.ascent, schemes.fairness, schemes.online),
     *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
 ]

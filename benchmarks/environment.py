@@ -70,7 +70,6 @@ def environment(report):
 
 
 def causal_schemes(report):
-    """Scored in the environment, which cuts whatever `online` would overspend."""
     schemes = wpcn.schemes.Greedy(), wpcn.schemes.FixedFraction(), wpcn.schemes.Online()
     rows = []
     for capacity in (2, 10, 100):

@@ -42,6 +42,28 @@ def cost(report):
     report.table("Gradients by the gains, 1e5 epochs and 5 nodes", header, rows)
 
 
+def in_float32(report):
+    """Where the derivative of a float32 problem comes from a second solve in float64."""
+    curve = wpcn.harvesters.Rational(1e-5, 1e-5)
+    solvers = {
+        "`Rational`": lambda g: wpcn.solve(wpcn.Problem(g, **PAPER, harvester=curve)),
+        "`solve_fair`": lambda g: wpcn.solve_fair(wpcn.Problem(g, **PAPER), 1),
+        "batteries": lambda g: wpcn.solve(wpcn.BatteryProblem(g, capacity=1e-5, **PAPER)),
+    }
+    gains, rows = rayleigh(1000, 5), []
+    narrow = gains.astype("float32")
+    for name, solve in solvers.items():
+        both = jax.jit(jax.value_and_grad(lambda g, solve=solve: solve(g).rates[:, 0].mean()))
+        times = race({"32": lambda f=both: f(narrow), "64": lambda f=both: f(gains)}, rounds=7)
+        exact = both(gains)[1]
+        apart = jnp.linalg.norm(both(narrow)[1] - exact) / jnp.linalg.norm(exact)
+        rows.append(
+            (name, duration(times["32"]), f"{times['32'] / times['64']:.2f}", f"{apart:.0e}")
+        )
+    header = ("solver", "time", "over float64", "apart")
+    report.table("A node's rate and its gradient in float32, 1,000 x 5", header, rows)
+
+
 def layers(report):
     import cvxpy
     from cvxpylayers.jax import CvxpyLayer

@@ -108,3 +108,16 @@ def test_pytorch():
     for field, tensor in fields.items():
         slope = (tensor.grad.numpy() * getattr(along(field), field)).sum()
         assert slope == approx(central_difference(loss, along(field)), rel=1e-4, abs=1e-6), field
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_third_derivative_is_refused(dtype):
+    def rate(factor):
+        gains = factor * np.full((4, 2), 1e-6, dtype)
+        problem = wpcn.BatteryProblem(gains, capacity=1e-5, p_avg=1, p_max=5, noise=1e-12)
+        return wpcn.solve(problem).rates[:, 0].mean()
+
+    assert jax.eval_shape(jax.grad(jax.grad(rate)), dtype(1)).dtype == dtype
+    with pytest.raises(NotImplementedError, match="only first and second derivatives"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(jax.grad(rate))), dtype(1))

@@ -135,3 +135,12 @@ def test_error_bars_match_the_spread_between_seeds(epochs, correlation, network)
     results = [wpcn.sweep(study)[0] for study in studies]
     spread = np.std([result.throughput for result in results], ddof=1)
     assert np.mean([result.std_error for result in results]) == approx(spread, rel=0.3)
+
+
+def test_a_point_that_takes_too_much_work_is_refused_before_any_other_is_solved():
+    study, progress = wpcn.Study.from_dict(tables(100, capacity=1, grid={"nodes": [2, 256]})), []
+    with pytest.raises(
+        ValueError, match=r"nodes\^3 to 2,000,000,000, where these epochs count as 256"
+    ):
+        wpcn.sweep(study, progress=lambda *done: progress.append(done))
+    assert not progress

@@ -80,17 +80,14 @@ def test_the_bound_is_the_last_guard(command, monkeypatch):
 
 
 @pytest.mark.slow
-def test_two_levels_in_a_static_channel_may_beat_one():
-    def alternating(problem):
-        return wpcn.solve(
-            problem.replace(gains=problem.gains * np.linspace(1, 1 - 1e-9, 64)[:, None])
-        )
-
-    curve = {"harvester": "logistic", "saturation": 0.02, "steepness": 1500, "midpoint": 0.002}
-    channel = {"model": "static", "path_loss_db": [27, 33]}
-    grid = {"scheme": [alternating], "p_avg": [0.05, 0.2, 0.4]}
-    for result in wpcn.sweep(tables(64, 7, channel, grid, noise=1e-8, p_max=8, **curve)):
-        assert (result.status, result.gap > -1e-9) == ("feasible", True)
+def test_equal_epochs_may_take_two_levels():
+    curve = {"harvester": "clipped", "sensitivity": 2e-4, "saturation": 4e-4}
+    network = {"noise": 1e-8, "p_avg": 0.2, "p_max": 8, "node_weights": [1, 2], **curve}
+    channel, grid = {"model": "static", "path_loss_db": [27, 36]}, {"scheme": ["joint", wpcn.solve]}
+    (one,) = wpcn.sweep(tables(1, 7, channel, **network))
+    ours, users = wpcn.sweep(tables(64, 7, channel, grid, **network))
+    assert 1.05 * one.throughput < ours.throughput == approx(users.throughput, 1e-9)
+    assert users.status == "feasible"
 
 
 @pytest.mark.slow

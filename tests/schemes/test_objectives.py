@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 
@@ -74,3 +75,22 @@ def test_min_rates_share_a_program_between_sizes(compilations):
         assert found.status == wpcn.Status.OPTIMAL
         assert np.all(np.mean(np.asarray(found.rates), axis=0) >= np.linspace(0.1, 0.3, nodes))
     assert not compilations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("min_rates", [None, 0.3])
+def test_the_derivative_by_alpha_at_0_is_that_from_above(min_rates):
+    problem = wpcn.Problem(rayleigh(60, 3) * [2, 1, 0.5], **PAPER)
+
+    def rates(alpha):
+        return wpcn.solve_fair(problem, alpha, min_rates).rates.mean(axis=0)
+
+    with_slopes = jax.jit(lambda alpha: jax.jvp(rates, (alpha,), (1.0,)))
+    at_zero, slopes = with_slopes(0.0)
+    np.testing.assert_allclose(slopes, (with_slopes(1e-3)[0] - at_zero) / 1e-3, atol=1e-3)
+    assert slopes[0] < -0.1
+
+
+def test_the_printed_theorem_refuses_a_derivative():
+    with pytest.raises(NotImplementedError, match="printed_theorem has no derivative"):
+        jax.grad(lambda p: wpcn.baselines.printed_theorem(p).tau0.sum())(paper(8, 1))

@@ -261,3 +261,13 @@ def test_a_streamed_measure_that_peeks_is_refused():
 
     with pytest.raises(ValueError, match=r"The measure mine.*changes with the other epochs"):
         wpcn.sweep(tables(100_000, nodes=2) | {"measures": {"mine": above_mean}})
+
+
+def test_an_attribute_that_jax_would_lose_is_refused():
+    class Mine(Streamed):
+        share = 0.3
+
+    scheme = Mine()
+    scheme.label, scheme.share = "Mine", 0.5
+    with pytest.raises(ValueError, match="share is set on this Mine, but JAX sees only its fields"):
+        scheme.allocate(paper(8, 2))

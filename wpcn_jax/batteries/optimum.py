@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 
 def find(scaled: Scaled, tolerance: float, max_steps: int) -> Optimum:
     posed, value_unit = _posed(scaled)
-    point, ended, steps = _central_point(posed, tolerance, max_steps)
+    point, ended, steps = _central_point(posed, tolerance, max_steps, 0)
     amounts = point.amounts
     plan = Plan(amounts.charging, amounts.sending * posed.airtime, amounts.spent(posed))
     prices = Limits(*(price * value_unit for price in point.prices))
@@ -114,18 +114,26 @@ def _may_hold_energy(scaled: Scaled) -> LinkFlags:
     return (receives | ((order > first) & (scaled.retention > 0))) & (scaled.capacity > 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _central_point(posed: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Flag, Count]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _central_point(
+    posed: Scaled, tolerance: float, max_steps: int, order: int
+) -> tuple[Point, Flag, Count]:
+    """The search's end, inside a derivative of this order."""
     search = functools.partial(interior.search, tolerance=tolerance, max_steps=max_steps)
     return shard_by_shard(few_at_a_time(search, _LINKS_AT_ONCE // posed.harvest.size))(posed)
 
 
 @_central_point.defjvp
 def _central_point_jvp(
-    tolerance: float, max_steps: int, primals: tuple[Scaled], tangents: tuple[Scaled]
+    tolerance: float, max_steps: int, order: int, primals: tuple[Scaled], tangents: tuple[Scaled]
 ) -> tuple[tuple[Point, Flag, Count], tuple[Any, ...]]:
     """The point's derivative: the Newton step that undoes the change of the residuals."""
-    found = point, *verdict = _central_point(*primals, tolerance, max_steps)
+    if order == 2:  # The damping's own derivatives would swamp it.
+        raise NotImplementedError(
+            "With batteries, only first and second derivatives are accurate. Take finite "
+            "differences of the second."
+        )
+    found = point, *verdict = _central_point(*primals, tolerance, max_steps, order + 1)
     _, changes = jax.jvp(lambda posed: conditions.residuals(posed, point), primals, tangents)
     none = Amounts(*map(jnp.zeros_like, point.amounts))
     # This share balances the error of the damping with that of the rounding.

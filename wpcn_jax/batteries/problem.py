@@ -132,8 +132,8 @@ class BatteryProblem(Problem):
         return jnp.all(self.initial <= self.capacity)
 
 
-def check_size(epochs: int, nodes: int) -> None:
-    if epochs * nodes > MOST_GAINS or bucket_length(epochs) * nodes**3 > MOST_WORK:
+def check_size(epochs: int, nodes: int, most_work: float = MOST_WORK) -> None:
+    if epochs * nodes > MOST_GAINS or bucket_length(epochs) * nodes**3 > most_work:
         raise ValueError(
             f"{epochs:,} epochs of {nodes:,} nodes are too many with batteries: epochs x nodes "
             f"is limited to {MOST_GAINS:,}, and epochs x nodes^3 to {MOST_WORK:,}, where these "

@@ -1,7 +1,7 @@
 """Shapes, and choices between whole pytrees."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,17 @@ def zeros_unless(wanted: Flag, compute: Callable[[], Tree]) -> Tree:
     """`compute()`, which does not run at all unless it is wanted."""
     compute = jax.jit(compute)  # So that it is traced once.
     return jax.lax.cond(wanted, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+
+
+def without_derivative(function: Callable[..., Tree], refusal: str) -> Callable[..., Tree]:
+    """The same function, which refuses to be differentiated."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(refusal)
+
+    refusing = jax.custom_jvp(function)
+    refusing.defjvp(refuse)
+    return refusing
 
 
 def brief(value: Any) -> str:

@@ -37,6 +37,15 @@ class Parameters:
                 static.append((field.name, value))
             else:
                 leaves.append((jax.tree_util.GetAttrKey(field.name), value))
+        for name in vars(self).keys() - self.__dataclass_fields__.keys() - {"label", "models"}:
+            # A copy has only the fields, so it would silently take the class's value.
+            if not isinstance(
+                getattr(type(self), name, property()), property | functools.cached_property
+            ):
+                raise ValueError(
+                    f"{name} is set on this {type(self).__name__}, but JAX sees only its fields. "
+                    "Make it an annotated field of a frozen dataclass."
+                )
         return leaves, tuple(static)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.coefficients import Coefficients, multiplier_of
 from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_of
 from wpcn_jax.model.problem import Problem
-from wpcn_jax.numerics.arrays import Scalar, rows, select
+from wpcn_jax.numerics.arrays import Scalar, rows, select, without_derivative
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
 from wpcn_jax.numerics.search import Search, find_price, highest_price, secant
@@ -81,7 +81,6 @@ class Budgeted(Streamed):
         return audit.shares_in(problem, self.decide(problem, multiplier, key))
 
 
-@jax.custom_jvp
 def _within_budget(scheme: Budgeted, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
     model = Coefficients.of(problem)
 
@@ -96,14 +95,8 @@ def _within_budget(scheme: Budgeted, problem: Problem, key: Key) -> tuple[Shares
     return shares, jnp.where(found, multiplier_of(problem, end.high.price), 0)
 
 
-@_within_budget.defjvp
-def _refuse_derivative(*_: Any) -> NoReturn:
-    raise NotImplementedError(
-        "The price of a Budgeted scheme has no derivative. Differentiate `decide` at a fixed price."
-    )
-
-
-_compiled = jit_whole(_within_budget)
+_REFUSAL = "A Budgeted scheme's price has no derivative. Differentiate `decide` at a fixed price."
+_compiled = jit_whole(without_derivative(_within_budget, _REFUSAL))
 
 
 def _mixed(model: Coefficients, low: Shares, high: Shares, fraction: Scalar) -> Shares:

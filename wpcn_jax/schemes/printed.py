@@ -8,7 +8,7 @@ from wpcn_jax.model.allocation import Allocation
 from wpcn_jax.model.coefficients import Coefficients
 from wpcn_jax.model.compatibility import model_of, require
 from wpcn_jax.model.problem import Problem, is_valid
-from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.numerics.arrays import Scalar, nan_unless, without_derivative
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.precision import quotient_or_zero
@@ -34,7 +34,7 @@ def printed_theorem(problem: Problem) -> Allocation:
             f"The printed Theorem 2 is for one node, and this problem has {problem.nodes}. "
             "Keep one column of the gains."
         )
-    return _printed(problem)
+    return without_derivative(_printed, "printed_theorem has no derivative. Use solve.")(problem)
 
 
 @jax.jit

@@ -192,6 +192,11 @@ def _differentiable(
 ) -> tuple[Shares, Scalar]:
     """The answer's shares and price, with their derivatives."""
     exists = found.balance.exists
+    # As alpha leaves 0, it tilts each weight by that power of the node's rate.
+    earned = jax.lax.stop_gradient(model.mean(objective.rates(model, found.weighted.shares)))
+    tilt = jnp.where(earned > 0, earned, 1) ** -jnp.where(fairness.alpha == 0, fairness.alpha, 0)
+    tilted = model.replace(node_weights=model.node_weights * tilt)
+    fairness = fairness._replace(importance=fairness.importance * tilt)
     everyone = (
         jnp.ones_like(fairness.counted),
         jnp.ones_like(fairness.units),
@@ -199,7 +204,7 @@ def _differentiable(
     )
     fairness = select(exists, fairness, Fairness.among(*everyone, fairness.min_rates))
     prices, shares = prices_and_shares(model, fairness, found.balance)
-    plain = with_derivatives(model, None, found.weighted)
+    plain = with_derivatives(tilted, None, found.weighted)
     price = prices[-1] * jnp.exp(-fairness.log_dual(prices))
     shares, price = select(exists, (shares, price), (plain.shares, plain.price))
     answer = _in_phase(found.weighted.shares), found.price

@@ -53,6 +53,11 @@ def refuse_conflicts(point: Point) -> None:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
 
 
+def refuse_too_much_work(point: Point) -> None:
+    if point.capacity:
+        batteries.check_size(point.epochs, point.nodes)
+
+
 def _check_channel(point: Point) -> None:
     given = [k for k in (*DRAWING_KEYS, *READER_KEYS) if k in point.model_fields_set]
     if point.file is not None:
@@ -90,7 +95,8 @@ def _check_batteries(point: Point) -> None:
     if point.arrivals and point.arrivals_file:
         raise ValueError("give either arrivals or arrivals_file, not both.")
     if point.capacity:
-        batteries.check_size(point.epochs, point.nodes)
+        # The work is limited once a point is to be solved, so that any stored one still opens.
+        batteries.check_size(point.epochs, point.nodes, most_work=math.inf)
         batteries.check_initial(point.initial or 0, point.capacity)
 
 

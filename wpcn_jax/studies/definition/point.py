@@ -29,6 +29,7 @@ from wpcn_jax.studies.definition.settings import Settings
 from wpcn_jax.studies.definition.user_tables import UserValue
 
 DEFAULT_PEAK_RATIO = 5.0
+_MOST_EQUAL_EPOCHS = 4096
 
 
 class Point(Settings):
@@ -67,10 +68,10 @@ class Point(Settings):
     def at_optimum(self) -> Self:
         """The same network and draws under the optimal scheme."""
         others = tuple(each for each in self.user_values if each.table != "schemes")
-        changes: dict[str, Any] = {n: None for n, (key, _) in ONLY_FOR.items() if key == "scheme"}
-        if not self.fading.is_random and self.distinct_epochs > 1 and self.harvester != "linear":
-            changes["model"] = "lognormal"  # The same gains, but the epochs may take two levels.
-        return self.model_copy(update=changes | {"scheme": OPTIMUM, "user_values": others})
+        unset: dict[str, Any] = {
+            name: None for name, (key, _) in ONLY_FOR.items() if key == "scheme"
+        }
+        return self.model_copy(update=unset | {"scheme": OPTIMUM, "user_values": others})
 
     @property
     def network_model(self) -> Model:
@@ -98,7 +99,10 @@ class Point(Settings):
     def distinct_epochs(self) -> int:
         """How many epochs to solve: one without fading, if the scheme treats them alike."""
         is_enough = not self.fading.is_random and self.chosen_scheme._treats_equal_epochs_alike
-        return 1 if is_enough and not self.dependent_because else self.epochs
+        if not is_enough or self.dependent_because:
+            return self.epochs
+        # With a rectifier, equal epochs may do better at two power levels than at one.
+        return 1 if self.harvester == "linear" else min(self.epochs, _MOST_EQUAL_EPOCHS)
 
     @property
     def path_loss_law(self) -> dict[str, float]:

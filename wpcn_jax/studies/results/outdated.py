@@ -12,6 +12,8 @@ def is_outdated(result: Result, revision: int) -> bool:
     point, rates = result.point, result.node_throughput
     if revision >= REVISION:
         return False
+    if point.model == "static" and point.harvester != "linear" and point.epochs > 1:
+        return True
     match point.scheme:
         case "online":
             return True

@@ -21,6 +21,7 @@ from wpcn_jax.model.solution import INFEASIBLE
 from wpcn_jax.numerics.compiling import one_run
 from wpcn_jax.numerics.mappings import make_room_for_programs
 from wpcn_jax.schemes import audit
+from wpcn_jax.studies.definition.conflicts import refuse_too_much_work
 from wpcn_jax.studies.definition.data_files import DataFiles
 from wpcn_jax.studies.definition.point import Point
 from wpcn_jax.studies.definition.study import Study
@@ -77,8 +78,11 @@ def _swept(
             if progress is not None:
                 progress(len(finished) + share * count, len(points))
 
+        missing = [point for point in points if point not in finished]
+        for point in missing:
+            refuse_too_much_work(point)
         report()
-        for batch in _batches([point for point in points if point not in finished]):
+        for batch in _batches(missing):
             on_progress = functools.partial(report, count=len(batch.points))
             # Before the work, so that what changes meanwhile cannot vouch for older numbers.
             seen = {p: behaviour(p) for p in batch.points if folder and p.user_values}
