@@ -19,6 +19,10 @@ PARTS = [
 def assert_kept(released, now, place):
     """A later release may add to a result, and keeps all that was there."""
     if isinstance(released, dict):
+        if released.get("scheme") == "equal-time":  # Corrected, as docs/upgrading.md says.
+            released = {key: v for key, v in released.items() if key != "gap"} | {
+                "status": "feasible"
+            }
         for key, value in released.items():
             assert_kept(value, now[key], f"{place}.{key}")
     elif isinstance(released, list):

@@ -72,7 +72,7 @@ def test_min_rates_share_a_program_between_sizes(compilations):
     compilations.clear()
     for epochs, nodes in ((50, 2), (40, 4)):
         found = wpcn.solve_fair(paper(epochs, nodes), 0, min_rates=np.linspace(0.1, 0.3, nodes))
-        assert found.status == wpcn.Status.OPTIMAL
+        assert int(found.status) == wpcn.Status.OPTIMAL
         assert np.all(np.mean(np.asarray(found.rates), axis=0) >= np.linspace(0.1, 0.3, nodes))
     assert not compilations
 

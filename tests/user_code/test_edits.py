@@ -97,8 +97,9 @@ def test_a_scheme_is_traced_anew_and_confirmed(scheme, tmp_path, capsys, compila
 
 
 @pytest.mark.slow
-def test_a_change_that_the_first_epochs_do_not_show(tmp_path):
-    study = tables(100_000, nodes=2, scheme=Streamed)
+@pytest.mark.parametrize("scheme", [Streamed, shared])
+def test_a_change_that_the_first_epochs_do_not_show(scheme, tmp_path):
+    study = tables(100_000, nodes=2, scheme=scheme)
     for above in (9e-6, 1e-5):
         CONFIG["above"] = above
         count, row = swept(study, tmp_path)
@@ -271,3 +272,15 @@ def test_an_attribute_that_jax_would_lose_is_refused():
     scheme.label, scheme.share = "Mine", 0.5
     with pytest.raises(ValueError, match="share is set on this Mine, but JAX sees only its fields"):
         scheme.allocate(paper(8, 2))
+
+
+@pytest.mark.slow
+def test_a_function_that_makes_one_of_our_curves_is_confirmed_too(tmp_path):
+    def made():
+        return wpcn.harvesters.Rational(CONFIG["share"], 1.0)
+
+    study = wpcn.Study.from_dict(tables(64, harvester=made))
+    first, again = swept(study, tmp_path), swept(study, tmp_path)
+    CONFIG["share"] = 0.5
+    count, row = swept(study, tmp_path)
+    assert (again[0], count, row["throughput"] > first[1]["throughput"]) == (0, 1, True)

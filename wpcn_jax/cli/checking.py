@@ -204,7 +204,7 @@ def _print_verdict(report: dict[str, Any]) -> None:
         f"gap {report['gap']:.1e}."
     )
     broken = [CONSTRAINTS[name] for name, c in report["constraints"].items() if not c["holds"]]
-    failure = f"FAILED: infeasible, since it breaks {' and '.join(broken)}"
+    failure = f"FAILED: infeasible, since it breaks {' and '.join(broken) or 'the proved bound'}"
     failure = "FAILED: feasible, but not optimal" if report["feasible"] else failure
     verdict = "PASSED: feasible and optimal" if report["passed"] else failure
     print(f"{verdict}, at a tolerance of {report['tolerance']:g}.")

@@ -24,6 +24,7 @@ Links = Float[Array, "links nodes"]
 """One row for a reciprocal channel, and otherwise the downlink and the uplink."""
 Scattered = Float[Array, "links parts nodes"] | None
 """What a fading remembers: the in-phase and quadrature parts, or all the epochs of a user's."""
+Episode = Float[Array, "links epochs nodes"]
 Seed = UInt32[Array, "2"]
 """The data of an episode's key."""
 
@@ -54,21 +55,22 @@ class Channel(Parameters):
     """
 
     fading: Fading
-    epochs: int
     reciprocal: bool = True
     shadowing_db: Numbers | None = None
     disc: Disc | None = None
     version: object = dataclasses.field(default=None, metadata={"static": True})
 
-    def versioned(self, like: PerNode) -> Self:
+    def versioned(self, epochs: int, like: PerNode) -> Self:
         if not self.fading._is_user_code:
             return self
-        version = version_of(jax.jit(Channel._episode), self, np.zeros(2, np.uint32), like)
+        version = version_of(
+            jax.jit(Channel._episode), self, np.zeros(2, np.uint32), self.at_rest(epochs, like)
+        )
         return dataclasses.replace(self, version=version)
 
-    def at_rest(self, like: PerNode) -> Scattered:
+    def at_rest(self, epochs: int, like: PerNode) -> Scattered:
         """What to give `draw` for an episode's first epoch."""
-        parts = self.epochs if self.fading._is_user_code else 2 * (self._correlation is not None)
+        parts = epochs if self.fading._is_user_code else 2 * (self._correlation is not None)
         return jnp.zeros((self._links, parts, len(like)), like.dtype) if parts else None
 
     def draw(
@@ -92,7 +94,7 @@ class Channel(Parameters):
             table = jax.lax.cond(
                 in_every_instance(index != 0),
                 lambda: kept,
-                lambda: jnp.where(index == 0, self._episode(seed, like), kept),
+                lambda: jnp.where(index == 0, self._episode(seed, kept), kept),
             )
             return table[:, index] * common[None], table
         correlation = jnp.where(index == 0, 0, self._correlation)[None, None]
@@ -103,11 +105,11 @@ class Channel(Parameters):
         fades = gains.rician_power(scattered[:, 0], scattered[:, 1], k_factor)
         return fades * common[None], scattered
 
-    def _episode(self, seed: Seed, like: PerNode) -> Float[Array, "links epochs nodes"]:
+    def _episode(self, seed: Seed, like: Episode) -> Episode:
         keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), self._links)
         with tracing_anew():
             return jnp.stack(
-                [self.fading.draw(k, self.epochs, len(like), like.dtype) for k in keys]
+                [self.fading.draw(k, like.shape[1], like.shape[2], like.dtype) for k in keys]
             )
 
     @property

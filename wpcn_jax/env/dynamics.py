@@ -174,7 +174,7 @@ def _start(key: PRNGKeyArray, params: Params) -> State:
     """The first state, still with the mean gains."""
     problem, channel = params.problem, params._channel
     kept = jnp.broadcast_to(problem.initial, (problem.nodes,))
-    scattered = None if channel is None else channel.at_rest(kept)
+    scattered = None if channel is None else channel.at_rest(problem.epochs, kept)
     nothing, time = Tally.zero(problem.dtype), jnp.zeros((), jnp.int32)
     seed = jax.random.key_data(key)[:2]
     state = State(time, kept, seed, _given_gains(params, 0), scattered, nothing, nothing)

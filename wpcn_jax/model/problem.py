@@ -101,7 +101,7 @@ class Problem(Fields):
             user_curves.notice_edits(curve)
             if not any(map(is_traced, jax.tree.leaves((curve, self.gains, self.p_max)))):
                 with jax.ensure_compile_time_eval():
-                    user_curves.check_shape(curve, float(self.gains.max() * self.p_max))
+                    user_curves.check_concave(curve, float(self.gains.max() * self.p_max))
 
     def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
         if "nodes" in new:

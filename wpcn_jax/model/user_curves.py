@@ -8,9 +8,9 @@ import numpy as np
 
 from wpcn_jax.model.curves import Concave, Harvester
 from wpcn_jax.numerics.arrays import Values
-from wpcn_jax.numerics.compiling import jit_whole, version_of
+from wpcn_jax.numerics.compiling import jit_whole, trace_of
 
-_VERSIONS = weakref.WeakKeyDictionary[type, object]()
+_VERSIONS = weakref.WeakKeyDictionary[type, str]()
 
 
 def notice_edits(curve: Harvester) -> None:
@@ -20,17 +20,15 @@ def notice_edits(curve: Harvester) -> None:
     """
     shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), float), (curve, np.ones(2)))
     with jax.core.eval_context(), jax.enable_x64(True):
-        version = version_of(_harvested, *shapes)
+        version, _ = trace_of(_harvested, *shapes)
     if _VERSIONS.setdefault(type(curve), version) != version:
         _VERSIONS[type(curve)] = version
         jax.clear_caches()
 
 
-def check_shape(curve: Harvester, highest: float) -> None:
-    """Refuse a curve that lacks its base's shape up to this power: its bound would not be true."""
-    received = np.append(0, highest * np.geomspace(1e-12, 1, 241))
-    with jax.core.eval_context():
-        harvested, slopes = map(np.asarray, _values_and_slopes(curve, received))
+def check_values(curve: Harvester) -> None:
+    """Refuse a curve whose values up to a watt are not harvested powers."""
+    received, harvested, _ = _sampled(curve, 1.0)
     if harvested.shape != received.shape:
         raise ValueError(f"It turns shape {received.shape} into {harvested.shape}. Keep the shape.")
     rounding = 1e-6 * np.abs(np.nan_to_num(harvested)).max()
@@ -41,12 +39,24 @@ def check_shape(curve: Harvester, highest: float) -> None:
             f"It harvests {harvested[wrong][0]:g} W from {received[wrong][0]:g} W. Give finite "
             "watts of 0 or more, and 0 for 0."
         )
+
+
+def check_concave(curve: Harvester, highest: float = 1.0) -> None:
+    """Refuse a `Concave` curve that is not so up to this power: its bound would not be true."""
+    received, _, slopes = _sampled(curve, highest)
     rises = np.diff(slopes[1:]) > 1e-4 * np.abs(slopes[1:]).max()
     if isinstance(curve, Concave) and rises.any():
         raise ValueError(
             f"Its slope rises at {received[1:-1][rises][0]:.2g} W, so it is not concave. "
             "Give its points as StraightLines."
         )
+
+
+def _sampled(curve: Harvester, highest: float) -> list[np.ndarray]:
+    """Received powers from 0 up to the highest, with their harvests and slopes."""
+    received = np.append(0, highest * np.geomspace(1e-12, 1, 241))
+    with jax.core.eval_context():
+        return [received, *map(np.asarray, _values_and_slopes(curve, received))]
 
 
 _harvested = jax.jit(Harvester.__call__)

@@ -64,13 +64,12 @@ def jit_whole(
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        is_whole, version = get_opaque_trace_state() == _OUTERMOST.get(), None
+        is_whole = get_opaque_trace_state() == _OUTERMOST.get()
+        is_whole &= not jax.config.jax_disable_jit  # type: ignore[attr-defined]
         is_users = any(map(_is_user_code, jax.tree.leaves(arguments, is_leaf=_is_user_code)))
-        if is_users and anew:
-            if not is_whole:
-                return function(*arguments)
-            version = version_of(part, *arguments)
-        with _VERSION(version):
+        if is_users and anew and not is_whole:
+            return function(*arguments)
+        with _VERSION(version_of(part, *arguments) if is_users and anew else None):
             if not is_whole:
                 return part(*arguments)
             check_memory(whole := users if is_users else ours, *arguments)
@@ -80,15 +79,20 @@ def jit_whole(
 
 
 def version_of(program: Any, *arguments: Any) -> object:
-    """A value that changes whenever a jitted function would do something else."""
+    """A value that changes whenever a jitted function may do something else."""
+    digest, calls_python = trace_of(program, *arguments)
+    return (_RUN.get() or Run()) if calls_python else digest
+
+
+def trace_of(program: Any, *arguments: Any) -> tuple[str, bool]:
+    """The hash of a jitted function's new trace, and whether that calls back into Python."""
     with tracing_anew() as run:
         traced = program.trace(*arguments)
         if traced.jaxpr not in _HASHES:
             text = traced.lower().as_text()
             _HASHES[traced.jaxpr] = hashlib.sha256(text.encode()).hexdigest(), "callback" in text
-    digest, calls_python = _HASHES[traced.jaxpr]
-    run.traces.add(digest)
-    return run if calls_python else digest
+    run.traces.add(_HASHES[traced.jaxpr][0])
+    return _HASHES[traced.jaxpr]
 
 
 @contextlib.contextmanager

@@ -131,7 +131,7 @@ def beside_optimum(
     throughput: float, optimum: float, optimums_gap: float, dtype: np.dtype
 ) -> tuple[float, str | None]:
     """A throughput's gap below the optimum, and the fault in words if it beats the bound."""
-    bound = np.float64(optimum / (1 - optimums_gap) if optimums_gap < 1 else np.inf)
+    bound = np.float64(optimum / (1 - max(optimums_gap, 0)) if optimums_gap < 1 else np.inf)
     fault = f"it earns {throughput:.6g} bit/symbol, above the proved bound of {bound:.6g}"
     is_above = exceeds(throughput, bound, audit_tolerance(np.zeros((), dtype)))
     return (optimum - throughput) / optimum if optimum else 0.0, fault if is_above else None

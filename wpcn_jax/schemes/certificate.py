@@ -112,10 +112,12 @@ def certify(
         raise ValueError(f"tolerance is {tolerance}. Give a relative violation, such as 1e-6.")
     shares = shares_of(problem, allocation)
     figures, violation = _measure(problem, shares)
-    bound = upper_bound_of(solve(problem))
+    bound = upper_bound_of(best := solve(problem))
     value = throughput_of(problem, shares)
     tolerance = default_tolerance(value) if tolerance is None else tolerance
-    beats_bound = audit.exceeds(value, bound, max(tolerance, audit_tolerance(value)))
+    beats_bound = audit.exceeds(
+        value, jnp.maximum(bound, best.throughput), max(tolerance, audit_tolerance(value))
+    )
     feasible = (violation <= tolerance) & ~beats_bound
     return Certificate(value, bound, relative_gap(bound, value), violation, feasible, *figures)
 

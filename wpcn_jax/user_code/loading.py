@@ -131,12 +131,15 @@ def _importing_from(folder: Path) -> Iterator[None]:
     if any(_neighbour(name, folder) != known for name, known in _NEIGHBOURS.items()):
         while _NEIGHBOURS:
             sys.modules.pop(_NEIGHBOURS.popitem()[0], None)
+    # Python's cache of bytecode misses an edit of the same length within one second.
+    setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     before = set(sys.modules)
     sys.path.insert(0, str(folder.absolute()))
     importlib.invalidate_caches()
     try:
         yield
     finally:
+        sys.dont_write_bytecode = setting
         sys.path.remove(str(folder.absolute()))
         new = [name for name in sys.modules.keys() - before if name.partition(".")[0] not in before]
         _NEIGHBOURS.update({name: found for name in new if (found := _neighbour(name, folder))})

@@ -28,5 +28,6 @@ def harvester_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Har
                 "of the table's parameters alone."
             )
         user_curves.notice_edits(curve)
-        user_curves.check_shape(curve, highest=1.0)
+        user_curves.check_values(curve)
+        user_curves.check_concave(curve)
     return curve

@@ -147,7 +147,8 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
         if any(is_same_file(path, folder / name) for name in (TABLE, MANIFEST)):
             raise ValueError(f"{path} is an input, and would be lost. {remedy}")
     if not (folder / MANIFEST).exists():
-        for name in (TABLE, PLOT, _POINTS):
+        has_text = (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size > 0
+        for name in (TABLE, PLOT, _POINTS, *[_LOCK] * has_text):
             if (folder / name).exists():
                 raise ValueError(f"{folder} holds {name}, which no sweep is known to own. {remedy}")
         return {}

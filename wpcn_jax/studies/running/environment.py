@@ -84,5 +84,5 @@ def _channel(point: Point, median: float | None, dtype: np.dtype) -> Channel:
         ring = point.radius, point.min_distance, median, point.path_loss_law["exponent"]
         disc = Disc(*map(dtype.type, ring))
     shadowing_db = source.shadowing_db if any(point.shadowing_db) else None
-    channel = Channel(source.fading, point.epochs, point.reciprocal, shadowing_db, disc)
-    return jax.device_put(channel.versioned(jnp.ones(point.nodes, dtype)))
+    channel = Channel(source.fading, point.reciprocal, shadowing_db, disc)
+    return jax.device_put(channel.versioned(point.epochs, jnp.ones(point.nodes, dtype)))

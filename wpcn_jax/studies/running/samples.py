@@ -13,7 +13,7 @@ from wpcn_jax.measures import EpochMeasures
 from wpcn_jax.model.allocation import Allocation, Shares
 from wpcn_jax.model.problem import Problem, epoch_arrays, with_arrays
 from wpcn_jax.model.shapes import PerEpoch
-from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.arrays import Scalar, rows
 from wpcn_jax.numerics.compiling import Run, jit_whole
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.schemes.streamed import Streamed
@@ -24,6 +24,7 @@ from wpcn_jax.studies.running.draws import BLOCK_EPOCHS, problem_of
 from wpcn_jax.user_code.errors import UserCodeError, blaming
 
 _EPOCHS = 256
+_LEAST_ACTIVE = 16
 
 
 def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | None:
@@ -34,10 +35,13 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
         problem = sample_of(point, data_files)
         gains = np.asarray(problem.gains, float)
         returned: list[Any] = [gains]
+        if (curve := point.curve) is not None:
+            returned += curve, curve(gains * point.peak_power)
         if scheme._is_user_code:
-            with fixed_draws(), scheme._blaming():
-                returned += scheme._shares(problem, scheme_key(point.seed, 0))
+            returned += _decided(point, data_files, problem)
             returned.append(scheme._objective(_spread(1, point.nodes), np.ones(point.nodes)))
+            # A trace takes the scheme's arrays as arguments, so it does not show their values.
+            returned += filter(_is_numeric, jax.tree.leaves(scheme) if scheme._is_traceable else ())
         if point.epoch_measures.functions:
             returned.append(
                 _measured(point.epoch_measures, problem, _any_allocation(point, problem))
@@ -77,8 +81,19 @@ def check_streamed(point: Point, data_files: DataFiles) -> None:
                 )
 
 
-def sample_of(point: Point, data_files: DataFiles) -> Problem:
-    return problem_of(point.model_copy(update={"epochs": min(point.epochs, _EPOCHS)}), data_files)
+def sample_of(point: Point, data_files: DataFiles, epochs: int = _EPOCHS) -> Problem:
+    return problem_of(point.model_copy(update={"epochs": min(point.epochs, epochs)}), data_files)
+
+
+def _decided(point: Point, data_files: DataFiles, sample: Problem) -> tuple[Shares, Scalar]:
+    """The scheme's decisions. Without a trace, the sample grows until it has active epochs."""
+    scheme = point.chosen_scheme
+    with fixed_draws(), scheme._blaming():
+        found = scheme._shares(sample, scheme_key(point.seed, 0))
+    is_telling = scheme._is_traceable or np.count_nonzero(found[0].energy) >= _LEAST_ACTIVE
+    if is_telling or sample.epochs == point.epochs:
+        return found
+    return _decided(point, data_files, sample_of(point, data_files, 8 * sample.epochs))
 
 
 @jit_whole
@@ -102,6 +117,10 @@ def _any_allocation(point: Point, problem: Problem) -> Allocation:
             shares[1:] * 1e-6 if point.capacity else None,
         ).in_watts(problem)
     )
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return not jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _checksums(array: Any) -> list[float]:
