@@ -104,7 +104,7 @@ def curves(
 
     figure = column_figure(2.6)
     axes = figure.add_subplot()
-    positions = _horizontal_axis(axes, x, xs, units.get(x, ""), log_x)
+    positions = _horizontal_axis(figure, x, xs, units.get(x, ""), log_x)
     by_scheme, by_family = _looks(schemes, families)
     values, unnamed = [point.throughput for point in points], []
     log_y = log_y and any(value > 0 for value in values)
@@ -209,9 +209,10 @@ def _looks(schemes: list[tuple], families: list[tuple]) -> tuple[dict, dict]:
 
 
 def _horizontal_axis(
-    axes: Axes, key: str, values: list[Any], unit: str, logarithmic: bool | None
+    figure: Figure, key: str, values: list[Any], unit: str, logarithmic: bool | None
 ) -> dict[Any, Any]:
     """Each value's position: a number in its unit, or else the place of its name."""
+    (axes,) = figure.axes
     if not all(map(is_number, values)):
         axes.set_xlabel(labels.axis_label(key) if key != "scheme" else "")
         axes.set_xlim(-0.5, len(values) - 0.5)
@@ -221,6 +222,7 @@ def _horizontal_axis(
         )
         if len(names) > 6:
             axes.set_xticks(range(0, len(names), every), names[::every], rotation=90)
+            figure.set_figheight(figure.get_figheight() + 0.06 * max(map(len, names)))
         else:
             axes.set_xticks(range(len(names)), [name.replace(" ", "\n") for name in names])
         return {value: place for place, value in enumerate(values)}

@@ -258,14 +258,17 @@ def _at_price(
     wanted = shares.energy[0]
     is_allowed = (weight * wanted <= allowance) & (model.budget > 0)
     used = jnp.where(is_allowed, factor_within(jnp.minimum(left, weight), weight * wanted), 0)
-    # The nodes take the time that charging gives up, for as long as it earns more than it costs.
-    tau0 = used * shares.tau0
+    return wanted, jax.lax.cond(used < 1, lambda: _cut_back(epochs, shares, used), lambda: shares)
+
+
+def _cut_back(epochs: Epochs, shares: Shares, used: Scalar) -> Shares:
+    """This part of the charging. The nodes take the time it frees, while that earns them more."""
+    model, tau0 = epochs.model, used * shares.tau0
     filling = shares.tau * quotient_or_zero(1 - tau0, sum_nodes(shares.tau))[None]
-    harvest = model.linear_for(shares.power_fraction, shares.beam).gain * used * wanted
+    harvest = model.linear_for(shares.power_fraction, shares.beam).gain * used * shares.energy[0]
     longest = quotient(harvest, epochs.consumption(epochs.threshold_point))
-    less = shares._replace(
+    return shares._replace(
         power_fraction=jnp.where(used > 0, shares.power_fraction, 0),
         tau0=tau0,
         tau=jnp.where(used > 0, jnp.minimum(filling, longest), model.split(jnp.ones_like(tau0))),
     )
-    return wanted, select(used < 1, less, shares)
