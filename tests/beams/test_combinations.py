@@ -163,7 +163,10 @@ def test_a_streamed_point_equals_solve(scheme, circuit_power):
     (result,) = wpcn.sweep(tables(33_001, 1, channel, scheme=scheme, circuit_power=circuit_power))
     problem = draws.problem_of(result.point)
     found = SCHEMES[scheme]()._solution(problem)
-    assert (result.status, problem.antennas) == ("optimal", 3)
+    assert (result.status, problem.antennas) == (
+        "feasible" if scheme == "equal-time" else "optimal",
+        3,
+    )
     assert result.throughput == approx(found.throughput, rel=1e-9)
 
 

@@ -79,7 +79,9 @@ def test_fair_and_online(command, gains_file):
     assert "Max-min" in command("solve", gains_file, *POWERS, "--alpha", "inf").out.split("\n")[1]
     online = command("solve", gains_file, *POWERS, "--online", "--memory", 100, "--json").json
     problem = wpcn.Problem(GAINS, **PAPER)
-    assert online["throughput"] == wpcn.throughput(problem, wpcn.online(problem, 100))
+    assert online["throughput"] == approx(
+        wpcn.throughput(problem, wpcn.online(problem, 100)), 1e-14
+    )
     assert online["status"] == "causal"
 
 

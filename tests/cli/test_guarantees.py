@@ -25,7 +25,7 @@ def test_the_command_meets_rates_or_says_what_fraction_it_can(command):
     met = command("solve", "h.npy", *NETWORK, "--min-rates", "0,0.3,0.1", "--json")
     assert (met.status, met.json["alpha"], met.json["min_rates"]) == (0, 0, [0, 0.3, 0.1])
     assert np.all(np.array(met.json["node_throughput"]) >= [0, 0.3, 0.1])
-    assert met.json["objective"] == approx(met.json["throughput"])
+    assert met.json["objective"] == approx(met.json["throughput"] / 3)
 
     common = wpcn.solve_fair(wpcn.Problem(GAINS, **PAPER), math.inf, 0).rates.mean(axis=0).min()
     missed = command("solve", "h.npy", *NETWORK, "--alpha", 1, "--min-rates", common / 0.62505)

@@ -16,13 +16,21 @@ PARTS = [
 ]
 
 
+CORRECTED = (
+    "studies.rows[3].status",
+    "studies.statuses[3]",
+    "studies.rows[5]",
+    "studies.results[5]",
+)
+"""Of 0.2's studies: equal time is no longer optimal, and online no longer overspends."""
+
+
 def assert_kept(released, now, place):
     """A later release may add to a result, and keeps all that was there."""
+    if place in CORRECTED:
+        assert now != released, place
+        return
     if isinstance(released, dict):
-        if released.get("scheme") == "equal-time":  # Corrected, as docs/upgrading.md says.
-            released = {key: v for key, v in released.items() if key != "gap"} | {
-                "status": "feasible"
-            }
         for key, value in released.items():
             assert_kept(value, now[key], f"{place}.{key}")
     elif isinstance(released, list):

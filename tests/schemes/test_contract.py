@@ -160,7 +160,8 @@ def test_two_of_ours_rewritten_equal_ours_in_a_stream(circuit_power):
     )
     results = wpcn.sweep(given | {"schemes": {"a": examples.Joint, "b": examples.EqualTime}})
     for ours, theirs in zip(results[:6], results[6:], strict=True):
-        assert (ours.status, theirs.status) == ("optimal", "feasible")
+        claim = "optimal" if ours.point.scheme == "joint" else "feasible"
+        assert (ours.status, theirs.status) == (claim, "feasible")
         for name, close in [
             *(("throughput", 1e-9), ("average_power", 1e-9), ("outage", 1e-4)),
             *(("multiplier", 1e-4), ("std_error", 0.02), ("outage_std_error", 0.02)),

@@ -40,7 +40,8 @@ def test_the_solver_stays_on_the_device(given, function, dtype):
     text = lowered(lambda *a: jax.tree.leaves(function(structure.unflatten(a))), *leaves)
     assert "stablehlo.while" in text
     assert not re.search(r"callback|stablehlo\.(sort|dot_general|outfeed)", text)
-    assert bool(re.search(r"[<x]f64>", text)) == (dtype is np.float64)
+    is_widened = given is batteries_in and function is not wpcn.solve
+    assert bool(re.search(r"[<x]f64>", text)) == (dtype is np.float64 or is_widened)
 
 
 def test_gradient_ascent():

@@ -27,7 +27,7 @@ def test_a_streamed_outage_counts_the_rates(scheme):
     allocation = baseline(problem) if baseline else wpcn.solve(problem).allocation
     rates, power = wpcn.epoch_rates(problem, allocation), wpcn.average_power(problem, allocation)
     for result in results:
-        assert result.status == "optimal"
+        assert result.status == ("feasible" if scheme == "equal-time" else "optimal")
         assert result.outage == approx(np.mean(np.asarray(rates) < result.point.outage_rate))
         assert result.throughput == approx(wpcn.throughput(problem, allocation), rel=1e-10)
         assert result.min_node_throughput == approx(rates.mean(axis=0).min(), rel=1e-10)

@@ -220,7 +220,7 @@ def _horizontal_axis(
             [labels.value_label(key, v, unit) for v in values],
             -(-len(values) // _MOST_NAMES),
         )
-        if len(names) > 6:
+        if len(names) > 7:
             axes.set_xticks(range(0, len(names), every), names[::every], rotation=90)
             figure.set_figheight(figure.get_figheight() + 0.06 * max(map(len, names)))
         else:
