@@ -12,6 +12,7 @@ NETWORK = "--p-avg", 1, "--p-max", 5, "--noise", 1e-12
 
 
 @pytest.mark.parametrize("name", ["results.csv", "figure.png", "figure.pdf"])
+@pytest.mark.slow
 def test_the_figure_replaces_only_its_own_files(command, tmp_path, name):
     results = wpcn.sweep(tables(peak_ratio=5))
     for _ in range(2):

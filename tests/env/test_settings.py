@@ -112,6 +112,7 @@ def test_refusals(keys, message):
         wpcn.environment(**{"epochs": 9, "path_loss_db": 60} | NETWORK | keys)
 
 
+@pytest.mark.slow
 def test_a_users_fading_is_drawn_as_a_whole_episode():
     level = {"mean": 1}
 

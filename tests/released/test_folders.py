@@ -36,7 +36,7 @@ def tables(name, folder):
     return stored, now, is_corrected
 
 
-QUICK = ("array", "code", "fadings", "file", "static")
+QUICK = ("array", "static")
 
 
 @pytest.mark.parametrize(

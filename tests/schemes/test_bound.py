@@ -43,7 +43,9 @@ class Borrowing(wpcn.schemes.Memoryless):
         return borrowing(problem)
 
 
-@pytest.mark.parametrize("scheme", [borrowing, in_energies, Borrowing])
+@pytest.mark.parametrize(
+    "scheme", [borrowing, in_energies, pytest.param(Borrowing, marks=pytest.mark.slow)]
+)
 def test_a_huge_peak_hides_no_negative_power(scheme):
     (result,) = wpcn.sweep(tables(nodes=2, scheme=scheme, p_avg=0.1, p_max=1e6))
     assert result.status == "infeasible"

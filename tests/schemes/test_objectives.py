@@ -32,6 +32,7 @@ def test_the_fair_mean_counts_a_node_that_earns_nothing(alpha, weights, expected
 
 
 @pytest.mark.parametrize("alpha", [0.5, math.inf])
+@pytest.mark.slow
 def test_the_others_are_still_served_and_the_multiplier_follows_the_mean(alpha):
     def solved(p_avg):
         problem = wpcn.Problem(rayleigh(60, 3) * [2, 1, 0], **PAPER, circuit_power=1e-5)

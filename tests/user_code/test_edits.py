@@ -123,7 +123,7 @@ def test_so_is_other_code(kind, source, tmp_path):
     assert row[column] > 1.05 * first[1][column]
 
 
-@pytest.mark.parametrize("scheme", [Streamed, CallingBack, slow(Priced), Stepped])
+@pytest.mark.parametrize("scheme", [Streamed, CallingBack, slow(Priced), slow(Stepped)])
 def test_allocate_sees_a_change_and_compiles_nothing_without_one(scheme):
     problem, compiled_now = paper(8, 2), []
 
@@ -157,6 +157,7 @@ def test_a_problem_sees_an_edited_curve_and_refuses_a_false_shape():
         paper(8, 2, harvester=Rising())
 
 
+@pytest.mark.slow
 def test_code_that_does_not_repeat_is_computed_again(tmp_path):
     draws = np.random.default_rng(0)
     study = tables(nodes=2, scheme=lambda problem: examples.in_numpy(problem, draws.uniform()))
@@ -211,6 +212,7 @@ def test_an_imported_module_and_a_file_of_weights_count(run, tmp_path):
 
 
 @pytest.mark.parametrize("edit", [{"code": MINE.replace("0.1", "1 / 0")}, {"tau0": "None"}])
+@pytest.mark.slow
 def test_a_failing_edit_leaves_the_folder_as_it_was(run, tmp_path, edit):
     run()
     before = snapshot(tmp_path / "out")
