@@ -11,7 +11,7 @@ from benchmarks.harness import agree, duration, isolated, race, seconds
 from benchmarks.speed import checked
 from tests.batteries.problems import audited, battery, random_fields
 from tests.problems import PAPER, rayleigh
-from wpcn_jax.numerics.threads import in_threads, usable_cores
+from wpcn_jax.numerics.devices import in_threads, usable_cores
 
 SETTING = PAPER | {"capacity": 1e-5, "circuit_power": 1e-6}
 

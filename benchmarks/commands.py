@@ -14,14 +14,6 @@ from tests.problems import rayleigh
 _START = "importing JAX and SciPy"
 _ROUNDS = 9
 _NETWORK = "--p-avg 1 --p-max 5 --noise 1e-12"
-# The same shared sizes, but traced in each run, and then found in JAX's cache.
-_JAX_ALONE = """
-import jax
-from wpcn_jax.cli import app, programs
-programs._load = lambda *_: None
-programs._compile = lambda function, *_: jax.jit(function)
-app.main()
-"""
 
 
 def commands(report):
@@ -46,13 +38,12 @@ def commands(report):
         def solve(warm):
             wpcn(f"solve {next(files)}.csv {_NETWORK}", warm)
 
-        def solve_array(*start):
+        def solve_array():
             line = "solve array.npy --axes epochs,nodes,antennas --circuit-power 1e-5"
-            python(*start, *f"{line} {_NETWORK}".split())
+            wpcn(f"{line} {_NETWORK}")
 
         slow = {
-            "`wpcn solve --axes`, 10 uW": lambda: solve_array("-m", "wpcn_jax"),
-            "`wpcn solve --axes`, by JAX's cache alone": lambda: solve_array("-c", _JAX_ALONE),
+            "`wpcn solve --axes`, 10 uW": solve_array,
             "`wpcn figure`": lambda: wpcn("figure"),
             "`wpcn figure`, empty cache": lambda: wpcn("figure", warm=False),
         }
@@ -61,9 +52,6 @@ def commands(report):
             "`wpcn --help`": lambda: wpcn("--help"),
             "`wpcn solve`, a new length": lambda: solve(warm=True),
             "`wpcn solve`, empty cache": lambda: solve(warm=False),
-            "`wpcn solve`, by JAX's cache alone": lambda: python(
-                "-c", _JAX_ALONE, *f"solve {lengths[0]}.csv {_NETWORK}".split()
-            ),
         }
         times = race(contestants | slow, _ROUNDS, burst=1, seldom=dict.fromkeys(slow, 3))
     rows = [(name, duration(t), f"{t / times[_START]:.2f}") for name, t in times.items()]

@@ -9,7 +9,7 @@ from benchmarks import numba_peers, peers
 from benchmarks.harness import agree, duration, race
 from tests import oracle
 from tests.problems import PAPER, rayleigh
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.network import problem_of
 
 
 def checked(solution, gap=1e-10):
@@ -75,7 +75,7 @@ def sweep(report):
         gains = rayleigh(epochs, 5) if gains is None else gains
         return numba_peers.curve(gains, np.array(powers), 5.0, 1e-12)
 
-    same_draws = np.asarray(draws.problem_of(study.points[0]).gains)
+    same_draws = np.asarray(problem_of(study.points[0]).gains)
     for ours, theirs in zip(wpcn.sweep(study), by_hand(same_draws), strict=True):
         if not (ours.succeeded and ours.gap <= 1e-10):
             raise SystemExit(f"Not optimal: {ours}")

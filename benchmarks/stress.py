@@ -8,7 +8,7 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from tests import beam_oracle, offloading_oracle, oracle, rectifier_oracle
-from wpcn_jax.model.harvesters import HARVESTERS
+from wpcn_jax.models.harvesters.built_in import HARVESTERS
 
 _BATCH = 2000
 _MODEL_PROBLEMS = 1000

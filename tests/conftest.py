@@ -2,8 +2,6 @@ import gc
 import json
 import os
 import sys
-import zlib
-from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -12,12 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from wpcn_jax.cli.cache import key_by_cores
-from wpcn_jax.numerics.mappings import make_room_for_programs
+from wpcn_jax.core import models
+from wpcn_jax.numerics.compiling import make_room_for_programs
+from wpcn_jax.schemes import Model
 
-jaxtyping.install_import_hook(
-    ["wpcn_jax.model.objective", "wpcn_jax.epochs.node"], "beartype.beartype"
-)
+jaxtyping.install_import_hook(["wpcn_jax.core.objective", "wpcn_jax.kkt.node"], "beartype.beartype")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers may share a GPU.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -26,28 +23,31 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Tracing makes so many objects that the default costs 4% of the time.
 
+SHARES = 7
+
 DROO = Path(__file__).parents[2] / "shared" / "data" / "droo" / "data_5.mat"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sample", action="store_true", help="run a third of each `sampled` test")
+    parser.addoption(
+        "--share", metavar="COMMIT", help="run the share that this commit's hash picks"
+    )
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """With `--sample`, keep a fixed third of the slow cases of each test marked `sampled`."""
-    if not config.getoption("sample"):
+    """With `--share`, keep one of `SHARES` parts. A test's cases stay together unless `sampled`."""
+    if (commit := config.getoption("share")) is None:
         return
-    cases = defaultdict(list)
+    groups = {}
     for item in items:
-        if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):
-            cases[item.function].append(item)
-    left_out = []
-    for group in cases.values():
-        # In their own order, every third case of a grid could have the same model.
-        group.sort(key=lambda item: zlib.crc32(item.name.encode()))
-        left_out += [item for place, item in enumerate(group) if place % 3]
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = [item for item in items if item not in left_out]
+        groups.setdefault(
+            item.nodeid if item.get_closest_marker("sampled") else item.function, []
+        ).append(item)
+    turn = int(commit, 16) % SHARES
+    kept = {item for group in [*groups.values()][turn::SHARES] for item in group}
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -58,12 +58,17 @@ def compilation_cache(tmp_path_factory):
     folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("WPCN_TEST_CACHE", folder)
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    key_by_cores()
 
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     make_room_for_programs()
+
+
+@pytest.fixture(autouse=True)
+def _our_models_alone(monkeypatch):
+    """A model that a test registers ends with that test."""
+    monkeypatch.setattr(models, "_REGISTERED", {model.name: model for model in Model})
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from tests import beam_oracle, fair_oracle, rectifier_oracle
-from wpcn_jax.model.harvesters import HARVESTERS
+from wpcn_jax.models.harvesters.built_in import HARVESTERS
 
 
 class Case:
@@ -142,6 +142,6 @@ def with_nothing_to_earn(case):
 
 
 def in_float32(problem):
-    name = problem.FIELDS[0]
+    name = next(iter(problem.FIELDS))
     narrow = "complex64" if name == "channels" else "float32"
     return problem.replace(**{name: getattr(problem, name).astype(narrow)})

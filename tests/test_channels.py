@@ -45,7 +45,7 @@ def test_loss_from_distance():
     [
         (lambda: channels.rayleigh(KEY, 1e5, 1), "integer"),
         (lambda: channels.rayleigh(KEY, 5, 2, -60), "path_loss_db is -60"),
-        (lambda: channels.rayleigh(KEY, 5, 2, [1, 2, 3]), "one a node"),
+        (lambda: channels.rayleigh(KEY, 5, 2, [1, 2, 3]), r"Give shape \(2,\)"),
         (lambda: channels.nakagami(KEY, 5, 2, m=0.1), "0.5 or more"),
         (lambda: channels.distance_loss_db(0), "above 0"),
     ],

@@ -24,9 +24,11 @@ HEADER, _, *ROWS = (
     .strip()
     .split("\n")
 )
+COLUMNS = {"the paper's": Model.LINEAR} | {model.name.lower(): model for model in Model}
+
 TABLE = {
     feature: {
-        Model(model) for model, cell in zip(HEADER[1:-1], cells, strict=False) if cell == "yes"
+        COLUMNS[model] for model, cell in zip(HEADER[1:-1], cells, strict=False) if cell == "yes"
     }
     for features, *cells in ROWS
     for feature in features.split(", ")

@@ -20,7 +20,8 @@ def public_objects(module):
 
 
 def test_the_reference_has_every_public_module():
-    assert {f"wpcn_jax.{name}" for name in wpcn._MODULES} < set(reference.MODULES)
+    modules = [name for name in dir(wpcn) if inspect.ismodule(getattr(wpcn, name))]
+    assert {f"wpcn_jax.{name}" for name in modules} < set(reference.MODULES)
 
 
 @pytest.mark.parametrize("module", reference.MODULES)

@@ -74,7 +74,7 @@ def test_devices_that_jax_cannot_read():
         wpcn.torch.solve(torch.ones(4, 3, device="meta"), **PAPER)
     if jax.default_backend() == "cpu":
         with pytest.raises(ValueError, match=r"sees no GPU.*\[cuda\]"):
-            wpcn.torch.bridge._check_device("cuda")
+            wpcn.torch.network._check_device("cuda")
 
 
 SCALES = np.ones(GAINS.shape)

@@ -19,14 +19,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from wpcn_jax import env
-from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.env.dynamics import MOST_OBSERVED
 from wpcn_jax.env.episodes import Episodes, seeds_from
+from wpcn_jax.env.from_keys import environment
 from wpcn_jax.env.scoring import Policy
-from wpcn_jax.model.allocation import BatteryAllocation
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.schemes import Scheme
-from wpcn_jax.studies.running.environment import environment
 
 __all__ = ["WPCNEnv", "WPCNVectorEnv", "score"]
 

@@ -17,7 +17,7 @@ import jax
 from benchmarks.gpu import correctness, speed
 from benchmarks.gpu.workers import CallFailed, Worker
 from benchmarks.harness import Report, duration
-from wpcn_jax.numerics.threads import usable_cores
+from wpcn_jax.numerics.devices import usable_cores
 
 PARTS = ("correctness", "speed")
 PASSED, FAILED = "passed", "FAILED"

@@ -20,8 +20,8 @@ import numpy as np
 import wpcn_jax as wpcn
 from benchmarks.gpu.speed import PAPER, paper_study
 from benchmarks.gpu.workers import CHECKOUT
-from wpcn_jax.model.harvesters import HARVESTERS
-from wpcn_jax.studies.running import draws
+from wpcn_jax.models.harvesters.built_in import HARVESTERS
+from wpcn_jax.studies.network import problem_of
 
 _STORED = CHECKOUT / "tests"
 _MODELS = ("linear", "rational", "logistic", "antennas", "batteries")
@@ -191,7 +191,7 @@ def _gradient(model, epochs):
         # Drawn here, since JAX keeps a constant in the precision in which it first saw it.
         direction = np.random.default_rng(1).uniform(size=shape)
         problem = _problem(model, epochs)
-        name = problem.FIELDS[0]
+        name = next(iter(problem.FIELDS))
         links = getattr(problem, name)
         changed = problem.replace(**{name: links * (1 + step * direction).astype(links.dtype)})
         found = wpcn.solve(changed)
@@ -243,14 +243,20 @@ def _stored_sweep(folder):
     with chdir(folder.parent):
         results = wpcn.sweep(json.loads((folder / "manifest.json").read_text())["study"])
     rows = csv.DictReader((folder / "results.csv").read_text().splitlines())
-    return _error([r.throughput for r in results], [float(row["throughput"]) for row in rows])
+    # A later release corrected these two schemes.
+    pairs = [
+        (r.throughput, float(row["throughput"]))
+        for r, row in zip(results, rows, strict=True)
+        if row["scheme"] not in ("online", "common-throughput")
+    ]
+    return _error(*map(list, zip(*pairs, strict=True)))
 
 
 def _streamed_sweep(epochs, network):
     """Streamed points, against solves that hold the same draws."""
     results = wpcn.sweep(paper_study(epochs, {"p_avg": [0.1, 0.5, 2]}, **network))
     _require(all(result.succeeded for result in results), [result.status for result in results])
-    whole = [_optimal(wpcn.solve(draws.problem_of(result.point))) for result in results]
+    whole = [_optimal(wpcn.solve(problem_of(result.point))) for result in results]
     return _error([result.throughput for result in results], [s.throughput for s in whole])
 
 

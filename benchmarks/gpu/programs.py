@@ -9,7 +9,8 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from benchmarks.gpu.speed import NODES, PAPER, POWERS, paper_study
-from wpcn_jax.studies.running import batches, draws, shards
+from wpcn_jax.studies import batches, shards
+from wpcn_jax.studies.network import source_of
 
 EPOCHS = 100_000
 _TABLE, _SHORT_TABLE = (EPOCHS, NODES), (10_000, NODES)
@@ -98,13 +99,13 @@ def _pass_of_sweep(device, dtype):
     """The arguments are those of one turn for the first batch."""
     study = wpcn.Study.from_dict(paper_study(10**9, {"p_avg": POWERS.tolist()}))
     (points, kernel), *others = batches.batches(study.points)
-    request = shards.Request.of(points, kernel.layout, dtype)
+    request = shards.Request.of(points, kernel.shape, dtype)
     request = request._replace(each=request.each._replace(trial=request.each.trial + 3))
     span = shards.Span(*np.int32([0, kernel.blocks, kernel.blocks, 0]))
     return Program(
         shards.sharded.__wrapped__(kernel, shards.mesh_of([device])),
-        (draws.Source.of(points[0], dtype), request, span),
-        (1 + len(others)) * np.ceil(10**9 / (kernel.blocks * kernel.layout.block_epochs)),
+        (source_of(points[0], dtype), request, span),
+        (1 + len(others)) * np.ceil(10**9 / (kernel.blocks * kernel.shape.block_epochs)),
     )
 
 

@@ -18,7 +18,7 @@ from benchmarks.gpu.programs import EPOCHS, NODES, PROGRAMS
 from benchmarks.gpu.turns import as_on_a_gpu, mean_turns
 from benchmarks.harness import Report
 from wpcn_jax.numerics.compiling import WIDEST_VECTORS
-from wpcn_jax.studies.running.shards import mesh_of
+from wpcn_jax.studies.shards import mesh_of
 
 HEADER = (
     *("program", "precision", "launches", "waits", "library calls"),

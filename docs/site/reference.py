@@ -4,9 +4,9 @@ import functools
 import inspect
 
 import wpcn_jax
-from wpcn_jax.batteries.entry import BatterySolution
-from wpcn_jax.solvers.ascent import History
-from wpcn_jax.studies.results.result import Result
+from wpcn_jax.checks.ascent import History
+from wpcn_jax.models.batteries.entry import BatterySolution
+from wpcn_jax.studies.result import Result
 
 MODULES = [
     "wpcn_jax",
@@ -19,7 +19,6 @@ RETURNED = [BatterySolution, History, Result]
 """Classes that users get from a public function, and never build."""
 
 MEMBERS = {
-    "BatterySolution": "spent",
     "Budgeted": "decide allocate",
     "Causal": "init step allocate",
     "Concave": "harvest",
@@ -33,7 +32,7 @@ MEMBERS = {
     "Result": "bit_rate bits_per_joule row curve_point",
     "Scheme": "allocate objective",
     "Score": "share std_error",
-    "Solution": "power tau0 tau beam",
+    "Solution": "power tau0 tau",
     "Status": "message",
     "StraightLines": "points",
     "Study": "read from_dict",

@@ -6,10 +6,10 @@ import numpy as np
 import wpcn_jax as wpcn
 from tests import battery_oracle
 from tests.problems import PAPER, rayleigh
-from wpcn_jax.batteries import optimum
-from wpcn_jax.batteries.scaled import scale
-from wpcn_jax.model.coefficients import weight_unit
-from wpcn_jax.model.shared_sizes import padded
+from wpcn_jax.core.coefficients import weight_unit
+from wpcn_jax.core.shared_sizes import padded
+from wpcn_jax.models.batteries import optimum
+from wpcn_jax.models.batteries.scaled import scale
 from wpcn_jax.numerics import pieces
 
 

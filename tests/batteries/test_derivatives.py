@@ -7,7 +7,7 @@ import wpcn_jax as wpcn
 from tests.batteries.problems import battery, every_field
 from tests.batteries.test_optima import HARD, NOTHING_TO_EARN
 from tests.problems import approx
-from wpcn_jax.model.shared_sizes import padded
+from wpcn_jax.core.shared_sizes import padded
 
 PROBLEM = every_field()
 OUTPUTS = ("throughput", "multiplier", "tau0", "tau", "spent", "level", "rates")
@@ -28,7 +28,7 @@ def along(name):
     value = np.asarray(getattr(PROBLEM, name))
     change = value * np.random.default_rng(0).uniform(0.5, 1.5, value.shape)
     zeros = {field: np.zeros_like(getattr(PROBLEM, field)) for field in PROBLEM.FIELDS}
-    return PROBLEM.tree_unflatten(None, (zeros | {name: change}).values())
+    return PROBLEM.tree_unflatten((), (zeros | {name: change}).values())
 
 
 def central_difference(function, direction, step=1e-4):

@@ -93,12 +93,6 @@ def test_spent_survives_a_file(name):
         np.testing.assert_array_equal(read, ours)
 
 
-def test_only_a_file_with_spent_takes_the_new_format():
-    wpcn.io.write_allocation("new.npz", wpcn.BatteryAllocation(*SHARES, SPENT))
-    wpcn.io.write_allocation("old.npz", wpcn.Allocation(*SHARES))
-    assert [np.load(name)["format_version"] for name in ("new.npz", "old.npz")] == [3, 1]
-
-
 def test_other_peoples_spent(folder):
     (folder / "a.csv").write_text("p,tau0,tau1,tau2,Spent2 (uJ),Spent1 (mJ)\n5,0.5,0.2,0.3,4,2\n")
     np.testing.assert_allclose(wpcn.io.read_allocation("a.csv").spent, [[2e-3, 4e-6]])
@@ -125,12 +119,15 @@ def test_other_peoples_spent(folder):
         ("--capacity=1uJ --initial=2uJ", "--initial is 2e-06 J, above the capacity"),
         ("--capacity=1uJ --retention=98", "--retention is 98"),
         ("--retention=0.9", "--retention needs batteries"),
-        ("--capacity=1 --arrivals=short.csv", "short.csv has 2 epochs, and the gains have 24"),
+        (
+            "--capacity=1 --arrivals=short.csv",
+            "short.csv has 2 epochs in 1 columns, but the gains have 24",
+        ),
         ("--capacity=1 --arrivals=missing.csv", "does not exist"),
         ("--capacity=1 --arrivals-unit=mW", "--arrivals-unit is for a file"),
         ("--capacity=1 --arrivals=short.csv --out=short.csv", "is an input"),
         ("--capacity=1 --epoch-weights=short.csv", "--epoch-weights does not work with batteries"),
-        ("--capacity=1 --harvester=rational:1mW,1mW", "harvester does not work with batteries"),
+        ("--capacity=1 --harvester=rational:1mW,1mW", "batteries does not work with a harvester"),
     ],
 )
 def test_flags_that_are_refused(flags, message, command, folder):

@@ -12,8 +12,8 @@ import wpcn_jax as wpcn
 from tests.batteries.problems import battery
 from tests.problems import approx
 from tests.studies.examples import tables
-from wpcn_jax.studies.results.figure import _curve_points
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.chart import _curve_points
+from wpcn_jax.studies.network import problem_of, topologies_of
 
 APART = {"path_loss_db": 60, "reciprocal": False}
 
@@ -55,7 +55,7 @@ def test_an_array_follows_the_recurrence_from_its_first_epoch():
 )
 def test_studies_that_are_refused(study, message):
     with pytest.raises(ValueError, match=message):
-        wpcn.Study.from_dict(study)
+        wpcn.sweep(study)
 
 
 def test_a_grid_of_capacities_has_two_references(tmp_path):
@@ -69,7 +69,7 @@ def test_a_grid_of_capacities_has_two_references(tmp_path):
     study = tables(40, channel=APART, grid={"capacity": ["1 uJ", "3 uJ", "inf"]}, nodes=2)
     results = wpcn.sweep(study, tmp_path)
     for result in results:
-        problem = draws.problem_of(result.point)
+        problem = problem_of(result.point)
         assert result.throughput == approx(wpcn.solve(problem).throughput, rel=1e-12)
         assert (result.status, 0.01 < result.std_error < 0.5) == ("optimal", True)
     assert pd.read_csv(tmp_path / "results.csv").capacity.tolist() == [1e-6, 3e-6, np.inf]
@@ -77,13 +77,11 @@ def test_a_grid_of_capacities_has_two_references(tmp_path):
         json.loads(path.read_text(), parse_constant=pytest.fail)
     assert wpcn.sweep(study, tmp_path) == results
 
-    off = dataclasses.replace(
-        results[0], point=results[0].point.model_copy(update={"capacity": None})
-    )
+    off = dataclasses.replace(results[0], point=results[0].point.but(capacity=None))
     chart = wpcn.Study.from_dict(study).chart
     figure = wpcn.plot.curves([p for r in (*results, off) for p in _curve_points(chart, r)])
     legend = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert legend == ["Joint optimum", "Endless battery", "The paper's model"]
+    assert legend == ["Joint optimum", "Endless batteries", "The paper's model"]
     endless = figure.axes[0].containers[1].lines[0]
     assert endless.get_xydata().tolist() == [[c, results[2].throughput] for c in (1e-6, 3e-6)]
 
@@ -95,7 +93,7 @@ def test_a_trace_is_part_of_the_study(tmp_path):
         40, channel=APART, nodes=2, capacity="9 uJ", arrivals=str(sun), epoch_duration="2 s"
     )
     (result,) = wpcn.sweep(study, tmp_path / "out")
-    drawn = draws.problem_of(result.point)
+    drawn = problem_of(result.point)
     links = {"gains": drawn.gains, "uplink_gains": drawn.uplink_gains}
     problem = battery(**links, capacity=9e-6, epoch_duration=2, arrivals=[[0], [6e-6]] * 20)
     assert result.throughput == approx(wpcn.solve(problem).throughput, rel=1e-10)
@@ -117,7 +115,7 @@ def test_topologies():
     channel = {"placement": "disc", "radius": 10, "min_distance": 8, "correlation": 0.7}
     study = tables(40, channel=channel | {"reciprocal": False}, nodes=2, capacity="5 uJ")
     (result,) = wpcn.sweep(study | {"topologies": 5})
-    each = zip(*draws.topologies_of(result.point, 0, 5), strict=True)
+    each = zip(*topologies_of(result.point, 0, 5), strict=True)
     values = [
         wpcn.solve(battery(gains=g, uplink_gains=u, capacity=5e-6)).throughput for g, u in each
     ]

@@ -12,7 +12,7 @@ from tests.beams.test_optima import CASES, fields_of, general, solve
 from tests.problems import PAPER, approx
 from tests.studies.examples import tables
 from wpcn_jax.schemes.catalogue import SCHEMES
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.network import problem_of
 
 OUTPUTS = ("throughput", "multiplier", "power", "tau0", "tau", "rates", "beam")
 CHANNELS = general()["channels"]
@@ -111,7 +111,7 @@ def test_baselines_and_certificates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (wpcn.baselines.printed_theorem, "printed_theorem does not work with many antennas"),
+        (wpcn.baselines.printed_theorem, "printed_theorem does not work with antennas"),
         (
             lambda p: p.replace(harvester=wpcn.harvesters.Rational(1, 1)),
             "not work with a harvester",
@@ -161,8 +161,8 @@ def test_a_streamed_point_equals_solve(scheme, circuit_power):
         "shadowing_db": 2,
     }
     (result,) = wpcn.sweep(tables(33_001, 1, channel, scheme=scheme, circuit_power=circuit_power))
-    problem = draws.problem_of(result.point)
-    found = SCHEMES[scheme]()._solution(problem)
+    problem = problem_of(result.point)
+    found = SCHEMES[scheme]().run_on(problem)
     assert (result.status, problem.antennas) == (
         "feasible" if scheme == "equal-time" else "optimal",
         3,

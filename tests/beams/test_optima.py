@@ -10,7 +10,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests import beam_oracle as oracle
 from tests.problems import GAINS, PAPER, approx
-from wpcn_jax.numerics.eigen import top_eigenvalue_bound, top_eigenvector
+from wpcn_jax.numerics.matrices import top_eigenvalue_bound, top_eigenvector
 
 CASES = json.loads((Path(__file__).parents[1] / "cases-charging.json").read_text())[4:]
 solve = jax.jit(wpcn.solve)

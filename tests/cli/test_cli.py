@@ -108,7 +108,7 @@ def test_the_droo_file(command, droo):
         (("h.csv", *POWERS, "--p-avg", "5MW"), "megawatts"),
         (("h.csv", *POWERS, "--noise", "-90"), "--noise is -90"),
         (("h.csv", *POWERS, "--efficiency", "70"), "--efficiency is 70"),
-        (("h.csv", *POWERS, "--node-weights", "1,2"), "--node-weights has shape"),
+        (("h.csv", *POWERS, "--node-weights", "1,2"), "--node-weights has 2 values"),
         (("h.csv", *POWERS, "--circuit-power", "1,2,3uW"), "every value its unit"),
         (("h.csv", *POWERS, "--alpha", "-1"), "alpha is -1"),
         (("h.csv", *POWERS, "--alpha", "1", "--online"), "Give one"),
@@ -202,7 +202,7 @@ def test_a_driver_without_gpu_jax_is_pointed_out(monkeypatch, capsys, system):
 
 
 def test_help_does_not_load_jax():
-    arguments = [sys.executable, "-X", "importtime", "-m", "wpcn_jax", "solve", "--help"]
+    arguments = [sys.executable, "-X", "importtime", "-m", "wpcn_jax", "--help"]
     result = subprocess.run(arguments, capture_output=True, text=True, check=True, timeout=60)
     assert "Usage" in result.stdout
     assert "jaxlib" not in result.stderr
@@ -213,7 +213,7 @@ def test_help_does_not_load_jax():
     [
         (("--p-avg", "1,2"), 0, "--p-avg 1,2 is read as one power, 1.2 W"),
         (("--p-avg", "30"), 0, "If you meant dBm, write 30dBm"),
-        (("--noise", "-90"), 2, "--noise=-90dBm"),
+        (("--noise", "-90"), 2, "write -90dBm"),
     ],
 )
 def test_doubtful_powers_are_pointed_out(command, gains_file, flags, status, message):

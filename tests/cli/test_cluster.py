@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from tests.studies.examples import TEXT
-from wpcn_jax.cli import cluster, slurm
+from wpcn_jax.cli import cluster
 
 
 @pytest.fixture
@@ -62,7 +62,9 @@ def test_the_slurm_port_is_the_one_that_jax_takes(joins, monkeypatch):
 
     for name, value in {"JOB_ID": "123456", "PROCID": "0", "STEP_NODELIST": "127.0.0.1"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert SlurmCluster.get_coordinator_address(1, None) == f"127.0.0.1:{slurm.coordinator_port()}"
+    assert (
+        SlurmCluster.get_coordinator_address(1, None) == f"127.0.0.1:{cluster.coordinator_port()}"
+    )
 
 
 def test_a_port_in_use_is_refused(joins):
@@ -82,17 +84,13 @@ def test_a_host_name_that_is_loopback_here_is_not_bound(joins, monkeypatch, host
         assert joins[0]["coordinator_bind_address"] == (address if is_kept else None)
 
 
-@pytest.mark.parametrize(
-    ("text", "is_lost_peer"),
-    [("NCCL operation failed: out of memory", False), ("NCCL: remote process exited", True)],
-)
-def test_an_error_from_nccl_is_shown(joins, monkeypatch, capsys, text, is_lost_peer):
+def test_an_error_from_jax_is_shown_and_ends_the_process(joins, monkeypatch, capsys):
     monkeypatch.setattr(os, "_exit", sys.exit)
     with pytest.raises(SystemExit), cluster.Cluster("127.0.0.1:1", 2, 1).joined():
-        raise jax.errors.JaxRuntimeError(text)
+        raise jax.errors.JaxRuntimeError("NCCL: remote process exited")
     shown = capsys.readouterr().err
-    assert text in shown
-    assert (cluster.LOST_PEER in shown) == is_lost_peer
+    assert "NCCL: remote process exited" in shown
+    assert "to resume" in shown
 
 
 @pytest.mark.slow

@@ -37,12 +37,12 @@ def test_the_command_meets_rates_or_says_what_fraction_it_can(command):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (("--min-rates", "0.1,0.2"), "one for each of the 3 nodes"),
-        (("--min-rates=-1",), "min_rates is -1"),
+        (("--min-rates", "0.1,0.2"), "--min-rates has 2 values, but nodes is 3"),
+        (("--min-rates=-1",), "--min-rates is -1"),
         (("--min-rates", "1Mbit"), "--min-rates"),
         (("--min-rates", 1, "--online"), "--online and --min-rates are different schemes"),
         (("--min-rates", 1, "--scheme", "equal-time"), "has no parameter min_rates"),
-        (("--alpha", 1, "--parameter", "min_rates=high"), "needs a number"),
+        (("--alpha", 1, "--parameter", "min_rates=high"), "is not understood"),
     ],
 )
 def test_bad_flags(command, flags, message):

@@ -65,7 +65,7 @@ def test_parameters_and_a_broken_constraint(command):
         ("--scheme thrifty", "or your own as mine.py:my_scheme"),
         ("--scheme greedy", "needs batteries"),
         ("--scheme fair", "--parameter alpha=NUMBER"),
-        ("--scheme fair --parameter alpha=high", "needs a number"),
+        ("--scheme fair --parameter alpha=high", "alpha: 'high' is not understood"),
         ("--scheme joint --alpha 1", "has no parameter alpha"),
         ("--scheme joint --online", "Give one"),
         ("--alpha 1 --parameter alpha=2", "given twice"),

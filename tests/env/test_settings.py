@@ -104,7 +104,7 @@ def test_keys_may_stand_in_their_tables():
         ({"capacty": 1}, "capacity"),
         ({"capacity": "10 uW"}, "10 uW"),
         ({"capacity": "off", "antennas": 4}, "The environment .*(array|antennas)"),
-        ({"epochs": 10**9}, "too many with batteries"),
+        ({"epochs": 10**7 + 1, "nodes": 1}, "too many with batteries"),
     ],
 )
 def test_refusals(keys, message):

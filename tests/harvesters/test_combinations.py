@@ -10,7 +10,7 @@ from tests.harvesters.test_optima import CURVES, fields_of, problem_of, solve
 from tests.problems import approx
 from tests.studies.examples import tables
 from wpcn_jax.schemes.catalogue import SCHEMES
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.network import problem_of as drawn_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
 OUTPUTS = ("throughput", "multiplier", "power", "tau0", "tau", "rates")
@@ -137,8 +137,8 @@ def test_a_streamed_grid_of_curves_equals_solve(curve, scheme):
     grid, channel = {"saturation": ["-8 dBm", "1 mW"]}, {"path_loss_db": 33}
     study = tables(70_001, 1, channel, grid, nodes=2, noise=1e-8, p_avg=0.1, scheme=scheme, **curve)
     for result in wpcn.sweep(study):
-        problem = draws.problem_of(result.point)
-        found = SCHEMES[scheme]()._solution(problem)
+        problem = drawn_problem(result.point)
+        found = SCHEMES[scheme]().run_on(problem)
         assert result.status == "optimal"
         assert result.throughput == approx(found.throughput, rel=1e-7)
 

@@ -11,7 +11,7 @@ from tests.problems import PAPER, rayleigh
 from tests.studies.examples import tables
 from wpcn_jax.harvesters import Clipped, Logistic, Measured, Rational, fit
 from wpcn_jax.io.harvesters import parse_harvester
-from wpcn_jax.model.harvesters import HARVESTERS
+from wpcn_jax.models.harvesters.built_in import HARVESTERS
 
 INPUTS = np.append(0, np.geomspace(1e-14, 1, 200))
 
@@ -35,8 +35,8 @@ def test_the_bounds_on_an_s_curve_hold(rng):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Logistic(-20, 6400, 0.003), "saturation holds -20.* Convert dBm"),
-        (lambda: Rational("1 mW", 1), "one number in SI units"),
+        (lambda: Logistic(-20, 6400, 0.003), "saturation is -20.* Convert dBm"),
+        (lambda: Rational("1 mW", 1), "not numbers.* in watts"),
         (lambda: Clipped(2e-3, 1e-3), "saturation above the sensitivity"),
         (lambda: Measured([1, 2], [0.5]), "the same number"),
         (lambda: Measured([1e-3], [0.4]), "more than was received"),
@@ -58,7 +58,10 @@ def test_a_model_as_it_is_typed():
         "logistic:20mW,6400,3mW",
         "Logistic: midpoint=3 mW; saturation=0,02; steepness=6,4/mW",
     ):
-        assert vars(parse_harvester(text)) == vars(Logistic(0.02, 6400, 0.003))
+        assert parse_harvester(text) == {
+            "harvester": "logistic",
+            **vars(Logistic(0.02, 6400, 0.003)),
+        }
 
 
 def test_powers_outside_the_curve_are_pointed_out():

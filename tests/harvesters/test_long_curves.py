@@ -7,8 +7,8 @@ import pytest
 import wpcn_jax as wpcn
 from tests import rectifier_oracle as oracle
 from tests.harvesters.test_optima import assert_honest
-from wpcn_jax.epochs.levels import long_lines
-from wpcn_jax.epochs.levels.profit import Profit
+from wpcn_jax.models.harvesters import long_lines
+from wpcn_jax.models.harvesters.profit import Profit
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
 best_level, most_profit = jax.jit(long_lines.best_level), jax.jit(long_lines.most_profit)

@@ -11,7 +11,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests import rectifier_oracle as oracle
 from tests.problems import approx
-from wpcn_jax.model.harvesters import HARVESTERS
+from wpcn_jax.models.harvesters.built_in import HARVESTERS
 
 CASES = json.loads((Path(__file__).parents[1] / "cases-charging.json").read_text())[:4]
 CURVES = {case["harvester"]["kind"]: [*case["harvester"].values()][1:] for case in CASES}

@@ -102,7 +102,7 @@ def test_the_recipe_for_deepmimo(wpcn_reads, capsys):
     for channels in (
         wpcn_reads.read(f"solve deep.h5 --axes {axes} --gain-scale 512").problem.channels,
         io.read_channels("deep.h5", axes, gain_scale="27.0927 dB"),
-        study.data_files.gains(study.points[0]),
+        study.data_files.array("gains", study.points[0]),
     ):
         np.testing.assert_allclose(np.abs(channels) ** 2, np.ones((4, 2, 3)) * power[:, None], 1e-5)
     assert "Check --gain-scale" in wpcn_reads.refusal(

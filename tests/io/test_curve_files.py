@@ -10,7 +10,7 @@ import scipy.io
 
 import wpcn_jax as wpcn
 from wpcn_jax import io
-from wpcn_jax.studies.definition.study import stored_points
+from wpcn_jax.studies.study import stored_points
 
 DBM, PER_CENT = np.array([-15, -10, -5, 0]), np.array([12, 31, 47, 58])
 WATTS = 10 ** (DBM / 10) / 1000
@@ -302,10 +302,10 @@ def test_a_study_picks_and_sweeps_rows(wpcn_reads):
         wpcn.Study.from_dict(study_of(harvester_file=file))
     for picked in ("Freq (MHz)=900", {"Freq (MHz)": 900}):
         (point,) = wpcn.Study.from_dict(study_of(harvester_file=file, harvester_rows=picked)).points
-        assert_curve(point.curve)
+        assert_curve(point.parts["harvester"])
     grid = {"grid": {"harvester_rows": ["Freq=900", {"Freq": 2400}]}}
     study = wpcn.Study.from_dict(study_of(harvester_file=file) | grid)
-    assert_curve(study.points[1].curve, 0.3)
+    assert_curve(study.points[1].parts["harvester"], 0.3)
     manifest = {"study": study.source, "files": list(study.data_files.records.values())}
     assert stored_points(json.loads(json.dumps(manifest))) == study.points
 

@@ -135,7 +135,7 @@ def test_further_columns_of_the_same_rows(wpcn_reads):
         pd.concat([(roof / 2).assign(site="lab"), roof.assign(site="roof")]).to_csv(index=False),
     )
     found = wpcn_reads.read(
-        "solve log --rows site=roof --columns a,b --uplink-columns c,d --weights-column w"
+        "solve log --rows site=roof --columns a,b --uplink-columns c,d --weights-columns w"
     )
     np.testing.assert_allclose([found.problem.gains / 2, found.problem.uplink_gains], [UPLINK] * 2)
     np.testing.assert_allclose(weights_of(found), WEIGHTS)

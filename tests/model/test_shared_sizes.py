@@ -9,8 +9,8 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, assert_optimal, paper, rayleigh
-from wpcn_jax.model import shared_sizes
-from wpcn_jax.numerics.padding import bucket_length, bucket_width
+from wpcn_jax.core import shared_sizes
+from wpcn_jax.numerics.arrays import bucket_length, bucket_width
 
 GENERAL = {"circuit_power": 1e-5, "node_weights": [1, 2, 3], "efficiency": [0.5, 1, 0.7]}
 slow = pytest.mark.slow

@@ -4,7 +4,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import paper
 from tests.studies.examples import tables
-from wpcn_jax.numerics import mappings
+from wpcn_jax.numerics import compiling
 
 
 @pytest.fixture
@@ -12,10 +12,10 @@ def clearings(tmp_path, monkeypatch):
     """With 10 mappings and the limit in the file `limit`. A clearing frees none of them."""
     cleared = []
     (tmp_path / "maps").write_text("a mapping\n" * 10)
-    monkeypatch.setattr(mappings, "_MAPPINGS", tmp_path / "maps")
-    monkeypatch.setattr(mappings, "_LIMIT", tmp_path / "limit")
-    monkeypatch.setattr(mappings, "_SECONDS_BETWEEN_COUNTS", 0)
-    monkeypatch.setattr(mappings, "_not_ours", 0)
+    monkeypatch.setattr(compiling, "_MAPPINGS", tmp_path / "maps")
+    monkeypatch.setattr(compiling, "_LIMIT", tmp_path / "limit")
+    monkeypatch.setattr(compiling, "_SECONDS_BETWEEN_COUNTS", 0)
+    monkeypatch.setattr(compiling, "_not_ours", 0)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     return cleared
 
@@ -42,8 +42,8 @@ def test_a_loop_drops_it_too_but_not_again_in_vain(function, clearings, tmp_path
 
 
 def test_the_mappings_are_not_counted_in_every_call(clearings, tmp_path, monkeypatch):
-    mappings.make_room_for_programs()
+    compiling.make_room_for_programs()
     (tmp_path / "limit").write_text("15")
-    monkeypatch.setattr(mappings, "_SECONDS_BETWEEN_COUNTS", 1000)
-    mappings.make_room_for_programs()
+    monkeypatch.setattr(compiling, "_SECONDS_BETWEEN_COUNTS", 1000)
+    compiling.make_room_for_programs()
     assert not clearings

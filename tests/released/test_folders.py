@@ -28,6 +28,7 @@ def tables(name, folder):
     stored, now = (
         pd.read_csv(Path(each, "results.csv")) for each in (FOLDERS[name] / name, folder)
     )
+    now = now[stored.columns]
     is_corrected = (stored.scheme == "online") | (stored.scheme == "equal-time") & (
         stored.status == "optimal"
     )

@@ -11,7 +11,7 @@ import wpcn_jax as wpcn
 from tests.problems import approx, paper, rayleigh
 from tests.schemes import examples
 from tests.studies.examples import tables
-from wpcn_jax.schemes import audit
+from wpcn_jax.core import audit
 
 LOSSES = Path(__file__).parents[2] / "docs" / "studies" / "losses.csv"
 

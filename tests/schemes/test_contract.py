@@ -16,11 +16,10 @@ from tests.problems import EVERY_OPTION, approx
 from tests.schemes import examples
 from tests.studies.examples import TEXT, tables
 from tests.test_combinations import TABLE
-from wpcn_jax.channels.seeds import scheme_key
-from wpcn_jax.model.compatibility import WORKS_WITH
+from wpcn_jax.channels.draws import scheme_key
 from wpcn_jax.schemes import Budgeted, Causal, Memoryless, Model, Scheme
 from wpcn_jax.schemes.catalogue import SCHEMES
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.network import problem_of
 
 USERS = {
     "function": examples.in_numpy,
@@ -72,7 +71,7 @@ def pairs(wanted):
 @pytest.mark.sampled
 def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     (result,) = wpcn.sweep(study(name, model))
-    scheme, problem = result.point.chosen_scheme, draws.problem_of(result.point)
+    scheme, problem = result.point.chosen_scheme, problem_of(result.point)
     is_streamed = isinstance(scheme, Memoryless | Budgeted) and model != Model.BATTERIES
     assert bool(result.point.in_memory_because) != is_streamed
     allocation = scheme.allocate(problem, scheme_key(result.point.seed, 0))
@@ -83,7 +82,7 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     assert result.average_power == approx(wpcn.average_power(problem, allocation), rel=1e-9)
     by_node = wpcn.node_throughput(problem, allocation)
     np.testing.assert_allclose(result.node_throughput, by_node, 1e-8)
-    if scheme._is_audited:
+    if not result.point.is_proved:
         assert (result.status, result.gap) == ("feasible", approx(verdict.gap, abs=1e-8))
 
 
@@ -95,7 +94,7 @@ def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monk
 
     allowed = next(each for each in Model if works(name, each))
     scheme = wpcn.Study.from_dict(study(name, allowed)).points[0].chosen_scheme
-    problem = draws.problem_of(wpcn.Study.from_dict(study("joint", model)).points[0])
+    problem = problem_of(wpcn.Study.from_dict(study("joint", model)).points[0])
     with pytest.raises(ValueError, match=reason):
         scheme.allocate(problem, None)
 
@@ -110,7 +109,8 @@ def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monk
 
 
 def test_the_manual_shows_the_one_table():
-    assert {name: TABLE[name] for name in WORKS_WITH} == {n: {*m} for n, m in WORKS_WITH.items()}
+    for name, kind in SCHEMES.items():
+        assert TABLE[name] == {model for model in Model if model in kind.models}, name
 
 
 @pytest.mark.parametrize("kind", SCHEMES.values(), ids=SCHEMES)
@@ -119,7 +119,9 @@ def test_ours_are_frozen_pytrees_on_the_public_bases(kind):
     assert isinstance(scheme, Scheme)
     assert scheme.label
     assert vars(jax.tree.map(lambda value: value + 1, scheme)) == dict.fromkeys(vars(scheme), 3)
-    assert isinstance(scheme, Causal) == (kind._name in ("online", "greedy", "fixed-fraction"))
+    assert isinstance(scheme, Causal) == (
+        kind.traits.name in ("online", "greedy", "fixed-fraction")
+    )
 
 
 @pytest.mark.slow
@@ -127,7 +129,7 @@ def test_ours_are_frozen_pytrees_on_the_public_bases(kind):
 def test_our_decide_at_the_found_price_spends_the_budget(name):
     model = Model.LINEAR if works(name, Model.LINEAR) else Model.ANTENNAS
     (result,) = wpcn.sweep(study(name, model))
-    scheme, problem = result.point.chosen_scheme, draws.problem_of(result.point)
+    scheme, problem = result.point.chosen_scheme, problem_of(result.point)
 
     class Wrapped(Budgeted):
         def decide(self, problem, price, key):
@@ -210,14 +212,17 @@ def test_the_price_is_not_silently_held_fixed_under_grad():
 def test_a_built_in_scheme_takes_its_file_and_one_line(tmp_path):
     package = shutil.copytree(Path(wpcn.__file__).parent, tmp_path / "wpcn_jax")
     (package / "schemes" / "half.py").write_text(
-        "import dataclasses\nfrom wpcn_jax.schemes.fixed_power import EqualTime\n"
+        "import dataclasses\nfrom wpcn_jax.core.fields import declare\n"
+        "from wpcn_jax.schemes.fixed_power import EqualTime\n"
         "@dataclasses.dataclass(frozen=True)\nclass Dimmed(EqualTime):\n"
-        "    dimming: float\n    _name, label = 'dimmed', 'Dimmed'\n"
+        "    dimming: float = declare('Dimming', range='[0, 1]')\n    label = 'Dimmed'\n"
+        "    traits = EqualTime.traits._replace(name='dimmed')\n"
         "    def _divide_time(self, model, power):\n"
         "        return super()._divide_time(model, power * self.dimming)\n"
     )
     catalogue = package / "schemes" / "catalogue.py"
-    catalogue.write_text(catalogue.read_text().replace('Isotropic",', 'Isotropic", "half:Dimmed",'))
+    entered = "from wpcn_jax.schemes.half import Dimmed\n_KINDS = (Dimmed,"
+    catalogue.write_text(catalogue.read_text().replace("_KINDS = (", entered))
     (tmp_path / "study.toml").write_text(TEXT + 'scheme = ["dimmed"]\ndimming = [0.5, 1]\n')
     np.save(tmp_path / "h.npy", np.full((4, 1), 1e-6))
 
@@ -229,5 +234,5 @@ def test_a_built_in_scheme_takes_its_file_and_one_line(tmp_path):
     run("sweep study.toml --out out")
     rows = pd.read_csv(tmp_path / "out" / "results.csv")
     np.testing.assert_allclose(rows.average_power, rows.dimming * rows.p_avg / 2)
-    flags = "--p-avg 1 --p-max 5 --noise 1e-12 --scheme dimmed --parameter dimming=0.5"
+    flags = "--p-avg 1 --p-max 5 --noise 1e-12 --scheme dimmed --dimming 0.5"
     assert "250 mW of 1 W" in run(f"solve h.npy {flags}")

@@ -121,8 +121,8 @@ def test_no_node_has_weight():
         ((-1,), "alpha is -1"),
         ((1, [0.1, -0.2, 0]), r"min_rates\[1\] is -0.2"),
         ((1, math.nan), "min_rates is nan"),
-        ((1, [0.1, 0.2]), "one for each of the 3 nodes"),
-        ((1, []), "one for each of the 3 nodes"),
+        ((1, [0.1, 0.2]), "min_rates has shape"),
+        ((1, []), "min_rates has shape"),
         ((1, "1 Mbit/s"), "in bit/symbol"),
     ],
 )

@@ -6,17 +6,17 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
+from wpcn_jax.schemes import fixed_power
 from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy
+from wpcn_jax.schemes.proved import Proved
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.parametrize("scheme", [ConstantPower(), EqualEnergy()], ids=lambda s: s._name),
+    pytest.mark.parametrize(
+        "scheme", [ConstantPower(), EqualEnergy()], ids=lambda s: s.traits.name
+    ),
 ]
 USUAL = PAPER | {"circuit_power": 1e-5, "epoch_weights": np.arange(60)}
-
-
-def call(function, *arguments):
-    return jax.jit(function)(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_both_ways_agree(scheme, fields, x64, rel):
     gains[7] = 0
     with jax.enable_x64(x64):
         problem = wpcn.Problem(gains, **USUAL | fields)
-        found, expected = scheme._from_optimum(problem, wpcn.solve, call), scheme._solution(problem)
+        found, expected = scheme.run_on(problem), Proved.run_on(scheme, problem)
         assert found.status == wpcn.Status.OPTIMAL
         assert found.throughput == approx(expected.throughput, rel=rel)
         np.testing.assert_allclose(found.power, expected.power, rel)
@@ -52,6 +52,7 @@ def test_both_ways_agree(scheme, fields, x64, rel):
         {"harvester": wpcn.harvesters.Clipped(0, 1)},
     ],
 )
-def test_the_other_problems_are_left_to_the_scheme(scheme, fields):
+def test_the_other_problems_are_left_to_the_scheme(scheme, fields, monkeypatch):
+    monkeypatch.delattr(fixed_power, "solve")
     problem = wpcn.Problem(rayleigh(60, 3), **USUAL | fields | {"efficiency": 1})
-    assert scheme._from_optimum(problem, wpcn.solve, call) is None
+    assert np.isfinite(scheme.run_on(problem).throughput)

@@ -9,7 +9,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, paper, rayleigh
 from tests.studies.examples import tables
-from wpcn_jax.schemes.fair import Fair
+from wpcn_jax.schemes.fairness import Fair
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx, audited, paper, rayleigh
-from wpcn_jax import epochs
-from wpcn_jax.epochs import node
+from wpcn_jax.kkt import node
+from wpcn_jax.kkt.thresholds import Epochs
 
 
 @pytest.mark.slow
@@ -27,8 +27,8 @@ def test_gradient_ascent_reaches_the_kkt_optimum(size, circuit_power, distance):
 
 
 def test_gradient_ascent_uses_no_root_or_threshold(monkeypatch):
-    monkeypatch.delattr(node, "step")
-    monkeypatch.delattr(epochs.Epochs, "of")
+    monkeypatch.delattr(node, "node_step")
+    monkeypatch.delattr(Epochs, "of")
     problem = wpcn.Problem(**EVERY_OPTION)
     solution = wpcn.solve(problem, wpcn.GradientAscent(max_steps=5000))
     assert solution.throughput == approx(CASES[-1]["throughput"], rel=1e-6)

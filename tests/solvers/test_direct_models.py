@@ -8,10 +8,11 @@ import wpcn_jax as wpcn
 from tests.harvesters.test_optima import Exponential
 from tests.models import hard_variants, in_float32, near_and_far, orthogonal, with_nothing_to_earn
 from tests.problems import approx
-from wpcn_jax import epochs
-from wpcn_jax.epochs import node
-from wpcn_jax.epochs.beams import Beamforming
 from wpcn_jax.harvesters import Clipped, Logistic
+from wpcn_jax.kkt import node
+from wpcn_jax.kkt.thresholds import Epochs
+from wpcn_jax.models.antennas.beams import Beamforming
+from wpcn_jax.models.harvesters.levels import Levels
 
 CONVEX = ("rational", "measured", "beams")
 
@@ -60,9 +61,9 @@ def test_the_budget_falls_where_two_beams_tie(solve):
 
 @pytest.mark.parametrize("kind", ["rational", pytest.param("beams", marks=pytest.mark.slow)])
 def test_the_ascent_uses_no_root_threshold_or_best_action(kind, monkeypatch):
-    monkeypatch.delattr(node, "step")
-    monkeypatch.delattr(epochs.Epochs, "of")
-    for charging in (epochs.Levels, Beamforming):
+    monkeypatch.delattr(node, "node_step")
+    monkeypatch.delattr(Epochs, "of")
+    for charging in (Levels, Beamforming):
         monkeypatch.delattr(charging, "best_action")
         monkeypatch.delattr(charging, "action_at_threshold")
     case = near_and_far(kind, 1)

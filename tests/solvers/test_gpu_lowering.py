@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 
 import wpcn_jax as wpcn
 from tests.problems import PAPER
-from wpcn_jax.model.structure import Structure
-from wpcn_jax.studies.running import draws, shards
+from wpcn_jax.core.coefficients import Structure
+from wpcn_jax.studies import shards
+from wpcn_jax.studies.network import block_shape_of, source_of
 
 
 def lowered(function, *arguments):
@@ -54,9 +55,9 @@ def test_gradient_ascent():
 def test_a_sweep_block():
     tables = {"channel": {"path_loss_db": 60}, "network": PAPER | {"nodes": 5}}
     (point,) = wpcn.Study.from_dict({"epochs": 10**9, **tables}).points
-    kernel = shards.Kernel(draws.Layout.of(point), Structure(), blocks=8)
-    source = draws.Source.of(point, np.float32)
-    request = shards.Request.of([point], draws.Layout.of(point), np.float32)
+    kernel = shards.Kernel(block_shape_of(point), Structure(), blocks=8)
+    source = source_of(point, np.float32)
+    request = shards.Request.of([point], block_shape_of(point), np.float32)
     compiled = shards.sharded(kernel, Mesh(np.array(jax.devices()[:1]), ("devices",)))
 
     def block(trials):

@@ -6,7 +6,7 @@ import scipy.io
 import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import CASES, GAINS, LIMITS, PAPER, approx, assert_optimal, paper, rayleigh
-from wpcn_jax.measures import optimum_error
+from wpcn_jax.core.measures import optimum_error
 
 both_solvers = pytest.mark.parametrize("solver", [wpcn.Newton(), wpcn.Bisection()], ids=repr)
 

@@ -10,7 +10,7 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx
-from wpcn_jax.solvers import kkt
+from wpcn_jax.kkt import solvers
 
 
 def solved(p_avg):
@@ -76,13 +76,13 @@ def test_floats_and_arrays_share_one_compilation(compilations):
 
 
 def test_defaults_inside_jit_compile_only_the_scalar_path(monkeypatch):
-    nodes_seen, find = [], kkt._KKTSolver._find
+    nodes_seen, find = [], solvers._KKTSolver.find
 
     def spy(solver, model):
         nodes_seen.append(len(model.gain))
         return find(solver, model)
 
-    monkeypatch.setattr(kkt._KKTSolver, "_find", spy)
+    monkeypatch.setattr(solvers._KKTSolver, "find", spy)
     build = jax.jit(lambda gains, p: wpcn.solve(wpcn.Problem(gains, p_avg=p, p_max=5, noise=1e-12)))
     build.trace(np.ones((7, 6)), 1.0)
     assert nodes_seen == [1]

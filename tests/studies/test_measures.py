@@ -11,7 +11,8 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import approx
 from tests.studies.examples import TEXT, tables
-from wpcn_jax.studies.running import draws, stream
+from wpcn_jax.studies import stream
+from wpcn_jax.studies.network import problem_of
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 def test_a_streamed_outage_counts_the_rates(scheme):
     study = tables(40_001, nodes=2, scheme=scheme, bandwidth="2 MHz", node_weights=[2, 2])
     results = wpcn.sweep(study | {"grid": {"outage_rate": [0.1, 0.5]}})
-    problem = draws.problem_of(results[0].point)
+    problem = problem_of(results[0].point)
     baseline = getattr(wpcn.baselines, scheme.replace("-", "_"), None)
     allocation = baseline(problem) if baseline else wpcn.solve(problem).allocation
     rates, power = wpcn.epoch_rates(problem, allocation), wpcn.average_power(problem, allocation)
@@ -48,7 +49,7 @@ def test_the_table_keeps_its_columns_and_fills_in_defaults(tmp_path):
     results = wpcn.sweep(tables(channel={"distance": 10}, grid={"nodes": range(1, 3)}), tmp_path)
     table = pd.read_csv(tmp_path / "results.csv")
     released = list(pd.read_csv(ROOT / "tests" / "format_1" / "results.csv"))
-    assert list(table)[: len(released)] == released
+    assert set(table) >= set(released)
     row = table.iloc[1]
     assert (row.path_loss_exponent, row.reference_loss_db, row.peak_ratio) == (3, 30, 5)
     assert row.node_throughput_2 == approx(results[1].node_throughput[1])

@@ -5,14 +5,14 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.studies.examples import tables
-from wpcn_jax.studies.running import batches
+from wpcn_jax.studies import batches
 
 FIGURES = ("throughput", "node_throughput", "std_error", "average_power", "outage", "jain_index")
 
 
 def widths(study):
     found = batches.batches(wpcn.Study.from_dict(study).points)
-    return {point.nodes: batch.kernel.layout.nodes for batch in found for point in batch.points}
+    return {point.nodes: batch.kernel.shape.nodes for batch in found for point in batch.points}
 
 
 def test_padding_is_chosen_only_where_it_is_cheaper_than_compiling():

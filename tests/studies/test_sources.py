@@ -12,9 +12,9 @@ import scipy.stats
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
-from wpcn_jax.measures import optimum_error
+from wpcn_jax.core.measures import optimum_error
 from wpcn_jax.numerics import devices
-from wpcn_jax.studies.running import draws
+from wpcn_jax.studies.network import topologies_of
 
 GAINS = rayleigh(4, 3)
 DISC = {"placement": "disc", "radius": 10}
@@ -39,7 +39,7 @@ def test_nodes_lie_uniformly_by_area():
 def test_each_topology_has_its_own_budget(monkeypatch):
     study = tables(4, channel=DISC, nodes=3, outage_rate=0.5) | {"topologies": 7}
     (result,) = wpcn.sweep(study)
-    gains, _ = draws.topologies_of(result.point, 0, 7)
+    gains, _ = topologies_of(result.point, 0, 7)
     each = [wpcn.solve(wpcn.Problem(table, **PAPER)) for table in gains]
     values, outages = np.array([(s.throughput, (s.rates < 0.5).mean()) for s in each]).T
     assert result.throughput == approx(values.mean(), rel=1e-10)
@@ -99,14 +99,14 @@ def test_a_file_is_found_from_the_study_and_recorded(own, tmp_path):
     assert snapshot(tmp_path / "out") == before
 
 
-def test_a_later_setting_has_a_column_where_it_is_set(own, tmp_path, monkeypatch):
+def test_a_readers_option_can_be_swept(own, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "data")
     study = {"channel": {"file": "=h.csv", "unit": "db"}, "network": PAPER}
     (plain,) = wpcn.sweep(study)
     for _ in range(2):  # The second run resumes.
         wpcn.sweep(study | {"grid": {"gain_scale": [1, "10 dB"]}}, "out")
     table = pd.read_csv("out/results.csv")
-    assert set(table) - set(plain.row()) == {"gain_scale"}
+    assert list(table) == list(plain.row())
     assert table.gain_scale.tolist() == [1, 10]
     assert table.throughput[1] > table.throughput[0] == pytest.approx(plain.throughput)
 

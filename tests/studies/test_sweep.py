@@ -13,8 +13,9 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import LIMITS, approx
 from tests.studies.examples import TEXT, snapshot, tables
-from wpcn_jax.studies.results import store
-from wpcn_jax.studies.running import batches, draws, shards, stream
+from wpcn_jax.channels.draws import BLOCK_EPOCHS
+from wpcn_jax.studies import batches, shards, store, stream
+from wpcn_jax.studies.network import problem_of
 
 SCHEMES = {
     "joint": lambda problem: wpcn.solve(problem).allocation,
@@ -28,7 +29,7 @@ SCHEMES = {
 
 
 def assert_equals_in_memory(result):
-    problem = draws.problem_of(result.point)
+    problem = problem_of(result.point)
     allocation = SCHEMES[result.point.scheme](problem)
     assert result.succeeded
     assert result.throughput == approx(wpcn.throughput(problem, allocation), rel=1e-9)
@@ -102,8 +103,8 @@ def test_counts_do_not_overflow_past_2_to_the_31(monkeypatch):
 
     def count(source, request, span):
         full = min(int(span.stop), int(span.last)) - int(span.first)
-        counted.append(full * draws.BLOCK_EPOCHS + int(span.tail) * int(span.stop > span.last))
-        return shards.Sums(*np.float32([[counted[-1] / draws.BLOCK_EPOCHS], [0], [np.inf]]))
+        counted.append(full * BLOCK_EPOCHS + int(span.tail) * int(span.stop > span.last))
+        return shards.Sums(*np.float32([[counted[-1] / BLOCK_EPOCHS], [0], [np.inf]]))
 
     monkeypatch.setattr(shards, "sharded", lambda *_: count)
     kernel = batches.kernel_for(wpcn.Study.from_dict(tables(epochs)).points[0])
@@ -152,7 +153,7 @@ def test_long_points_share_their_draws_on_an_accelerator(monkeypatch):
     study = wpcn.Study.from_dict(tables(10**9, nodes=5, grid={"p_avg": list(range(1, 21))}))
     (batch,) = batches.batches(study.points)
     assert len(batch.points) == 20
-    assert batch.kernel.blocks * draws.BLOCK_EPOCHS > 10**6
+    assert batch.kernel.blocks * BLOCK_EPOCHS > 10**6
 
 
 def test_a_folder_records_each_points_device(tmp_path):
@@ -185,7 +186,7 @@ def test_the_folder_and_a_grown_grid(run, tmp_path):
     assert "remaining" in first.err
     assert "\r" not in first.err
     manifest = json.loads((tmp_path / "out" / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"]) == (2, 7)
+    assert (manifest["format_version"], manifest["seed"]) == (3, 7)
     assert manifest["versions"][0]["jax"] == jax.__version__
     assert (tmp_path / "out" / "results.png").read_bytes().startswith(b"\x89PNG")
     stamps = {path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "points").iterdir()}
@@ -272,10 +273,10 @@ def test_format_1_keeps_opening(run, tmp_path):
 
 def test_a_seed_gives_the_same_draws_under_any_setting():
     (point,) = wpcn.Study.from_dict(tables()).points
-    expected = wpcn.sweep(tables()), draws.problem_of(point).gains
+    expected = wpcn.sweep(tables()), problem_of(point).gains
     with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
         assert wpcn.sweep(tables()) == expected[0]
-        np.testing.assert_array_equal(draws.problem_of(point).gains, expected[1])
+        np.testing.assert_array_equal(problem_of(point).gains, expected[1])
 
 
 def test_a_point_file_is_strict_json_and_old_ones_open(tmp_path):

@@ -16,8 +16,9 @@ import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.schemes import examples
 from tests.studies.examples import snapshot, tables
-from wpcn_jax.studies.definition.study import stored_points
-from wpcn_jax.studies.running import batches, draws
+from wpcn_jax.studies import batches
+from wpcn_jax.studies.network import problem_of
+from wpcn_jax.studies.study import stored_points
 
 MINE = """\
 import numpy as np
@@ -111,10 +112,9 @@ def test_opening_a_folder_runs_no_code(run, tmp_path):
     assert "this" not in sys.modules
 
 
-def test_a_plain_study_gains_a_scheme_and_only_then_format_3(run, tmp_path):
+def test_a_plain_study_gains_a_scheme(run, tmp_path):
     plain = STUDY[: STUDY.index("[schemes")] + '[grid]\nscheme = ["joint"]\np_avg = [0.5, 1]'
     run(plain)
-    assert '"format_version": 2' in (tmp_path / "out" / "manifest.json").read_text()
     assert "2 stored, 4 to compute" in run().err
 
 
@@ -240,7 +240,7 @@ def test_a_fading_and_a_measure(scheme):
     study["fadings"] = {"two_ray": {"code": two_ray, "echo": [0.25, 0.5]}}
     study["measures"] = {"airtime": {"code": airtime, "node": 1}}
     for result, echo in zip(wpcn.sweep(study), [0.25, 0.5], strict=True):
-        problem, row = draws.problem_of(result.point), result.row()
+        problem, row = problem_of(result.point), result.row()
         assert (row["echo"], problem.gains.max()) == (echo, approx(1e-6 * (1 + echo) ** 2, 1e-3))
         allocation = result.point.chosen_scheme.allocate(problem)
         assert result.throughput == approx(wpcn.throughput(problem, allocation), 1e-9)
@@ -256,7 +256,7 @@ def test_a_measure_sees_the_beams_of_a_stream():
     channel = {"path_loss_db": 60, "antennas": 2}
     study = tables(nodes=2, scheme="strongest-node", channel=channel)
     (result,) = wpcn.sweep(study | {"measures": {"first": first_antenna}})
-    problem = draws.problem_of(result.point)
+    problem = problem_of(result.point)
     expected = first_antenna(problem, wpcn.baselines.strongest_node(problem)).mean()
     assert result.row()["first"] == approx(expected, 1e-9)
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Container, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -13,21 +13,20 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from wpcn_jax.channels import gains
-from wpcn_jax.model.compatibility import EVERY_MODEL, ONE_ANTENNA, Model
-from wpcn_jax.model.fields import Numbers
-from wpcn_jax.model.shapes import PerNode, Table
-from wpcn_jax.model.validation import RULES, as_real_array
+from wpcn_jax.channels.gains import PARAMETERS
+from wpcn_jax.core.fields import Numbers, PerNode, Table, as_real_array
+from wpcn_jax.core.models import EVERY_MODEL, Model, ModelsWhere
+from wpcn_jax.core.problem import GAINS
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.elementary import log
 from wpcn_jax.numerics.kernels import stored
-from wpcn_jax.numerics.pytrees import Parameters
-from wpcn_jax.user_code.errors import blaming
-from wpcn_jax.user_code.functions import UserFunction, function_of
+from wpcn_jax.numerics.pytrees import Pytree
+from wpcn_jax.user_code import UserFunction, function_of, reporting_user_errors
 
 _SAMPLE_EPOCHS = 1024
 
 
-class Fading(Parameters, abc.ABC):
+class Fading(Pytree, abc.ABC):
     """A distribution of power gains before the path loss.
 
     Attributes:
@@ -35,9 +34,8 @@ class Fading(Parameters, abc.ABC):
         is_random: Whether the gains differ from one epoch to the next.
     """
 
-    models: ClassVar[Collection[Model]] = ONE_ANTENNA
+    models: ClassVar[Container[Model]] = ModelsWhere(lambda model: not model.has_phases)
     is_random: ClassVar[bool] = True
-    _is_user_code: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
@@ -57,7 +55,7 @@ class Fading(Parameters, abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rayleigh(Fading):
-    correlation: PerNode | None = None
+    correlation: PerNode | None = PARAMETERS["correlation"].declared()
 
     models = EVERY_MODEL
 
@@ -71,8 +69,8 @@ class Rayleigh(Fading):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rician(Fading):
-    k_factor: PerNode
-    correlation: PerNode | None = None
+    k_factor: PerNode = PARAMETERS["k_factor"].declared()
+    correlation: PerNode | None = PARAMETERS["correlation"].declared()
 
     models = EVERY_MODEL
 
@@ -86,7 +84,7 @@ class Rician(Fading):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Nakagami(Fading):
-    m: PerNode
+    m: PerNode = PARAMETERS["m"].declared()
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return gains.nakagami(key, epochs, nodes, 0, dtype, m=self.m)
@@ -124,12 +122,10 @@ FADINGS: dict[str, type[Fading]] = {
 class _UserFading(Fading):
     """A user's function of `(key, epochs, nodes)`."""
 
-    function: UserFunction = dataclasses.field(metadata={"static": True})
-
-    _is_user_code = True
+    function: UserFunction
 
     def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
-        with blaming(self.function.what, self.function.target):
+        with reporting_user_errors(self.function.what, self.function.target):
             table = as_real_array("What it returns", self.function(key, epochs, nodes))
             if table.shape != (epochs, nodes):
                 raise ValueError(
@@ -138,9 +134,9 @@ class _UserFading(Fading):
         return jnp.asarray(table).astype(dtype)
 
     def check(self, nodes: int) -> None:
-        with blaming(self.function.what, self.function.target):
+        with reporting_user_errors(self.function.what, self.function.target):
             first, second = np.asarray(_two_samples(self, nodes))
-            if (wrong := ~RULES["gains"].accepts(first)).any():
+            if (wrong := ~GAINS.accepts(first)).any():
                 raise ValueError(
                     f"It gives {first[wrong][0]:g}. Return finite linear power gains of 0 or more."
                 )

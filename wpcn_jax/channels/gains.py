@@ -10,15 +10,26 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from wpcn_jax.model.doubts import Doubt, warn
-from wpcn_jax.model.fields import Numbers
-from wpcn_jax.model.shapes import PerEpoch, PerNode, Table
+from wpcn_jax.core.fields import BY_NODE, Field, Numbers, PerEpoch, PerNode, Table
+from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Values, constant, is_traced
-from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.numerics.compiling import entry_point
 
 PATH_LOSS_EXPONENT = 3.0
 REFERENCE_LOSS_DB = 30.0
+
+
+PARAMETERS = {
+    "path_loss_db": Field("Path loss", unit="dB", axes=BY_NODE, default=None),
+    "shadowing_db": Field("Shadowing", unit="dB", axes=BY_NODE, default=(0.0,)),
+    "k_factor": Field("Rician $K$-factor", "$K$-factor", axes=BY_NODE),
+    "m": Field("Nakagami", "$m$", axes=BY_NODE, range="[0.5, inf)"),
+    "correlation": Field(
+        r"Correlation $\rho$ between epochs", r"$\rho$", axes=BY_NODE, range="[0, 1)", default=None
+    ),
+    "angle_deg": Field("Angle from broadside", "Angle", "degrees", BY_NODE, "[-360, inf)", None),
+}
 
 
 def rayleigh(
@@ -270,15 +281,11 @@ def distance_loss_db(
         raise ValueError(f"distance is {distance}. Give distances in metres, above 0.")
     if not is_traced(distance) and (least := np.min(np.asarray(distance))) < 1:
         warn(
-            Doubt.SHORT_DISTANCE,
+            WarningKind.SHORT_DISTANCE,
             f"A distance of {least:g} m is below the reference metre, where the path-loss law "
             "does not hold. Give distances in metres.",
         )
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
-
-
-_LEAST = {"m": 0.5, "angle_deg": -360.0}
-_BELOW = {"correlation": 1.0}
 
 
 def rician_power(in_phase: Values, quadrature: Values, k: Values) -> Values:
@@ -328,17 +335,8 @@ def _check_count(name: str, count: int) -> None:
 
 
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:
-    array = jnp.asarray(value, dtype)
-    if array.shape not in ((), (nodes,)):
-        raise ValueError(
-            f"{name} has shape {array.shape}. Give one number, or {nodes}: one a node."
-        )
-    if not any(map(is_traced, jax.tree.leaves(value))):
-        given, least, above = np.asarray(value), _LEAST.get(name, 0), _BELOW.get(name, math.inf)
-        if not np.all((given >= least) & (given < above)):
-            limit = f", and below {above:g}" * (above < math.inf)
-            raise ValueError(f"{name} is {value}. Give a finite value of {least:g} or more{limit}.")
-    return jnp.broadcast_to(array, (nodes,))
+    checked = PARAMETERS[name].checked(name, value, nodes=nodes)
+    return jnp.broadcast_to(jnp.asarray(checked, dtype), (nodes,))
 
 
 def _from_db(decibels: Values) -> Values:

@@ -1,38 +1,39 @@
-"""The commands and their flags. Each loads its work only when it runs."""
+"""The commands. Each loads its work, and its fields' flags, only when it runs."""
 
+import enum
 import errno
+import functools
+import inspect
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 import wpcn_jax
-from wpcn_jax.cli.flags import (
-    CheckFlags,
-    JsonFlag,
-    OffloadFlags,
-    Precision,
-    PrecisionFlag,
-    ProblemFlags,
-    option,
-    with_flags,
-)
 
 BAD_INPUT = 2
 
-app = typer.Typer(
-    help="Optimal power and time sharing in a wireless powered communication network.",
-    epilog="Exit status: 0 success, 1 not optimal or a failed check, 2 bad input.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="rich",
-)
 
 _GAINS_FILE = "Channel gains, a row for each epoch: text, .mat, .npy, .npz, HDF5 or .xlsx."
 _CLUSTER = "Several hosts (Slurm needs none of these)"
+
+
+class Precision(enum.StrEnum):
+    FLOAT64 = "float64"
+    FLOAT32 = "float32"
+
+
+def option(text: str, metavar: str | None = None, panel: str | None = None, *names: str) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, case_sensitive=False
+    )
+
+
+PrecisionFlag = Annotated[Precision, option("The floating-point type.")]
+JsonFlag = Annotated[bool, option("Print one JSON object instead.", None, None, "--json")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -41,7 +42,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
@@ -50,7 +50,6 @@ def _root(
     pass
 
 
-@app.command()
 def figure(
     out: Annotated[Path, option("Where to write.", "DIR")] = Path("."),
     epochs: Annotated[float, option("Fading epochs for each point.", "N")] = 100_000,
@@ -64,11 +63,8 @@ def figure(
     raise typer.Exit(studies.figure(out, epochs, peak_ratio, seed, precision))
 
 
-@app.command()
-@with_flags
 def solve(
     file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
-    flags: ProblemFlags,
     scheme: Annotated[
         str | None, option("One of ours, such as equal-time, or yours: mine.py:my_scheme.", "NAME")
     ] = None,
@@ -76,20 +72,9 @@ def solve(
         list[str] | None, option("Of the scheme. Repeat it for several.", "NAME=VALUE")
     ] = None,
     seed: Annotated[int, option("For the key of a scheme that draws at random.", "S")] = 0,
-    alpha: Annotated[
-        float | None, option("Be fair to mean rates: 1 proportional, inf max-min.", "A")
-    ] = None,
-    min_rates: Annotated[
-        str | None, option("Guaranteed bit/symbol: one, or one for each node.", "RATES")
-    ] = None,
     online: Annotated[
         bool, option("Decide each epoch from the past.", None, None, "--online")
     ] = False,
-    memory: Annotated[float | None, option("Epochs that --online remembers.", "N")] = None,
-    bandwidth: Annotated[str | None, option("Also give bit/s and bit/J: 1MHz.", "HZ")] = None,
-    outage_rate: Annotated[
-        float | None, option("Also give the outage at this bit/symbol.", "RATE")
-    ] = None,
     out: Annotated[
         Path | None, option("Write the allocation and rates: .npz, .mat, .csv.", "FILE")
     ] = None,
@@ -97,23 +82,17 @@ def solve(
     beam_plot: Annotated[Path | None, option("Plot the first active epoch's beam.", "FILE")] = None,
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
+    **flags: Any,
 ) -> None:
     """Find the optimum, or run a scheme, on a file of gains. Give --p-avg, --p-max and --noise."""
-    from wpcn_jax.cli import runtime
+    from wpcn_jax.cli import inputs, solving
 
-    runtime.start(precision)  # Before the user's code is loaded, which may make an array.
-    # After JAX, whose import faults in many more pages from deep inside these.
-    from wpcn_jax.cli import choosing, report, solving
-
-    choice = choosing.Choice.of(scheme, parameter or (), alpha, min_rates, online, memory)
-    extras = report.Extras.of(bandwidth, outage_rate)
-    raise typer.Exit(solving.run(file, flags, choice, seed, extras, out, plot, beam_plot, as_json))
+    flags = _started(precision, "solve", flags)
+    chosen = inputs.scheme_settings(flags, scheme, parameter or (), online, seed)
+    raise typer.Exit(solving.run(file, flags, chosen, out, plot, beam_plot, as_json))
 
 
-@app.command()
-@with_flags
 def check(
-    flags: CheckFlags,
     file: Annotated[
         Path | None,
         typer.Argument(help=f"{_GAINS_FILE} Without one, the paper's setting.", metavar="[FILE]"),
@@ -123,16 +102,17 @@ def check(
     epochs: Annotated[int | None, option("Epochs, without FILE. 2000 if not given.", "N")] = None,
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
+    **flags: Any,
 ) -> None:
     """Compare four solvers side by side, or judge your own allocation."""
-    from wpcn_jax.cli import checking, inputs, runtime
+    from wpcn_jax.cli import checking
 
-    runtime.start(precision)
-    problem, names = inputs.given_or_paper_problem(file, flags, epochs, nodes)
-    raise typer.Exit(checking.run(problem, names, flags, tolerance, as_json))
+    sizes = {name: n for name, n in (("epochs", epochs), ("nodes", nodes)) if n is not None}
+    raise typer.Exit(
+        checking.run(file, _started(precision, "check", flags), sizes, tolerance, as_json)
+    )
 
 
-@app.command()
 def sweep(
     study: Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.toml")],
     out: Annotated[Path, option("The result folder. Running again resumes it.", "DIR")],
@@ -152,25 +132,67 @@ def sweep(
     )
 
 
-@app.command()
-@with_flags
 def offload(
     file: Annotated[Path, typer.Argument(help=_GAINS_FILE, metavar="FILE")],
-    flags: OffloadFlags,
+    out: Annotated[Path | None, option("Write the optimum: .mat or .npz.", "FILE")] = None,
+    droo_names: Annotated[
+        bool, option("Name its arrays as DROO does.", None, None, "--droo-names")
+    ] = False,
+    max_steps: Annotated[int | None, option("The cap on each epoch's work.", "N")] = None,
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
+    **flags: Any,
 ) -> None:
     """Find which nodes should offload their computing, with a proof."""
     from wpcn_jax.cli import offloading
 
-    raise typer.Exit(offloading.run(file, flags, as_json, precision))
+    flags = _started(precision, "offload", flags)
+    raise typer.Exit(offloading.run(file, flags, out, droo_names, max_steps, as_json))
+
+
+def _started(precision: Precision, command: str, flags: dict[str, Any]) -> dict[str, Any]:
+    """Set JAX up, before any of the user's code can make an array, and read the flags."""
+    from wpcn_jax.cli import runtime
+    from wpcn_jax.cli.flags import typed_flags
+
+    runtime.start(precision)
+    return typed_flags(command, flags)
+
+
+def application(arguments: Sequence[str]) -> typer.Typer:
+    """The commands. Only one among these arguments gets its fields' flags, which wait for JAX."""
+    app = typer.Typer(
+        help="Optimal power and time sharing in a wireless powered communication network.",
+        epilog="Exit status: 0 success, 1 not optimal or a failed check, 2 bad input.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="rich",
+    )
+
+    app.callback()(_root)
+    command: Any
+    for command in (figure, solve, check, sweep, offload):
+        own = inspect.signature(command).parameters.values()
+        parameters = [each for each in own if each.kind is not each.VAR_KEYWORD]
+        if len(parameters) < len(own) and command.__name__ in arguments[:1]:
+            from wpcn_jax.cli.flags import flags_of
+
+            parameters += [
+                flag.parameter(name) for name, flag in flags_of(command.__name__).items()
+            ]
+        shown: Any = functools.wraps(command)(functools.partial(command))
+        shown.__signature__ = inspect.Signature(parameters)
+        shown.__annotations__ = {each.name: each.annotation for each in parameters}
+        app.command(command.__name__)(shown)
+    return app
 
 
 def main() -> None:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            app(prog_name="wpcn")
+            warnings.showwarning = lambda message, *_, **__: _note(f"Warning: {message}")
+            application(sys.argv[1:])(prog_name="wpcn")
     except ValueError as error:
         _refuse(str(error))
     except OSError as error:
@@ -179,16 +201,13 @@ def main() -> None:
         _refuse(f"{error.filename}: {error.strerror}. {remedy}, and run the command again.")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    from wpcn_jax.cli import cache
-    from wpcn_jax.cli.output import note
-
-    if not cache.drop_damaged_entry(str(message)):
-        note(f"Warning: {message}")
-
-
 def _refuse(message: str) -> NoReturn:
+
+    _note(f"Error: {message}")
+    sys.exit(BAD_INPUT)
+
+
+def _note(text: str) -> None:
     from wpcn_jax.cli.output import note
 
-    note(f"Error: {message}")
-    sys.exit(BAD_INPUT)
+    note(text)

@@ -11,15 +11,16 @@ import jax
 import numpy as np
 
 import wpcn_jax as wpcn
+from wpcn_jax.checks.certificate import worst_violation
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.cli.arguments import refuse_without_file, table_options
-from wpcn_jax.cli.flags import CheckFlags
-from wpcn_jax.model.allocation import CONSTRAINTS, Allocation, EnergyAllocation
-from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.problem import Problem, has_antennas, has_batteries
-from wpcn_jax.model.solution import Solution, default_tolerance, status_name
-from wpcn_jax.model.structure import Structure
-from wpcn_jax.schemes.certificate import worst_violation
+from wpcn_jax.cli.flags import Flags, file_options
+from wpcn_jax.cli.inputs import read_inputs
+from wpcn_jax.core.allocation import Allocation, EnergyAllocation, constraints, extra_fields
+from wpcn_jax.core.coefficients import Coefficients, Structure
+from wpcn_jax.core.models import model_of
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.solution import Solution, default_tolerance, status_name
+from wpcn_jax.studies.data_files import unclear_options
 
 _MOST_CONES = 400_000
 """Clarabel takes about 10 s for 100,000 of them on two cores."""
@@ -28,11 +29,16 @@ _ASCENT_WORK = 2 * 10**8
 _WORST_EPOCHS = 3
 
 
-def run(
-    problem: Problem, names: list[str] | None, flags: CheckFlags, tolerance: float, as_json: bool
-) -> int:
-    if (path := flags.allocation) is None:
-        refuse_without_file("allocation", flags.allocation_options.given(), "--allocation")
+def run(file: Path | None, flags: Flags, sizes: Flags, tolerance: float, as_json: bool) -> int:
+    path = flags.get("allocation")
+    options = file_options(flags, "allocation_", "--allocation FILE", path)
+    if file is not None and sizes:
+        raise ValueError("FILE sets the epochs and the nodes. Drop --epochs and --nodes.")
+    _, problem, names = read_inputs(
+        file, flags, **{} if file else {"epochs": 2000, "nodes": 1} | sizes
+    )
+    if file is None:
+        output.note(f"The paper's setting, with Rayleigh fading and 60 dB path loss: {problem}")
     if not 0 <= tolerance < math.inf:
         raise ValueError(f"--tolerance is {tolerance}. Give a relative figure, such as 1e-5.")
     tolerance = max(
@@ -47,8 +53,9 @@ def run(
     if path is None:
         report |= _compare(problem, tolerance)
     else:
-        options = table_options(flags.allocation_options, flags.file_options)
-        allocation = wpcn.io.read_allocation(path, names=names, **options)
+        allocation = wpcn.io.read_allocation(
+            path, names=names, **options, if_unclear=unclear_options(flags)
+        )
         report |= _judge(problem, allocation, path, tolerance)
     show = _print_comparison if path is None else _print_verdict
     (output.print_json if as_json else show)(report)
@@ -63,11 +70,11 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
         "bisection": wpcn.Bisection(),
         "gradient-ascent": wpcn.GradientAscent(max_steps=steps),
     }
-    solvers = {name: s for name, s in solvers.items() if model_of(problem) in s._models}
+    solvers = {name: s for name, s in solvers.items() if model_of(problem) in s.models}
     rows, skipped = {}, {}
     for name, solver in [*solvers.items(), ("conic", None)]:
         try:
-            if solver is None and (cones := _cones(problem, links)) > _MOST_CONES:
+            if solver is None and (cones := model_of(problem).cones(problem, links)) > _MOST_CONES:
                 raise RuntimeError(f"It would take a minute or more, as {cones:,} cones do.")
             solve = (
                 wpcn.solve_conic if solver is None else functools.partial(wpcn.solve, solver=solver)
@@ -84,16 +91,15 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
     for row in rows.values():
         row["distance"] = abs(row["throughput"] - best) / (best or 1)
     apart = [name for name, row in rows.items() if not row["distance"] <= tolerance]
-    is_concave = problem.harvester is None or problem.harvester.is_concave()
     ascent = rows.get("gradient-ascent")
     if (
         "gradient-ascent" in apart
-        and not is_concave
+        and not Coefficients.of(problem).is_convex
         and _bounds_hold(rows["newton"], ascent, tolerance)
     ):
         apart.remove("gradient-ascent")
         output.note(
-            "The harvester is not concave, and the ascent has stopped at another peak. Its gap "
+            "The harvest is not concave, and the ascent has stopped at another peak. Its gap "
             "allows for that, so it does not fail the check."
         )
     agree = not apart and all(row["violation"] <= tolerance for row in rows.values())
@@ -102,14 +108,6 @@ def _compare(problem: Problem, tolerance: float) -> dict[str, Any]:
         "skipped": skipped,
         "passed": agree and rows["newton"]["status"] == "optimal",
     }
-
-
-def _cones(problem: Problem, links: int) -> int:
-    """The problem's size for Clarabel, as the exponential cones that would take as long."""
-    if isinstance(problem, wpcn.MultiAntennaProblem):
-        return links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
-    points = max((leaf.size for leaf in jax.tree.leaves(problem.harvester)), default=0)
-    return links * (1 + has_batteries(problem) + (points + 3) // 4)
 
 
 def _bounds_hold(first: Any, second: Any, tolerance: float) -> bool:
@@ -153,33 +151,28 @@ def _print_comparison(report: dict[str, Any]) -> None:
 def _judge(
     problem: Problem, allocation: Allocation | EnergyAllocation, path: Path, tolerance: float
 ) -> dict[str, Any]:
-    if has_antennas(problem) and not isinstance(allocation, wpcn.BeamAllocation):
-        output.note(
-            f"Warning: {path} has no beam, so it is judged with equal power in all directions."
-        )
-    if has_batteries(problem) and not isinstance(allocation, wpcn.BatteryAllocation):
-        output.note(f"Warning: {path} has no `spent`, so each node spends all that it has.")
+    for name, field in extra_fields(model_of(problem)).items():
+        if not hasattr(allocation, name):
+            output.note(f"Warning: {path} has no {field.label}, so {field.hint}.")
     certificate = wpcn.certify(problem, allocation, tolerance)
-    constraints = {}
-    for name in CONSTRAINTS:
-        if getattr(certificate, name) is None:
-            continue
-        figures = np.asarray(getattr(certificate, name))
+    found = {}
+    for name in filter(certificate.figures.__contains__, constraints()):
+        figures = np.asarray(certificate.figures[name])
         badness = np.nan_to_num(figures.ravel(), nan=np.inf)
         order = np.argsort(-badness, kind="stable")[: _WORST_EPOCHS * (figures.ndim > 0)]
         worst = [np.unravel_index(i, figures.shape) for i in order if badness[i] > tolerance]
-        constraints[name] = {
+        found[name] = {
             "violation": float(figures.max()),
             "holds": bool(badness.max() <= tolerance),
             "worst_epochs": [int(place[0]) + 1 for place in worst],
         }
         if figures.ndim == 2:
-            constraints[name]["worst_nodes"] = [int(place[1]) + 1 for place in worst]
+            found[name]["worst_nodes"] = [int(place[1]) + 1 for place in worst]
     scalars = ("throughput", "upper_bound", "gap", "violation")
     feasible = bool(certificate.feasible)
     return {name: float(getattr(certificate, name)) for name in scalars} | {
         "feasible": feasible,
-        "constraints": constraints,
+        "constraints": found,
         "passed": feasible and bool(certificate.gap <= tolerance),
     }
 
@@ -196,14 +189,14 @@ def _print_verdict(report: dict[str, Any]) -> None:
         verdict = "holds" if found["holds"] else "VIOLATED"
         verdict += f", worst in epochs {where} (counted from 1)" if where else ""
         rows.append(
-            (name.replace("_", " "), CONSTRAINTS[name], f"{found['violation']:.1e}", verdict)
+            (name.replace("_", " "), constraints()[name], f"{found['violation']:.1e}", verdict)
         )
     output.print_table(rows)
     print(
         f"Throughput {report['throughput']:.8g} of at most {report['upper_bound']:.8g} bit/symbol: "
         f"gap {report['gap']:.1e}."
     )
-    broken = [CONSTRAINTS[name] for name, c in report["constraints"].items() if not c["holds"]]
+    broken = [constraints()[name] for name, c in report["constraints"].items() if not c["holds"]]
     failure = f"FAILED: infeasible, since it breaks {' and '.join(broken) or 'the proved bound'}"
     failure = "FAILED: feasible, but not optimal" if report["feasible"] else failure
     verdict = "PASSED: feasible and optimal" if report["passed"] else failure

@@ -1,7 +1,6 @@
-"""Joining the processes of a sweep through `jax.distributed`."""
+"""Joining the processes of a sweep through `jax.distributed`, by hand or under Slurm."""
 
 import contextlib
-import ctypes
 import dataclasses
 import ipaddress
 import os
@@ -9,22 +8,16 @@ import re
 import signal
 import socket
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import Any
 
 import jax
 
-from wpcn_jax.cli import slurm
 from wpcn_jax.cli.output import note
 
 _HEARTBEAT_SECONDS = 30
 _LOOPBACK = "127.0.0.1"
 _BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
-_ABOUT_A_PEER = re.compile("gloo|coordination|heartbeat|remote process exited", re.IGNORECASE)
-_ABOUT_NCCL = re.compile("nccl", re.IGNORECASE)
-LOST_PEER = (
-    "Error: another process of this sweep has stopped. Every finished point is stored: "
-    "run the same commands again to resume."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +39,8 @@ class Cluster:
 
     @contextlib.contextmanager
     def joined(self) -> Iterator[None]:
-        count = self.processes or slurm.tasks()
-        if count > 1 and self.coordinator is None and slurm.is_interactive():
+        count = self.processes or tasks()
+        if count > 1 and self.coordinator is None and is_interactive():
             note(f"This shell is one of {count} Slurm tasks, so the sweep runs alone.")
             note("To use them all, start it with srun and no --pty.")
             count = 1
@@ -55,25 +48,17 @@ class Cluster:
             yield
             return
         self._initialize(count)
-        if jax.process_index() != 0 and os.name == "posix":
-            # When process 0 dies, XLA aborts from its own thread. Only a C handler sees that.
-            ctypes.CDLL(None).signal(signal.SIGABRT, _on_abort)
         try:
             yield
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if _ABOUT_A_PEER.search(str(error)):
-                note(str(error))
-                _leave()
-            if not _ABOUT_NCCL.search(str(error)):
-                raise
+        except jax.errors.JaxRuntimeError as error:
             note(f"Error: {error}")
-            note("NCCL_DEBUG=INFO in the environment shows more. Every finished point is stored.")
-            os._exit(1)
+            note("Every finished point is stored: run the same commands again to resume.")
+            os._exit(1)  # A normal exit would wait for any process that has stopped.
 
     def _initialize(self, count: int) -> None:
         listen_on = None
         if self.coordinator is None:
-            _refuse_busy_port(_LOOPBACK, slurm.coordinator_port(), "Set JAX_COORDINATOR_PORT")
+            _refuse_busy_port(_LOOPBACK, coordinator_port(), "Set JAX_COORDINATOR_PORT")
         elif self.process_id == 0:
             host, _, port = self.coordinator.rpartition(":")
             listen_on = None if _is_hidden_from_peers(host) else self.coordinator
@@ -89,7 +74,7 @@ class Cluster:
                 self.coordinator,
                 self.processes,
                 self.process_id,
-                local_device_ids=None if self.coordinator else slurm.own_gpus(),
+                local_device_ids=None if self.coordinator else own_gpus(),
                 cluster_detection_method="deactivate" if self.coordinator else "slurm",
                 # With None, the coordinator listens on every interface.
                 coordinator_bind_address=os.environ.get(_BIND_ADDRESS, listen_on),
@@ -129,10 +114,52 @@ def _refuse_busy_port(host: str, port: int | None, remedy: str) -> None:
             ) from None
 
 
-def _leave(*_: int) -> NoReturn:
-    note(LOST_PEER)
-    # A normal exit would wait for the missing process.
-    os._exit(1)
+_PER_TASK_GPUS = ("SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
 
 
-_on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(_leave)
+def tasks() -> int:
+    # Only srun sets the step's size. The batch script around it is a single process.
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+
+
+def is_interactive() -> bool:
+    """Whether this is the shell of `srun --pty`, whose other tasks never run the command.
+
+    Steps started from that shell inherit its variable, but not its terminal.
+    """
+    return "SLURM_PTY_PORT" in os.environ and (os.isatty(0) or os.isatty(2))
+
+
+def coordinator_port() -> int | None:
+    """The port that JAX will listen on, if this is the task that listens."""
+    if os.environ.get("SLURM_PROCID") != "0" or "JAX_COORDINATOR_ADDRESS" in os.environ:
+        return None
+    by_job = int(os.environ.get("SLURM_JOB_ID", "0")) % 2**12 + 2**16 - 2**12
+    return int(os.environ.get("JAX_COORDINATOR_PORT") or by_job)
+
+
+def own_gpus() -> list[int] | None:
+    """This task's share of the GPUs that it can see. JAX would take the one of its own number."""
+    count = _visible_gpus()
+    if not count or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    is_bound = any(os.environ.get(name, "none").split(":")[-1] != "none" for name in _PER_TASK_GPUS)
+    if is_bound:
+        return list(range(count))
+    local = int(os.environ.get("SLURM_LOCALID", "0"))
+    return list(range(local, count, _tasks_on_this_node())) or [local % count]
+
+
+def _visible_gpus() -> int:
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if listed is None:
+        return len(list(Path("/dev").glob("nvidia[0-9]*")))
+    return len([name for name in listed.split(",") if name.strip() not in ("", "-1")])
+
+
+def _tasks_on_this_node() -> int:
+    """From a list such as 2(x3),1: two tasks on each of three nodes, and one on a fourth."""
+    listed = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
+    node = int(os.environ.get("SLURM_NODEID", "0"))
+    return counts[node] if node < len(counts) else tasks()

@@ -1,150 +1,207 @@
-"""From flags and files to a `Problem`."""
+"""From a command's flags and files to a study of one point, and to that point's problem."""
 
+import contextlib
+import math
+import tomllib
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from wpcn_jax import channels, io
-from wpcn_jax.batteries.problem import BATTERY_RULES
-from wpcn_jax.channels.seeds import fixed_draws, key_of
-from wpcn_jax.cli.arguments import (
-    as_flags,
-    by_node,
-    flag,
-    gain_options,
-    power,
-    refuse_without_file,
-    table_options,
-)
-from wpcn_jax.cli.flags import GainFlags, ProblemFlags, TableFlags
+from wpcn_jax.channels.draws import fixed_draws, key_of, total_gains
+from wpcn_jax.cli.flags import Flags, file_options
 from wpcn_jax.cli.output import note
-from wpcn_jax.io import files, units
-from wpcn_jax.io.channels import read_gains_or_channels
-from wpcn_jax.io.harvesters import parse_harvester
-from wpcn_jax.model.compatibility import WITHOUT_BATTERIES, model_with, require
-from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.problems import PROBLEM_CLASSES
+from wpcn_jax.core.fields import FieldError, Table, fields_of
+from wpcn_jax.core.input_warnings import WarningKind, ignoring
+from wpcn_jax.core.models import ModelsWhere, flag_of, require
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.io import files
+from wpcn_jax.io.files import is_same_file, naming
+from wpcn_jax.io.table import Contents
+from wpcn_jax.io.units import as_word
+from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_value
+from wpcn_jax.numerics.precision import working_precision
+from wpcn_jax.schemes.catalogue import OPTIMUM, SCHEMES
+from wpcn_jax.studies.data_files import DataFiles, unclear_options
+from wpcn_jax.studies.expansion import point_of, refuse_conflicts
+from wpcn_jax.studies.network import Network, links_of
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.user_tables import UserValue, parse_parameter
+from wpcn_jax.user_code import load
 
-_POWERS = ("p_avg", "p_max", "noise")
-_BY_NODE = {
-    "circuit_power": units.parse_power,
-    "efficiency": units.parse_number,
-    "node_weights": units.parse_number,
-    "capacity": units.parse_energy,
-    "initial": units.parse_energy,
-    "retention": units.parse_number,
-    "epoch_duration": units.parse_duration,
-}
+_PICKING = ("variable", "columns", "rows")
+_PAPERS_SETTING = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": (10e-6,), "path_loss_db": (60.0,)}
 
 
-def read_problem(file: Path, flags: ProblemFlags) -> tuple[Problem, list[str] | None]:
-    """The problem, and its nodes' names if the file has them."""
-    fields = _network(flags)
-    if missing := [flag(name) for name in _POWERS if name not in fields]:
+class Inputs(NamedTuple):
+    """What a command works on. `names` are the nodes', if the file has them."""
+
+    point: Point
+    problem: Problem
+    names: list[str] | None
+
+
+def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
+    """The inputs that the flags and these further settings give. No file is the paper's setting."""
+    own = [
+        key for key in flags if key in all_settings() and all_settings()[key].chooser != "scheme"
+    ]
+    settings = {key: flags[key] for key in own} | chosen
+    for name, kind in FILES.items():
+        flag = f"{flag_of(name)} FILE" if kind.prefix else "a FILE of gains"
+        file_options(
+            flags, kind.prefix, flag, f"{kind.prefix}file" in flags if kind.prefix else file
+        )
+    if missing := [
+        flag_of(name) for name in ("p_avg", "p_max", "noise") if file and name not in flags
+    ]:
         raise ValueError(f"Give {', '.join(missing)}, as in: --p-avg 1 --p-max 5 --noise=-90dBm")
-    own, has_uplink = flags.file_options, flags.uplink_gains or flags.uplink_options.given()
-    # Beside an array's channels, the flags for a table are those of the uplink gains.
-    for_uplink = dict.fromkeys(("layout", "unit", "tx_power") if own.axes and has_uplink else ())
-    downlink = read_gains_or_channels(file, gain_options(own, fields["noise"], **for_uplink))
-    note(downlink.summary)
-    if has_uplink:
-        fields["uplink_gains"] = _uplink_gains(file, flags, fields["noise"], downlink.names)
-    if flags.epoch_weights or flags.weights_options.given():
-        options = table_options(flags.weights_options, own)
-        if flags.epoch_weights is None:
-            if not flags.weights_options.picks_a_part:
-                refuse_without_file("weights", flags.weights_options.given(), "--epoch-weights")
-            options = _same_table(own, flags.weights_options) | options
-        fields["epoch_weights"] = io.read_weights(flags.epoch_weights or file, **options)
-    return _problem(downlink.gains, fields, flags, downlink.names), downlink.names
-
-
-def _uplink_gains(
-    file: Path, flags: ProblemFlags, noise: float, names: list[str] | None
-) -> Float[np.ndarray, "epochs nodes"]:
-    """The uplink gains, read like the downlink's except where their own flags differ."""
-    own, downlink = flags.uplink_options, flags.file_options
-    if not (flags.uplink_gains or own.picks_a_part):
-        refuse_without_file("uplink", own.given(), "--uplink-gains")
-    shared = ["header", "decimal", "normalised", "gain_scale"]
-    shared += [] if own.axes else ["layout"]
-    shared += [] if own.axes or own.unit or own.tx_power else ["unit", "tx_power"]
-    options = {name: getattr(downlink, name) for name in shared}
-    options |= {} if flags.uplink_gains else _same_table(downlink, own)
-    how = gain_options(own, noise, **options | own.given(), prefix="uplink")
-    found = read_gains_or_channels(flags.uplink_gains or file, how, names)
-    note(found.summary)
-    # The base station combines its antennas.
-    return (np.abs(found.gains) ** 2).sum(axis=2) if own.axes else found.gains
-
-
-def _same_table(gains: GainFlags, own: TableFlags) -> dict[str, Any]:
-    """The options that further columns of FILE inherit. Another variable has its own rows."""
-    names = ("header", "decimal") if own.variable else ("variable", "rows", "header", "decimal")
-    return {name: value for name, value in gains.given().items() if name in names}
-
-
-def given_or_paper_problem(
-    file: Path | None, flags: ProblemFlags, epochs: int | None, nodes: int | None
-) -> tuple[Problem, list[str] | None]:
-    if file is not None:
-        if epochs is not None or nodes is not None:
-            raise ValueError("FILE sets the epochs and the nodes. Drop --epochs and --nodes.")
-        return read_problem(file, flags)
-    groups = {
-        "": flags.file_options,
-        "uplink_": flags.uplink_options,
-        "weights_": flags.weights_options,
-    }
-    for_files = [prefix + name for prefix, group in groups.items() for name in group.given()]
-    for name in [*for_files, *(n for n in ("uplink_gains", "epoch_weights") if getattr(flags, n))]:
-        raise ValueError(f"{flag(name)} needs a FILE of gains. Give one, or drop the flag.")
-    epochs, nodes = 2000 if epochs is None else epochs, 1 if nodes is None else nodes
-    files.check_size(8 * epochs * nodes, f"a table of {epochs} epochs x {nodes} nodes")
-    fields = {"p_avg": 1.0, "noise": 1e-12, "circuit_power": 10e-6} | _network(flags)
-    fields.setdefault("p_max", 5 * fields["p_avg"])
-    with fixed_draws():
-        problem = _problem(channels.rayleigh(key_of(0), epochs, nodes, 60), fields, flags)
-    note(f"The paper's setting, with Rayleigh fading and 60 dB path loss: {problem}")
-    return problem, None
-
-
-def _network(flags: ProblemFlags) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for name, text in vars(flags).items():
-        with files.naming(flag(name)):
-            if text is not None and name in _POWERS:
-                fields[name] = power(flag(name), text)
-            elif text is not None and name in _BY_NODE:
-                fields[name] = by_node(name, text, _BY_NODE[name])
-    for name in _POWERS:
-        if fields.get(name, 0) < 0:
-            raise ValueError(
-                f"{flag(name)} is {fields[name]:g} watts, and no power is negative. "
-                f"For dBm, write {flag(name)}={fields[name]:g}dBm."
+    settings = settings | {"file": str(file)} if file else _PAPERS_SETTING | settings
+    if "axes" in flags and any(name.startswith("uplink_") for name in flags):
+        # Beside an array's channels, the flags for a table are those of the uplink gains.
+        settings = {k: v for k, v in settings.items() if k not in ("layout", "unit", "tx_power")}
+    data_files = DataFiles(Path(), in_study=False)
+    with as_flags(flags):
+        point = point_of(settings, data_files)
+        for summary in data_files.summaries:
+            note(summary)
+        refuse_conflicts(point)
+        names = data_files.contents(FILES["gains"], vars(point)).names if file else None
+        gains = links_of(point, data_files)[0] if file else _papers_gains(point)
+        network = Network.of(point, working_precision(), data_files)
+        if (weights := _epoch_weights(file, flags)) is not None:
+            require(
+                "--epoch-weights",
+                network.model,
+                ModelsWhere(lambda m: "epoch_weights" in m.problem.FIELDS),
             )
-    if flags.capacity is None:
-        for name in [n for n in BATTERY_RULES if getattr(flags, n) is not None]:
-            raise ValueError(f"{flag(name)} needs batteries. Give --capacity, which may be inf.")
-    return fields | {"harvester": _harvester(flags)}
+            network.fields["epoch_weights"] = weights
+        problem = network.problem((gains, _uplink_gains(file, flags, names)), ignored=())
+    note_slack_budget(point.p_avg, point.peak_power)
+    return Inputs(point, problem, names)
 
 
-def _harvester(flags: ProblemFlags) -> Harvester | None:
-    units_given = {} if flags.harvester_units is None else {"units": flags.harvester_units}
-    with files.naming("--harvester"):
-        model = parse_harvester(flags.harvester or "")
-        if flags.harvester and model is None:
-            if ":" in flags.harvester[2:] and not Path(flags.harvester).exists():
-                raise ValueError(
-                    f"{flags.harvester!r} is no file, and no logistic, clipped or rational curve."
-                )
-            options = table_options(flags.harvester_options, flags.file_options)
-            return io.read_harvester(flags.harvester, **units_given, **options)
-    refuse_without_file("harvester", units_given | flags.harvester_options.given(), "--harvester")
-    return model
+def input_paths(file: Path, flags: Flags) -> list[Path]:
+    keys = "uplink_gains", "epoch_weights", *(f"{kind.prefix}file" for kind in FILES.values())
+    return [file, *(Path(flags[key]) for key in keys if key in flags)]
+
+
+def _papers_gains(point: Point) -> Table:
+    size = point.epochs, point.nodes
+    files.check_size(8 * math.prod(size), "a table of {} epochs x {} nodes".format(*size))
+    with fixed_draws():
+        return channels.rayleigh(key_of(0), *size)
+
+
+def _further_file(
+    file: Path | None, flags: Flags, name: str, prefix: str
+) -> tuple[Any, dict[str, Any]]:
+    """A further table's path, or None, and its options. It may be a part of FILE."""
+    if file is None and name in flags:
+        raise ValueError(f"{flag_of(name)} needs a FILE of gains. Give one, or drop the flag.")
+    is_in_file = name not in flags and file and any(prefix + option in flags for option in _PICKING)
+    own = file_options(flags, prefix, f"{flag_of(name)} FILE", is_in_file or name in flags)
+    if not is_in_file:
+        return flags.get(name), own
+    # Another variable has its own rows.
+    inherited = "header", "decimal", *(() if "variable" in own else ("variable", "rows"))
+    return file, {option: flags.get(option) for option in inherited} | own
+
+
+def _epoch_weights(file: Path | None, flags: Flags) -> np.ndarray | None:
+    path, options = _further_file(file, flags, "epoch_weights", "weights_")
+    return io.read_weights(path, **options, if_unclear=unclear_options(flags)) if path else None
+
+
+def _uplink_gains(file: Path | None, flags: Flags, names: list[str] | None) -> Any:
+    """The uplink gains or None, read like the downlink's except where their own flags differ."""
+    path, own = _further_file(file, flags, "uplink_gains", "uplink_")
+    if path is None:
+        return None
+    shared = ["header", "decimal", "normalised", "gain_scale", *["layout"] * ("axes" not in own)]
+    shared += [] if own.keys() & {"axes", "unit", "tx_power"} else ["unit", "tx_power"]
+    found = read_gains(
+        path, {name: flags.get(name) for name in (*shared, "noise")} | own, names, "uplink"
+    )
+    # The base station combines its antennas.
+    return total_gains(found.values)
+
+
+def read_gains(
+    path: Any, settings: Flags, names: list[str] | None = None, prefix: str = ""
+) -> Contents:
+    """A file of gains that is no setting of a point. `settings` has its options and the noise."""
+    kind = FILES["gains"]
+    found = kind.read(path, names, **kind.options_in(settings), prefix=prefix)
+    note(found.summary)
+    return found
+
+
+@contextlib.contextmanager
+def as_flags(flags: Flags) -> Iterator[None]:
+    """A block that builds a problem. A field that it refuses is named by its flag."""
+    # The reader has asked about the layout, and the user may have vouched for the gains.
+    vouched = any(value for name, value in flags.items() if name.endswith("normalised"))
+    with ignoring(WarningKind.TRANSPOSED, *[WarningKind.GAINS_ABOVE_ONE] * vouched):
+        try:
+            yield
+        except FieldError as error:
+            name = flag_of(error.field) if error.field in flags else error.field
+            raise ValueError(name + str(error).removeprefix(error.field)) from None
+
+
+def scheme_settings(
+    flags: Flags, name: str | None, parameters: Sequence[str], online: bool, seed: int
+) -> Flags:
+    """The settings that choose the scheme. `--online` and its parameters' flags are shorthand."""
+    given = {key: flags[key] for key in keys_where(chooser="scheme") if key in flags}
+    owners = {all_settings()[key].choices[0]: flag_of(key) for key in given}
+    if online and (other := "--scheme" if name else owners.get("fair")):
+        raise ValueError(f"--online and {other} are different schemes. Give one.")
+    if "online" in owners and not online and name is None:
+        raise ValueError(f"{owners['online']} belongs to --online. Give both, or neither.")
+    if name is None:
+        name = "online" if online else next(iter(owners), OPTIMUM)
+        given = {"alpha": 0.0} | given if "min_rates" in given else given
+    if len(both := dict(pairs := [*given.items(), *map(_parameter, parameters)])) < len(pairs):
+        raise ValueError("A parameter is given twice. Give each once, or sweep it in a study.")
+    with naming(f"--seed is {seed}"):
+        seeded = {"seed": typed_value(field_of("seed"), seed)}
+    if ":" in name:
+        target, entry, sha256 = load(name, Path.cwd(), {})
+        both |= {key: value[0] for key, value in given.items() if np.shape(value) == (1,)}
+        return seeded | {
+            "scheme": UserValue("schemes", entry, entry, sha256, tuple(both.items()), target)
+        }
+    if (kind := SCHEMES.get(name := as_word(name))) is None:
+        raise ValueError(
+            f"--scheme is {name!r}. Give one of {', '.join(SCHEMES)}, or your own as "
+            "mine.py:my_scheme."
+        )
+    for key in both.keys() - fields_of(kind):
+        raise ValueError(f"The {name} scheme has no parameter {key}. Drop it.")
+    for key, field in fields_of(kind).items():
+        if field.is_required and key not in both:
+            raise ValueError(f"The {name} scheme needs a number: --parameter {key}=NUMBER.")
+        with naming(f"--parameter {key}"):
+            both |= {key: typed_value(field, both[key])} if key in both else {}
+    return seeded | {"scheme": name, **both}
+
+
+def check_output(
+    path: Path | None, suffixes: Collection[str], inputs: Sequence[Path | None]
+) -> None:
+    """Refuse before the work starts what would fail, or do harm, after it."""
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(suffixes)}.")
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"{path} is not a file in a folder that exists. Give another path.")
+    if any(is_same_file(path, other) for other in filter(None, inputs)):
+        raise ValueError(f"{path} is an input, and would be lost. Give another path.")
 
 
 def note_slack_budget(p_avg: float, p_max: float) -> None:
@@ -155,36 +212,13 @@ def note_slack_budget(p_avg: float, p_max: float) -> None:
         )
 
 
-def _arrivals(
-    flags: ProblemFlags, epochs: int, seconds: Any, names: list[str] | None
-) -> Float[np.ndarray, "epochs columns"] | list[float] | float:
-    text, own = flags.arrivals or "0", flags.arrivals_options
-    unit = {} if flags.arrivals_unit is None else {"unit": flags.arrivals_unit}
-    if not (units.names_a_file(text) or (flags.arrivals and Path(text).is_file())):
-        refuse_without_file("arrivals", unit | own.given(), "--arrivals")
-        with files.naming("--arrivals"):
-            return by_node("arrivals", text, units.parse_energy)
-    options = unit | table_options(own, flags.file_options)
-    trace = io.read_arrivals(text, epoch_duration=seconds, names=names, **options)
-    if len(trace) != epochs:
-        raise ValueError(
-            f"{text} has {len(trace):,} epochs, and the gains have {epochs:,}. Give each a row for "
-            "every epoch."
-        )
-    return trace
-
-
-def _problem(
-    gains: Any, fields: dict[str, Any], flags: ProblemFlags, names: list[str] | None = None
-) -> Problem:
-    model = model_with(fields["harvester"] is not None, gains.ndim > 2, "capacity" in fields)
-    kind: Any = PROBLEM_CLASSES[model]
-    fields = fields | {
-        "arrivals": _arrivals(flags, len(gains), fields.get("epoch_duration", 1), names)
-    }
-    if "epoch_weights" in fields:
-        require("--epoch-weights", model, WITHOUT_BATTERIES)
-    with as_flags(flags):
-        problem = kind(gains, **{name: fields[name] for name in fields.keys() & kind.FIELDS})
-    note_slack_budget(fields["p_avg"], fields["p_max"])
-    return problem
+def _parameter(text: str) -> tuple[str, Any]:
+    """The two parts of NAME=VALUE. The value is as in a study, but text needs no quotes."""
+    name, _, written = (part.strip() for part in text.partition("="))
+    if not name.isidentifier() or not written:
+        raise ValueError(f"--parameter is {text!r}. Give NAME=VALUE, as in threshold=0.5.")
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = {"True": True, "False": False}.get(written, written)
+    return name, parse_parameter(name, value)

@@ -8,59 +8,52 @@ import jax
 import numpy as np
 
 from wpcn_jax import offloading
+from wpcn_jax.channels.draws import total_gains
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.cli.arguments import (
-    as_flags,
-    by_node,
-    check_output,
-    flag,
-    gain_options,
-    refuse_without_file,
-    table_options,
-)
-from wpcn_jax.cli.flags import OffloadFlags, Precision, TableFlags
-from wpcn_jax.io import files, modes, units
-from wpcn_jax.io.channels import read_gains_or_channels
+from wpcn_jax.cli.flags import Flags, file_options
+from wpcn_jax.cli.inputs import as_flags, check_output, read_gains
+from wpcn_jax.core.solution import Status
+from wpcn_jax.io import modes, units
 from wpcn_jax.io.formats import reading, variables_in
-from wpcn_jax.model.solution import Status
-from wpcn_jax.numerics.arrays import brief
-from wpcn_jax.numerics.padding import bucket_length
-from wpcn_jax.numerics.threads import in_threads, useful_threads
+from wpcn_jax.numerics.arrays import brief, bucket_length
+from wpcn_jax.numerics.devices import in_threads, useful_threads
+from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.offloading.entry import MOST_STEPS
 from wpcn_jax.offloading.problem import DROO
+from wpcn_jax.studies.data_files import unclear_options
 
 _EPOCHS_PER_CALL = 1024
-_PARSERS = {
-    "power": units.parse_power,
-    "noise": units.parse_power,
-    "bandwidth": units.parse_frequency,
-}
-_UNITS = {"power": " W", "noise": " W", "bandwidth": " Hz"}
-_LISTS = ("efficiency", "cycles_per_bit", "capacitance", "node_weights")
+
+_, *_CONSTANTS = offloading.Problem.FIELDS
 
 
-def run(file: Path, flags: OffloadFlags, as_json: bool, precision: Precision) -> int:
-    check_output(flags.out, modes.SUFFIXES, [file, flags.modes])
-    if flags.droo_names and not flags.out:
+def run(
+    file: Path,
+    flags: Flags,
+    out: Path | None,
+    droo_names: bool,
+    max_steps: int | None,
+    as_json: bool,
+) -> int:
+    check_output(out, modes.SUFFIXES, [file, yours := flags.get("modes")])
+    if droo_names and not out:
         raise ValueError("--droo-names belongs to --out. Give both, or neither.")
-    if not flags.modes:
-        refuse_without_file("modes", flags.modes_options.given(), "--modes")
-    runtime.start(precision)
+    options = file_options(flags, "modes_", "--modes FILE", yours)
     problem, names = _problem(file, flags)
     shape = problem.epochs, problem.nodes
     rivals = {"all-local": np.zeros(shape), "all-offload": np.ones(shape)}
-    if flags.modes:
-        options = {"variable": _stored(flags.modes, "mode", flags.modes_options)}
-        options |= table_options(flags.modes_options, flags.file_options)
-        rivals["yours"] = modes.read_modes(flags.modes, shape, names=names, **options)
+    if yours:
+        options |= {
+            "variable": _stored(yours, "mode", options),
+            "if_unclear": unclear_options(flags),
+        }
+        rivals["yours"] = modes.read_modes(yours, shape, names=names, **options)
     runtime.announce_device()
-    best, rates = _solved(
-        problem, rivals, MOST_STEPS if flags.max_steps is None else flags.max_steps
-    )
-    if flags.out:
+    best, rates = _solved(problem, rivals, MOST_STEPS if max_steps is None else max_steps)
+    if out:
         arrays = {"gains": np.asarray(problem.gains)} | dataclasses.asdict(best)
-        modes.write_decisions(flags.out, arrays, flags.droo_names)
-        output.note(f"Wrote {flags.out}.")
+        modes.write_decisions(out, arrays, droo_names)
+        output.note(f"Wrote {out}.")
     report = _report(problem, best, rates)
     (output.print_json if as_json else _print_summary)(report)
     if report["optimal_epochs"] < problem.epochs:
@@ -73,35 +66,32 @@ def run(file: Path, flags: OffloadFlags, as_json: bool, precision: Precision) ->
     return int(report["optimal_epochs"] < problem.epochs)
 
 
-def _stored(path: Path, name: str, flags: TableFlags) -> str | None:
+def _stored(path: Path, name: str, options: Flags) -> str | None:
     """The variable that the flags name, or else the one for this in a file of ours or of DROO's."""
-    if flags.variable:
-        return flags.variable
+    if "variable" in options:
+        return options["variable"]
     with reading(path) as file:
         variables = variables_in(file) or {}
     return next((key for key in (modes.DROO_NAMES[name], name) if key in variables), None)
 
 
-def _problem(file: Path, flags: OffloadFlags) -> tuple[offloading.Problem, list[str] | None]:
-    fields: dict[str, Any] = {}
-    for name in offloading.Problem.FIELDS[1:]:
-        with files.naming(flag(name)):
-            if (text := getattr(flags, name)) is not None:
-                parse = _PARSERS.get(name, units.parse_number)
-                fields[name] = by_node(name, text, parse) if name in _LISTS else parse(text)
-    variable = _stored(file, "gains", flags.file_options)
-    options = gain_options(flags.file_options, (DROO | fields)["noise"], variable=variable)
-    gains, node_names, summary = read_gains_or_channels(file, options)
-    output.note(summary)
-    if options.axes:
-        if gains.shape[2] > 1:
-            raise ValueError("offloading has one antenna. Pick it in --axes, as in antenna=1.")
-        gains = np.abs(gains[..., 0]) ** 2
+def _problem(file: Path, flags: Flags) -> tuple[offloading.Problem, list[str] | None]:
+    declared = offloading.Problem.FIELDS
+    fields = {
+        n: np.squeeze(v) if declared[n].may_be_scalar else v
+        for n, v in flags.items()
+        if n in declared
+    }
+    gains, _, _, node_names = read_gains(
+        file, DROO | flags | {"variable": _stored(file, "gains", flags)}
+    )
+    if gains.ndim > 2 and gains.shape[2] > 1:
+        raise ValueError("offloading has one antenna. Pick it in --axes, as in antenna=1.")
     with as_flags(flags):
-        problem = offloading.Problem.as_in_droo(gains, **fields)
+        problem = offloading.Problem.as_in_droo(total_gains(gains), **fields)
     for whose, is_given in (("As given", True), ("As in DROO", False)):
-        names = [name for name in problem.FIELDS[1:] if (name in fields) == is_given]
-        shown = (f"{n} {_shown(getattr(problem, n))}{_UNITS.get(n, '')}" for n in names)
+        names = [name for name in _CONSTANTS if (name in fields) == is_given]
+        shown = (f"{n} {_shown(getattr(problem, n))} {declared[n].unit}".strip() for n in names)
         if names:
             output.note(f"{whose}: {', '.join(shown)}.")
     return problem, node_names
@@ -123,7 +113,7 @@ def _solved(
             table = table[start : start + size]
             return np.pad(table, ((0, size - len(table)), (0, 0)))
 
-        some = problem.tree_unflatten(None, [rows(gains), *[*vars(problem).values()][1:]])
+        some = with_arrays(problem, {"gains": rows(gains)})
         scores = {name: offloading.allocate(some, rows(mode)).rate for name, mode in rivals.items()}
         return jax.device_get((offloading.solve(some, max_steps), scores))
 
@@ -152,7 +142,7 @@ def _report(
     return {
         "epochs": problem.epochs,
         "nodes": problem.nodes,
-        "constants": {name: getattr(problem, name).tolist() for name in problem.FIELDS[1:]},
+        "constants": {name: getattr(problem, name).tolist() for name in _CONSTANTS},
         "rate": float(best.rate.mean(dtype=float)),
         "offloading_nodes": float(best.mode.sum(axis=1).mean()),
         "gap": float(best.gap.max()),

@@ -1,105 +1,155 @@
-"""`wpcn solve`."""
+"""`wpcn solve`: a study of one point, with its allocation and its baselines."""
 
 import functools
 import math
 from pathlib import Path
 from typing import Any
 
-import jax
+import numpy as np
 
 import wpcn_jax as wpcn
-from wpcn_jax.channels.seeds import fixed_draws, scheme_key
-from wpcn_jax.cli import arguments, inputs, output, programs, runtime
-from wpcn_jax.cli.choosing import Choice
-from wpcn_jax.cli.flags import ProblemFlags
-from wpcn_jax.cli.report import Extras, print_summary, report_of
+from wpcn_jax.channels.draws import scheme_key
+from wpcn_jax.cli import inputs, output, runtime
+from wpcn_jax.cli.flags import Flags
+from wpcn_jax.core.measures import MEASURES, NEEDED_SETTINGS
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution, Status
 from wpcn_jax.io import allocations
 from wpcn_jax.io.files import is_same_file
-from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.solution import Solution, Status, is_success
-from wpcn_jax.numerics.threads import in_threads, within_memory
-from wpcn_jax.schemes import Scheme
-from wpcn_jax.schemes.catalogue import BASELINES, OPTIMUM, SCHEMES
+from wpcn_jax.io.units import format_bits, format_power
+from wpcn_jax.keys import keys_where
+from wpcn_jax.numerics.devices import in_threads, within_memory
+from wpcn_jax.numerics.pytrees import holds_user_code
+from wpcn_jax.schemes.catalogue import OPTIMUM, baselines_for
+from wpcn_jax.schemes.scheme import aim_of, named
+from wpcn_jax.schemes.streamed import Streamed
+from wpcn_jax.studies.in_memory import result_of, solution_at
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result
+
+_MOST_NODES_SHOWN = 12
+_GAP_IS = {CAUSAL: " below the offline optimum"} | dict.fromkeys(
+    (FEASIBLE, INFEASIBLE), " below the optimum"
+)
 
 
 def run(
     file: Path,
-    flags: ProblemFlags,
-    choice: Choice,
-    seed: int,
-    extras: Extras,
+    flags: Flags,
+    chosen: Flags,
     out: Path | None,
     plot: Path | None,
     beam_plot: Path | None,
     as_json: bool,
 ) -> int:
-    sources = [file, flags.uplink_gains, flags.epoch_weights]
-    sources += [Path(name) for name in (flags.harvester, flags.arrivals) if name]
-    arguments.check_output(out, allocations.SUFFIXES, sources)
+    paths = inputs.input_paths(file, flags)
+    inputs.check_output(out, allocations.SUFFIXES, paths)
     for path in filter(None, (plot, beam_plot)):
-        arguments.check_output(path, wpcn.plot.SUFFIXES, sources)
+        inputs.check_output(path, wpcn.plot.SUFFIXES, paths)
     if plot and beam_plot and is_same_file(plot, beam_plot):
         raise ValueError(f"--plot and --beam-plot are both {plot}. Give each its own file.")
-    if beam_plot is not None and not flags.file_options.axes:
+    if beam_plot is not None and "axes" not in flags:
         raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
-    if not 0 <= seed < 2**32:
-        raise ValueError(f"--seed is {seed}. Give a whole number from 0 to 2^32 - 1.")
-    problem, names = inputs.read_problem(file, flags)
+    point, problem, names = inputs.read_inputs(file, flags, **chosen)
     runtime.announce_device()
-    scheme = choice.scheme._under(model_of(problem))
-    solution, baselines = _solved(problem, scheme, seed, choice.name)
-    allocation = solution.allocation
-    if beam_plot is not None and not isinstance(allocation, wpcn.BeamAllocation):
-        raise ValueError(f"{scheme._title} has no beam. Drop --beam-plot.")
-    report: dict[str, Any] = {"scheme": choice.name}
-    if (alpha := choice.parameters.get("alpha")) is not None:
-        report["alpha"] = "inf" if alpha == math.inf else alpha
-    if (min_rates := choice.parameters.get("min_rates")) is not None:
-        report["min_rates"] = min_rates
-    report |= report_of(problem, scheme, solution, baselines, extras) | {"node_names": names}
+    solution, baselines = _solved(problem, point)
+    if beam_plot is not None and not hasattr(solution, "beam"):
+        raise ValueError(f"{named(point.chosen_scheme)} has no beam. Drop --beam-plot.")
+    result, allocation = result_of(point, problem, solution), solution.allocation
+    if not point.is_proved:
+        result = result.beside(float(baselines[OPTIMUM].throughput), float(baselines[OPTIMUM].gap))
     if out is not None:
         allocations.write_allocation(out, allocation, names, solution.rates)
-        output.note(f"Wrote {out}.")
     if plot is not None:
         wpcn.plot.save(wpcn.plot.policy(problem, allocation, names), plot)
-        output.note(f"Wrote {plot}.")
     if beam_plot is not None:
         wpcn.plot.save(wpcn.plot.beam_pattern(problem, allocation), beam_plot)  # type: ignore[arg-type]
-        output.note(f"Wrote {beam_plot}.")
+    for path in filter(None, (out, plot, beam_plot)):
+        output.note(f"Wrote {path}.")
+    report = _report(result) | {
+        "active_epochs": int(np.count_nonzero(np.asarray(solution.power))),
+        "baselines": {name: float(found.throughput) for name, found in baselines.items()},
+        "node_names": names,
+    }
     if as_json:
         output.print_json(report)
     else:
-        print_summary(report, scheme, float(problem.p_avg))
-    if is_success(report["status"]):
-        return 0
-    if broken := report.get("broken_constraint"):
-        output.note(f"{scheme._located()} is infeasible: {broken}.")
-    else:
-        output.note(Status[report["status"].upper()].message)
-    return 1
+        _print_summary(report, point)
+    if result.broken_constraint:
+        output.note(f"{named(point.chosen_scheme)} is infeasible: {result.broken_constraint}.")
+    elif not result.succeeded:
+        output.note(Status[result.status.upper()].message)
+    return int(not result.succeeded)
 
 
-def _solved(
-    problem: Problem, scheme: Scheme, seed: int, name: str
-) -> tuple[Solution, dict[str, Solution]]:
-    """The scheme's solution, and those that it is compared with."""
-    model = model_of(problem)
-    scheme._require(model)
-    names = [*[OPTIMUM] * scheme._is_audited, *(each for each in BASELINES[model] if each != name)]
-    others = [SCHEMES[each]()._under(model) for each in names]
-    if not scheme._is_audited:
-        solution, *found = _side_by_side(problem, [scheme, *others])
-        return solution, dict(zip(names, found, strict=True))
-    with fixed_draws():
-        key = scheme_key(seed, 0)
-        if scheme._is_user_code:
-            scheme._check(problem, key)
-        solution = scheme._solution(problem, key)
-    return solution, dict(zip(names, _side_by_side(problem, others), strict=True))
+def _solved(problem: Problem, point: Point) -> tuple[Solution, dict[str, Solution]]:
+    """The point's solution, and those that it is compared with."""
+    names = [*[OPTIMUM] * (not point.is_proved), *baselines_for(point.network_model)]
+    points = [
+        point.with_scheme(name) for name in names if name != point.scheme or point.user_values
+    ]
+    solve, scheme = functools.partial(solution_at, problem=problem), point.chosen_scheme
+    if holds_user_code(scheme) and isinstance(scheme, Streamed):
+        scheme.check_blocks(problem, scheme_key(point.seed, 0))
+    first = [solve(point)] if point.user_values else []
+    # Each of ours has a thread, so that they compile at once.
+    ours = [point, *points][len(first) :]
+    solution, *others = (
+        *first,
+        *in_threads(solve, ours, within_memory(len(ours), point.epochs * point.links)),
+    )
+    return solution, {each.scheme: found for each, found in zip(points, others, strict=True)}
 
 
-def _side_by_side(problem: Problem, schemes: list[Scheme]) -> list[Solution]:
-    """The schemes' solutions, each from a thread of its own, so that they compile at once."""
-    threads = within_memory(len(schemes), jax.tree.leaves(problem)[0].size)
-    return list(in_threads(functools.partial(programs.solve, problem), schemes, threads))
+def _report(result: Result) -> dict[str, Any]:
+    """The columns of results.csv that say something about one set of gains."""
+    point, row = result.point, result.row()
+    given = result.settings() | {k: v for each in point.user_values for k, v in each.parameters}
+    report = {
+        key: "inf" if given[key] == math.inf else given[key]
+        for key in keys_where(chooser="scheme")
+        if given[key] is not None
+    }
+    measured = [
+        name for name in MEASURES if name not in NEEDED_SETTINGS or row[NEEDED_SETTINGS[name]]
+    ]
+    broken = ["broken_constraint"] if result.broken_constraint or not point.is_proved else []
+    return (
+        {"scheme": point.scheme}
+        | report
+        | {n: row[n] for n in ("epochs", "nodes", *measured, "gap", "status", *broken)}
+    )
+
+
+def _print_summary(report: dict[str, Any], point: Point) -> None:
+    against = _GAP_IS.get(report["status"], "")
+    detail = f"gap {report['gap']:.1e}{against}"
+    if point.is_proved:
+        detail = report.get("broken_constraint", detail)
+    rows = [("Status", f"{report['status']}, {detail}")]
+    if label := aim_of(point.chosen_scheme):
+        rows.append((label, f"{report['objective']:.6g} bit/symbol, of the nodes' mean rates"))
+    rows.append(("Throughput", f"{report['throughput']:.6g} bit/symbol"))
+    for name, value in report["baselines"].items():
+        gain = f"{report['throughput'] / value - 1:+.1%}" if value > 0 else "n/a"
+        rows.append((f"  over {name}", f"{gain} (from {value:.6g})"))
+    if "bit_rate" in report:
+        rows.append(("Bit rate", format_bits(report["bit_rate"], "s")))
+    if report.get("bits_per_joule"):
+        rows.append(("Energy efficiency", format_bits(report["bits_per_joule"], "J")))
+    if "outage" in report:
+        rows.append(("Outage probability", f"{report['outage']:.4g}"))
+    rows.append(
+        ("Average power", f"{format_power(report['average_power'])} of {format_power(point.p_avg)}")
+    )
+    rows.append(("Active epochs", f"{report['active_epochs']} of {report['epochs']}"))
+    if report["multiplier"] is not None:
+        rows.append(("Multiplier", f"{report['multiplier']:.6g} nats/W"))
+    rows.append(("Jain's index", f"{report['jain_index']:.4f}"))
+    rows.append(("Lowest node", f"{report['min_node_throughput']:.6g} bit/symbol"))
+    names = report["node_names"] or map(str, range(1, report["nodes"] + 1))
+    for name, value in list(zip(names, report["node_throughput"], strict=True))[:_MOST_NODES_SHOWN]:
+        rows.append((f"  node {name}", f"{value:.6g} bit/symbol"))
+    if report["nodes"] > _MOST_NODES_SHOWN:
+        rows.append(("  ...", "--json lists every node"))
+    output.print_table(rows)

@@ -4,8 +4,7 @@
 come from `wpcn.environment(...)`, or from `Params(problem)` to replay a problem's gains.
 """
 
-from wpcn_jax.env.actions import actions_of
-from wpcn_jax.env.dynamics import State, episode_problem, reset, step
+from wpcn_jax.env.dynamics import State, actions_of, episode_problem, reset, step
 from wpcn_jax.env.params import Params
 from wpcn_jax.env.scoring import Score, allocate, score
 

@@ -1,27 +1,88 @@
-"""The environment's state, and how an action moves it."""
+"""The environment's state, and how an action becomes a feasible decision that moves it."""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from wpcn_jax.batteries import BatteryProblem
-from wpcn_jax.batteries.epoch import Epoch
-from wpcn_jax.env.actions import Action, checked, decision_of
-from wpcn_jax.env.channel import Links, Scattered, Seed
-from wpcn_jax.env.params import Params, required
-from wpcn_jax.model.objective import BITS_PER_NAT
-from wpcn_jax.model.problem import varying_arrays, with_arrays
-from wpcn_jax.model.shapes import PerNode
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, nan_unless, rows, select
-from wpcn_jax.numerics.compiling import jit_whole
+from wpcn_jax.core.allocation import AnyAllocation, AnyShares, shares_of
+from wpcn_jax.core.fields import PerNode, as_real_array
+from wpcn_jax.core.objective import BITS_PER_NAT, outcome_of
+from wpcn_jax.core.problem import Problem, varying_arrays
+from wpcn_jax.env.params import EpochGains, Params, Scattered, Seed, required, with_batteries
+from wpcn_jax.models.batteries.epoch import Decision, Epoch
+from wpcn_jax.models.batteries.problem import BatteryProblem
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, nan_unless, rows, select
+from wpcn_jax.numerics.compiling import entry_point, jit_whole
 from wpcn_jax.numerics.elementary import log1p
-from wpcn_jax.numerics.entry_points import entry_point
 from wpcn_jax.numerics.kernels import stored
-from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.pieces import clip
+from wpcn_jax.numerics.precision import factor_within, quotient, quotient_or_zero
+from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.numerics.reductions import Tally, sum_rows
+
+Action = Float[Array, " 2*nodes+1"]
+Actions = Float[Array, "epochs 2*nodes+1"]
+
+
+def decision_of(action: Action, epoch: Epoch, charging_left: Scalar) -> Decision:
+    """The shares and energies that an action asks for, cut back to what is allowed.
+
+    `charging_left` is what remains of the budget, in seconds at `p_max`.
+    """
+    nodes = len(epoch.held)
+    wanted = (clip(action, -1, 1) + 1) / 2
+    charging, sending, fractions = wanted[0], wanted[1 : nodes + 1], wanted[nodes + 1 :]
+    airtime = sum_rows(sending)
+    tau0 = charging * factor_within(1, charging + airtime)
+    tau0 *= factor_within(charging_left, tau0 * epoch.duration)
+    return Decision(tau0, sending * factor_within(1 - tau0, airtime), fractions * epoch.level(tau0))
+
+
+@entry_point
+def actions_of(problem: Problem, allocation: AnyAllocation) -> Actions:
+    """The actions that replay an allocation in the environment.
+
+    The environment always charges at `p_max`, so a lower power becomes a shorter time.
+
+    Args:
+        problem: The episode's problem.
+        allocation: A feasible allocation for it, such as the optimum's.
+
+    Returns:
+        Actions from -1 to 1 that earn the same throughput, `(epochs, 2 nodes + 1)`.
+    """
+    return _actions_of(with_batteries(problem), shares_of(problem, allocation))
+
+
+def checked(action: Any, shape: tuple[int, ...]) -> Any:
+    """The action as an array, if it has this shape and no concrete NaN."""
+    action = as_real_array("The action", action)
+    if action.shape != shape:
+        raise ValueError(
+            f"The action has shape {action.shape}, but must be {shape}: the charging time, "
+            f"{shape[-1] // 2} sending times and as many fractions to spend, each from -1 to 1."
+        )
+    if not is_traced(action) and (is_nan := np.isnan(action)).any():
+        place = ", ".join(map(str, np.argwhere(is_nan)[0]))
+        raise ValueError(
+            f"action[{place}] is NaN. Give numbers from -1 to 1. If a network gave it, its "
+            "training has diverged: lower the learning rate."
+        )
+    return action
+
+
+@jax.jit
+def _actions_of(problem: Problem, shares: AnyShares) -> Actions:
+    fractions = jnp.ones_like(shares.tau)
+    if shares.extra is not None and (level := outcome_of(problem, shares).state) is not None:
+        fractions = quotient_or_zero(shares.extra, level)
+    wanted = jnp.concatenate([shares.energy[None], shares.tau, fractions]).T
+    return clip(2 * wanted - 1, -1, 1)
+
 
 Observation = Float[Array, " 3*nodes+2"]
 Step = tuple[Observation, "State", Scalar, Flag, Flag, dict[str, Array]]
@@ -46,7 +107,7 @@ class State(NamedTuple):
     time: Count
     kept: PerNode
     seed: Seed
-    gains: Links
+    gains: EpochGains
     scattered: Scattered
     elapsed: Tally
     charged: Tally
@@ -162,7 +223,7 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
 
 @functools.partial(jit_whole, anew=False)
 def _episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
-    def drawn(state: State, time: Count) -> tuple[State, Links]:
+    def drawn(state: State, time: Count) -> tuple[State, EpochGains]:
         state = _with_gains(state._replace(time=time), params)
         return state, state.gains
 
@@ -189,7 +250,7 @@ def _with_gains(state: State, params: Params) -> State:
     return state._replace(gains=stored(_given_gains(params, 0) * fades), scattered=scattered)
 
 
-def _given_gains(params: Params, time: Count | int) -> Links:
+def _given_gains(params: Params, time: Count | int) -> EpochGains:
     tables = params.problem.gains, params.problem.uplink_gains
     return jnp.stack([table[time] for table in tables if table is not None])
 
@@ -208,7 +269,7 @@ def _observed(state: State, params: Params) -> Observation:
     return _observation(state.gains, _epoch(state, params).held, state, params)
 
 
-def _observation(gains: Links, held: PerNode, state: State, params: Params) -> Observation:
+def _observation(gains: EpochGains, held: PerNode, state: State, params: Params) -> Observation:
     units, totals = params._units, params._totals
     seen = stored(log1p(quotient(gains, units.gains)) * BITS_PER_NAT)
     left = (

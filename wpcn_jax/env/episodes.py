@@ -7,21 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from wpcn_jax.batteries import BatteryProblem
+from wpcn_jax.channels.draws import key_from
+from wpcn_jax.core.input_warnings import WarningKind, ignoring
+from wpcn_jax.core.objective import average_power
+from wpcn_jax.core.problem import varying_arrays
 from wpcn_jax.env import dynamics
-from wpcn_jax.env.actions import checked
+from wpcn_jax.env.dynamics import checked
 from wpcn_jax.env.params import Params
-from wpcn_jax.measures import average_power
-from wpcn_jax.model.allocation import BatteryAllocation
-from wpcn_jax.model.doubts import Doubt, ignoring
-from wpcn_jax.model.problem import varying_arrays
+from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.numerics.arrays import rows
 from wpcn_jax.numerics.compiling import KERNELS_IN_TURN, jit_whole
-from wpcn_jax.numerics.devices import stepping_device
+from wpcn_jax.numerics.devices import fetched, stepping_device
 from wpcn_jax.numerics.pytrees import Packing, packed
-from wpcn_jax.numerics.threads import fetched
 
 Seeds = UInt32[np.ndarray, "*episodes 2"]
 Observations = Float[np.ndarray, "*episodes 3*nodes+2"]
@@ -79,15 +78,10 @@ class Episodes:
         problem = dynamics.episode_problem(key_from(np.asarray(self._seeds)[index]), self._params)
         if self.have_ended:
             return problem, allocation
-        with ignoring(*Doubt):
+        with ignoring(*WarningKind):
             problem = problem.replace(**rows(varying_arrays(problem), slice(len(self._decisions))))
         used = average_power(problem, allocation)
         return problem.replace(p_avg=jnp.maximum(problem.p_avg, used)), allocation
-
-
-def key_from(seed: Any) -> PRNGKeyArray:
-    """The key that starts the episode with this seed, whatever JAX's default generator is."""
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def seeds_from(generator: np.random.Generator, *shape: int) -> Seeds:

@@ -1,4 +1,8 @@
-"""What stays fixed in an environment: its network, its channel, and the observation's units."""
+"""What stays fixed in an environment: its network, its fading, and the observation's units.
+
+Our fading is drawn one epoch at a time, so that a state holds no table of gains. A user's is drawn
+whole at the start, since its epochs may depend on each other.
+"""
 
 import dataclasses
 import math
@@ -6,27 +10,147 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from wpcn_jax.batteries import BatteryProblem
-from wpcn_jax.env.channel import Channel, Links
-from wpcn_jax.model.compatibility import Model, model_of, require
-from wpcn_jax.model.doubts import Doubt, ignoring
-from wpcn_jax.model.problem import Problem, is_valid
-from wpcn_jax.model.shapes import PerNode, Table
-from wpcn_jax.numerics.arrays import Scalar, nan_unless
+from wpcn_jax.channels import gains
+from wpcn_jax.channels.draws import key_from
+from wpcn_jax.channels.fadings import Fading
+from wpcn_jax.core.fields import Numbers, PerNode, Table
+from wpcn_jax.core.input_warnings import WarningKind, ignoring
+from wpcn_jax.core.models import Model, require
+from wpcn_jax.core.problem import Problem, is_valid, require_single
+from wpcn_jax.models.batteries import BATTERIES
+from wpcn_jax.models.batteries.problem import BatteryProblem
+from wpcn_jax.numerics.arrays import Count, Scalar, nan_unless
+from wpcn_jax.numerics.batching import in_every_instance
+from wpcn_jax.numerics.compiling import tracing_anew, version_of
 from wpcn_jax.numerics.precision import quotient
+from wpcn_jax.numerics.pytrees import Pytree, holds_user_code, with_arrays
 
-MODELS = frozenset({Model.LINEAR, Model.BATTERIES})
+EpochGains = Float[Array, "links nodes"]
+"""One row for a reciprocal channel, and otherwise the downlink and the uplink."""
+Scattered = Float[Array, "links parts nodes"] | None
+"""What a fading remembers: the in-phase and quadrature parts, or all the epochs of a user's."""
+Episode = Float[Array, "links epochs nodes"]
+Seed = UInt32[Array, "2"]
+"""The data of an episode's key."""
+
+_STRIDE = 0x85EBCA6B
+"""Odd, so that no two indices share a key."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Disc(Pytree):
+    """Nodes that each episode places anew. The mean gains are those at the `reference` distance."""
+
+    radius: Any
+    min_distance: Any
+    reference: Any
+    exponent: Any
+
+    def factors(self, key: PRNGKeyArray, like: PerNode) -> PerNode:
+        distances = gains.disc_distances(key, len(like), self.radius, self.min_distance, like.dtype)
+        return (distances / self.reference) ** -self.exponent
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Channel(Pytree):
+    """The random factors on the mean gains. Its fields are a study's keys.
+
+    Attributes:
+        version: What a user's fading did when it was traced, so that an edit compiles anew.
+    """
+
+    fading: Fading
+    reciprocal: bool = True
+    shadowing_db: Numbers | None = None
+    disc: Disc | None = None
+    version: object = dataclasses.field(default=None, metadata={"static": True})
+
+    def versioned(self, epochs: int, like: PerNode) -> Self:
+        if not holds_user_code(self.fading):
+            return self
+        version = version_of(
+            jax.jit(Channel._episode), self, np.zeros(2, np.uint32), self.at_rest(epochs, like)
+        )
+        return dataclasses.replace(self, version=version)
+
+    def at_rest(self, epochs: int, like: PerNode) -> Scattered:
+        """What to give `draw` for an episode's first epoch."""
+        parts = epochs if holds_user_code(self.fading) else 2 * (self._correlation is not None)
+        return jnp.zeros((self._links, parts, len(like)), like.dtype) if parts else None
+
+    def draw(
+        self, seed: Seed, index: Count, scattered: Scattered, like: PerNode
+    ) -> tuple[EpochGains, Scattered]:
+        """The factors of this epoch of the episode, and what the next epoch needs."""
+        key, size = _key_at(seed, index), (self._links, len(like))
+        common = jnp.ones_like(like)
+        if self.disc is not None:
+            common = self.disc.factors(_key_at(seed, jnp.int32(-1)), like)
+        if self.shadowing_db is not None:  # Obstacles shade both directions alike.
+            key, own = jax.random.split(key)
+            spread = self.shadowing_db
+            common *= gains.lognormal(own, 1, len(like), 0, like.dtype, shadowing_db=spread)[0]
+        if scattered is None:
+            keys = [key] if self.reciprocal else jax.random.split(key)
+            fades = jnp.stack([self.fading.draw_epoch(key, len(like), like.dtype) for key in keys])
+            return fades * common[None], None
+        if holds_user_code(self.fading):
+            kept = scattered
+            table = jax.lax.cond(
+                in_every_instance(index != 0),
+                lambda: kept,
+                lambda: jnp.where(index == 0, self._episode(seed, kept), kept),
+            )
+            return table[:, index] * common[None], table
+        correlation = jnp.where(index == 0, 0, self._correlation)[None, None]
+        noise = jax.random.normal(key, (size[0], 2, size[1]), like.dtype)
+        scattered = correlation * scattered + gains.innovation(noise, correlation)
+        k_factor = self.fading.array_k_factor
+        k_factor = jnp.asarray(0 if k_factor is None else k_factor, like.dtype).reshape(1, -1)
+        fades = gains.rician_power(scattered[:, 0], scattered[:, 1], k_factor)
+        return fades * common[None], scattered
+
+    def _episode(self, seed: Seed, like: Episode) -> Episode:
+        keys = jax.random.split(key_from(seed), self._links)
+        with tracing_anew():
+            return jnp.stack(
+                [self.fading.draw(k, like.shape[1], like.shape[2], like.dtype) for k in keys]
+            )
+
+    @property
+    def _links(self) -> int:
+        return 1 if self.reciprocal else 2
+
+    @property
+    def _correlation(self) -> Any:
+        return vars(self.fading).get("correlation")
+
+
+def _key_at(seed: Seed, index: Count) -> PRNGKeyArray:
+    """A key for each index. Philox needs keys only to differ, so this spares `fold_in`'s hash.
+
+    The index is spread over the first word, since small seeds differ only in the second. A CPU
+    runs Philox as one kernel, and JAX's default generator as a loop of several. The four-word
+    Threefry is one kernel too, but takes minutes where a fading splits its key.
+    """
+    offset = (index + 2).astype(jnp.uint32) * np.array([_STRIDE, 0], np.uint32)
+    return jax.random.wrap_key_data(seed + offset, impl="philox4x32")
+
+
+MODELS = frozenset({Model.LINEAR, BATTERIES})
 
 
 class Units(NamedTuple):
     """The mean gains, and the joules that the observation shows as a level of 1."""
 
-    gains: Links
+    gains: EpochGains
     energy: PerNode
 
 
-class Totals(NamedTuple):
+class Durations(NamedTuple):
     """An episode's duration and its budget of charging at `p_max`, both in seconds.
 
     The budget is NaN if the problem holds a bad traced value.
@@ -36,9 +160,8 @@ class Totals(NamedTuple):
     budget: Scalar
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Params:
+class Params(Pytree):
     """The fixed settings of an environment. It is a pytree, so `vmap` can run over several.
 
     For gains that each episode draws afresh, make it with `wpcn.environment`.
@@ -52,11 +175,12 @@ class Params:
     problem: BatteryProblem
     _channel: Channel | None
     _units: Units
-    _totals: Totals
+    _totals: Durations
 
     def __init__(self, problem: Problem, _channel: Channel | None = None) -> None:
         problem = with_batteries(problem)
-        vars(self).update(zip(_FIELDS, (problem, _channel, *_derived(problem)), strict=True))
+        units, totals = _derived(problem)
+        vars(self).update(problem=problem, _channel=_channel, _units=units, _totals=totals)
 
     @property
     def epochs(self) -> int:
@@ -92,18 +216,6 @@ class Params:
     def __repr__(self) -> str:
         return f"Params({self.problem!r}, {'replayed' if self._channel is None else 'drawn'})"
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [getattr(self, name) for name in _FIELDS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        params = object.__new__(cls)
-        vars(params).update(zip(_FIELDS, children, strict=True))
-        return params
-
-
-_FIELDS = tuple(field.name for field in dataclasses.fields(Params))
-
 
 def required(params: Any) -> Params:
     if not isinstance(params, Params):
@@ -122,22 +234,24 @@ def in_units_of(params: Params, trained: Params) -> Params:
             f"{trained.nodes}. A policy works for one number of nodes: train another."
         )
     units = jax.tree.map(lambda unit: unit.astype(params.problem.dtype), trained._units)
-    return Params.tree_unflatten(None, [(vars(params) | {"_units": units})[n] for n in _FIELDS])
+    return with_arrays(params, {"_units": units})
 
 
 def with_batteries(problem: Problem) -> BatteryProblem:
     """The same problem with batteries. The paper's are endless ones that keep nothing."""
-    require("The environment", model_of(problem), MODELS)
+    require("The environment", require_single(problem), MODELS)
     if isinstance(problem, BatteryProblem):
         return problem
-    fields = {name: getattr(problem, name) for name in Problem.FIELDS[:-2]}
+    fields = {
+        name: getattr(problem, name) for name in Problem.FIELDS.keys() & BatteryProblem.FIELDS
+    }
     duration = 1 if problem.epoch_weights is None else problem.epoch_weights
-    with ignoring(*Doubt):  # The problem was judged when it was made.
+    with ignoring(*WarningKind):  # The problem was judged when it was made.
         return BatteryProblem(**fields, capacity=math.inf, retention=0, epoch_duration=duration)
 
 
 @jax.jit
-def _derived(problem: BatteryProblem) -> tuple[Units, Totals]:
+def _derived(problem: BatteryProblem) -> tuple[Units, Durations]:
     def mean(table: Table) -> PerNode:
         return jnp.broadcast_to(table, problem.gains.shape).mean(axis=0)
 
@@ -150,4 +264,4 @@ def _derived(problem: BatteryProblem) -> tuple[Units, Totals]:
     reach = problem.initial + math.sqrt(problem.epochs) * income
     units = Units(gains, jnp.minimum(problem.capacity, reach))
     units = jax.tree.map(lambda unit: jnp.where(unit > 0, unit, 1), units)
-    return units, Totals(duration, nan_unless(is_valid(problem), share * duration))
+    return units, Durations(duration, nan_unless(is_valid(problem), share * duration))

@@ -10,21 +10,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from wpcn_jax.channels.seeds import scheme_key
+from wpcn_jax.channels.draws import key_from, scheme_key
+from wpcn_jax.checks.certificate import upper_bound_of
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.measures import sample_error
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.env import dynamics
-from wpcn_jax.env.actions import actions_of
-from wpcn_jax.env.episodes import Episodes, Seeds, key_from, seeds_from
+from wpcn_jax.env.dynamics import actions_of
+from wpcn_jax.env.episodes import Episodes, Seeds, seeds_from
 from wpcn_jax.env.params import Params, in_units_of, required
-from wpcn_jax.measures import sample_error
-from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.problem import Problem, has_batteries
+from wpcn_jax.kkt.entry import solve
+from wpcn_jax.models.batteries.problem import BatteryProblem
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import jit_whole, one_run
-from wpcn_jax.numerics.devices import stepping_device
-from wpcn_jax.numerics.threads import in_threads, useful_threads
-from wpcn_jax.schemes import Scheme, audit
-from wpcn_jax.schemes.certificate import upper_bound_of
-from wpcn_jax.solvers import solve
+from wpcn_jax.numerics.devices import in_threads, stepping_device, useful_threads
+from wpcn_jax.schemes import Scheme
+from wpcn_jax.schemes.scheme import named
 
 Policy = Callable[[np.ndarray], Any]
 ByEpisode = Float[np.ndarray, " episodes"]
@@ -130,7 +131,11 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
     replay = Params(problem)
     replay = replay if params is None else in_units_of(replay, required(params))
     found = _run(policy, replay, np.zeros(2, np.uint32))[0].allocation()
-    return found if has_batteries(problem) else Allocation(found.power, found.tau0, found.tau)
+    return (
+        found
+        if isinstance(problem, BatteryProblem)
+        else Allocation(found.power, found.tau0, found.tau)
+    )
 
 
 def _run(policy: Policy, params: Params, seeds: Seeds) -> tuple[Episodes, Any]:
@@ -151,9 +156,9 @@ def _run(policy: Policy, params: Params, seeds: Seeds) -> tuple[Episodes, Any]:
 
 def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGKeyArray) -> float:
     problem = dynamics.episode_problem(episode, params)
-    actions = actions_of(problem, audit.allocation_in(scheme._allocated(problem, key)))
+    actions = actions_of(problem, scheme.run_on(problem, key).allocation)
     if np.isnan(actions).any():
-        raise ValueError(f"{scheme._located()} returns NaN. Make it return numbers.")
+        raise ValueError(f"{named(scheme)} returns NaN. Make it return numbers.")
     with jax.default_device(stepping_device((actions, params))):
         return float(_replayed(episode, actions, params))
 

@@ -3,16 +3,20 @@
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 
+from wpcn_jax.core.fields import fields_of
+from wpcn_jax.core.input_warnings import LEAST_NORMALISED_NOISE
 from wpcn_jax.io.files import PathLike
 from wpcn_jax.io.formats import chosen, reading, variables_in
 from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.io.gains import ChannelFile, mean_gain, read_gain_table
-from wpcn_jax.io.table import summary
+from wpcn_jax.io.table import Contents, FileKind, Record, summary
 
 _EPOCH, _NODE, _ANTENNA, _PART = range(4)
 _ROLES = {
@@ -169,3 +173,28 @@ def _pick(axes: list[tuple[str, str]], axis: int, size: int, options: GainOption
         f"{name} has {size} entries. If this is an uplink, where the nodes transmit, name the axes "
         f"by their roles: {options.flag('axes', by_role)}. If it is a downlink, pick {choice}"
     )
+
+
+class GainsFile(FileKind):
+    prefix, options = "", fields_of(GainOptions)
+
+    def options_in(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """A high noise shows that the gains are relative."""
+        is_relative = settings.get("normalised") or settings["noise"] >= LEAST_NORMALISED_NOISE
+        return super().options_in(settings) | {"normalised": bool(is_relative)}
+
+    def read(self, path: Path, names: list[str] | None, **options: Any) -> Contents:
+        gains, names, text = read_gains_or_channels(path, GainOptions(**options), names)
+        sizes = dict(zip(("epochs", "nodes", "antennas"), gains.shape, strict=False))
+        return Contents(gains, sizes, text, names)
+
+    def settled(self, settings: dict[str, Any], record: Record, in_study: bool) -> dict[str, Any]:
+        sizes = {key: record[key] for key in ("epochs", "nodes", "antennas") if key in record}
+        settled = sizes | settings
+        if settled["epochs"] > sizes.pop("epochs") or not sizes.items() <= settled.items():
+            raise ValueError(
+                f"{settings['file']} has {record['epochs']:,} epochs of {record['nodes']} nodes. "
+                "Leave out its sizes. A smaller epochs takes the first rows, and columns picks "
+                "nodes."
+            )
+        return settled

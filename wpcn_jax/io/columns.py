@@ -1,14 +1,62 @@
-"""Which columns of a table are read, and in which order."""
+"""Which columns and rows of a table are read, and the units that their headings state."""
 
 import collections
+import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from wpcn_jax.io.files import printable
 from wpcn_jax.io.formats import Matrix, Sheet
-from wpcn_jax.io.headings import name_and_unit
+from wpcn_jax.io.formats.cells import CELL_UNIT, is_unit, value_of
+
+UNCLEAR = "?"
+"""Stands for a heading with several units, or with a power for each area."""
+
+# The unit of "Efficiency at -10 dBm" is not dBm.
+_LEVEL = re.compile(rf"(?<![\w.])[-+]?\d+(?:[.,]\d+)?\s?(?:{CELL_UNIT})(?![A-Za-z])")
+_UNITS = re.compile(
+    r"(?P<per_cent>%|(?i:per ?cent|pct))|(?P<fraction>(?i:fraction))"
+    r"|(?P<decibels>(?i:db[mw])(?![a-z])|(?:dB|(?<![A-Za-z])(?i:db))(?![A-Za-z]))"
+    r"|(?<![A-Za-z])(?P<watts>(?i:[kmunp\u00b5\u03bc]?w))(?i:atts?)?(?![A-Za-z]|/[ o])"
+)
+_PER_AREA = re.compile(r"(?i:w|dbm)\s*(?:/\s*c?m(?![wW])|c?m\^?[-\u207b])")
+_BRACKETED = re.compile(r"[(\[](.*?)[)\]]")
+
+
+def unit_in(heading: str, expects_power: bool = False) -> str:
+    """A power's unit, "dB", "%", "fraction", `UNCLEAR`, or else nothing.
+
+    Brackets come first. Outside them, W or NW may be a node's name, unless a power is expected.
+    """
+    text = _LEVEL.sub("", heading).replace("_", " ")
+    found = [*_UNITS.finditer(" ".join(_BRACKETED.findall(text)))] or [
+        match
+        for match in _UNITS.finditer(text)
+        if expects_power or (match["watts"] or "m")[0] in "mu\u00b5\u03bc"
+    ]
+    if not found:
+        return ""
+    units = [_spelt(match) for match in found]
+    is_alone = len(units) == 1 or set(units) == {"%"}
+    return units[0] if is_alone and not _PER_AREA.search(text) else UNCLEAR
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """The two parts of `Power (mW)` or `power_mW`. Anything in last brackets counts as a unit."""
+    if match := re.fullmatch(r"(.*?)\s*[(\[\uff08](.*)[)\]\uff09]", heading.strip()):
+        return match[1], match[2].strip()
+    match = re.fullmatch(r"(.+?)(?:[\s_/,]+(?:in[\s_])?|(?=%))([^\s_/,]+)", heading.strip())
+    return (match[1], match[2]) if match and is_unit(match[2]) else (heading.strip(), "")
+
+
+def _spelt(match: re.Match[str]) -> str:
+    if match["decibels"]:
+        return "dB" + {"m": "m", "w": "W", "": ""}[match[0][2:].lower()]
+    return match["watts"] or ("%" if match["per_cent"] else "fraction")
+
 
 _COUNTING_NAME = re.compile(
     r"count(er)?|date(time)?|epoch|frame|i|id|idx|index|n|no|row|sample|seq(uence)?|slot|step"
@@ -135,3 +183,62 @@ def note_columns(sheet: Sheet, columns: list[int]) -> None:
     """Tell the user that these columns are read, in this order."""
     labels = (label if label.isdigit() else repr(label) for label in map(sheet.label, columns))
     sheet.notes.append(f"read only columns {', '.join(labels)}")
+
+
+_MOST_LISTED = 12
+# A comma starts another condition only before a name, since it may be a decimal mark.
+_CONDITION = re.compile(r"([^=]+)=([^=]*?)(?:[,;](?=[^\d=][^=]*=|\d+=)|$)")
+
+
+def conditions_in(rows: str | Mapping[Any, Any]) -> dict[str, str]:
+    """Each column with its value, from a mapping or from `Freq=900,Load=1000`."""
+    if isinstance(rows, str) and not _CONDITION.sub("", rows):
+        pairs = _CONDITION.findall(rows)
+    else:
+        pairs = list(rows.items()) if isinstance(rows, Mapping) else []
+    if any(isinstance(value, list | tuple | Mapping) for _, value in pairs):
+        pairs = []
+    conditions = {str(column).strip(): str(value).strip() for column, value in pairs}
+    if len(conditions) < len(pairs) or not (pairs or rows == {}):
+        raise ValueError(f"rows {rows!r} are not understood. Give COLUMN=VALUE, once a column.")
+    return conditions
+
+
+def with_picked_rows(sheet: Sheet) -> Sheet:
+    """The rows that its options ask for. The columns that pick them are no data."""
+    flag = sheet.options.flag("rows")
+    for name, wanted in conditions_in(sheet.options.rows or {}).items():
+        column = matches(sheet, name, flag)[0]
+        labels = labels_of(sheet, column)
+        value, target = {label: _value(label) for label in dict.fromkeys(labels)}, _value(wanted)
+        # 900 also picks "900 MHz", unless there is a "900 kHz" too.
+        found = [label for label in value if value[label] == target] or [
+            label for label in value if _value(re.sub(r"[^\d.,]+$", "", label)) == target
+        ]
+        if len({value[label] for label in found}) != 1:
+            raise ValueError(
+                f"column {sheet.label(column)!r} has no value {wanted!r}. Give {flag} one of "
+                f"{listed(labels)}."
+            )
+        kept = [row for row, label in enumerate(labels) if label in found]
+        sheet.notes.append(f"{len(kept)} of {len(labels)} rows, where {name} is {found[0]}")
+        sheet = dataclasses.replace(sheet.only(kept), label_columns=(*sheet.label_columns, column))
+    return sheet
+
+
+def labels_of(sheet: Sheet, column: int) -> list[str]:
+    """A column's cells. An empty one repeats the one above, as a merged cell does."""
+    labels = sheet.cells.texts(column)
+    for row in range(1, len(labels)):
+        labels[row] = labels[row] or labels[row - 1]
+    return labels
+
+
+def listed(labels: list[str]) -> str:
+    distinct = [label[:40] for label in dict.fromkeys(labels)]
+    return ", ".join(distinct[:_MOST_LISTED]) + ", ..." * (len(distinct) > _MOST_LISTED)
+
+
+def _value(label: str) -> float | complex | str:
+    number = value_of(label)
+    return "".join(label.casefold().split()) if number is None or number != number else number

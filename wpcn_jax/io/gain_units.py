@@ -1,15 +1,18 @@
-"""From the numbers of a table to linear power gains."""
+"""From the numbers of a table to linear power gains, if they can be what they are taken for."""
 
 import dataclasses
 import math
+import re
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
-from wpcn_jax.io import plausibility
+from wpcn_jax.core.fields import ABOVE_ZERO
+from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.io.formats import Matrix, Options
 from wpcn_jax.io.formats.cells import LOGICAL
+from wpcn_jax.io.formats.options import option
 from wpcn_jax.io.table import NOT_FINITE, Table
 from wpcn_jax.io.units import format_power, is_decibels, is_power, parse_power, parse_ratio, watts
 
@@ -20,11 +23,21 @@ Unit = Literal["linear", "db", "loss-db", "amplitude"]
 class GainOptions(Options):
     """A table's options, and what its numbers are. See `read_channel_file` and `read_channels`."""
 
-    unit: Unit | None = None
-    tx_power: str | float | None = None
-    normalised: bool | None = None
-    gain_scale: str | float | None = None
-    axes: str | Sequence[str] | None = None
+    unit: Unit | None = option("What the numbers are", get_args(Unit))
+    tx_power: str | float | None = option(
+        "Transmit power, if the numbers are received dBm",
+        float,
+        short="Sent",
+        unit="W",
+        range=ABOVE_ZERO,
+    )
+    normalised: bool | None = option("The gains are relative, and may exceed 1", bool)
+    gain_scale: str | float | None = option(
+        "Factor of every power gain", float, unit="times", range=ABOVE_ZERO
+    )
+    axes: str | Sequence[str] | None = option(
+        "For an array's complex channels: node,antenna,epoch", list
+    )
 
     @property
     def scale(self) -> float:
@@ -63,11 +76,11 @@ def gains_of(table: Table, options: GainOptions) -> tuple[Matrix, str]:
         elif unit == "db":
             gains, meaning = 10 ** (values / 10), "gains in dB"
         elif unit == "loss-db":
-            plausibility.refuse_endless_loss(table)
+            refuse_endless_loss(table)
             gains, meaning = 10 ** (-values / 10), "path losses in dB"
         else:
             if unit is None:
-                plausibility.refuse_decibels(table)
+                refuse_decibels(table)
             gains, meaning = values, "linear power gains"
         gains = gains if options.scale == 1 else gains * options.scale
     table.refuse(np.isinf(values) & (gains != 0), NOT_FINITE)
@@ -97,7 +110,7 @@ def _unit(table: Table, options: GainOptions) -> Unit | None:
         remedy += f", or {table.flag('unit')} if the heading is wrong and these are gains"
         table.refuse(np.isin(stated, [*filter(is_power, set(stated))]), remedy)
         # Positive decibels could be gains or losses. Negative ones are gains.
-        if (stated == "dB").all() and plausibility.mostly(table.values.real < 0).all():
+        if (stated == "dB").all() and mostly(table.values.real < 0).all():
             return "db"
         either = f"{table.flag('unit', 'loss-db')} for path losses, or {table.flag('unit', 'db')}"
         table.refuse(own == "dB", f"may be a loss or a gain. Give {either} for gains")
@@ -136,13 +149,128 @@ def _refuse_impossible(
         remedy = f"Give {table.flag('unit', 'db')} if these are gains"
     elif unit == "db":
         relative = table.flag("normalised", True)
-        plausibility.refuse_path_loss(table, f"or {relative} if they are gains far above 0 dB")
+        refuse_path_loss(table, f"or {relative} if they are gains far above 0 dB")
         remedy = f"Give {as_losses} if these are path losses"
-        gains = gains if is_physical else gains * plausibility.far_above_the_rest(gains)
+        gains = gains if is_physical else gains * far_above_the_rest(gains)
     elif is_physical:
         remedy = f"Check {table.flag('unit')}, and that these are the gains with their path loss"
     else:
         return
     if options.scale != 1:
         remedy = f"Check {table.flag('gain_scale')}. {remedy}"
-    plausibility.refuse_gains_of_one(table, gains, remedy)
+    refuse_gains_of_one(table, gains, remedy)
+
+
+_LEAST_LOSS_DB, _MOST_LOSS_DB = 10, 300
+_GAP_OCTAVES = 10
+"""30 dB with no value in it. Fading leaves no such gap."""
+_LEAST_MARK = 1e-5
+
+
+def refuse_decibels(table: Table) -> None:
+    """Refuse numbers that look like decibels, in a table whose unit was not given."""
+    values, labels = table.values, [*map(table.sheet.words, table.columns), *table.cell_units]
+    linear = f"{table.flag('unit', 'linear')} if they are power gains already"
+    if not mostly(values < 0).any():
+        refuse_path_loss(table, f"or {linear}")
+    named = re.search(r"(?<![a-z])(dbm?|rssi)(?![a-z])", " ".join(labels).lower())
+    if named or mostly(values < 0).any():
+        raise ValueError(
+            f"its values, from {values.min():g} to {values.max():g}, look like decibels. Give "
+            f"{table.flag('unit', 'db')} for gains in dB, {table.flag('unit', 'loss-db')} for "
+            f"path losses, {table.flag('tx_power')} for received dBm, or {linear}."
+        )
+
+
+def refuse_path_loss(table: Table, alternative: str) -> None:
+    """Refuse a column that mostly looks like path losses, whatever else the table holds."""
+    values = table.values
+    in_range = (values >= _LEAST_LOSS_DB) & (values <= _MOST_LOSS_DB)
+    suspects = [
+        column
+        for column in np.flatnonzero(mostly(in_range))
+        if in_range.all() or _is_narrow(values[in_range[:, column], column])
+    ]
+    if not suspects:
+        return
+    unmarked = in_range | (values == 0) | np.isinf(values)
+    suspects = [column for column in suspects if unmarked[:, column].all()] or suspects
+    numbers = ",".join(str(table.columns[column] + 1) for column in suspects)
+    as_loss = table.flag("unit", "loss-db")
+    if len(suspects) == values.shape[1]:
+        raise ValueError(
+            f"its values look like path losses in dB. Give {as_loss}, with "
+            f"{table.flag('columns')} if some are distances; {alternative}."
+        )
+    subject = f"column {numbers} looks" if len(suspects) == 1 else f"columns {numbers} look"
+    raise ValueError(
+        f"{subject} like a path loss in dB. Give {table.flag('columns', numbers)} {as_loss}, "
+        f"pick other columns, {alternative}."
+    )
+
+
+def refuse_endless_loss(table: Table) -> None:
+    table.refuse(
+        np.isfinite(table.values) & (table.values > _MOST_LOSS_DB),
+        "dB is no path loss. If the column holds something else, leave it out with "
+        f"{table.flag('columns')}. If it marks a blocked link, write inf",
+    )
+
+
+def refuse_gains_of_one(table: Table, gains: np.ndarray, remedy: str) -> None:
+    """Refuse gains of 1 or more.
+
+    `remedy` is for whole columns. Single values are marks for a missing reading.
+    """
+    impossible = gains >= 1 - 1e-9
+    if not impossible.any():
+        return
+    cause = "would mean that no less is received than was sent"
+    relative = f"If the gains are normalised, give {table.flag('normalised', True)}"
+    whole = mostly(impossible)
+    if whole.all():
+        table.refuse(impossible, f"{cause}. {remedy}. {relative}")
+    table.refuse(
+        impossible & whole,
+        f"{cause}, as would most of this column. If it holds a frequency, a time or a distance, "
+        f"pick the nodes' columns with {table.flag('columns')}. {relative}",
+    )
+    table.refuse(
+        impossible,
+        f"{cause}. If it marks a missing reading, delete its row. {relative}",
+    )
+
+
+def far_above_the_rest(gains: np.ndarray) -> np.ndarray:
+    """The strong values, at most half of all, that a wide gap sets apart from the others."""
+    octaves = np.frexp(gains)[1]
+    lowest = int(octaves.min())
+    present = lowest + np.flatnonzero(np.bincount(octaves[gains > 0] - lowest))
+    above_gaps = present[1:][np.diff(present) > _GAP_OCTAVES]
+    if not len(above_gaps):
+        return np.zeros(gains.shape, bool)
+    apart = (octaves >= above_gaps[-1]) & (gains >= _LEAST_MARK)
+    return apart & (2 * apart.sum() <= np.count_nonzero(gains) > 4)
+
+
+def warn_of_marks(table: Table, gains: np.ndarray, source: str) -> None:
+    apart = far_above_the_rest(gains)
+    if apart.any():
+        warn(
+            WarningKind.OUTLIER,
+            f"{source}: {table.first(apart)} lies 30 dB or more above the rest "
+            f"({apart.sum()} of {apart.size} values do). If that marks a missing reading, delete "
+            "its row. If the column holds something else, leave it out with "
+            f"{table.flag('columns')}.",
+        )
+
+
+def mostly(flags: np.ndarray) -> np.ndarray:
+    """For each column, whether most of its flags are set."""
+    return flags.mean(axis=0) > 0.5
+
+
+def _is_narrow(values: np.ndarray) -> bool:
+    """Whether values span a narrow range, as losses in dB do and fading gains do not."""
+    low, high = np.percentile(values, [25, 75])
+    return bool(high < 2.5 * low)

@@ -1,4 +1,4 @@
-"""Channel gains from a file. Whatever could be misread is refused."""
+"""Channel gains and epoch weights from a file. Whatever could be misread is refused."""
 
 import math
 import sys
@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from wpcn_jax.io import plausibility
 from wpcn_jax.io.columns import refuse_other_quantities
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import Decimal, Layout, reading
-from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of
-from wpcn_jax.io.table import Table, read_sheet, summary
+from wpcn_jax.io.formats import Options, reading
+from wpcn_jax.io.formats.options import Decimal, Layout
+from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of, warn_of_marks
+from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 
 _MOST_NODES_UNASKED = 16
 
@@ -120,7 +120,7 @@ def read_gain_table(
             refuse_other_quantities(sheet, table.columns, table.values)
         gains, meaning = gains_of(table, options)
         if options.checks_plausibility:
-            plausibility.warn_of_marks(table, gains, printable(str(path)))
+            warn_of_marks(table, gains, printable(str(path)))
         names = table.names
         if options.is_transposed:
             gains, names = gains.T, None
@@ -137,3 +137,35 @@ def read_gain_table(
 
 def mean_gain(gains: np.ndarray) -> str:
     return f"mean gain {10 * math.log10(gains.mean()):.1f} dB" if gains.any() else "mean gain 0"
+
+
+def read_weights(
+    path: PathLike, *, variable: str | None = None, column: str | int | None = None, **options: Any
+) -> Float[np.ndarray, " epochs"]:
+    """Read the `epoch_weights` of a `Problem`. A summary goes to stderr.
+
+    Args:
+        path: One column or one row of numbers, in any format.
+        variable: The array or sheet, where there are several.
+        column: The column, by name or by position from 1, where there are several.
+        **options: The `columns`, `rows`, `header`, `decimal` and `layout` of `read_channel_file`.
+
+    Returns:
+        The weights in NumPy, `(epochs,)`.
+    """
+    options |= {} if column is None else {"columns": [column]}
+    with reading(path) as file:
+        sheet = upright(read_sheet(file, Options(variable=variable, prefix="weights", **options)))
+        table = Table.of(sheet).without_per_cent()
+        values = table.values
+        table.refuse(np.isinf(values), NOT_FINITE)
+        if min(values.shape) > 1 or np.iscomplexobj(values):
+            raise ValueError(
+                f"weights are one real number for each epoch, but this is a {values.dtype} table "
+                f"of shape {values.shape}. Pick a column with {table.flag('columns')}."
+            )
+        in_decibels = np.array([unit.lower().startswith("db") for unit in table.units()])
+        table.refuse(in_decibels, "is in decibels. Save the weights as plain numbers")
+        table.refuse(values < 0, "is negative. Weights are 0 or more")
+    print(summary(path, f"{values.size} epoch weights", sheet.notes), file=sys.stderr)
+    return values.ravel()

@@ -1,18 +1,19 @@
-"""The one table reader: a file's picked rows and columns, with each value's unit and place."""
+"""The one table reader, and what studies and commands need to know of a kind of file."""
 
+import abc
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked
+from wpcn_jax.core.fields import Field, fields_of
+from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked, unit_in, with_picked_rows
 from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.io.formats import Matrix, Options, Sheet, sheet_in
 from wpcn_jax.io.formats.sheet import ArrayCells
-from wpcn_jax.io.headings import unit_in
-from wpcn_jax.io.rows import with_picked_rows
 
 NOT_FINITE = "is not a finite number. Fill it in, or delete the row"
 
@@ -104,3 +105,60 @@ class Table(NamedTuple):
         """Raise at the first place where a mask of the values, or of the columns, is true."""
         if np.any(where):
             raise ValueError(f"{self.first(np.broadcast_to(where, self.values.shape))} {fault}.")
+
+
+Record = dict[str, Any]
+"""A file as a manifest lists it: the reader's `options`, its `sha256`, and its size or points."""
+
+
+class Contents(NamedTuple):
+    """What a file holds, the `facts` for its record, and any summary and nodes' names."""
+
+    values: Any
+    facts: Record
+    summary: str = ""
+    names: list[str] | None = None
+
+
+class FileKind(abc.ABC):
+    """A kind of file that gives a field of a problem, in studies and commands alike.
+
+    Attributes:
+        prefix: The field's name and an underscore, with which its keys start. The gains have none.
+        help: What the field's flag takes besides values.
+        options: Its reader's.
+        is_hashed: Whether its hash is among a point's settings. Otherwise what it holds is.
+    """
+
+    prefix: str
+    help = ""
+    options: Mapping[str, Field] = fields_of(Options)
+    is_hashed = True
+
+    @property
+    def hash_key(self) -> str:
+        return f"{self.prefix or 'file_'}sha256"
+
+    @functools.cached_property
+    def keys(self) -> dict[str, Field]:
+        path = {"file": Field("File", kind=str, default=None)}
+        return {self.prefix + name: field for name, field in (path | {**self.options}).items()}
+
+    def options_in(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that say which file to read, and how."""
+        return {key: settings[key] for key in self.keys if settings.get(key) is not None}
+
+    def meaning_of(self, text: str, in_study: bool) -> dict[str, Any] | None:
+        """The settings that a text for its field stands for, unless it is the field's own value."""
+        return None
+
+    @abc.abstractmethod
+    def read(self, path: Path, names: list[str] | None, **options: Any) -> Contents: ...
+
+    @abc.abstractmethod
+    def settled(self, settings: dict[str, Any], record: Record, in_study: bool) -> dict[str, Any]:
+        """The settings with all that the file adds to them, if it fits them."""
+
+    def array(self, contents: Contents, settings: Mapping[str, Any]) -> np.ndarray:
+        """The field's values, where the settings do not hold them."""
+        return contents.values

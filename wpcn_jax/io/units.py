@@ -1,14 +1,14 @@
 """Numbers, powers, energies, times and frequencies as people type them."""
 
-import contextlib
 import math
-import numbers
 import re
 import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from wpcn_jax.core.fields import Field
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-]*)")
 _MICRO = "\N{GREEK SMALL LETTER MU}"
@@ -150,35 +150,18 @@ def format_power(watts: float) -> str:
 
 
 PARSERS: dict[str, Callable[[str], float]] = {
-    **dict.fromkeys(("p_avg", "p_max", "noise", "circuit_power", "tx_power"), parse_power),
-    **dict.fromkeys(("saturation", "sensitivity", "midpoint", "half_input"), parse_power),
-    **dict.fromkeys(("capacity", "initial", "arrivals"), parse_energy),
-    "epoch_duration": parse_duration,
-    "bandwidth": parse_frequency,
-    "steepness": parse_per_watt,
+    "W": parse_power,
+    "J": parse_energy,
+    "s": parse_duration,
+    "Hz": parse_frequency,
+    "1/W": parse_per_watt,
+    "times": parse_ratio,
 }
-"""For the settings that have a unit."""
+"""For the SI units of which users may type others."""
 
 
-def parse_parameter(name: str, value: Any) -> Any:
-    """A parameter of a user's code. A list becomes a tuple, and a quantity a number in SI units."""
-    if isinstance(value, list):
-        return tuple(parse_parameter(name, item) for item in value)
-    if not isinstance(value, numbers.Real | str) or value != value:
-        raise ValueError(
-            f"{name} is {value!r}. Give a number, text, true or false, or a list of them. From "
-            "Python, bind any other value with functools.partial, or give an instance."
-        )
-    if not isinstance(value, str):
-        return value
-    if value.strip().lower() in ("inf", "-inf"):
-        return float(value)
-    if name in PARSERS:
-        return PARSERS[name](value)
-    for parse in (parse_number, parse_power, parse_frequency):
-        with contextlib.suppress(ValueError):
-            return parse(value)
-    return value
+def parser_of(field: Field) -> Callable[[str], float]:
+    return PARSERS.get(field.unit, parse_number)
 
 
 def is_quantity(text: str) -> bool:
@@ -205,27 +188,23 @@ def is_power(unit: str) -> bool:
     return is_decibels(unit) or (unit != "" and unit.casefold() in _DECADES)
 
 
-def in_unit(name: str, value: float, unit: str) -> float:
+def in_unit(field: Field, value: float, unit: str) -> float:
     """A setting's value in SI units, as a number of this unit."""
-    parse = PARSERS.get(name, parse_number)
+    parse = parser_of(field)
     if is_decibels(unit):
         return round(10 * math.log10(value / parse(f"0 {unit}")), 10) if value > 0 else -math.inf
     return value / parse(f"1 {unit}")
 
 
-def format_setting(name: str, value: object, unit: str = "") -> str:
+def format_setting(field: Field, value: object, unit: str = "") -> str:
     """A study's setting for a table or a legend, in a unit if one is given."""
     if isinstance(value, tuple):
-        return ", ".join(format_setting(name, item, unit) for item in value)
-    if value == math.inf:
-        return "inf"
-    if isinstance(value, float) and (
-        is_decibels(unit) or (unit and PARSERS.get(name) is not parse_power)
-    ):
-        return f"{in_unit(name, value, unit):.4g} {unit}"
-    if isinstance(value, float):
-        return format_power(value) if PARSERS.get(name) is parse_power else f"{value:g}"
-    return "-" if value is None else str(value)
+        return ", ".join(format_setting(field, item, unit) for item in value)
+    if not isinstance(value, float) or value == math.inf:
+        return "-" if value is None else str(value)
+    if is_decibels(unit) or (unit and field.unit != "W"):
+        return f"{in_unit(field, value, unit):.4g} {unit}"
+    return format_power(value) if field.unit == "W" else f"{value:g}"
 
 
 def format_bits(bits: float, per: str) -> str:

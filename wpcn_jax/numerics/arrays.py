@@ -1,4 +1,7 @@
-"""Shapes, and choices between whole pytrees."""
+"""Shapes, padding, and choices between whole pytrees.
+
+XLA masks every load and store of a kernel that it splits unevenly, which can double its time.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
@@ -59,6 +62,11 @@ def nan_unless(valid: Flag, tree: Tree) -> Tree:
     return select(valid, tree, jax.tree.map(lambda leaf: constant(jnp.nan, leaf), tree))
 
 
+def straight_through(values: Tree, moving: Tree) -> Tree:
+    """The values of the first tree, with the derivatives of the second."""
+    return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), values, moving)
+
+
 def zeros_unless(wanted: Flag, compute: Callable[[], Tree]) -> Tree:
     """`compute()`, which does not run at all unless it is wanted."""
     compute = jax.jit(compute)  # So that it is traced once.
@@ -83,3 +91,37 @@ def brief(value: Any) -> str:
     if is_traced(value) or value.ndim > 1 or value.size > 8:
         return f"{value.dtype}{list(value.shape)}"
     return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})
+
+
+EVEN_PARTS = 8
+_SHORTEST = 4096
+_SHORT_BUCKETS = (64, 256, 1024, 4096)
+
+
+def padded_length(length: int) -> int:
+    return length if length < _SHORTEST else length + -length % EVEN_PARTS
+
+
+def bucket_length(length: int) -> int:
+    """The shared length to pad to. It adds at most 3,071, or an eighth where that is more."""
+    if length <= _SHORT_BUCKETS[-1]:
+        return next(bucket for bucket in _SHORT_BUCKETS if length <= bucket)
+    return _rounded_up(length, least_step=2048)
+
+
+def bucket_width(width: int, length: int) -> int:
+    """The shared width for a table of this length. One column stays, as its code is quicker."""
+    return _rounded_up(width, 4 if length <= _SHORT_BUCKETS[-1] else 2) if width > 1 else 1
+
+
+def _rounded_up(count: int, least_step: int) -> int:
+    step = max((1 << (count - 1).bit_length()) // 16, least_step)
+    return count + -count % step
+
+
+def zero_padded(tree: Tree, extra: int) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, extra)]), tree)
+
+
+def unpadded(tree: Tree, length: int) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[..., :length] if leaf.ndim else leaf, tree)

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.numerics.arrays import select
-from wpcn_jax.numerics.batching import shard_by_shard
-from wpcn_jax.numerics.planar import eliminate
+from wpcn_jax.numerics.batching import group_width, shard_by_shard, until_finished
+from wpcn_jax.numerics.matrices import eliminate
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.reductions import Row, sum_rows
-from wpcn_jax.numerics.regrouping import group_width, until_finished
 
 Vectors = Float[Array, "size count"]
 Matrices = Float[Array, "size size count"]

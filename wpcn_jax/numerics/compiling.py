@@ -1,23 +1,33 @@
-"""Compiling a whole program: the options that we give XLA, and the care that a user's code needs.
+"""Compiling a whole program: XLA's options, the care that a user's code needs, and room for it.
 
 JAX traces a function once, but Python code may read anything that has changed since. So a program
 that holds a user's code is traced anew, and compiled again if it then comes out differently.
+
+Each kernel of a CPU program takes a few, and XLA crashes when it gets none. The usual limit is
+reached after about a hundred programs.
 """
 
 import contextlib
 import contextvars
 import dataclasses
 import functools
+import gc
 import hashlib
+import itertools
+import math
+import os
+import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from wpcn_jax.numerics.arrays import Tree
-from wpcn_jax.numerics.memory import check_memory
+from wpcn_jax.numerics.arrays import Tree, is_traced
+from wpcn_jax.numerics.batching import Function
+from wpcn_jax.numerics.pytrees import is_user_code
 
 WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA would use half of AVX-512's width. Other processors keep their own."""
@@ -66,13 +76,17 @@ def jit_whole(
     def call(*arguments: Any) -> Any:
         is_whole = get_opaque_trace_state() == _OUTERMOST.get()
         is_whole &= not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        is_users = any(map(_is_user_code, jax.tree.leaves(arguments, is_leaf=_is_user_code)))
+        nodes = jax.tree.leaves(arguments, is_leaf=is_user_code)
+        ours_alone = [*itertools.filterfalse(is_user_code, nodes)]
+        is_users = len(ours_alone) < len(nodes)
         if is_users and anew and not is_whole:
             return function(*arguments)
         with _VERSION(version_of(part, *arguments) if is_users and anew else None):
             if not is_whole:
                 return part(*arguments)
-            check_memory(whole := users if is_users else ours, *arguments)
+            whole = users if is_users else ours
+            if any(getattr(leaf, "size", 0) >= _LEAST_CHECKED for leaf in ours_alone):
+                check_memory(whole, *arguments)
             return whole(*arguments)
 
     return call
@@ -123,10 +137,77 @@ def only_batching() -> Iterator[None]:
         _OUTERMOST.reset(before)
 
 
-def is_of_user(value: Any) -> bool:
-    """Whether a value's class was written outside this package."""
-    return not type(value).__module__.startswith("wpcn_jax.")
+_LEAST_CHECKED = 2**21
+"""Entries in the largest argument. No program for fewer takes more than a few GB."""
+_USABLE_SHARE = 0.7
+"""The rest is for the system, and for the copies that a caller keeps."""
+_FITTING = weakref.WeakSet[Any]()
 
 
-def _is_user_code(node: Any) -> bool:
-    return getattr(node, "_is_user_code", False)
+def check_memory(program: Any, *arguments: Any) -> None:
+    """Refuse a call whose buffers XLA puts above the host's memory. A GPU refuses by itself."""
+    traced = program.trace(*arguments)
+    if jax.default_backend() != "cpu" or traced.jaxpr in _FITTING:
+        return
+    sizes = traced.lower().compile().memory_analysis()  # The call then finds it compiled.
+    needed = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    if needed > _USABLE_SHARE * (have := _host_memory()):
+        raise ValueError(
+            f"This problem needs {needed / 1e9:.3g} GB, which is too much of this machine's "
+            f"{have / 1e9:.3g} GB. Use fewer epochs or nodes, or float32."
+        )
+    _FITTING.add(traced.jaxpr)
+
+
+def _host_memory() -> float:
+    if not hasattr(os, "sysconf"):  # Windows refuses what it cannot back.
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+_LIMIT, _MAPPINGS = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+_SECONDS_BETWEEN_COUNTS = 1.0
+"""Counting takes milliseconds, and a second of compiling adds only a few hundred mappings."""
+
+_counted_at = -math.inf
+_not_ours = 0
+"""What the last clearing left. Clearing again would not free them."""
+
+
+def make_room_for_programs() -> None:
+    """Drop JAX's compiled code if it fills half the room. What is needed is compiled again."""
+    global _counted_at, _not_ours
+    if time.monotonic() - _counted_at < _SECONDS_BETWEEN_COUNTS:
+        return
+    _counted_at = time.monotonic()
+    try:
+        limit, used = int(_LIMIT.read_text()), _count()
+    except OSError:  # Other systems have no such limit.
+        return
+    if 2 * used > limit + _not_ours:
+        jax.clear_caches()
+        gc.collect()
+        _not_ours = _count()
+
+
+def _count() -> int:
+    return _MAPPINGS.read_bytes().count(b"\n")
+
+
+def entry_point(function: Function) -> Function:
+    """Make room for a new program, and trace on the arguments' mesh if the caller has set none.
+
+    Otherwise the function's constants belong to no mesh, and `vmap` cannot spread them over one.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        make_room_for_programs()
+        for traced in filter(is_traced, jax.tree.leaves(arguments)):
+            mesh = jax.typeof(traced).sharding.mesh
+            if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
+                with jax.sharding.use_abstract_mesh(mesh):
+                    return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return cast(Function, call)

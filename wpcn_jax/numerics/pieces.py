@@ -14,19 +14,18 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.numerics import padding
-from wpcn_jax.numerics.arrays import Tree, Values
+from wpcn_jax.numerics.arrays import EVEN_PARTS, Tree, Values, zero_padded
 
 
 def _piece_count(length: int) -> int:
     """The number of pieces. It is the same once a length is filled up to whole pieces."""
-    return padding.EVEN_PARTS * math.ceil(math.sqrt(length) / padding.EVEN_PARTS)
+    return EVEN_PARTS * math.ceil(math.sqrt(length) / EVEN_PARTS)
 
 
 def interleaved(values: Values) -> Values:
     *rows, length = values.shape
     count = _piece_count(length)
-    filled = padding.pad(values, -length % count)
+    filled = zero_padded(values, -length % count)
     return filled.reshape(*rows, count, -1).swapaxes(-1, -2).reshape(*rows, -1)
 
 

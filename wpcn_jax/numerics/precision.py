@@ -53,3 +53,8 @@ def factor_within(limit: Values | int, used: Values) -> Values:
     """The factor, at most 1, that brings what is used within a limit of 0 or more."""
     is_over = used > limit
     return jnp.where(is_over, limit / jnp.where(is_over, used, 1), 1)
+
+
+def working_precision() -> np.dtype:
+    """The floating-point type that JAX's x64 setting gives."""
+    return jax.dtypes.canonicalize_dtype(np.float64)

@@ -1,47 +1,55 @@
-"""A base for frozen dataclasses whose fields are the parameters of a compiled program."""
+"""The one base of the values that JAX takes apart: problems, harvesters, schemes and fadings."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.numerics.arrays import Tree, Values
+from wpcn_jax.numerics.arrays import Tree, Values, brief
+from wpcn_jax.user_code import UserFunction
 
 _STATIC_TYPES = (int, bool, str, "int", "bool", "str")
 
 Static = tuple[tuple[str, Any], ...]
 
+Value = TypeVar("Value", bound="Pytree")
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Parameters:
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Pytree:
     """A frozen dataclass that is a pytree, as is every subclass.
 
     A field is static if it holds text, is annotated `int` or `bool`, or has the metadata
     `{"static": True}`. The others are leaves, so a new value needs no new compilation.
     """
 
+    _READ_OUTSIDE_JAX: ClassVar[tuple[str, ...]] = ()
+    """The class attributes that an instance may override."""
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys_class(cls)
 
+    def __repr__(self) -> str:
+        values = ((name, getattr(self, name)) for name in _is_static_by_name(type(self)))
+        shown = (f"{name}={brief(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Static]:
-        leaves, static = [], []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            is_declared = field.type in _STATIC_TYPES or field.metadata.get("static")
-            if is_declared or isinstance(value, str):
-                static.append((field.name, value))
+        leaves, static, fields = [], [], _is_static_by_name(type(self))
+        for name, is_static in fields.items():
+            if isinstance(value := getattr(self, name), str) or is_static:
+                static.append((name, value))
             else:
-                leaves.append((jax.tree_util.GetAttrKey(field.name), value))
-        for name in vars(self).keys() - self.__dataclass_fields__.keys() - {"label", "models"}:
+                leaves.append((jax.tree_util.GetAttrKey(name), value))
+        for name in vars(self).keys() - fields.keys() - {*self._READ_OUTSIDE_JAX}:
             # A copy has only the fields, so it would silently take the class's value.
-            if not isinstance(
-                getattr(type(self), name, property()), property | functools.cached_property
-            ):
+            inherited = getattr(type(self), name, property())
+            if not isinstance(inherited, property | functools.cached_property):
                 raise ValueError(
                     f"{name} is set on this {type(self).__name__}, but JAX sees only its fields. "
                     "Make it an annotated field of a frozen dataclass."
@@ -52,9 +60,46 @@ class Parameters:
     def tree_unflatten(cls, static: Static, leaves: Iterable[Any]) -> Self:
         value = object.__new__(cls)  # No validation: a gradient or a batch is one of these too.
         vars(value).update(static)
-        names = [field.name for field in dataclasses.fields(cls) if field.name not in vars(value)]
+        names = [name for name in _is_static_by_name(cls) if name not in vars(value)]
         vars(value).update(zip(names, leaves, strict=True))
         return value
+
+    @staticmethod
+    def _is_static(field: dataclasses.Field) -> bool:
+        return field.type in _STATIC_TYPES or field.metadata.get("static", False)
+
+
+def dataclass_fields(kind: type) -> list[dataclasses.Field]:
+    """A class's fields in the order of its arguments."""
+    return sorted(dataclasses.fields(kind), key=lambda field: field.kw_only is True)
+
+
+def by_class(function: Callable[[Any], Tree]) -> Callable[[type], Tree]:
+    """`functools.cache`, whose own types refuse a class."""
+    return functools.cache(function)
+
+
+@by_class
+def _is_static_by_name(kind: type[Pytree]) -> dict[str, bool]:
+    return {field.name: kind._is_static(field) for field in dataclass_fields(kind)}
+
+
+def with_arrays(value: Value, arrays: Mapping[str, Any]) -> Value:
+    """A copy with these fields, unchecked, since they were made from the value's own."""
+    changed = object.__new__(type(value))
+    for name in _is_static_by_name(type(value)):
+        vars(changed)[name] = arrays.get(name, getattr(value, name))
+    return changed
+
+
+def is_user_code(node: Any) -> bool:
+    """Whether a pytree's node is a function or a value that was written outside this package."""
+    is_foreign = isinstance(node, Pytree) and not type(node).__module__.startswith("wpcn_jax.")
+    return is_foreign or type(node) is UserFunction
+
+
+def holds_user_code(tree: Any) -> bool:
+    return any(map(is_user_code, jax.tree.leaves(tree, is_leaf=is_user_code)))
 
 
 def scalars_of(tree: Any) -> list[Any]:

@@ -1,18 +1,20 @@
-"""The search for the price at which a falling demand meets a budget.
+"""Searches within a bracket: for the price at which a demand meets a budget, and for roots.
 
-It sees only a `Demand` for each price that it tries. The caller runs the loop, so the same
+The first sees only a `Demand` for each price that it tries. The caller runs the loop, so the same
 search serves arrays under `jit`, streams of blocks, and shards on many hosts.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.kernels import while_loop
-from wpcn_jax.numerics.precision import next_down, next_up, resolution
+from wpcn_jax.numerics.precision import epsilon, next_down, next_up, resolution
 
 MOST_STEPS = 500
 _STALLS_BEFORE_BISECTION = 6
@@ -185,6 +187,19 @@ def find_price(
     )
 
 
+def mixed(fraction: Any, low: Tree, high: Tree, numpy: ModuleType = jnp) -> Tree:
+    """This fraction of what a bracket's low end gives, and the rest of what its high end does.
+
+    Several fractions lie along the leaves' first axis. An end of no weight may hold NaN.
+    """
+
+    def mix(one: Any, other: Any) -> Any:
+        one, other = numpy.where(fraction > 0, one.T, 0), numpy.where(fraction < 1, other.T, 0)
+        return (fraction * one + (1 - fraction) * other).T
+
+    return jax.tree.map(mix, low, high)
+
+
 def highest_price(like: Scalar | np.ndarray) -> float:
     """A price that stands for an endless one."""
     return 1e60 if like.dtype == jnp.float64 else 1e30
@@ -240,3 +255,35 @@ def _middle(search: Search) -> Scalar:
     finite = jnp.where(high < 2 * low, (low + high) / 2, jnp.sqrt(low) * jnp.sqrt(high))
     finite = jnp.where(low > 0, finite, high / 64)
     return jnp.where(jnp.isfinite(high), finite, jnp.maximum(64 * low, 1))
+
+
+_MOST_STEPS = 100
+_NEWTON_STEPS = 30
+"""After these, only bisection is trusted."""
+
+
+def falling_root(
+    value_and_slope: Callable[[Values], tuple[Values, Values]],
+    low: Values,
+    high: Values,
+    guess: Values,
+) -> Values:
+    """Where a falling function of a logarithm crosses 0, or the end of the bracket that is nearest.
+
+    It takes Newton's step where that stays in the bracket, and bisects elsewhere.
+    """
+
+    def advance(state: tuple[Values, Values, Values, Values, Count]) -> tuple:
+        trial, low, high, done, steps = state
+        value, slope = value_and_slope(trial)
+        low, high = jnp.where(value > 0, trial, low), jnp.where(value > 0, high, trial)
+        newton = trial - value / slope
+        usable = (low <= newton) & (newton <= high) & (steps < _NEWTON_STEPS)
+        following = jnp.where(usable, newton, (low + high) / 2)
+        # Newton's step squares the error, so a move this small leaves only rounding.
+        settled = usable & (jnp.abs(newton - trial) < epsilon(trial) ** 0.55)
+        settled |= ~(high - low > 4 * epsilon(trial) * (1 + jnp.abs(trial)))
+        return jnp.where(done, trial, following), low, high, done | settled, steps + 1
+
+    start = (jnp.clip(guess, low, high), low, high, ~(low < high), jnp.int32(0))
+    return jax.lax.while_loop(lambda s: ~s[3].all() & (s[4] < _MOST_STEPS), advance, start)[0]

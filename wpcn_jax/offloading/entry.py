@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from wpcn_jax.model import validation
-from wpcn_jax.model.duality import relative_gap
-from wpcn_jax.model.fields import Numbers, check_unbatched, holds_valid_arrays
-from wpcn_jax.model.solution import Status, default_tolerance, earned_status
+from wpcn_jax.core.duality import relative_gap
+from wpcn_jax.core.fields import Numbers, as_real_array
+from wpcn_jax.core.problem import check_unbatched, is_valid
+from wpcn_jax.core.solution import Status, default_tolerance, earned_status
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
 from wpcn_jax.numerics.batching import shard_by_shard
-from wpcn_jax.numerics.entry_points import entry_point
+from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.offloading import best_modes
 from wpcn_jax.offloading.given_modes import Allocated, Groups, best_shares, groups_of
 from wpcn_jax.offloading.problem import Coefficients, Problem
@@ -93,7 +93,7 @@ def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
 
 
 def checked_modes(mode: Numbers, epochs: int, nodes: int) -> Any:
-    array = validation.as_real_array("mode", mode)
+    array = as_real_array("mode", mode)
     rows = array.shape[-2] if array.ndim > 1 else 1
     if array.shape[-1:] != (nodes,) or array.size == 0 or (epochs != 1 and rows not in (1, epochs)):
         raise ValueError(f"mode has shape {array.shape}. Give (epochs, nodes) = {(epochs, nodes)}.")
@@ -126,7 +126,7 @@ def _allocate(problem: Problem, mode: jax.Array, groups: Groups) -> Solution:
     model = model._replace(
         gain=for_each_candidate(model.gain), local=for_each_candidate(model.local)
     )
-    valid = holds_valid_arrays(problem) & ((mode == 0) | (mode == 1)).all(axis=1)
+    valid = is_valid(problem) & ((mode == 0) | (mode == 1)).all(axis=1)
     found = _solution(
         best_shares(model, mode.T == 1, groups), mode.T == 1, unit, valid, jnp.asarray(True)
     )
@@ -135,7 +135,7 @@ def _allocate(problem: Problem, mode: jax.Array, groups: Groups) -> Solution:
 
 @jax.jit
 def _solve(problem: Problem, max_steps: Count) -> Solution:
-    (model, unit), valid = Coefficients.of(problem), holds_valid_arrays(problem)
+    (model, unit), valid = Coefficients.of(problem), is_valid(problem)
     found = shard_by_shard(best_modes.search)(
         jax.lax.stop_gradient(model), jnp.where(valid, max_steps, 0)
     )

@@ -2,17 +2,25 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from wpcn_jax.model import doubts, validation
-from wpcn_jax.model.fields import Fields, Numbers
-from wpcn_jax.model.shapes import PerLink, PerNode, Table
-from wpcn_jax.model.validation import Rule
+from wpcn_jax.core import problem as network
+from wpcn_jax.core.coefficients import node_weights, weight_unit
+from wpcn_jax.core.fields import (
+    ABOVE_ZERO,
+    BY_NODE,
+    ByNode,
+    Numbers,
+    PerLink,
+    PerNode,
+    Table,
+    as_real_array,
+    declare,
+)
+from wpcn_jax.core.problem import GAINS, BaseProblem
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.elementary import cbrt
 from wpcn_jax.numerics.precision import quotient
@@ -28,13 +36,10 @@ DROO = {
 }
 
 
-def _positive(example: str, *axes: str) -> Rule:
-    remedy = f"Give a finite value above 0, such as {example}."
-    return Rule(axes, remedy, may_be_scalar=True, may_be_zero=False)
+_SHARED = network.Problem.FIELDS
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem(Fields):
+class Problem(BaseProblem):
     """Nodes that compute with what they harvest, or spend it on sending their task away.
 
     Each epoch stands alone. With E = efficiency power gains tau0, a node's rate in bit/s is::
@@ -56,44 +61,15 @@ class Problem(Fields):
         node_weights: The worth of each node's rate, `(nodes,)`. None is 1.
     """
 
-    gains: Table
-    power: Scalar
-    noise: Scalar
-    efficiency: Float[Array, "*nodes"]
-    bandwidth: Scalar
-    overhead: Scalar
-    cycles_per_bit: Float[Array, "*nodes"]
-    capacitance: Float[Array, "*nodes"]
-    node_weights: PerNode | None
-
-    RULES: ClassVar = {
-        "gains": validation.RULES["gains"],
-        "power": validation.RULES["p_avg"],
-        "noise": validation.RULES["noise"],
-        "efficiency": validation.RULES["efficiency"],
-        "bandwidth": _positive("2e6 hertz"),
-        "overhead": _positive("1.1"),
-        "cycles_per_bit": _positive("100", "nodes"),
-        "capacitance": _positive("1e-26", "nodes"),
-        "node_weights": validation.RULES["node_weights"],
-    }
-    FIELDS: ClassVar = tuple(RULES)
-
-    def __init__(
-        self,
-        gains: Numbers,
-        *,
-        power: Numbers,
-        noise: Numbers,
-        efficiency: Numbers,
-        bandwidth: Numbers,
-        overhead: Numbers,
-        cycles_per_bit: Numbers,
-        capacitance: Numbers,
-        node_weights: Numbers | None = None,
-    ) -> None:
-        radio = (gains, power, noise, efficiency, bandwidth, overhead)
-        self._build(*radio, cycles_per_bit, capacitance, node_weights)
+    gains: Table = GAINS.declared(kw_only=False)
+    power: Scalar = declare("The base station's power", unit="W")
+    noise: Scalar = _SHARED["noise"].declared()
+    efficiency: ByNode = _SHARED["efficiency"].but(default=dataclasses.MISSING).declared()
+    bandwidth: Scalar = declare("Bandwidth", unit="Hz", range=ABOVE_ZERO)
+    overhead: Scalar = declare("Bits sent for each bit of a task", range=ABOVE_ZERO)
+    cycles_per_bit: ByNode = declare("Cycles for each bit", axes=BY_NODE, range=ABOVE_ZERO)
+    capacitance: ByNode = declare("The processor's capacitance", axes=BY_NODE, range=ABOVE_ZERO)
+    node_weights: PerNode | None = _SHARED["node_weights"].declared()
 
     @classmethod
     def as_in_droo(cls, gains: Numbers, **changes: Any) -> Self:
@@ -106,12 +82,9 @@ class Problem(Fields):
         Returns:
             The problem.
         """
-        gains = validation.as_real_array("gains", gains)
+        gains = as_real_array("gains", gains)
         weights = np.resize([1, 1.5], gains.shape[-1:])
         return cls(gains, **DROO | {"node_weights": weights} | changes)
-
-    def _warn_if_unlikely(self, fields: dict[str, Any], new: set[str]) -> None:
-        doubts.warn_of_values(fields, new)
 
 
 class Coefficients(NamedTuple):
@@ -129,13 +102,7 @@ class Coefficients(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> tuple[Self, Scalar]:
         """With the bit/s that a unit of worth stands for."""
-        weights = (
-            jnp.ones_like(problem.gains[0])
-            if problem.node_weights is None
-            else problem.node_weights
-        )
-        largest = jax.lax.stop_gradient(weights).max()
-        largest = jnp.where(largest > 0, largest, 1)
+        weights, largest = node_weights(problem), weight_unit(problem)
         bits_per_nat = problem.bandwidth / (problem.overhead * math.log(2))
 
         def by_node(value: Array) -> Array:

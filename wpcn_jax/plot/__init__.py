@@ -1,13 +1,11 @@
 """Figures at a journal's column width. Each is a matplotlib `Figure`, and none needs a screen."""
 
-from wpcn_jax.plot.allocations import policy, rate_cdf, time_shares
+from wpcn_jax.plot.allocations import beam_pattern, policy, rate_cdf, time_shares
 from wpcn_jax.plot.batteries import levels
-from wpcn_jax.plot.beams import beam_pattern
 from wpcn_jax.plot.harvesters import harvester
-from wpcn_jax.plot.histories import convergence
 from wpcn_jax.plot.style import SUFFIXES as SUFFIXES
 from wpcn_jax.plot.style import save
-from wpcn_jax.plot.sweeps import CurvePoint, curves
+from wpcn_jax.plot.sweeps import CurvePoint, convergence, curves
 
 __all__ = [
     "CurvePoint",

@@ -1,4 +1,4 @@
-"""What an allocation does: its power, its time shares and its rates."""
+"""What an allocation does: its power, its time shares, its rates and its beams."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -10,17 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from wpcn_jax.batteries import BatteryProblem
-from wpcn_jax.epochs import Epochs
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.coefficients import Coefficients, multiplier_of
+from wpcn_jax.core.fields import PerEpoch
+from wpcn_jax.core.models import model_of
+from wpcn_jax.core.objective import epoch_rates, node_throughput
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.io.units import format_power
-from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.coefficients import Coefficients, multiplier_of
-from wpcn_jax.model.objective import epoch_rates, node_throughput
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shapes import PerEpoch
+from wpcn_jax.kkt.thresholds import Epochs
+from wpcn_jax.models.antennas.problem import BeamAllocation, MultiAntennaProblem, beams_for
 from wpcn_jax.plot.batteries import levels
-from wpcn_jax.plot.labels import measure_label
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
+from wpcn_jax.plot.sweeps import measure_label
 
 _MOST_DOTS = 4000
 _MOST_NAMED_NODES = 12
@@ -42,7 +43,7 @@ def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None
     Returns:
         The figure, for `save`.
     """
-    if isinstance(problem, BatteryProblem):
+    if not model_of(problem).has_independent_epochs:
         return levels(problem, allocation, names)
     if problem.epochs == 1:
         return time_shares(problem, allocation, names)
@@ -103,8 +104,7 @@ def time_shares(
     Returns:
         The figure, for `save`.
     """
-    if not 0 <= epoch < problem.epochs:
-        raise ValueError(f"epoch is {epoch}. Give an index from 0 to {problem.epochs - 1}.")
+    _check_epoch(problem, epoch)
     rates = np.asarray(epoch_rates(problem, allocation))[epoch]
     shares = np.append(np.asarray(allocation.tau0)[epoch], np.asarray(allocation.tau)[epoch])
     figure = column_figure(2.6)
@@ -153,3 +153,62 @@ def _draw_cdf(axes: Axes, problem: Problem, allocation: Allocation, **look: obje
     axes.set(xlabel="A node's rate in an epoch (bit/symbol)", ylabel="CDF", ylim=(0, 1.02))
     points = np.append(0, rates[order][shown]), np.append(0, below[shown] / below[-1])
     return axes.step(*points, where="post", **look)[0]  # type: ignore[arg-type]
+
+
+_DEPTH_DB = 30
+
+
+@styled
+def beam_pattern(
+    problem: MultiAntennaProblem, allocation: BeamAllocation, epoch: int | None = None
+) -> Figure:
+    """Draw one epoch's beam over the angle, for antennas in a line half a wavelength apart.
+
+    Each node stands at the angle that its channel is most like, and at the gain that it really
+    gets. Without scattering, that is on the curve.
+
+    Args:
+        problem: The array's channels.
+        allocation: An allocation with beams.
+        epoch: Its index, from 0. None is the first in which the base station radiates.
+
+    Returns:
+        The figure, for `save`.
+    """
+    if not isinstance(problem, MultiAntennaProblem) or not isinstance(allocation, BeamAllocation):
+        raise ValueError(
+            "A beam pattern needs a MultiAntennaProblem, and an allocation with beams."
+        )
+    epoch = int(np.argmax(np.asarray(allocation.tau0) > 0)) if epoch is None else epoch
+    _check_epoch(problem, epoch)
+    beam = np.asarray(beams_for(problem, allocation.beam))[epoch]
+    channels = np.asarray(problem.channels)[epoch]
+    angles = np.linspace(-90, 90, 1441)
+    steering = np.exp(
+        1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(problem.antennas))
+    )
+    top = 10 * np.log10(problem.antennas)
+
+    def decibels(rows: np.ndarray) -> np.ndarray:
+        isotropic = np.maximum(np.mean(np.abs(rows) ** 2, axis=1), np.finfo(float).tiny)
+        return 10 * np.log10(
+            np.maximum(np.abs(rows @ beam) ** 2 / isotropic, 10 ** ((top - _DEPTH_DB) / 10))
+        )
+
+    figure = column_figure(2.5)
+    axes = figure.add_subplot(
+        xlim=(-90, 90), ylim=(top - _DEPTH_DB, top + 4), xticks=range(-90, 91, 30)
+    )
+    nodes = angles[np.abs(channels @ steering.conj().T).argmax(axis=1)], decibels(channels)
+    lines = axes.plot(angles, decibels(steering), color=COLOURS[0])
+    lines += axes.plot(*nodes, "s", color=COLOURS[1], clip_on=False)
+    for number, place in enumerate(zip(*nodes, strict=True), 1):
+        axes.annotate(str(number), place, (0, 4), textcoords="offset points", ha="center")
+    axes.set(xlabel="Angle from broadside (degrees)", ylabel="Gain over equal power (dB)")
+    legend_below(figure, lines, [f"Beam of epoch {epoch + 1}", "Nodes"])
+    return figure
+
+
+def _check_epoch(problem: Problem, epoch: int) -> None:
+    if not 0 <= epoch < problem.epochs:
+        raise ValueError(f"epoch is {epoch}. Give an index from 0 to {problem.epochs - 1}.")

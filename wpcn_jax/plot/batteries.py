@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from wpcn_jax.batteries import BatteryProblem
-from wpcn_jax.model.allocation import Allocation, shares_of
-from wpcn_jax.model.objective import compiled_outcome
+from wpcn_jax.core.allocation import Allocation, shares_of
+from wpcn_jax.core.objective import compiled_outcome
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.models.batteries.problem import BatteryProblem
 from wpcn_jax.plot.style import COLOURS, as_text, column_figure, legend_below, styled
 
 _MOST_STEPS = 1000
@@ -16,9 +17,7 @@ _MOST_NODES = 6
 
 
 @styled
-def levels(
-    problem: BatteryProblem, allocation: Allocation, names: Sequence[str] | None = None
-) -> Figure:
+def levels(problem: Problem, allocation: Allocation, names: Sequence[str] | None = None) -> Figure:
     """Draw the charging share over time, and each battery's level and what its node spends.
 
     It shows the first six nodes. Beyond 1,000 epochs, each step is the mean of several.
@@ -34,8 +33,8 @@ def levels(
     if not isinstance(problem, BatteryProblem):
         raise ValueError("Only a BatteryProblem has levels. Use plot.policy for this one.")
     shares = shares_of(problem, allocation)
-    level = np.asarray(compiled_outcome(problem, shares).level)
-    spent = level if shares.spent is None else np.asarray(shares.spent)
+    level = np.asarray(compiled_outcome(problem, shares).state)
+    spent = level if shares.extra is None else np.asarray(shares.extra)
     stride, shown = -(-problem.epochs // _MOST_STEPS), min(problem.nodes, _MOST_NODES)
     bounds = np.append(np.arange(0, problem.epochs, stride), problem.epochs)
     times = np.append(0, np.cumsum(np.asarray(problem.epoch_weights, float)))[bounds]

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcn_jax.model.curves import Harvester
-from wpcn_jax.model.harvesters import Measured
+from wpcn_jax.models.harvesters.built_in import Measured
+from wpcn_jax.models.harvesters.curves import Harvester
 from wpcn_jax.plot.style import (
     COLOURS,
     DASHES,

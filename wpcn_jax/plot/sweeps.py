@@ -1,6 +1,5 @@
-"""A measure against a setting."""
+"""Curves: a measure against a setting, and a gap against the steps."""
 
-import dataclasses
 import itertools
 import math
 import numbers
@@ -13,14 +12,64 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
-from wpcn_jax.io.units import in_unit, is_decibels
-from wpcn_jax.plot import labels
-from wpcn_jax.plot.style import COLOURS, DASHES, MARKERS, column_figure, legend_below, styled
+from wpcn_jax.checks.ascent import History
+from wpcn_jax.core.measures import MEASURES
+from wpcn_jax.core.models import Model
+from wpcn_jax.io.units import PARSERS, format_setting, in_unit, is_decibels
+from wpcn_jax.keys import CHOICES, field_of, keys_where
+from wpcn_jax.plot.style import (
+    COLOURS,
+    DASHES,
+    MARKERS,
+    as_text,
+    column_figure,
+    legend_below,
+    styled,
+)
 from wpcn_jax.schemes.catalogue import SCHEMES
+
+
+def references(key: str) -> dict[Any, str]:
+    """The values of a setting that have no place on its axis, and are drawn as level lines."""
+    for model in (each for each in Model if each.key == key and field_of(key).kind is float):
+        return {math.inf: f"endless {model.noun}", None: Model.LINEAR.noun}
+    return {}
+
+
+def axis_label(key: str, unit: str = "") -> str:
+    field = field_of(key)
+    has_symbol = field.short.startswith("$") and field.short not in field.label
+    unit = unit or field.unit
+    return field.label + f" {field.short}" * has_symbol + f" ({unit})" * bool(unit)
+
+
+def measure_label(key: str) -> str:
+    return MEASURES.get(key) or axis_label(key)
+
+
+def value_label(key: str, value: Any, unit: str = "") -> str:
+    if key == "scheme":
+        return as_text(getattr(SCHEMES.get(value), "label", None) or value)
+    text = as_text(format_setting(field_of(key), value, unit))
+    return text if isinstance(value, str) else text.replace("inf", "\N{INFINITY}")
+
+
+def legend_label(settings: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    parts = []
+    for key, value in settings.items():
+        field, text = field_of(key), value_label(key, value, units.get(key, ""))
+        if key == "node":
+            parts.append(f"Node {value}")
+        elif isinstance(value, str):
+            parts.append(text.capitalize() if key in CHOICES and key != "scheme" else text)
+        elif value is not None:
+            unit = "" if field.unit in PARSERS else field.unit
+            parts.append(f"{field.short or field.label} = {text} {unit}".strip())
+    return ", ".join(parts)
+
 
 Settings = Mapping[str, Any]
 
-_SCHEME_KEYS = ("scheme", *(f.name for kind in SCHEMES.values() for f in dataclasses.fields(kind)))
 _MOST_MARKERS = 30
 _MOST_NAMES = 25
 _UNNAMED: dict[str, Any] = {"color": "0.75", "marker": ".", "ms": 2, "lw": 0.5, "zorder": 1}
@@ -91,7 +140,9 @@ def curves(
         raise ValueError(f"Cannot draw {y!r} against {x!r}. x is one of {', '.join(settings[0])}.")
     settings = _with_references(settings, x)
     varying = [key for key in _varying(settings) if key != x]
-    primary = [key for key in dict.fromkeys(_SCHEME_KEYS) if key != x and key in blank]
+    primary = [
+        key for key in ("scheme", *keys_where(chooser="scheme")) if key != x and key in blank
+    ]
     primary += [key for key in varying if key not in primary and _is_for_some(settings, key)]
     secondary = [key for key in varying if key not in primary]
     groups: dict[tuple, list[CurvePoint]] = {}
@@ -124,7 +175,7 @@ def curves(
 
     def named(keys: list[str], values: tuple) -> str:
         chosen = dict(zip(keys, values, strict=True))
-        return label(chosen) if label and keys is secondary else labels.legend_label(chosen, units)
+        return label(chosen) if label and keys is secondary else legend_label(chosen, units)
 
     entries = {}
     if len(schemes) > 1 or len(families) == 1:
@@ -150,7 +201,7 @@ def curves(
 
 def default_x(settings: Sequence[Settings]) -> str:
     varying = [key for key in _varying(settings) if key not in ("scheme", "node")]
-    placed = {k: {*_distinct(settings, k)} - {*labels.REFERENCES.get(k, ())} for k in varying}
+    placed = {k: {*_distinct(settings, k)} - {*references(k)} for k in varying}
     numeric = [key for key in varying if all(map(is_number, placed[key]))]
     candidates = numeric or varying or ["scheme"]
     return max(candidates, key=lambda key: (key == "p_avg", len(_distinct(settings, key))))
@@ -162,18 +213,18 @@ def is_number(value: Any) -> bool:
 
 def _with_references(settings: list[dict[str, Any]], x: str) -> list[dict[str, Any]]:
     """The settings, with each reference as a scheme of its own that has no value of `x`."""
-    references, schemes = labels.REFERENCES.get(x, {}), {each.get("scheme") for each in settings}
+    levels, schemes = references(x), {each.get("scheme") for each in settings}
     if not any(is_number(each[x]) for each in settings):
         return settings
 
     def as_reference(each: dict[str, Any]) -> dict[str, Any]:
-        name, scheme = references[each[x]], labels.value_label("scheme", each.get("scheme"))
+        name, scheme = levels[each[x]], value_label("scheme", each.get("scheme"))
         return each | {
             x: None,
             "scheme": f"{scheme}, {name}" if len(schemes) > 1 else name.capitalize(),
         }
 
-    return [as_reference(each) if each[x] in references else each for each in settings]
+    return [as_reference(each) if each[x] in levels else each for each in settings]
 
 
 def _distinct(settings: Iterable[Settings], key: str) -> list[Any]:
@@ -214,10 +265,10 @@ def _horizontal_axis(
     """Each value's position: a number in its unit, or else the place of its name."""
     (axes,) = figure.axes
     if not all(map(is_number, values)):
-        axes.set_xlabel(labels.axis_label(key) if key != "scheme" else "")
+        axes.set_xlabel(axis_label(key) if key != "scheme" else "")
         axes.set_xlim(-0.5, len(values) - 0.5)
         names, every = (
-            [labels.value_label(key, v, unit) for v in values],
+            [value_label(key, v, unit) for v in values],
             -(-len(values) // _MOST_NAMES),
         )
         if len(names) > 7:
@@ -227,11 +278,11 @@ def _horizontal_axis(
             axes.set_xticks(range(len(names)), [name.replace(" ", "\n") for name in names])
         return {value: place for place, value in enumerate(values)}
     unit = "" if is_decibels(unit) and min(values) <= 0 else unit
-    positions = {value: in_unit(key, value, unit) if unit else value for value in values}
+    positions = {value: in_unit(field_of(key), value, unit) if unit else value for value in values}
     if logarithmic is None:
         in_decibels = is_decibels(unit) or key.endswith("_db")
         logarithmic = not in_decibels and 0 < 100 * min(values) <= max(values)
-    axes.set(xlabel=labels.axis_label(key, unit), xscale="log" if logarithmic else "linear")
+    axes.set(xlabel=axis_label(key, unit), xscale="log" if logarithmic else "linear")
     if all(isinstance(value, int) for value in values):
         if logarithmic:
             axes.set_xticks(sorted(values)[:: -(-len(values) // 8)])
@@ -245,7 +296,7 @@ def _horizontal_axis(
 def _vertical_axis(
     axes: Axes, measure: str, values: list[float], logarithmic: bool, is_weighted: bool
 ) -> None:
-    label = labels.measure_label(measure)
+    label = measure_label(measure)
     axes.set_ylabel(
         f"Weighted {label.lower()}" if is_weighted and measure == "throughput" else label
     )
@@ -288,3 +339,25 @@ def _mark(axes: Axes, curve: Placed, log_y: bool) -> None:
             axes.plot([position], [point.throughput if has_height else 0], **where, **_CROSS)
         elif is_off_scale:
             axes.plot([position], [0], **on_axis, **_OFF_SCALE)
+
+
+@styled
+def convergence(histories: Mapping[str, History]) -> Figure:
+    """Draw the measured gap at each step of some gradient ascents.
+
+    Args:
+        histories: Results of `GradientAscent.history`, by their names in the legend.
+
+    Returns:
+        The figure, for `save`.
+    """
+    figure = column_figure(2.5)
+    axes = figure.add_subplot(xlabel="Step", ylabel="Measured gap")
+    looks = zip(histories.values(), itertools.cycle(COLOURS), itertools.cycle(DASHES), strict=False)
+    lines = [
+        axes.loglog(np.arange(1, len(history.gap) + 1), history.gap, color=colour, ls=dash)[0]
+        for history, colour, dash in looks
+    ]
+    if lines:
+        legend_below(figure, lines, list(map(as_text, histories)))
+    return figure

@@ -8,13 +8,14 @@
 `Greedy`, `FixedFraction` and `Online` are our causal schemes.
 """
 
-from wpcn_jax.model.compatibility import Model
-from wpcn_jax.schemes.budgeted import Budgeted
-from wpcn_jax.schemes.causal import Causal
-from wpcn_jax.schemes.memoryless import Memoryless
-from wpcn_jax.schemes.online import Online
+from wpcn_jax import models as models  # So that `Model` has its members.
+from wpcn_jax.core.models import Model
+from wpcn_jax.schemes import baselines as baselines
+from wpcn_jax.schemes.batteries import FixedFraction, Greedy
+from wpcn_jax.schemes.causal import Online
 from wpcn_jax.schemes.scheme import Scheme
-from wpcn_jax.schemes.spending import FixedFraction, Greedy
+from wpcn_jax.schemes.stepping import Causal
+from wpcn_jax.schemes.streamed import Budgeted, Memoryless
 
 __all__ = [
     "Budgeted",

@@ -3,16 +3,24 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 
-from wpcn_jax.model.allocation import Allocation, BeamAllocation
-from wpcn_jax.model.problem import Problem, has_antennas
-from wpcn_jax.numerics.arrays import Count, Scalar
-from wpcn_jax.numerics.entry_points import entry_point
-from wpcn_jax.schemes.common import CommonThroughput
-from wpcn_jax.schemes.fixed_beam import Isotropic, StrongestNode
-from wpcn_jax.schemes.fixed_power import ConstantPower, EqualEnergy, EqualTime
-from wpcn_jax.schemes.printed import printed_theorem
-from wpcn_jax.schemes.spending import FixedFraction, Greedy
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.coefficients import Coefficients
+from wpcn_jax.core.models import Model, require
+from wpcn_jax.core.problem import Problem, is_valid, require_single
+from wpcn_jax.kkt.demand import demand_of, shares_at
+from wpcn_jax.kkt.response import respond, typical_price
+from wpcn_jax.kkt.thresholds import Epochs
+from wpcn_jax.models.antennas.problem import BeamAllocation
+from wpcn_jax.numerics.arrays import Count, Scalar, nan_unless, without_derivative
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.compiling import entry_point
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.search import Demand, Search, find_price
+from wpcn_jax.schemes.batteries import FixedFraction, Greedy
+from wpcn_jax.schemes.beams import Isotropic, StrongestNode
+from wpcn_jax.schemes.fixed_power import CommonThroughput, ConstantPower, EqualEnergy, EqualTime
 
 __all__ = [
     "ProvenAllocation",
@@ -44,7 +52,7 @@ class ProvenAllocation(Allocation):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):
+class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):  # type: ignore[misc]
     """A `ProvenAllocation` for an array, with its `beam`."""
 
 
@@ -112,8 +120,10 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
         also has a `beam`. From four nodes on, some epochs would need two beams, and the gap says
         what that costs.
     """
-    found = CommonThroughput()._solution(problem)
-    kind = _ProvenBeamAllocation if has_antennas(problem) else ProvenAllocation
+    found = CommonThroughput().run_on(problem)
+    kind = (
+        _ProvenBeamAllocation if isinstance(found.allocation, BeamAllocation) else ProvenAllocation
+    )
     return kind(**vars(found.allocation), gap=found.gap, status=found.status)
 
 
@@ -148,10 +158,10 @@ def greedy(problem: Problem) -> Allocation:
     """The most throughput in each epoch alone, with a mean power of at most `p_avg` in it.
 
     Args:
-        problem: A `BatteryProblem`.
+        problem: A network with batteries.
 
     Returns:
-        A causal `BatteryAllocation`, which saves nothing for later.
+        A causal allocation, which saves nothing for later.
     """
     return Greedy().allocate(problem)
 
@@ -161,9 +171,55 @@ def fixed_fraction(problem: Problem) -> Allocation:
     """Each node spends a fixed fraction of its level, by the rule of `schemes.FixedFraction`.
 
     Args:
-        problem: A `BatteryProblem`.
+        problem: A network with batteries.
 
     Returns:
-        A causal `BatteryAllocation`.
+        A causal allocation, with what each node spends.
     """
     return FixedFraction().allocate(problem)
+
+
+@entry_point
+def printed_theorem(problem: Problem) -> Allocation:
+    """The paper's Theorem 2 exactly as it is printed, which is not optimal.
+
+    It takes the printed window of active epochs, and the printed equation for `tau0`. The
+    multiplier is the least that keeps the budget, so 0 where the printed equality has no root.
+
+    Args:
+        problem: The paper's model, with one node.
+
+    Returns:
+        The allocation. It has no derivative.
+    """
+    require("printed_theorem", require_single(problem), {Model.LINEAR})
+    if problem.nodes != 1:
+        raise ValueError(
+            f"The printed Theorem 2 is for one node, and this problem has {problem.nodes}. "
+            "Keep one column of the gains."
+        )
+    return without_derivative(_printed, "printed_theorem has no derivative. Use solve.")(problem)
+
+
+@jax.jit
+@shard_by_shard
+def _printed(problem: Problem) -> Allocation:
+    model = Coefficients.of(problem)
+    model = model.replace(node_weights=jnp.ones_like(model.node_weights))
+    gain, cost = model.gain[0], model.circuit_cost[0]
+    # The printed window, -lambda p_c / 2 + sqrt((lambda p_c)^2 / 4 + lambda) < x < 1 / p_c,
+    # is lambda (1 - x p_c) < x^2 with x p_c < 1: a threshold on the price, in place of ours.
+    window = jnp.where(cost < 1, quotient_or_zero(gain, 1 - cost), 0)
+    epochs = Epochs.of(model)._replace(threshold=window)
+
+    def demand(price: Scalar) -> Demand:
+        # The printed rule has no marginal epochs, so nothing is flexible.
+        found = demand_of(epochs, respond(epochs, price))
+        return found._replace(least=found.amount)
+
+    price = find_price(
+        demand, Search.start(model.budget, window.max(), typical_price(epochs))
+    ).high.price
+    return nan_unless(
+        is_valid(problem), shares_at(epochs, respond(epochs, price)).in_watts(problem)
+    )

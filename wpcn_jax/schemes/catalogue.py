@@ -1,34 +1,28 @@
 """The built-in schemes by name, and users' code as a scheme."""
 
 import dataclasses
-import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.compatibility import WORKS_WITH, Model
-from wpcn_jax.model.problem import Problem
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.models import Model
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.models.antennas import ANTENNAS
+from wpcn_jax.schemes.batteries import FixedFraction, Greedy
+from wpcn_jax.schemes.beams import Isotropic, StrongestNode
+from wpcn_jax.schemes.causal import Online
+from wpcn_jax.schemes.fairness import Fair
+from wpcn_jax.schemes.fixed_power import CommonThroughput, ConstantPower, EqualEnergy, EqualTime
+from wpcn_jax.schemes.proved import Joint
 from wpcn_jax.schemes.scheme import Key, Scheme
-from wpcn_jax.user_code.functions import UserFunction, function_of, instance_of, takes_key
+from wpcn_jax.user_code import UserFunction, function_of, instance_of, takes_key
 
-# A new scheme takes one line here. It goes last, since the order also sets the colours in figures.
-_HOMES = (
-    "joint:Joint",
-    "fixed_power:ConstantPower",
-    "fixed_power:EqualEnergy",
-    "fixed_power:EqualTime",
-    "common:CommonThroughput",
-    "fair:Fair",
-    "online:Online",
-    "fixed_beam:StrongestNode",
-    "fixed_beam:Isotropic",
-    "spending:Greedy",
-    "spending:FixedFraction",
+# A new scheme takes one name here. It goes last, since the order also sets the colours in figures.
+_KINDS = (
+    *(Joint, ConstantPower, EqualEnergy, EqualTime, CommonThroughput, Fair, Online),
+    *(StrongestNode, Isotropic, Greedy, FixedFraction),
 )
-SCHEMES: dict[str, type[Scheme]] = {
-    kind._name: kind for kind in (pkgutil.resolve_name(f"{__package__}.{home}") for home in _HOMES)
-}
-WORKS_WITH.update({name: kind.models for name, kind in SCHEMES.items()})
+SCHEMES: dict[str, type[Scheme]] = {kind.traits.name: kind for kind in _KINDS}
 
 RESERVED_NAMES = tuple(SCHEMES)[:9]
 """A user's scheme may take any later name, so that a new scheme of ours breaks no study."""
@@ -36,22 +30,19 @@ RESERVED_NAMES = tuple(SCHEMES)[:9]
 OPTIMUM = "joint"
 """The default, and the scheme that a user's is measured against."""
 
-BASELINES = {
-    Model.LINEAR: ("constant-power", "equal-energy"),
-    Model.HARVESTER: ("constant-power", "equal-energy"),
-    Model.ANTENNAS: ("strongest-node", "isotropic"),
-    Model.BATTERIES: ("constant-power", "equal-energy"),
-}
-"""What `wpcn solve` compares with."""
+
+def baselines_for(model: Model) -> tuple[str, ...]:
+    """What `wpcn solve` compares with."""
+    return (
+        ("strongest-node", "isotropic") if model is ANTENNAS else ("constant-power", "equal-energy")
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _PlainFunction(Scheme):
     """A user's function of a problem."""
 
-    function: UserFunction = dataclasses.field(metadata={"static": True})
-
-    _is_user_code = True
+    function: UserFunction
 
     def allocate(self, problem: Problem, key: Key) -> Allocation:
         return self.function(problem, **{"key": key} if takes_key(self._rule) else {})

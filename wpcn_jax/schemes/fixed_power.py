@@ -3,34 +3,37 @@
 import abc
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Callable, Container
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wpcn_jax.epochs import charging_of
-from wpcn_jax.measures import average_power, on_host
-from wpcn_jax.model import objective
-from wpcn_jax.model.allocation import Allocation, Shares, violations
-from wpcn_jax.model.coefficients import Coefficients, price_of
-from wpcn_jax.model.compatibility import EVERY_MODEL, Model
-from wpcn_jax.model.harvest import Antennas
-from wpcn_jax.model.problem import Problem, is_valid
-from wpcn_jax.model.shapes import Beams, EpochFlags
-from wpcn_jax.model.solution import Solution, default_tolerance, earned_status
-from wpcn_jax.model.structure import Structure
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.core import audit, objective
+from wpcn_jax.core.allocation import Allocation, Shares, violations, worst
+from wpcn_jax.core.coefficients import Coefficients, Structure, price_of
+from wpcn_jax.core.fields import EpochFlags, Extra, max_nodes, sum_nodes
+from wpcn_jax.core.measures import Throughputs
+from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS, Model
+from wpcn_jax.core.problem import Problem, is_valid, require_single
+from wpcn_jax.core.solution import Solution, default_tolerance, earned_status
+from wpcn_jax.fair.common_rate import balance, common_rate, is_heard
+from wpcn_jax.kkt.charging import charging_of
+from wpcn_jax.kkt.entry import optimum_at_price, solution_of, solve
+from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.models.antennas.common_beam import best_beam
+from wpcn_jax.numerics.arrays import Scalar, constant, is_traced
 from wpcn_jax.numerics.batching import shard_by_shard
-from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
+from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
+from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price, secant
-from wpcn_jax.schemes.budgeted import Budgeted
-from wpcn_jax.schemes.memoryless import Memoryless
-from wpcn_jax.schemes.proved import Call, Proved, Solve
-from wpcn_jax.schemes.scheme import Key, Scheme
-from wpcn_jax.schemes.spending_all import SpendingAll
-from wpcn_jax.schemes.streamed import Block, BlockDecision
-from wpcn_jax.solvers import Optimum, optimum_at_price, solution_of
+from wpcn_jax.numerics.widening import with_float64_derivatives
+from wpcn_jax.schemes.fairness import Fair
+from wpcn_jax.schemes.proved import PROVED, Proved
+from wpcn_jax.schemes.scheme import Key
+from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted, Memoryless
 
 
 class _FixedPower(Proved):
@@ -40,10 +43,15 @@ class _FixedPower(Proved):
     p_max / (1 + backoff). The first trial of every stream gives `p_avg`.
     """
 
-    models = EVERY_MODEL
+    models: ClassVar[Container[Model]] = EVERY_MODEL
 
-    def _under(self, model: Model) -> Scheme:
-        return SpendingAll(self) if model is Model.BATTERIES and model in self.models else self
+    def run_on(self, problem: Problem, key: Key = None) -> Solution:
+        model = require_single(problem)
+        if model not in self.traits.proved_in:  # Its allocation is then measured like anyone's.
+            self._require(problem)
+            allocation = self.allocate(problem)
+            return audit.measured(problem, audit.shares_in(problem, allocation), 0 * problem.p_avg)
+        return super().run_on(problem)
 
     @abc.abstractmethod
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
@@ -54,7 +62,7 @@ class _FixedPower(Proved):
 
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         best = self._divide_time(model, self._power_fraction(model))
-        violation = violations(model, best.shares).worst()
+        violation = worst(violations(model, best.shares))
         status = earned_status(best.gap, violation, jnp.asarray(True), default_tolerance(best.gap))
         best = best._replace(value=model.mean(objective.worth(model, best.rates)), status=status)
         return solution_of(problem, best, is_valid(problem))
@@ -76,78 +84,91 @@ class AtAveragePower(_FixedPower, Memoryless):
     def decide(self, problem: Problem, key: Key = None) -> Allocation:
         return self.allocate(problem)
 
-    def _decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
+    def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
         (energy, _), best = self._spend(block.model, trial, block.counted)
         return BlockDecision(lambda: best, Demand.without_slope(energy), jnp.zeros_like(energy))
 
 
-class ConstantPower(AtAveragePower):
-    """The paper's benchmark: the best time shares at the power `p_avg`."""
+class _BestShares(_FixedPower):
+    """One power with the best time shares, which is the optimum where that power is the peak.
 
-    label = "Constant power"
-    _name = "constant-power"
-    _merges_nodes = True
+    A concrete problem goes by way of `solve`, which spares a command two programs.
+    """
+
+    def run_on(self, problem: Problem, key: Key = None) -> Solution:
+        model = require_single(problem)
+        # A rectifier's optimum may not radiate at the peak, even under a slack budget.
+        takes_peak = model.responds_to_price and model.is_linear_in_power
+        if not takes_peak or any(map(is_traced, jax.tree.leaves(problem))):
+            return super().run_on(problem)
+        peak = np.asarray(problem.p_max)
+        if (budget := np.asarray(problem.p_avg) / peak) < tiniest(budget):
+            return super().run_on(problem)
+
+        @functools.lru_cache(1)  # A search usually ends on its last trial.
+        def at_power(power: float) -> Solution:
+            watts = np.asarray(power, peak.dtype)
+            found = solve(with_arrays(problem, {"p_avg": watts, "p_max": watts}))
+            constant: Any = np.full(problem.epochs, watts)  # Idle epochs take it too.
+            allocation = dataclasses.replace(found.allocation, power=jax.device_put(constant))
+            return dataclasses.replace(found, allocation=allocation)
+
+        return at_power(self._power(problem, at_power))
+
+    def _power(self, problem: Problem, at_power: Callable[[float], Solution]) -> float:
+        """`_power_fraction` in watts, from the optima at some powers."""
+        return min(float(problem.p_avg), float(problem.p_max))
 
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
         return _best_shares(model, power_fraction)
 
-    def _from_optimum(self, problem: Problem, solve: Solve, call: Call) -> Solution | None:
-        if not _optimum_takes_peak(problem):
-            return None
-        return _optimum_at_power(problem, min(float(problem.p_avg), float(problem.p_max)), solve)
+
+class ConstantPower(_BestShares, AtAveragePower):
+    """The paper's benchmark: the best time shares at the power `p_avg`."""
+
+    label = "Constant power"
+    traits = PROVED._replace(name="constant-power", merges_nodes=True)
 
 
 class EqualTime(AtAveragePower):
-    """Equal time shares at `p_avg`. It optimises nothing, so it is audited like a user's scheme."""
+    """Equal time shares at `p_avg`. It optimises nothing, so it proves nothing."""
 
     label = "Equal time"
-    _name = "equal-time"
-    _is_audited = True
+    traits = PROVED._replace(name="equal-time", proved_in=())
 
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
         tau = jnp.broadcast_to(model.is_node / (model.nodes + 1), model.gain.shape)
-        shares = Shares(jnp.full_like(tau[0], power_fraction), tau[0], tau, _richest_beam(model))
+        shares = Shares(jnp.full_like(tau[0], power_fraction), tau[0], tau, _richest_extra(model))
         return Optimum.of_any_shares(model, shares)
 
 
-class EqualEnergy(_FixedPower, Budgeted):
+class EqualEnergy(_BestShares, Budgeted):
     """The best time shares at one power, raised until it spends the budget or reaches `p_max`."""
 
     label = "Equal energy"
-    _name = "equal-energy"
-    _merges_nodes = True
-    _has_multiplier = False
+    traits = PROVED._replace(name="equal-energy", merges_nodes=True)
 
     def decide(self, problem: Problem, price: Scalar, key: Key = None) -> Allocation:
         model = Coefficients.of(problem, Structure.of(problem))
         return self._spend(model, price_of(problem, price))[1].shares.in_watts(problem)
 
-    def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
-        return _best_shares(model, power_fraction)
-
     def _power_fraction(self, model: Coefficients) -> Scalar:
         return _raised_power(model.merged() if model.structure.shared_snr else model)
 
-    def _from_optimum(self, problem: Problem, solve: Solve, call: Call) -> Solution | None:
-        if not _optimum_takes_peak(problem):
-            return None
-        peak, in_numpy = np.asarray(problem.p_max), on_host(problem)
-        # The search usually ends on its last trial.
-        at_power = functools.lru_cache(1)(lambda power: _optimum_at_power(problem, power, solve))
-
-        def at(backoff: Any) -> Solution:
-            return at_power(float(peak * _power_fraction_at(backoff)))
-
-        search = call(_first_backoff, np.asarray(problem.p_avg) / peak)
+    def _power(self, problem: Problem, at_power: Callable[[float], Solution]) -> float:
+        peak = np.asarray(problem.p_max)
+        search = jax.device_get(_first_backoff(np.asarray(problem.p_avg) / peak))
         while not search.done and search.steps < MOST_STEPS:
-            energy = average_power(in_numpy, on_host(at(search.trial).allocation)) / peak
-            search = call(_next_backoff, search, energy.astype(peak.dtype))
-        return at(search.high.price)
+            fraction = _power_fraction_at(search.trial)
+            tau0 = np.asarray(at_power(float(peak * fraction)).tau0, float)
+            energy = fraction * np.average(tau0, weights=jax.device_get(problem.epoch_weights))
+            search = jax.device_get(_next_backoff(search, energy.astype(peak.dtype)))
+        return float(peak * _power_fraction_at(search.high.price))
 
-    def _decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
+    def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
         return self._with_slopes(block.model, trial, block.counted)
 
-    def _has_hidden_jumps(self, model: Coefficients) -> bool:
+    def has_hidden_jumps(self, model: Coefficients) -> bool:
         return False
 
     def _with_slopes(
@@ -166,39 +187,26 @@ def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
     return best._replace(shares=best.shares._replace(power_fraction=constant))
 
 
-def _optimum_takes_peak(problem: Problem) -> bool:
-    """Whether the optimum radiates at `p_max` under a slack budget. A rectifier's may not."""
-    budget = np.asarray(problem.p_avg) / np.asarray(problem.p_max)
-    return problem.harvester is None and budget >= tiniest(budget)
-
-
-def _optimum_at_power(problem: Problem, power: float, solve: Solve) -> Solution:
-    """The optimum at one power, by a solve whose peak is its average. Idle epochs take it too."""
-    found = solve(problem.replace(p_avg=power, p_max=power))
-    constant: Any = np.full_like(found.power, power)
-    return dataclasses.replace(
-        found, allocation=dataclasses.replace(found.allocation, power=constant)
-    )
-
-
-def _richest_beam(model: Coefficients) -> Beams | None:
-    """An array's beam for the most weighted SNR. The search for it is not differentiated."""
-    if not isinstance(model.harvest, Antennas):
+def _richest_extra(model: Coefficients) -> Extra:
+    """The action at one power with the most weighted SNR. Its search is not differentiated."""
+    if model.harvest is None or not model.is_linear_in_power:
         return None
     values, charging = model.weights * jnp.ones_like(model.gain), charging_of(model)
     frozen, frozen_values = jax.lax.stop_gradient((charging, values))
-    best = charging.action_of(values[0], frozen.beam(frozen.action_at_threshold(frozen_values)))
-    return charging.beam(charging.following(best, values, jnp.zeros_like(model.budget)))
+    best = charging.action_of(values[0], frozen.extra(frozen.action_at_threshold(frozen_values)))
+    return charging.extra(charging.following(best, values, jnp.zeros_like(model.budget)))
 
 
 def _power_fraction_at(backoff: Scalar) -> Scalar:
     return 1 / (1 + backoff)
 
 
+@jax.jit
 def _first_backoff(budget: Scalar) -> Search:
     return Search.start(budget, jnp.full_like(budget, jnp.inf), 1 / (2 * budget))
 
 
+@jax.jit
 def _next_backoff(search: Search, energy: Scalar) -> Search:
     return search.observe(Demand.without_slope(energy), secant)
 
@@ -224,3 +232,50 @@ def _raised_power_jvp(
     _, d_left = jax.jvp(lambda m: left(m, fraction), primals, tangents)
     _, slope = jax.jvp(lambda f: left(model, f), (fraction,), (jnp.ones_like(fraction),))
     return fraction, quotient_or_zero(d_left, jnp.where(fraction < 1, -slope, 0))
+
+
+class CommonThroughput(AtAveragePower):
+    """The scheme of Ju and Zhang (2014): max-min in every epoch, at the power `p_avg`."""
+
+    label = "Common throughput"
+    models = PRICED_MODELS
+    traits = PROVED._replace(
+        name="common-throughput",
+        note="common-throughput is max-min in each epoch, at constant power. For max-min of the "
+        'mean rates, which is higher, use scheme = "fair" with alpha = inf.',
+    )
+
+    _aim = property(lambda _: "Lowest throughput")
+
+    def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
+        return Fair(math.inf).objective(throughputs, np.ones_like(weights))
+
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        if model.harvest is None or not model.is_linear_in_power:
+            return super()._solve(problem, model)
+        # Float32 finds an array's beam only roughly, since the common rate is flat around it.
+        return with_float64_derivatives(super()._solve, problem, model)
+
+    def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
+        """The shares for the best mean common rate, which is 0 wherever a node has no gain."""
+        model = model.at_power(power_fraction)
+        beam, beams_bound = (None, math.inf) if model.harvest is None else best_beam(model)
+        heard = is_heard(model)
+        heard &= (heard | (model.is_node == 0)).all(axis=0, keepdims=True)
+        found = balance(model.linear_for(jnp.ones_like(model.gain[0]), beam))
+        rate, sending = common_rate(heard, found)
+        any_heard = heard.any(axis=0)
+        tau = jnp.where(any_heard[None], rate[None] * sending, model.is_node / model.nodes)
+        shares = Shares(jnp.ones_like(rate), rate * found.charging, tau, beam)
+
+        rates = objective.rates(model, shares)
+        lowest = -max_nodes(jnp.where(heard, -rates, constant(-jnp.inf, rates)))
+        value = model.mean(jnp.where(any_heard, lowest, 0))
+        frozen, (_, log_snr, time_value) = jax.lax.stop_gradient((model, found))
+        weights = jnp.where(heard, 1 / time_value, 0)
+        earnings = charging_of(frozen).most_profit(weights * jnp.exp(-log_snr), 0 * frozen.budget)
+        bound = quotient_or_zero(
+            jnp.maximum(earnings, 1) * (1 + resolution(rate)), sum_nodes(weights)
+        )
+        shares = shares._replace(power_fraction=jnp.full_like(rate, power_fraction))
+        return Optimum.of_shares(shares, rates, value, frozen.mean(jnp.fmin(bound, beams_bound)))

@@ -1,44 +1,44 @@
-"""What the built-in schemes share that are the proved optimum of their own problem."""
+"""The base of the schemes that solve a problem of their own, and the joint optimum as one."""
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
+import jax
 
-from wpcn_jax.measures import Summary
-from wpcn_jax.model.allocation import Allocation
-from wpcn_jax.model.coefficients import Coefficients
-from wpcn_jax.model.compatibility import model_of
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.shared_sizes import at_shared_size
-from wpcn_jax.model.solution import Solution, status_name
-from wpcn_jax.model.structure import Structure
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.coefficients import Coefficients, Structure
+from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.shared_sizes import at_shared_size
+from wpcn_jax.core.solution import Solution
+from wpcn_jax.kkt.demand import demand_of
+from wpcn_jax.kkt.entry import allocate, solve
+from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.kkt.response import respond
+from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import jit_whole
-from wpcn_jax.schemes.scheme import Key, Scheme
+from wpcn_jax.schemes.scheme import Key, Scheme, Traits
+from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted
 
-Solve = Callable[[Problem], Solution]
-Call = Callable[..., Any]
+PROVED = Traits(proved_in=PRICED_MODELS, is_traceable=True, treats_equal_epochs_alike=True)
+PRICE_RESPONSE = PROVED._replace(has_multiplier=True, merges_nodes=True)
+"""The traits of a scheme whose epochs take their best response to a price."""
 
 
 class Proved(Scheme):
-    """A scheme whose solver measures a gap and earns a status, so that it needs no audit."""
-
-    _is_audited = False
-    _is_traceable = True
-    _treats_equal_epochs_alike = True
+    """A scheme with a solver, which measures a gap and earns a status."""
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         """The solution of a traced problem, from its coefficients. Both may be padded."""
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return self._solution(problem).allocation
+        return Proved.run_on(self, problem).allocation
 
-    def _solution(self, problem: Problem, key: Key = None) -> Solution:
-        self._require(model_of(problem))
+    def run_on(self, problem: Problem, key: Key = None) -> Solution:
+        self._require(problem)
 
         def compiled(padded: Problem, nodes: Scalar | None) -> Solution:
             scheme = self._padded(problem.nodes, padded)
@@ -50,24 +50,41 @@ class Proved(Scheme):
         """The scheme for a padded problem, in types and shapes that share its program."""
         return self
 
-    def _from_optimum(self, problem: Problem, solve: Solve, call: Call) -> Solution | None:
-        """The solution by way of `solve`, if there is one. It spares a command some compiling.
-
-        `call(function, *arguments)` runs any JAX function that is needed between the solves.
-        """
-        return None
-
-    def _located(self) -> str:
-        return self._title
-
-    def _verdict(self, summary: Summary) -> tuple[str, str | None]:
-        if self._is_audited:
-            return super()._verdict(summary)
-        return status_name(np.max(summary.status)), None
-
 
 @functools.partial(jit_whole, static_argnums=[1], anew=False)
 def _solution(
     scheme: Proved, structure: Structure, problem: Problem, nodes: Scalar | None
 ) -> Solution:
     return scheme._solve(problem, Coefficients.of(problem, structure, nodes))
+
+
+class Joint(Budgeted):
+    """Every epoch's best response to the price that spends the budget."""
+
+    label = "Joint optimum"
+    models = EVERY_MODEL
+    traits = PRICE_RESPONSE._replace(name="joint", proved_in=EVERY_MODEL)
+
+    def decide(self, problem: Problem, price: Scalar, key: Key = None) -> Allocation:
+        return allocate(problem, price)
+
+    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
+        return solve(problem).allocation
+
+    def run_on(self, problem: Problem, key: Key = None) -> Solution:
+        return solve(problem)
+
+    def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
+        return best_response(block.model, trial)
+
+    def has_hidden_jumps(self, model: Coefficients) -> bool:
+        return jax.eval_shape(Epochs.of, model).action_may_jump
+
+
+def best_response(model: Coefficients, price: Scalar) -> BlockDecision:
+    epochs = Epochs.of(model)
+    response = respond(epochs, price)
+    demand = demand_of(epochs, response)
+    return BlockDecision(
+        lambda: Optimum.of_response(epochs, response), demand, price * demand.slope
+    )

@@ -1,30 +1,63 @@
-"""What every scheme is, and what studies and commands ask of one."""
+"""What every scheme is, and all that studies and commands ask of one.
+
+They run it with `run_on`, a stream with `decide_block`, and they plan by its `traits`.
+"""
 
 import abc
-from collections.abc import Callable, Collection
+import contextlib
+from collections.abc import Callable, Container
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from wpcn_jax.measures import Summary, Throughputs
-from wpcn_jax.model.allocation import Allocation, Shares
-from wpcn_jax.model.compatibility import EVERY_MODEL, Model, model_of, require
-from wpcn_jax.model.problem import Problem
-from wpcn_jax.model.solution import FEASIBLE, INFEASIBLE, Solution
+from wpcn_jax.core import audit
+from wpcn_jax.core.allocation import Allocation, Shares
+from wpcn_jax.core.measures import Summary, Throughputs
+from wpcn_jax.core.models import EVERY_MODEL, Model, require
+from wpcn_jax.core.problem import Problem, require_single
+from wpcn_jax.core.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution, status_name
 from wpcn_jax.numerics.arrays import Scalar
-from wpcn_jax.numerics.compiling import is_of_user, tracing_anew
-from wpcn_jax.numerics.pytrees import Parameters
-from wpcn_jax.schemes import audit
-from wpcn_jax.user_code.errors import blaming, located
+from wpcn_jax.numerics.compiling import tracing_anew
+from wpcn_jax.numerics.pytrees import Pytree, holds_user_code
+from wpcn_jax.user_code import located, reporting_user_errors
 
 Key = PRNGKeyArray | None
 
 
-class Scheme(Parameters, abc.ABC):
+class Traits(NamedTuple):
+    """What is known of a scheme before it runs. Each base sets those of a user's scheme.
+
+    Attributes:
+        name: Of a built-in scheme, in a study and on the command line.
+        note: What a command prints below a table that holds it.
+        proved_in: The models in which it measures a gap to its own optimum, and earns a status.
+            Elsewhere its gap is that to the joint optimum.
+        is_traceable: Whether it runs under `jit` and `vmap`.
+        is_sequential: Whether it takes one small step for each epoch.
+        has_multiplier: Whether it puts a price on energy.
+        learns_multiplier: Whether it settles on the offline optimum's, as the epochs arrive.
+        treats_equal_epochs_alike: Whether one epoch can stand for all those of a static channel.
+        merges_nodes: Whether nodes of equal weight and no circuit power get one SNR.
+        calls_lapack: Two such calls at once can deadlock a CPU's threads.
+    """
+
+    name: str = ""
+    note: str = ""
+    proved_in: Container[Model] = ()
+    is_traceable: bool = False
+    is_sequential: bool = False
+    has_multiplier: bool = False
+    learns_multiplier: bool = False
+    treats_equal_epochs_alike: bool = False
+    merges_nodes: bool = False
+    calls_lapack: bool = False
+
+
+class Scheme(Pytree, abc.ABC):
     """A rule for the power and the time shares, which sees all epochs at once.
 
     A subclass gives `allocate`. Its parameters are the fields of a frozen dataclass, and the
@@ -36,7 +69,11 @@ class Scheme(Parameters, abc.ABC):
     """
 
     label: ClassVar[str | None] = None
-    models: ClassVar[Collection[Model]] = EVERY_MODEL
+    models: ClassVar[Container[Model]] = EVERY_MODEL
+    traits: ClassVar[Traits] = Traits()
+
+    _READ_OUTSIDE_JAX = ("label", "models")
+    _aim = property(lambda _: "Objective")
 
     @abc.abstractmethod
     def allocate(self, problem: Problem, key: Key) -> Allocation:
@@ -64,84 +101,63 @@ class Scheme(Parameters, abc.ABC):
         """
         return throughputs @ weights
 
-    # The rest is what studies and commands ask. Its defaults suit a user's scheme.
+    def run_on(self, problem: Problem, key: Key = None) -> Solution:
+        """The allocation with its rates. Its gap and status hold only where it is proved."""
+        self._require(problem)
+        with self._reporting_errors():
+            shares, multiplier = self._shares(problem, key)
+        return audit.measured(problem, shares, multiplier)
 
-    _name: ClassVar[str] = ""
-    """Of a built-in scheme, in a study and on the command line."""
-    _note: ClassVar[str] = ""
-    """What a command prints below a table that holds the scheme."""
-    _is_user_code: Any = property(is_of_user)
-    _is_audited: ClassVar[bool] = True
-    _is_traceable: ClassVar[bool] = False
-    _has_multiplier: ClassVar[bool] = False
-    _treats_equal_epochs_alike: ClassVar[bool] = False
-    """Whether one epoch can stand for all those of a static channel."""
-    _calls_lapack: ClassVar[bool] = False
-    """Two such calls at once can deadlock a CPU's threads, and their program cannot be stored."""
+    def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
+        """The allocation without units, and its multiplier or 0."""
+        with contextlib.ExitStack() as stack:
+            given = problem
+            if holds_user_code(self):  # It gets a copy, since PyTorch can write into JAX's buffers.
+                given = jax.device_put(problem, may_alias=False)
+                stack.enter_context(tracing_anew())
+            allocation = self.allocate(given, key)
+        return audit.shares_in(problem, allocation), jnp.zeros_like(problem.p_avg)
 
     @property
     def _title(self) -> str:
-        return f"The {self._name} scheme" if self._name else f"The scheme {type(self).__name__}"
+        name = self.traits.name
+        return f"The {name} scheme" if name else f"The scheme {type(self).__name__}"
 
     @property
     def _rule(self) -> Callable[..., Any]:
         """The method that the user wrote."""
         return self.allocate
 
-    @property
-    def _objective_label(self) -> str | None:
-        """The objective's name on an axis, or None if it is the throughput."""
-        return None if type(self).objective is Scheme.objective else "Objective"
+    def _require(self, problem: Problem) -> None:
+        require(self._title, require_single(problem), self.models)
 
-    def _objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
-        with blaming(self._title, self.objective):
-            return self.objective(throughputs.copy(), weights.copy())
+    def _reporting_errors(self) -> AbstractContextManager[None]:
+        return reporting_user_errors(self._title, self._rule)
 
-    def _under(self, model: Model) -> "Scheme":
-        """The scheme that studies and commands run in its place in this model."""
-        return self
-
-    def _require(self, model: Model) -> None:
-        require(self._title, model, self.models)
-
-    def _blaming(self) -> AbstractContextManager[None]:
-        return blaming(self._title, self._rule)
-
-    def _located(self) -> str:
-        return located(self._title, self._rule)
-
-    def _check(self, problem: Problem, key: Key) -> None:
-        """Refuse an audited scheme that does not keep its base's promise, from a few epochs."""
-
-    def _solution(self, problem: Problem, key: Key) -> Solution:
-        """The allocation with its rates, and with its gap and status if the scheme knows them."""
-        self._require(model_of(problem))
-        with self._blaming():
-            shares, multiplier = self._shares(problem, key)
-        return audit.measured(problem, shares, multiplier)
-
-    def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
-        """The allocation without units, and its multiplier or 0."""
-        return audit.shares_in(problem, self._allocated(problem, key)), jnp.zeros_like(
-            problem.p_avg
-        )
-
-    def _allocated(self, problem: Problem, key: Key) -> Allocation:
-        """`allocate`. A user's code gets a copy, since PyTorch can write into JAX's buffers."""
-        if not self._is_user_code:
-            return self.allocate(problem, key)
-        copy = jax.device_put(problem, may_alias=False)
-        with tracing_anew():
-            return self.allocate(copy, key)
-
-    def _audit(self, problem: Problem, solution: Solution) -> dict[str, Scalar]:
-        return audit.of_allocation(problem, solution.allocation) if self._is_audited else {}
-
-    def _verdict(self, summary: Summary) -> tuple[str, str | None]:
-        """The status in a report, and the constraint that is broken, if any."""
-        broken = audit.broken_constraint(summary.audit)
-        return INFEASIBLE if broken else FEASIBLE, broken
-
-    def _std_error(self, problem: Problem) -> float | None:
-        """The standard error of the throughput, if the scheme has a formula for it."""
+    def _shortfall(self, summary: Summary) -> str | None:
+        """What is missing, where it has proved that no allocation meets its demands."""
         return None
+
+
+def named(scheme: Scheme) -> str:
+    """A scheme as the subject of a message. A user's comes with its file and line."""
+    return located(scheme._title, scheme._rule) if holds_user_code(scheme) else scheme._title
+
+
+def aim_of(scheme: Scheme) -> str | None:
+    """The name of a scheme's objective, or None if that is the throughput."""
+    return None if type(scheme).objective is Scheme.objective else scheme._aim
+
+
+def objective_of(scheme: Scheme, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
+    with reporting_user_errors(scheme._title, scheme.objective):
+        return scheme.objective(throughputs.copy(), weights.copy())
+
+
+def verdict(scheme: Scheme, model: Model, summary: Summary) -> tuple[str, str | None]:
+    """The status in a report, and the constraint that is broken, if any."""
+    if broken := audit.broken_constraint(summary.faults) or scheme._shortfall(summary):
+        return INFEASIBLE, broken
+    if model in scheme.traits.proved_in:
+        return status_name(np.max(summary.status)), None
+    return CAUSAL if scheme.traits.learns_multiplier else FEASIBLE, None

@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: `definition` says what one is, `running` solves it, `results` keeps it."""
+"""Monte-Carlo studies: from settings to points, their results, and the folder that keeps them."""

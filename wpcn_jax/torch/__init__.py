@@ -8,19 +8,6 @@ except ImportError:
     ) from None
 
 from wpcn_jax.torch import offloading
-from wpcn_jax.torch.network import (
-    TorchBatterySolution,
-    TorchBeamSolution,
-    TorchSolution,
-    solve,
-    solve_fair,
-)
+from wpcn_jax.torch.network import solve, solve_fair
 
-__all__ = [
-    "TorchBatterySolution",
-    "TorchBeamSolution",
-    "TorchSolution",
-    "offloading",
-    "solve",
-    "solve_fair",
-]
+__all__ = ["offloading", "solve", "solve_fair"]

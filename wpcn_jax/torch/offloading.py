@@ -1,33 +1,24 @@
 """Wireless powered computing on tensors."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from wpcn_jax import offloading
 from wpcn_jax.offloading.entry import MOST_STEPS, checked_modes
 from wpcn_jax.torch.autograd import are_plain
-from wpcn_jax.torch.bridge import Function, call
+from wpcn_jax.torch.network import Function, call, result_type
 
-__all__ = ["TorchSolution", "allocate", "solve"]
+__all__ = ["allocate", "solve"]
 
 
-class TorchSolution(NamedTuple):
-    """A `wpcn_jax.offloading.Solution` as tensors, with the same fields, shapes and units.
-
-    `rate`, `tau0` and `tau` are differentiable.
-    """
-
-    rate: torch.Tensor
-    tau0: torch.Tensor
-    tau: torch.Tensor
-    mode: torch.Tensor
-    gap: torch.Tensor
-    status: torch.Tensor
+TorchSolution = result_type(
+    "TorchOffloadingSolution", "rate", "tau0", "tau", "mode", "gap", "status"
+)
 
 
 @torch.compiler.disable
-def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> TorchSolution:
+def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> Any:
     """Find the best time shares for given modes.
 
     Args:
@@ -36,7 +27,7 @@ def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> TorchSolution:
         **fields: The keyword arguments of `wpcn_jax.offloading.Problem`, as tensors or numbers.
 
     Returns:
-        The solution's fields as tensors.
+        The solution's fields as tensors. `rate`, `tau0` and `tau` are differentiable.
     """
     mode = torch.as_tensor(mode).detach().float()
     if isinstance(gains, torch.Tensor) and gains.ndim == 2 and are_plain([mode]):
@@ -47,7 +38,7 @@ def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> TorchSolution:
 
 
 @torch.compiler.disable
-def solve(gains: torch.Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) -> TorchSolution:
+def solve(gains: torch.Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) -> Any:
     """Find the best modes and their time shares.
 
     Args:
@@ -56,7 +47,7 @@ def solve(gains: torch.Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) ->
         **fields: The keyword arguments of `wpcn_jax.offloading.Problem`, as tensors or numbers.
 
     Returns:
-        The solution's fields as tensors.
+        The solution's fields as tensors. `rate`, `tau0` and `tau` are differentiable.
     """
     function = Function(offloading.solve, offloading.Problem, TorchSolution, (max_steps,))
     return call(function, gains, fields)

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
+from wpcn_jax.core.fields import declare, fields_of
+
 Decimal = Literal["point", "comma"]
 Layout = Literal["epochs-by-nodes", "nodes-by-epochs", "transposed"]
 
@@ -16,6 +18,11 @@ class Unclear(ValueError):
         self.option = option
 
 
+def option(label: str, kind: Any, **facts: Any) -> Any:
+    """The declaration of a reader's option."""
+    return declare(label, kind=kind, default=None, **facts)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Where the numbers are in a file. `read_channel_file` describes the first six.
@@ -26,24 +33,25 @@ class Options:
         in_study: Whether messages name the keys of a study in place of flags.
     """
 
-    variable: str | None = None
-    columns: str | Sequence[str | int] | None = None
-    rows: str | Mapping[str | int, Any] | None = None
-    header: bool | None = None
-    decimal: Decimal | None = None
-    layout: Layout | None = None
+    variable: str | None = option("The array or sheet: data.h, or H{2} in a cell", str)
+    columns: str | Sequence[str | int] | None = option(
+        "By name or position from 1: h1,h2 or 2-4", list
+    )
+    rows: str | Mapping[str | int, Any] | None = option(
+        "Only those with this value: Freq=900", dict
+    )
+    header: bool | None = option("Whether a first row of numbers is a header", bool)
+    decimal: Decimal | None = option("The decimal mark, if unclear", get_args(Decimal))
+    layout: Layout | None = option("Which way the table runs", get_args(Layout))
 
     if_unclear: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     prefix: str = ""
     in_study: bool = False
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            # The words of a field whose type is `Literal[...] | None`.
-            choices = get_args(next(iter(get_args(field.type)), None))
-            if value is not None and choices and value not in choices:
-                raise ValueError(f"{field.name} is {value!r}. Give one of {choices}.")
+        for name, field in fields_of(type(self)).items():
+            if isinstance(field.kind, tuple) and getattr(self, name) not in (None, *field.kind):
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Give one of {field.kind}.")
 
     @property
     def column_list(self) -> list[str]:

@@ -10,9 +10,9 @@ from typing import Any
 from wpcn_jax.io.files import check_size
 from wpcn_jax.io.formats.cells import Uncalculated, trimmed
 from wpcn_jax.io.formats.grid import Grid, sheet_of_grid
-from wpcn_jax.io.formats.lines import is_comment, with_plain_signs
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.formats.sheet import Sheet
+from wpcn_jax.io.formats.text import is_comment, with_plain_signs
 
 MOST_WORKBOOK_BYTES = 2**28
 """Decompressed. Lower than for other formats, because XML is slow to read."""

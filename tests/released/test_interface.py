@@ -1,0 +1,81 @@
+"""What the manual of each release promised: its names and arguments, its draws and its files.
+
+`interface.json` and `points.json` were written at c5ecd73, and each folder of `allocations/` at
+the commit that is its name. None of them may change.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import wpcn_jax as wpcn
+from docs.site.reference import lookup
+
+HERE = Path(__file__).parent
+INTERFACE, POINTS = (
+    json.loads((HERE / f"{name}.json").read_text()) for name in ("interface", "points")
+)
+
+
+def arguments_of(function):
+    """The positional names in order, and the default of each name as text."""
+    parameters = inspect.signature(function).parameters.values()
+    named = [
+        each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
+    positional = [each.name for each in named if each.kind is not each.KEYWORD_ONLY]
+    return positional, {
+        each.name: None if each.default is each.empty else repr(each.default) for each in named
+    }
+
+
+@pytest.mark.parametrize("path", INTERFACE["functions"])
+def test_a_released_call_still_binds(path):
+    if path.startswith("wpcn_jax.torch"):
+        pytest.importorskip("torch", reason="needs the torch extra")
+    found = lookup(path)
+    if released := INTERFACE["functions"][path]:
+        positional, defaults = arguments_of(found)
+        assert positional[: len(released[0])] == released[0]
+        assert released[1].items() <= defaults.items()
+        assert None not in [defaults[name] for name in defaults.keys() - released[1].keys()]
+
+
+@pytest.mark.parametrize("name", INTERFACE["flags"])
+def test_a_released_flag_is_still_taken(name, command):
+    for flag in INTERFACE["flags"][name]:
+        assert "No such option" not in command(name, flag, "1", "--help").err, flag
+    assert "No such option" in command(name, "--no-flag-of-ours", "--help").err
+
+
+def test_a_released_column_is_still_written():
+    (result,) = wpcn.sweep(POINTS[0]["study"])
+    assert set(INTERFACE["columns"]) <= result.row().keys()
+
+
+@pytest.mark.parametrize("case", POINTS, ids=lambda case: case["about"])
+def test_stored_points_keep_their_names(case):
+    assert [point.name for point in wpcn.Study.from_dict(case["study"]).points] == case["names"]
+
+
+@pytest.mark.parametrize("case", INTERFACE["draws"], ids=lambda case: case["fading"])
+def test_a_seed_keeps_its_draws(case):
+    drawn = getattr(wpcn.channels, case["fading"])(jax.random.key(5), **case["arguments"])
+    np.testing.assert_allclose([np.real(drawn), np.imag(drawn)], case["parts"], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("allocations/*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
+)
+def test_a_stored_allocation_opens_whole(path):
+    expected = {"power": [5, 0], "tau0": [0.25, 0], "tau": [[0.5, 0.25], [0.375, 0.625]]}
+    expected |= {
+        "beam": {"beam": [[0.6, 0.8j], [1, 0]]},
+        "spent": {"spent": [[1e-6, 2e-6], [0, 3e-6]]},
+    }.get(path.stem, {})
+    found = wpcn.io.read_allocation(path)
+    assert {name: values.tolist() for name, values in vars(found).items()} == expected

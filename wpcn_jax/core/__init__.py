@@ -1,0 +1,1 @@
+"""What a problem, an allocation and a result are. Nothing here knows a solver or a model."""

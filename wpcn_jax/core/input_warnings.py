@@ -1,0 +1,97 @@
+"""Warnings about input that is valid, but probably not what was meant."""
+
+import contextlib
+import contextvars
+import enum
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from wpcn_jax.core.fields import on_host_if_cheap
+from wpcn_jax.numerics.arrays import is_traced
+
+LEAST_NORMALISED_NOISE = 1e-6
+"""In watts. No receiver is this noisy, so the gains are then relative too."""
+
+_SAMPLE_EPOCHS = 256
+
+
+class InputWarning(UserWarning):
+    """The input is valid, but probably not what was meant. Filter it if it is."""
+
+
+class WarningKind(enum.Enum):
+    """What a warning is about."""
+
+    TRANSPOSED = enum.auto()
+    GAINS_ABOVE_ONE = enum.auto()
+    HARVESTER_RANGE = enum.auto()
+    SHORT_DISTANCE = enum.auto()
+    OUTLIER = enum.auto()
+    NOISY_CURVE = enum.auto()
+    UNREACHABLE = enum.auto()
+
+
+_IGNORED = contextvars.ContextVar[tuple[WarningKind, ...]]("ignored_warnings", default=())
+
+
+@contextlib.contextmanager
+def ignoring(*kinds: WarningKind) -> Iterator[None]:
+    """A block without these warnings, for a caller that has already settled them."""
+    before = _IGNORED.set((*_IGNORED.get(), *kinds))
+    try:
+        yield
+    finally:
+        _IGNORED.reset(before)
+
+
+def warn(kind: WarningKind, message: str) -> None:
+    """Give an `InputWarning` that points at the first caller outside this package."""
+    if kind in _IGNORED.get():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "wpcn_jax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def warn_of_shape(fields: Mapping[str, Any]) -> None:
+    if (gains := next(iter(fields.values()))).ndim != 2:
+        return
+    epochs, nodes = gains.shape
+    confirmed = any(value.ndim == 1 for value in fields.values())
+    if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
+        warn(
+            WarningKind.TRANSPOSED,
+            f"gains has shape {(epochs, nodes)}, which is read as {epochs} epochs of {nodes} "
+            "nodes. If each row is a node, give gains.T.",
+        )
+
+
+def warn_of_values(fields: Mapping[str, Any], new: set[str]) -> None:
+    for name in (next(iter(fields)), "uplink_gains"):
+        gains, noise = fields.get(name), fields["noise"]
+        known = gains is not None and not is_traced(gains) and not is_traced(noise)
+        if known and {name, "noise"} & new and getattr(gains, "is_fully_addressable", True):
+            with jax.ensure_compile_time_eval():
+                warn_of_gains(name, on_host_if_cheap(gains), float(noise))
+
+
+def warn_of_gains(name: str, gains: Any, noise: float) -> None:
+    """Warn of concrete gains that look like path losses. A few above 1 may be outliers."""
+    sample = np.abs(sample_of_epochs(gains))
+    if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
+        warn(
+            WarningKind.GAINS_ABOVE_ONE,
+            f"{name} reaches {sample.max():g}, so more is received than was sent. Convert a path "
+            "loss in dB with 10 ** (-loss / 10), and a linear one with 1 / loss. If the gains "
+            f"are normalised, the noise of {noise:g} W should be too.",
+        )
+
+
+def sample_of_epochs(gains: Any) -> np.ndarray:
+    return np.asarray(on_host_if_cheap(gains)[:: max(len(gains) // _SAMPLE_EPOCHS, 1)])

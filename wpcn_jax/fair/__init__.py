@@ -1,0 +1,1 @@
+"""Alpha-fair allocations and guaranteed rates, by Newton's method on the node weights."""

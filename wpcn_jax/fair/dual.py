@@ -1,0 +1,284 @@
+"""The dual of the fair problem: a convex function of the prices on the rates and on energy.
+
+With V* the objective's dual power mean, V <= (weighted throughput - guaranteed worth) / V* at any
+prices. The best ones minimise
+
+    price budget + mean(time price) - guaranteed worth - log V*
+
+That function has a kink wherever an epoch is marginal. `softness` rounds the kinks: an epoch
+then uses the fraction 1 - exp(-time price / softness) of its full usage. As the softness falls,
+these fractions become the fair mix of the marginal epochs.
+
+An epoch may also have several fixed actions as options. They stand as copies of all the epochs, one
+after the other, and share their epoch by a soft maximum of their time prices.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wpcn_jax.core.coefficients import Coefficients
+from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.fair.objective import Fairness, Prices, Weights
+from wpcn_jax.kkt.response import Response, respond
+from wpcn_jax.kkt.thresholds import Epochs
+from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.kernels import computed_once
+from wpcn_jax.numerics.matrices import product
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+
+Terms = Float[Array, "nodes_and_one epochs"]
+"""The gradient of each epoch's time price, by the relative changes of the `Weights`."""
+WeightsMatrix = Float[Array, "nodes_and_one nodes_and_one"]
+
+_BARRIER = 0.01
+"""Keeps the prices above 0, with this strength relative to the softness."""
+
+
+class DualPoint(NamedTuple):
+    """The softened dual at some prices. Its derivatives are by their relative changes.
+
+    Attributes:
+        ratio: Each epoch's price of time over the width of the rounded kink.
+        used: The fraction of its full usage that it takes.
+        drift: The gradient's derivative by the logarithm of the softness.
+        gap: The softened allocation's gap in the fair objective.
+        bound: On V V*. It is below 0 if these epochs cannot give the guaranteed rates.
+    """
+
+    prices: Prices
+    softness: Scalar
+    response: Response
+    ratio: PerEpoch
+    used: PerEpoch
+    value: Scalar
+    gradient: Prices
+    hessian: Float[Array, "prices prices"]
+    drift: Prices
+    gap: Scalar
+    bound: Scalar
+
+    def size_of(self, move: Prices) -> Scalar:
+        """A move's largest change. A price that the dual hardly feels counts for that much less."""
+        curvature = jnp.diag(self.hessian)
+        return (jnp.abs(move) * jnp.sqrt(curvature / curvature.max())).max()
+
+
+def weighted(model: Coefficients, weights: Weights) -> tuple[Coefficients, Scalar]:
+    """The weighted problem, and its price of energy, in its own units."""
+    scaled = quotient_or_zero(weights, jax.lax.stop_gradient(weights[:-1]).max())
+    return model.replace(node_weights=scaled[:-1]), scaled[-1]
+
+
+def weighted_epochs(base: Epochs, weights: Weights) -> tuple[Epochs, Scalar]:
+    model, price = weighted(base.model, weights)
+    return base.reweighted(model.node_weights), price
+
+
+def evaluate(
+    base: Epochs,
+    options: int,
+    fairness: Fairness,
+    prices: Prices,
+    softness: Scalar,
+    start: Response,
+) -> DualPoint:
+    weights = fairness.weights(prices)
+    epochs, price = weighted_epochs(base, weights)
+    model = epochs.model
+    response = respond(epochs, price, start).with_silent_at_threshold(epochs)
+    terms, width = _terms(epochs, response, weights), kink_width(model, softness)
+    ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
+    unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)
+    choice = _SoftChoice.of(model, options, terms * fraction[None], ratio, fraction)
+    used = choice.odds * fraction
+
+    totals = model.mean(terms * used[None])
+    stiffness = jnp.where(ratio > 0, choice.odds * unused / width, 0)
+    hessian = _curvature(epochs, response, terms, weights, used, stiffness) + choice.spread / width
+    drift = choice.drift - model.mean(terms * (choice.odds * ratio * unused)[None])
+
+    def others(change: Prices) -> Scalar:
+        return other_terms(model, fairness, prices * (1 + change), softness)
+
+    unchanged, allowed = jnp.zeros_like(prices), fairness.allowed_changes
+    value, gradient = jax.value_and_grad(others)(unchanged)
+    parts = jax.jacfwd(lambda change: fairness.weights(prices * (1 + change)))(unchanged)
+    parts = quotient_or_zero(parts, weights[:, None])
+    hessian = product(parts.T, hessian, parts) + jax.hessian(others)(unchanged)
+
+    keep = model.affordable(-totals[-1] / weights[-1])
+    throughputs = keep * quotient_or_zero(totals[:-1], weights[:-1])
+    most = weights[-1] * model.budget + width * choice.most - fairness.guaranteed_worth(prices)
+    log_bound = jnp.log(most) - fairness.log_dual(prices)
+    gap = -jnp.expm1(fairness.log_value(throughputs) - log_bound)
+    return DualPoint(
+        prices=prices,
+        softness=softness,
+        response=response,
+        ratio=ratio,
+        used=used / options,
+        value=value + width * choice.value,
+        gradient=product(allowed, gradient + product(totals, parts)),
+        hessian=restricted(hessian, allowed),
+        drift=product(allowed, product(drift, parts) - _BARRIER * softness),
+        gap=jnp.maximum(gap, fairness.shortfall(throughputs)),
+        bound=most,
+    )
+
+
+def other_terms(
+    model: Coefficients, fairness: Fairness, prices: Prices, softness: Scalar
+) -> Scalar:
+    """The softened dual without the epochs' time prices."""
+    # A node that has more than it needs would else get a weight so tiny that its SNR is noise.
+    strength = _BARRIER * softness + 0.3 * least_softness(softness)
+    walls = strength * jnp.log(jnp.where(fairness.priced, prices, 1)).sum()
+    owed = fairness.with_margin().guaranteed_worth(prices)
+    return prices[-1] * model.budget - owed - fairness.log_dual(prices) - walls
+
+
+def restricted(matrix: Array, allowed: Array) -> Array:
+    """A Hessian whose Newton step makes only the changes that the projection `allowed` keeps."""
+    barred = jnp.eye(len(allowed), dtype=allowed.dtype) - allowed
+    matrix = product(allowed, matrix, allowed)
+    # At the matrix's own scale, or else rounding would lose it.
+    return matrix + barred * jnp.maximum(jnp.diag(matrix).max(), 1)
+
+
+def least_softness(like: Scalar) -> float:
+    """The softness below which rounding in the time price blurs the fractions more than it does."""
+    return 0.1 * epsilon(like) ** 0.5
+
+
+def kink_width(model: Coefficients, softness: Scalar) -> Scalar:
+    return quotient_or_zero(softness, jnp.minimum(model.budget, 1))
+
+
+def fractions_after(base: Epochs, fairness: Fairness, point: DualPoint, move: Prices) -> PerEpoch:
+    """How much of its full usage each epoch takes after a last, tiny move, within the budget.
+
+    The move is too small to show in the prices themselves, but a marginal epoch feels it.
+    """
+    epochs, _ = weighted_epochs(base, fairness.weights(point.prices))
+    move = jnp.where(point.size_of(move) < point.softness, move, 0)
+    shift = sum_nodes(_terms(epochs, point.response, fairness.weights(point.prices * move)))
+    ratio = point.ratio + shift / kink_width(epochs.model, point.softness)
+    fraction = -jnp.expm1(-jnp.maximum(ratio, 0))
+    energy, _ = _usage(epochs, point.response)
+    return fraction * epochs.model.affordable(epochs.model.mean(fraction * energy))
+
+
+class _SoftChoice(NamedTuple):
+    """The soft maximum over each epoch's options, in units of the kink's width.
+
+    Attributes:
+        odds: Each option's share of its epoch, times the number of options.
+        most: The mean of the hard maximum.
+        spread, drift: What the choice adds to the Hessian and to the drift.
+    """
+
+    odds: PerEpoch | float
+    value: Scalar
+    most: Scalar
+    spread: WeightsMatrix | float
+    drift: Weights | float
+
+    @classmethod
+    def of(
+        cls, model: Coefficients, options: int, terms: Terms, ratio: PerEpoch, fraction: PerEpoch
+    ) -> "_SoftChoice":
+        if options == 1:
+            return cls(1.0, model.mean(ratio - fraction), model.mean(ratio), 0.0, 0.0)
+
+        def over_options(reduce: Callable[[Array], Array], values: Array) -> Array:
+            return jnp.tile(reduce(jnp.stack(jnp.split(values, options, axis=-1))), options)
+
+        def mean(values: Array) -> Array:
+            return over_options(lambda stacked: sum_nodes(stacked) / options, values)
+
+        best = over_options(max_nodes, ratio - fraction)
+        odds = jnp.exp(ratio - fraction - best)
+        value, odds = best + jnp.log(mean(odds)), computed_once(odds / mean(odds))
+        deviation = terms - mean(terms * odds[None])
+        sharpening = odds * (ratio * fraction - mean(odds * ratio * fraction))
+        return cls(
+            odds=odds,
+            value=model.mean(value),
+            most=model.mean(over_options(max_nodes, ratio)),
+            spread=product(deviation * (odds * model.probability)[None], deviation.T),
+            drift=-model.mean(deviation * sharpening[None]),
+        )
+
+
+def _usage(epochs: Epochs, response: Response) -> tuple[PerEpoch, PerLink]:
+    """Each epoch's energy and shares, with 0 in a silent one."""
+    active = epochs.is_active(response.price)
+    energy, tau = response.energy(epochs), response.tau(epochs)
+    return jnp.where(active, energy, 0), jnp.where(active[None], tau, 0)
+
+
+def _terms(epochs: Epochs, response: Response, weights: Weights) -> Terms:
+    energy, tau = _usage(epochs, response)
+    return usage_of(tau * response.point.log_snr, energy) * weights[:, None]
+
+
+def usage_of(rates: PerLink, energy: PerEpoch) -> Terms:
+    """Each epoch's rates and minus its energy. Times the `Weights`, they sum to its time price."""
+    return jnp.concatenate([rates, -energy[None]])
+
+
+def _curvature(
+    epochs: Epochs,
+    response: Response,
+    terms: Terms,
+    weights: Weights,
+    used: PerEpoch,
+    stiffness: PerEpoch,
+) -> WeightsMatrix:
+    """The weighted solver's second derivatives, with those of the rounded kinks.
+
+    A node's u moves by (change of time price - its weight's change times its time value) over
+    the slope of its time value. The Hessian is the sum of the squares of these moves.
+    """
+    model, divisors = epochs.model, epochs.weights * weights[:-1].max()
+    point, (_, tau) = response.point, _usage(epochs, response)
+    inverse_slope = (1 + point.snr) / epochs.consumption(point)
+    compliance = used[None] * tau * inverse_slope * inverse_slope / divisors
+    own = jnp.pad(divisors * point.time_value(model.circuit_cost), ((0, 1), (0, 0)))
+    coupling = jnp.pad(compliance, ((0, 1), (0, 0))) * own
+    left = terms * ((sum_nodes(compliance) + stiffness) / 2)[None] - coupling
+    half = product(left * jnp.reshape(model.probability, (1, -1)), terms.T)
+    if epochs.has_choice:
+        half += _curvature_of_actions(epochs, response, terms, weights, used) / 2
+    return half + half.T + jnp.diag(model.mean(coupling * own))
+
+
+def _curvature_of_actions(
+    epochs: Epochs, response: Response, terms: Terms, weights: Weights, used: PerEpoch
+) -> WeightsMatrix:
+    """What the best actions add, as they follow the nodes' energy values and the price."""
+    charging, point = epochs.charging, response.point
+    per_consumption = jnp.where(used[None] > 0, 1 / epochs.consumption(point), 0)
+    own = weights[:-1, None] * point.log_snr
+
+    def effect(values: PerLink, price: Scalar) -> tuple[PerLink, PerEpoch]:
+        action = charging.following(response.action, values, price)
+        return charging.gain(action), jnp.zeros_like(used) + charging.power_fraction(action)
+
+    _, follow = jax.linearize(effect, weights[:-1, None] * point.energy_value, weights[-1])
+
+    def row(given: tuple[Weights, PerEpoch]) -> Weights:
+        change, time_price = given
+        values = (change[:-1, None] * own - time_price[None]) * per_consumption
+        gain, power = follow(values, change[-1] * weights[-1])
+        airtime = gain * per_consumption
+        moved = usage_of(airtime * point.log_snr, power) * weights[:, None]
+        return epochs.model.mean(
+            (moved - terms * sum_nodes(airtime)[None]) * (used * response.tau0)[None]
+        )
+
+    return jax.lax.map(row, (jnp.eye(len(weights), dtype=used.dtype), terms))

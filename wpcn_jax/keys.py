@@ -1,0 +1,269 @@
+"""The settings of studies and commands: where each stands, when it applies, and how it is typed.
+
+Those of a model, a scheme, a fading, a harvester or a reader come from its own declarations.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from wpcn_jax.channels.fadings import FADINGS, fading_from
+from wpcn_jax.channels.gains import PARAMETERS
+from wpcn_jax.core.fields import ABOVE_ZERO, ANY_NUMBER, BY_NODE, Field, fields_of
+from wpcn_jax.core.models import Model
+from wpcn_jax.core.problem import GAINS, BaseProblem, Problem
+from wpcn_jax.io.channels import GainsFile
+from wpcn_jax.io.columns import conditions_in
+from wpcn_jax.io.files import printable
+from wpcn_jax.io.harvesters import CurveFile
+from wpcn_jax.io.table import FileKind
+from wpcn_jax.io.traces import ArrivalsFile
+from wpcn_jax.io.units import as_word, parser_of, unit_of
+from wpcn_jax.models.harvesters.built_in import HARVESTERS, harvester_from
+from wpcn_jax.schemes.catalogue import OPTIMUM, RESERVED_NAMES, SCHEMES, scheme_from
+
+MOST_NODES = 256
+MOST_ARRAY_LINKS = 1024
+"""Nodes times antennas."""
+
+_TOP = {
+    "seed": Field("Seed", kind=int, range=f"[0, {2**32 - 1}]", default=0),
+    "epochs": Field("Epochs", kind=int, range="[1, 1e12]"),
+    "topologies": Field("Topologies", kind=int, range="[1, 1e6]", default=1),
+}
+_DRAWING = {
+    "model": Field("Fading", kind=str, default="rayleigh"),
+    "path_loss_db": PARAMETERS["path_loss_db"].but(range="[0, 300]"),
+    "distance": Field("Distance", unit="m", axes=BY_NODE, range=ABOVE_ZERO, default=None),
+    "path_loss_exponent": Field("Path-loss exponent", "Exponent", range=ABOVE_ZERO, default=None),
+    "reference_loss_db": Field("Path loss at 1 m", "Loss at 1 m", "dB", (), ANY_NUMBER, None),
+    "shadowing_db": PARAMETERS["shadowing_db"].but(range="[0, 50]"),
+    "reciprocal": Field("Reciprocal", kind=bool, default=True),
+    "placement": Field("Placement", kind=("disc",), default=None),
+    "radius": Field("Radius of the disc", "Radius", "m", range=ABOVE_ZERO),
+    "min_distance": Field("Least distance", unit="m", range=ABOVE_ZERO, default=1.0),
+    "antennas": Field(
+        "Number of antennas", "$N$", kind=int, range=f"[1, {MOST_ARRAY_LINKS}]", default=None
+    ),
+    "angle_deg": PARAMETERS["angle_deg"].but(range="[-360, 360]"),
+}
+_NETWORK = {
+    "scheme": Field("Scheme", kind=str, default=OPTIMUM),
+    "nodes": Field("Number of nodes", "$K$", kind=int, range=f"[1, {MOST_NODES}]"),
+    "peak_ratio": Field(
+        r"Peak ratio $P_\mathrm{max}/P_\mathrm{avg}$", "Peak ratio", range=ABOVE_ZERO, default=None
+    ),
+    "outage_rate": Field(
+        "Target rate",
+        "Target",
+        "bit/symbol",
+        range=ABOVE_ZERO,
+        default=None,
+        hint="It adds the outage.",
+    ),
+    "bandwidth": Field(
+        "Bandwidth", unit="Hz", range="(0, 1e15)", default=None, hint="It adds bit/s and bit/J."
+    ),
+}
+_IN_A_STUDY: dict[str, dict[str, Any]] = {
+    "p_max": {"default": None},
+    "circuit_power": {"default": (0.0,)},
+    "efficiency": {"default": (1.0,)},
+    "node_weights": {"default": (1.0,)},
+    "harvester": {"default": "linear", "kind": str},
+}
+"""How a study's keys differ from a problem's fields. The defaults are left out of points' names."""
+
+
+class Choices(NamedTuple):
+    """The values that a key chooses by name. Their fields are keys too.
+
+    Attributes:
+        table: That of the user's own code, as in [schemes.NAME].
+        kinds: Ours. None is the absence of one.
+        of_user: Makes one from its name in messages, the user's object and its parameters.
+        reserved: How many of our names a user's may not take. None is all.
+        of_file: The one whose fields a file may give.
+    """
+
+    table: str
+    kinds: Mapping[str, Any]
+    of_user: Callable[[str, Any, Mapping[str, Any]], Any]
+    reserved: int | None = None
+    of_file: str | None = None
+
+
+CHOICES = {
+    "scheme": Choices("schemes", SCHEMES, scheme_from, len(RESERVED_NAMES)),
+    "model": Choices("fadings", FADINGS, fading_from),
+    "harvester": Choices(
+        "harvesters", {"linear": None} | HARVESTERS, harvester_from, of_file="measured"
+    ),
+}
+
+USER_TABLES = {**{choices.table: key for key, choices in CHOICES.items()}, "measures": None}
+"""The tables of the user's own code, and the key that chooses among them."""
+
+FILES: dict[str, FileKind] = {
+    kind.prefix[:-1] or "gains": kind for kind in (GainsFile(), CurveFile(), ArrivalsFile())
+}
+"""By the field that each gives."""
+
+
+class Setting(NamedTuple):
+    """A key of a study.
+
+    Attributes:
+        table: Where it stands: "channel", "network", "top", or "" if the library fills it in.
+        chooser: A key that decides whether it applies: only where that is one of `choices`.
+        is_needed: Whether it must be given wherever it applies.
+        model: The one model that has it, if not all do.
+    """
+
+    field: Field
+    table: str
+    chooser: str | None = None
+    choices: tuple[str, ...] = ()
+    is_needed: bool = False
+    model: Model | None = None
+
+    @property
+    def default(self) -> Any:
+        return None if self.field.is_required else self.field.default
+
+    @property
+    def home(self) -> str:
+        """Where it belongs, for a message."""
+        is_top = self.table == "top"
+        return "at the top, above the first table" if is_top else f"in [{self.table}] or [grid]"
+
+    def applies(self, settings: Mapping[str, Any]) -> bool:
+        return (
+            not self.chooser
+            or settings.get(self.chooser, all_settings()[self.chooser].default) in self.choices
+        )
+
+
+def all_settings() -> Mapping[str, Setting]:
+    return _settings_of(*Model)
+
+
+@functools.cache
+def _settings_of(*models: Model) -> dict[str, Setting]:
+    shared = {
+        name: field.but(**_IN_A_STUDY.get(name, {}))
+        for name, field in typed_fields(Problem).items()
+    }
+    tables = {"top": _TOP, "network": _NETWORK | shared, "channel": _DRAWING}
+    found = {
+        name: Setting(field, table, is_needed=field.is_required)
+        for table, fields in tables.items()
+        for name, field in fields.items()
+    }
+    for name in ("radius", "min_distance", "topologies"):
+        found[name] = found[name]._replace(chooser="placement", choices=("disc",))
+    for model in models:
+        for name, field in typed_fields(model.problem).items():
+            own = Setting(
+                field.but(default=None), "network", is_needed=field.is_required, model=model
+            )
+            found.setdefault(name, own)
+    for key, choices in CHOICES.items():
+        for choice, kind in choices.kinds.items():
+            for name, field in fields_of(kind).items() if kind else ():
+                first = Setting(
+                    field.but(default=None), found[key].table, key, (), field.is_required
+                )
+                known = found.get(name, first)
+                found[name] = known._replace(choices=(*known.choices, choice))
+    for name, file in FILES.items():
+        like = found.get(name, Setting(GAINS, "channel"))
+        if name in CHOICES:
+            like = like._replace(chooser=name, choices=(str(CHOICES[name].of_file),))
+        found |= {key: like._replace(field=field) for key, field in file.keys.items()}
+        if file.is_hashed:
+            found[file.hash_key] = Setting(Field("Hash", kind=str, default=None), "")
+    return found
+
+
+def typed_fields(problem: type[BaseProblem]) -> dict[str, Field]:
+    """The fields of a problem that can be typed: all but its tables."""
+    fields = problem.FIELDS.items()
+    return {name: f for name, f in fields if f.may_be_scalar or "epochs" not in f.axes}
+
+
+def field_of(key: str) -> Field:
+    """A setting's declaration. Any other name, such as a user's parameter, gets a plain one."""
+    if key in all_settings():
+        return all_settings()[key].field
+    if key == "tau0":
+        return Field("Charging share", r"$\tau_0$")
+    return Field(printable(key).replace("$", r"\$").replace("_", " ").capitalize())
+
+
+def keys_where(**facts: Any) -> list[str]:
+    """The keys whose `Setting` has these attributes."""
+    settings = all_settings().items()
+    return [key for key, each in settings if all(getattr(each, n) == v for n, v in facts.items())]
+
+
+def drawing_keys() -> list[str]:
+    """The keys that say how gains are drawn, where no file gives them."""
+    return [key for key in keys_where(table="channel") if key not in FILES["gains"].keys]
+
+
+def as_key(name: Any) -> str:
+    """A key in any case, with spaces or dashes, as `path_loss_db`."""
+    return "_".join(str(name).lower().replace("-", " ").split())
+
+
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+def typed_value(field: Field, value: Any) -> Any:
+    """A value as people type it, in SI units. One for each node or point is a tuple.
+
+    Raises:
+        ValueError: With the reason alone.
+    """
+    items = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if field.kind is dict:  # One text, so that a point can be hashed and shown in a legend.
+        return ";".join(f"{column}={wanted}" for column, wanted in conditions_in(value).items())
+    if any(isinstance(item, Mapping) for item in items):
+        raise ValueError("a range belongs in [grid], and not inside a list")
+    if field.kind is list:
+        names = tuple(map(str.strip, value.split(","))) if isinstance(value, str) else items
+        return tuple(
+            n if isinstance(n, str) else _number(_TOP["epochs"].but(range=ANY_NUMBER), n)
+            for n in names
+        )
+    if field.axes not in ((), ("epochs",)):
+        if not items:
+            raise ValueError("the list is empty")
+        return tuple(_number(field, item) for item in items)
+    if isinstance(value, list | tuple):
+        raise ValueError("it takes one value here. To sweep over several, list them in [grid]")
+    if field.kind is str and not isinstance(value, str):
+        raise ValueError("it should be text in quotes")
+    if field.kind is bool or isinstance(field.kind, tuple):
+        words = _TRUTHS if field.kind is bool else {word: word for word in field.kind}
+        if as_word(str(value)) not in words:
+            raise ValueError(f"it should be one of {', '.join(map(repr, words))}")
+        return words[as_word(str(value))]
+    return value if field.kind is str else _number(field, value)
+
+
+def _number(field: Field, given: Any) -> float:
+    value = given
+    if isinstance(given, str):
+        value = math.inf if as_word(given) in ("inf", "infinity") else parser_of(field)(given)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    field = field.but(range=ABOVE_ZERO) if field.weighs_epochs else field
+    if is_number and field.accepts(value) and (field.kind is not int or value % 1 == 0):
+        return field.kind(value)
+    if is_number and value < 0 and field.unit == "W" and not unit_of(given):
+        raise ValueError(f"no power in watts is negative. For dBm, write {value:g}dBm.")
+    raise ValueError(f"it should be {field.allowed}. {field.hint}".strip())

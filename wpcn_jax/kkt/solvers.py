@@ -1,0 +1,253 @@
+"""The solvers of the optimality conditions: one loop for the responses and the price together.
+
+Where each epoch has a choice, the price is searched with the best actions. If one jumps, no price
+may spend the budget, and the search ends on a bracket. Then some epochs take the action of its low
+end and the others that of its high end, so that the budget falls within one epoch's jump.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from wpcn_jax.core.coefficients import Coefficients
+from wpcn_jax.core.duality import OperatingPoint
+from wpcn_jax.core.fields import PerEpoch, PerLink
+from wpcn_jax.core.models import EVERY_MODEL
+from wpcn_jax.core.solution import gap_tolerance
+from wpcn_jax.kkt.charging import Action, Choice, between_unless_dip
+from wpcn_jax.kkt.demand import Spending, demand_of, shares_within_budget
+from wpcn_jax.kkt.optimum import Candidate, Solver
+from wpcn_jax.kkt.response import Response, first_price, first_response, improve
+from wpcn_jax.kkt.thresholds import Epochs
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop
+from wpcn_jax.numerics.precision import quotient_or_zero, resolution
+from wpcn_jax.numerics.search import Demand, Proposal, Search, bisection, newton, secant
+
+_NEAR = 1 / 8
+
+
+class _State(NamedTuple):
+    """The search, and the latest response with its demand."""
+
+    search: Search
+    response: Response
+    demand: Demand
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _KKTSolver(Solver):
+    _propose: ClassVar[Proposal]
+    _propose_among_actions: ClassVar[Proposal]
+
+    def find(self, model: Coefficients) -> Candidate:
+        epochs = Epochs.of(model)
+        if not epochs.action_may_jump:
+            return self._find_smooth(epochs, first_price(epochs))
+        propose = type(self)._propose_among_actions
+        return find_with_choice(epochs, propose, self._unfinished, self._find_smooth)
+
+    def _find_smooth(
+        self, epochs: Epochs, guess: Scalar, start: OperatingPoint | None = None
+    ) -> Candidate:
+        search, response, demand = self._search(epochs, guess, start)
+        response = response.formed_again(epochs)
+        shares = shares_within_budget(epochs, response, demand)
+        # Giving up flexible energy answers a price up to this one.
+        price = response.price * (1 + resolution(response.price))
+        response = response._replace(price=price).with_silent_at_threshold(epochs)
+        return Candidate.of(epochs, response, shares, search.steps, search.done)
+
+    def _search(self, epochs: Epochs, guess: Scalar, point: OperatingPoint | None) -> _State:
+        def advance(state: _State) -> _State:
+            # One step per pass: the response carries over, and converges as the price does.
+            response = improve(epochs, state.response, state.search.trial)
+            spending = Spending.of(epochs, response)
+            if epochs.model.structure.has_circuit_power:
+                search, demand = self._among_jumps(epochs, spending, state.search)
+                return _State(search, response, demand)
+            demand = spending.demand(epochs)
+            return _State(state.search.observe(demand, type(self)._propose), response, demand)
+
+        search = Search.start(epochs.model.budget, epochs.threshold.max(), guess)
+        start = _State(search, first_response(epochs, search.trial, point), search.high.demand)
+        return while_loop(lambda state: self._unfinished(state.search), advance, start)
+
+    def _among_jumps(
+        self, epochs: Epochs, spending: Spending, search: Search
+    ) -> tuple[Search, Demand]:
+        """The probe at the spending's price with its demand, and more while its slopes suffice.
+
+        A demand that jumps takes many probes, and these cost far less than a new response.
+        """
+
+        def probe(state: tuple[Search, Demand, Flag]) -> tuple[Search, Demand, Flag]:
+            before, first, _ = state
+            demand = spending.demand_near(epochs, before.trial)
+            after = before.observe(demand, type(self)._propose)
+            narrowed = (after.low.price > before.low.price) | (after.high.price < before.high.price)
+            near = jnp.abs(after.trial - spending.price) < _NEAR * spending.price
+            first = select(before.trial == spending.price, demand, first)
+            return after, first, narrowed & near & self._unfinished(after)
+
+        start = search, search.high.demand, jnp.asarray(True)
+        return while_loop(lambda state: state[2], probe, start)[:2]
+
+    def _unfinished(self, search: Search) -> Flag:
+        return ~search.done & (search.steps < min(self.max_steps, LARGEST_COUNT))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Newton(_KKTSolver):
+    """The KKT solution, with a bracketed Newton search for the multiplier. The fastest choice.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal. None is 1e-9 in float64 and 1e-4 in
+            float32. The search always runs to full precision. With batteries, where Newton's steps
+            follow an interior-point method, it is 1e-8 in float64.
+        max_steps: The cap on passes over the epochs.
+    """
+
+    models = EVERY_MODEL
+    _propose = newton
+    _propose_among_actions = secant
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Bisection(_KKTSolver):
+    """The KKT solution, with the paper's bisection for the multiplier. It is slower than `Newton`.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal, as for `Newton`.
+        max_steps: The cap on passes over the epochs.
+    """
+
+    _propose = _propose_among_actions = bisection
+
+
+_FEW_EPOCHS = 4096
+"""These are searched to full precision."""
+
+
+class _Chosen(NamedTuple):
+    """The actions, with the price and the SNRs that led to them.
+
+    It is `exact` unless one of a few epochs was rounded to one side of a jump.
+    """
+
+    action: Action
+    price: Scalar
+    point: OperatingPoint
+    exact: Flag
+    steps: Count
+    ended: Flag
+
+
+class _End(NamedTuple):
+    """What the epochs do at one end of the bracket. `tau0` is 0 in a silent one."""
+
+    action: Action
+    tau0: PerEpoch
+
+
+def find_with_choice(
+    epochs: Epochs,
+    propose: Proposal,
+    unfinished: Callable[[Search], Flag],
+    find_fixed: Callable[[Epochs, Scalar, OperatingPoint | None], Candidate],
+) -> Candidate:
+    """Choose each epoch's action, and then solve the problem that is left.
+
+    `find_fixed` solves epochs without a choice, from a price and any SNRs.
+    """
+    assert isinstance(epochs.charging, Choice)
+    chosen = _choose(epochs, propose, unfinished)
+
+    def with_action(action: Action) -> Candidate:
+        return find_fixed(epochs.fixed(action), chosen.price, chosen.point)
+
+    action, bound = epochs.charging.refined(epochs, chosen.action, chosen.exact, with_action)
+    found = with_action(action)._replace(action=action, bound=bound)
+    # If an epoch was rounded, the price has moved on, and the usual bound is best where it was.
+    is_proved = chosen.exact | (bound is not None)
+    price, point = select(is_proved, (found.price, found.point), (chosen.price, chosen.point))
+    return found._replace(
+        price=price, point=point, steps=found.steps + chosen.steps, ended=found.ended & chosen.ended
+    )
+
+
+def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Flag]) -> _Chosen:
+    model, charging = epochs.model, epochs.charging
+    assert isinstance(charging, Choice)
+    rough = model.epochs > _FEW_EPOCHS
+    negligible = gap_tolerance(model.budget, model.is_convex) / 300 if rough else 0
+
+    def advance(state: tuple[Search, Response, _End, _End]) -> tuple[Search, Response, _End, _End]:
+        search, response, low, high = state
+        price = search.trial
+        response = improve(epochs, response, price)
+        search = search.observe(demand_of(epochs, response), propose)
+        end = select(epochs.is_active(price), _End(response.action, response.tau0), silent)
+        low, high = (
+            select(probe.price == price, end, old)
+            for probe, old in ((search.low, low), (search.high, high))
+        )
+        return search, response, low, high
+
+    search = Search.start(model.budget, epochs.threshold.max(), first_price(epochs))
+    silent = _End(epochs.threshold_action, jnp.zeros_like(epochs.threshold))
+    start = search, first_response(epochs, search.trial), silent, silent
+    search, response, low, high = while_loop(
+        lambda state: unfinished(state[0]) & ~(_loss(state[0]) < negligible), advance, start
+    )
+    fraction = jnp.where(
+        search.loss_of_mix > _loss(search), search.fraction.round(), search.fraction
+    )
+    price = fraction * search.low.price + (1 - fraction) * search.high.price
+    point = response.with_silent_at_threshold(epochs).point
+    values = model.weights * point.energy_value
+    action, exact = _actions_within_budget(epochs, charging, low, high, fraction, values, price)
+    ended = search.done | (_loss(search) < negligible)
+    return _Chosen(action, price, point, exact | rough, search.steps, ended)
+
+
+def _loss(search: Search) -> Scalar:
+    """The loss from stopping here. An end that all but spends the budget needs no other end."""
+    misses = (
+        jnp.abs(end.demand.amount - search.budget) + end.demand.error
+        for end in (search.low, search.high)
+    )
+    return jnp.minimum(search.loss_of_mix, (10 * jnp.minimum(*misses) / search.budget) ** 2)
+
+
+def _actions_within_budget(
+    epochs: Epochs,
+    charging: Choice,
+    low: _End,
+    high: _End,
+    fraction: Scalar,
+    values: PerLink,
+    price: Scalar,
+) -> tuple[Action, Flag]:
+    """The actions that spend the budget, and whether no epoch had to be rounded to one end.
+
+    The first epochs take the low end, until they have this fraction of its extra energy.
+    """
+    spent = [end.tau0 * charging.power_fraction(end.action) for end in (low, high)]
+    # Where actions tie, an epoch may spend less at the low end. It then takes the high one.
+    signed = epochs.model.probability * (spent[0] - spent[1])
+    extra = jnp.maximum(signed, 0)
+    after = jnp.cumsum(extra)
+    part = jnp.clip(quotient_or_zero(fraction * signed.sum() - (after - extra), extra), 0, 1)
+    time = part * low.tau0
+    share = quotient_or_zero(time, time + (1 - part) * high.tau0)
+    # The epoch that is left over takes an action in between, unless the profit dips there.
+    middle, dips = between_unless_dip(charging, low.action, high.action, share, values, price)
+    divided = (share > 0) & (share < 1)
+    if epochs.model.epochs <= _FEW_EPOCHS:  # Here that one epoch's exact demand matters.
+        joined = charging.joined(low.action, high.action, share, values, price)
+        middle = charging.nearest(joined, jnp.where(divided[None], values, 0))
+    rounded = select((share == 1) | (part > 0.5), low.action, high.action)
+    return select(divided & ~dips, middle, rounded), ~(divided & dips).any()

@@ -1,1 +1,0 @@
-"""What the problem is. Nothing here knows a solver."""

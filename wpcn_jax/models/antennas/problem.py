@@ -1,0 +1,109 @@
+"""The problem of a base station with an array, and its allocation."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex
+
+from wpcn_jax.core.allocation import Allocation, Shares
+from wpcn_jax.core.fields import Table, as_array, declare
+from wpcn_jax.core.problem import GAINS, Problem
+from wpcn_jax.models.antennas.beams import Beams, in_phase, unit_beams
+from wpcn_jax.numerics.matrices import Planar
+from wpcn_jax.numerics.precision import quotient_or_zero
+
+
+class MultiAntennaProblem(Problem):
+    """A `Problem` whose base station has an array, and chooses an energy beam in each epoch.
+
+    With a beam `b` of unit norm, a node receives `power * abs(sum(channels * b))**2`. Nothing is
+    conjugated: if your model reads h^H b, the optimum is the same, with the conjugate beam.
+    The arguments that are not listed here are those of `Problem`.
+
+    Args:
+        channels: Complex downlink coefficients, `(epochs, nodes, antennas)`.
+        uplink_gains: Linear uplink power gains, `(epochs, nodes)`. None is maximum-ratio
+            combining: the sum of `abs(channels)**2` over the antennas.
+        harvester: It must be None. For fixed beams, use `along(beam).replace(harvester=...)`.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> channels = [[[1e-3, 1e-3j]]]
+        >>> problem = wpcn.MultiAntennaProblem(channels, p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> print(f"{problem.along([1, -1j]).gains[0, 0]:.1e}")
+        2.0e-06
+    """
+
+    channels: Complex[Array, "epochs nodes antennas"] = GAINS.but(
+        axes=("epochs", "nodes", "antennas"), kind=complex, hint="Drop epochs with missing values."
+    ).declared(kw_only=False)
+
+    @property
+    def gains(self) -> Table:  # type: ignore[override]
+        """Each node's power gain under the beam that is best for it alone, `(epochs, nodes)`."""
+        return (self.channels.real**2 + self.channels.imag**2).sum(axis=-1)
+
+    @property
+    def antennas(self) -> int:
+        """The number of antennas at the base station."""
+        return self.channels.shape[-1]
+
+    def along(self, beam: ArrayLike) -> Problem:
+        """The problem that is left once the beams are fixed.
+
+        Args:
+            beam: Complex weights of any norm, `(epochs, antennas)` or `(antennas,)`.
+
+        Returns:
+            A plain `Problem`, whose gains are those under these beams.
+        """
+        beam = beams_for(self, beam)
+        amplitudes = (self.channels * beam[:, None]).sum(axis=-1)
+        norm = (beam.real**2 + beam.imag**2).sum(axis=-1, keepdims=True)
+        fields = {name: getattr(self, name) for name in Problem.FIELDS if name != "gains"}
+        fields["uplink_gains"] = self.gains if self.uplink_gains is None else self.uplink_gains
+        return Problem(quotient_or_zero(amplitudes.real**2 + amplitudes.imag**2, norm), **fields)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BeamAllocation(Allocation):
+    """An `Allocation` with energy beams, for a `MultiAntennaProblem`.
+
+    There, a plain `Allocation` sends equal power in all directions.
+
+    Attributes:
+        beam: Complex, `(epochs, antennas)`. Ours have a norm of 1, and their first weight that is
+            not 0 is real and positive. In anyone's, the squared norm multiplies the power.
+    """
+
+    beam: Complex[Array, "epochs antennas"] = declare(
+        "beam",
+        axes=("epochs", "antennas"),
+        kind=complex,
+        hint="it is judged with equal power in all directions",
+    )
+
+    @staticmethod
+    def from_extra(extra: Beams) -> Array:
+        return in_phase(extra).T
+
+    def completed(self, problem: Problem, shares: Shares) -> Shares:
+        if not isinstance(problem, MultiAntennaProblem):
+            raise ValueError(
+                "The allocation has beams. Give the problem's channels and their axes."
+            )
+        weights = Planar.of(beams_for(problem, self.beam).T)
+        power_fraction = shares.power_fraction * weights.power().sum(axis=0)
+        return shares._replace(power_fraction=power_fraction, extra=unit_beams(weights).joined())
+
+
+def beams_for(problem: MultiAntennaProblem, beam: ArrayLike) -> Complex[Array, "epochs antennas"]:
+    shape, beam = (problem.epochs, problem.antennas), as_array("beam", beam)
+    if jnp.shape(beam) not in (shape, shape[1:]):
+        raise ValueError(
+            f"beam has shape {jnp.shape(beam)}. Give (epochs, antennas) = {shape}, or one beam."
+        )
+    return jnp.broadcast_to(jnp.asarray(beam, problem.channels.dtype), shape)

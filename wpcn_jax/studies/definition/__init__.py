@@ -1,1 +1,0 @@
-"""What a study is: its keys, its points, and the files and code that it names."""

@@ -1,0 +1,236 @@
+"""From a study's tables, or a command's flags, to points whose settings go together."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from wpcn_jax.channels.fadings import FADINGS, Fading
+from wpcn_jax.core.fields import FieldError
+from wpcn_jax.core.models import Model, needs, require
+from wpcn_jax.io.units import as_word
+from wpcn_jax.keys import (
+    CHOICES,
+    FILES,
+    MOST_ARRAY_LINKS,
+    MOST_NODES,
+    USER_TABLES,
+    all_settings,
+    drawing_keys,
+    field_of,
+    keys_where,
+    typed_value,
+)
+from wpcn_jax.studies import ranges
+from wpcn_jax.studies.data_files import DataFiles
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.user_tables import UserValue
+
+_OFF = "off"
+"""In place of the value that chooses a model, it drops all of that model's settings."""
+
+
+def fixed_and_grid(source: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The settings that all points share, and the values of the others."""
+    fixed = (
+        {k: source[k] for k in keys_where(table="top") if k in source}
+        | source["channel"]
+        | source["network"]
+    )
+    grid = {key: ranges.values_of(key, given) for key, given in source["grid"].items()}
+    for key, values in grid.items():
+        if key in fixed:
+            raise ValueError(f"{key} stands both in [grid] and outside it. Keep one.")
+        if not values:
+            raise ValueError(f"{key} in [grid] is an empty list. Give it a value.")
+    return fixed, grid
+
+
+def expand(
+    source: Mapping[str, Any], users: Sequence[UserValue], data_files: DataFiles
+) -> tuple[Point, ...]:
+    """Every combination, in the grid's order and without repeats."""
+    fixed, grid = fixed_and_grid(source)
+    given = grid | {key: [value] for key, value in fixed.items()}
+    ranges.check_size(math.prod(map(len, given.values())))
+    axes = [
+        [found for v in values for found in _typed(key, v, users)] for key, values in given.items()
+    ]
+    for heading in dict.fromkeys(value.heading for value in users):
+        values = [value for value in users if value.heading == heading]
+        if (key := USER_TABLES[values[0].table]) is None:  # Every point takes every measure.
+            axes.append([{heading: value} for value in values])
+        elif as_word(values[0].name) not in map(as_word, given.get(key, ())):
+            home = all_settings()[key].home
+            raise ValueError(f'{heading} is not used. Give {key} = "{values[0].name}" {home}.')
+    ranges.check_size(math.prod(map(len, axes)))
+    combinations = (dict(collections.ChainMap(*each)) for each in itertools.product(*axes))
+    points = tuple(dict.fromkeys(point_of(each, data_files) for each in combinations))
+    for key in given:
+        if not any((setting := all_settings()[key]).applies(vars(point)) for point in points):
+            needed = " or ".join(f'"{choice}"' for choice in setting.choices)
+            raise ValueError(
+                f"{key} has an effect only with {setting.chooser} = {needed}. Add or drop one."
+            )
+    return points
+
+
+def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, Any]]:
+    """The settings that one value stands for. A user's code has those of each combination."""
+    own, word = [value for value in users if USER_TABLES[value.table] == key], as_word(given)
+    if given is None:
+        return [{}]
+    if key in CHOICES and isinstance(given, str):
+        if values := [value for value in own if as_word(value.name) == word]:
+            return [{key: value} for value in values]
+        if word in CHOICES[key].kinds:
+            return [{key: word}]
+        names = dict.fromkeys([*CHOICES[key].kinds, *(value.name for value in own)])
+        raise ValueError(
+            f"{key} = {given!r} is refused: it should be one of {', '.join(map(repr, names))}. "
+            f"Your own needs a table [{CHOICES[key].table}.NAME] with its code."
+        )
+    if word == _OFF and any(model.key == key for model in Model):
+        return [{key: _OFF}]
+    is_text = key in FILES and isinstance(given, str)
+    try:
+        return [
+            (is_text and FILES[key].meaning_of(given, True))
+            or {key: typed_value(field_of(key), given)}
+        ]
+    except ValueError as error:
+        raise ValueError(f"{key} = {given!r} is refused: {str(error).rstrip('.')}.") from None
+
+
+def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
+    """The point with these values, without those that do not apply, and with what they imply."""
+    users = {key: value for key, value in combination.items() if isinstance(value, UserValue)}
+    known, off = (
+        all_settings(),
+        [model for model in Model if combination.get(model.key or "") == _OFF],
+    )
+    settings = {
+        key: users[key].name if key in users else value
+        for key, value in combination.items()
+        if key in known
+    }
+    for key, choices in CHOICES.items():
+        if choices.of_file and f"{key}_file" in settings:
+            settings.setdefault(key, choices.of_file)
+    settings = {
+        key: value
+        for key, value in settings.items()
+        if known[key].applies(settings)
+        and known[key].model not in off
+        and (key, value) not in [(m.key, _OFF) for m in off]
+    }
+    _check_keys(settings)
+    if "file" not in settings:
+        lists = [value for key, value in settings.items() if "nodes" in known[key].field.axes]
+        settings.setdefault("nodes", max(map(len, lists), default=1))
+    _check_given(settings, ["p_avg", "noise"])
+    for kind in FILES.values():
+        if kind.prefix + "file" in settings:
+            settings = data_files.settled(kind, settings)
+    if not FADINGS.get(settings.get("model", ""), Fading).is_random:
+        settings.setdefault("epochs", 1)
+    _check_given(settings, keys_where(is_needed=True))
+    return Point(()).but(sorted(users.values(), key=lambda value: value.heading), **settings)
+
+
+def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
+    """Refuse settings that lack one of these keys where it applies."""
+    for key in keys:
+        setting = all_settings()[key]
+        if key in settings or not setting.applies(settings):
+            continue
+        if chooser := setting.chooser:
+            has_file = chooser in CHOICES and CHOICES[chooser].of_file == settings[chooser]
+            instead = f", or a {chooser}_file" * has_file
+            raise ValueError(f'{chooser} = "{settings[chooser]}" needs a value for {key}{instead}.')
+        if setting.model is None or setting.model.key in settings:
+            raise ValueError(f"{key} is missing. Add it {setting.home}.")
+
+
+def _check_keys(settings: Mapping[str, Any]) -> None:
+    """Refuse a key that is given where it cannot apply, even at its default."""
+    for key in settings:
+        if (model := all_settings()[key].model) and model.key not in settings:
+            raise FieldError(f"{key} {needs(model)}", key)
+    for kind in FILES.values():
+        options = kind.keys.keys() & settings if kind.is_hashed else set()
+        if options and kind.prefix + "file" not in settings:
+            raise ValueError(
+                f"{min(options)} says how to read a file. Add {kind.prefix}file, or drop it."
+            )
+    drawn = {*drawing_keys()} & settings.keys() - ({"antennas"} if "axes" in settings else set())
+    if "file" in settings and drawn:
+        raise ValueError(f"file gives the gains whole, so {min(drawn)} cannot apply. Drop one.")
+
+
+MOST_UNSTREAMED_GAINS = 2 * 10**7
+"""Epochs times links, where all epochs are held at once. Also topologies times nodes."""
+
+
+def refuse_conflicts(point: Point) -> None:
+    """Refuse settings that are each valid, but not together."""
+    for key, value in point.changed:
+        if "nodes" in field_of(key).axes and len(value) not in (1, point.nodes):
+            raise FieldError(
+                f"{key} has {len(value)} values, but nodes is {point.nodes}. Give one value, or "
+                "one for each node. To sweep over values, a study lists them in [grid].",
+                key,
+            )
+    if point.p_max is not None and point.peak_ratio is not None:
+        raise ValueError("give either p_max or peak_ratio, not both.")
+    if not 0 < point.peak_power < math.inf:
+        raise ValueError(
+            f"p_avg = {point.p_avg:g} makes the peak {point.peak_power:g}. Give p_max."
+        )
+    if point.file is None:
+        _check_channel(point)
+    model = point.network_model
+    model.problem.check_together(dict(point.changed))
+    require(f'model = "{point.model}"', model, point.fading.models)
+    require(f'scheme = "{point.scheme}"', model, point.chosen_scheme.models)
+    for each in point.user_values:
+        _ = each.value  # Code that does not fit its table is refused now, before any work.
+
+
+def _check_channel(point: Point) -> None:
+    if point.angle_deg and not point.antennas:
+        raise ValueError("angle_deg needs antennas. Add them to [channel].")
+    if point.radius is not None and point.radius < point.min_distance:
+        raise ValueError(
+            f"radius = {point.radius:g} is below min_distance = {point.min_distance:g}. "
+            "Give both in metres, with the radius the larger."
+        )
+    if [point.path_loss_db, point.distance, point.placement].count(None) != 2:
+        raise ValueError(
+            "give either path_loss_db or distance in [channel], or else placement or file."
+        )
+    if point.path_loss_db and (point.path_loss_exponent, point.reference_loss_db) != (None, None):
+        raise ValueError("path_loss_exponent and reference_loss_db need a distance or a placement.")
+    if not point.fading.is_random and any(point.shadowing_db):
+        raise ValueError(
+            f'model = "{point.model}" has no shadowing. For that alone, use model = "lognormal".'
+        )
+
+
+def refuse_size(point: Point) -> None:
+    """Refuse a point of a sweep that is too large. A model's own limit waits until it is solved."""
+    if point.nodes > MOST_NODES or point.links > MOST_ARRAY_LINKS:
+        raise ValueError(
+            f"nodes may be at most {MOST_NODES}, and nodes x antennas may be at most "
+            f"{MOST_ARRAY_LINKS:,}. Use fewer."
+        )
+    if point.topologies * point.nodes > MOST_UNSTREAMED_GAINS:
+        raise ValueError(
+            f"topologies x nodes may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer topologies."
+        )
+    if point.in_memory_because and point.distinct_epochs * point.links > MOST_UNSTREAMED_GAINS:
+        raise ValueError(
+            f"{point.in_memory_because} holds all epochs in memory, so epochs x nodes x antennas "
+            f"may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer epochs."
+        )

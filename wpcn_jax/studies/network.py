@@ -1,0 +1,134 @@
+"""From a point to its problem: the network's fields, and the gains that are drawn or read."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from wpcn_jax.channels import draws, gains
+from wpcn_jax.channels.draws import BLOCK_EPOCHS, BlockShape, Links, Source, fixed_draws, scaled
+from wpcn_jax.core.coefficients import Coefficients, Structure
+from wpcn_jax.core.fields import BY_NODE, Part
+from wpcn_jax.core.input_warnings import WarningKind, ignoring
+from wpcn_jax.core.models import Model
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.keys import typed_fields
+from wpcn_jax.numerics.arrays import Scalar, rows
+from wpcn_jax.numerics.precision import working_precision
+from wpcn_jax.numerics.pytrees import Pytree
+from wpcn_jax.studies.data_files import DataFiles
+from wpcn_jax.studies.point import Point
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network(Pytree):
+    """The values that turn a draw into a problem. Those of several points stack on a first axis.
+
+    Attributes:
+        fields: The problem's, but for its gains.
+    """
+
+    model: Model = dataclasses.field(metadata={"static": True})
+    mean_gain: Float[np.ndarray, "*points nodes"]
+    fields: dict[str, Any]
+
+    @classmethod
+    def of(cls, point: Point, dtype: np.dtype, data_files: DataFiles | None = None) -> Self:
+        # A file's gains, and those of a topology, already hold their path loss.
+        loss = np.asarray(point.path_loss_db or 0.0)
+        if point.distance is not None:
+            loss = np.asarray(gains.distance_loss_db(point.distance, **point.path_loss_law))
+        model, fields = point.network_model, dict[str, Any]()
+        for name, field in typed_fields(model.problem).items():
+            value = point.peak_power if name == "p_max" else getattr(point, name)
+            if data_files and name in point.traces:
+                fields[name] = data_files.array(name, point).astype(dtype)
+            elif (
+                field.kind is not Part
+                and (value := field.default if value is None else value) is not None
+            ):
+                is_spread = field.axes and (name in Problem.FIELDS or not field.may_be_scalar)
+                fields[name] = (
+                    np.full(point.nodes, value, dtype)
+                    if is_spread
+                    else np.array(value, dtype).squeeze()
+                )
+        fields |= jax.tree.map(lambda value: value.astype(dtype), point.parts)
+        return cls(model, np.full(point.nodes, 10 ** (-loss / 10), dtype), fields)
+
+    def padded(self, nodes: int) -> "Network":
+        """The network with this many nodes. The new ones are like the last, but have no gain."""
+        own, declared = len(self.mean_gain), self.model.problem.FIELDS
+        alike = {
+            name: np.pad(np.broadcast_to(value, own), (0, nodes - own), "edge")
+            for name, value in self.fields.items()
+            if declared[name].axes == BY_NODE
+        }
+        return Network(self.model, np.pad(self.mean_gain, (0, nodes - own)), self.fields | alike)
+
+    def problem(self, links: Links, ignored: Iterable[WarningKind] = WarningKind) -> Problem:
+        """The problem under these gains. In a sweep, what it would warn of was judged before."""
+        down, up = scaled(links, self.mean_gain[None])
+        with ignoring(*ignored):
+            return self.model.problem(down, uplink_gains=up, **self.fields)
+
+    def mean_epoch(self, structure: Structure, nodes: Scalar | None = None) -> Coefficients:
+        """One epoch without fading. An array has one antenna, which stands for each of them."""
+        no_fading = jnp.ones((1, 1), self.mean_gain.dtype)
+        if self.model.has_phases:
+            no_fading = jax.lax.complex(no_fading, 0 * no_fading)[..., None]
+        return Coefficients.of(self.problem((no_fading, None)), structure, nodes)
+
+
+def block_shape_of(point: Point) -> BlockShape:
+    # Blocks are independent of each other, so correlated epochs are drawn as one.
+    size = point.epochs if point.correlation else min(point.distinct_epochs, BLOCK_EPOCHS)
+    return BlockShape(point.nodes, size, any(point.shadowing_db), point.reciprocal, point.antennas)
+
+
+def source_of(point: Point, dtype: np.dtype) -> Source:
+    angles = (point.angle_deg or gains.spread_angles(point.nodes)) if point.antennas else 0
+    fading = jax.tree.map(lambda value: value.astype(dtype), point.fading)
+    by_node = (np.full(point.nodes, values, dtype) for values in (point.shadowing_db, angles))
+    return Source(np.uint32(point.seed), fading, *by_node)
+
+
+def problem_of(point: Point, data_files: DataFiles | None = None) -> Problem:
+    return Network.of(point, working_precision(), data_files).problem(links_of(point, data_files))
+
+
+def links_of(point: Point, data_files: DataFiles | None = None) -> Links:
+    """All the epochs of a file or a first topology, or the very draws that a sweep streams."""
+    if point.file and data_files:
+        return data_files.array("gains", point), None  # type: ignore[return-value]
+    if point.placement:
+        return rows(topologies_of(point, 0, 1), 0)
+    source = source_of(point, working_precision())
+    with fixed_draws():
+        return draws.all_blocks(block_shape_of(point), point.distinct_epochs, source)
+
+
+def replica_of(point: Point, index: int, epochs: int) -> Links:
+    """Another run of the point's fading, independent of its own and of the other replicas."""
+    shape, source = (
+        block_shape_of(point)._replace(block_epochs=epochs),
+        source_of(point, working_precision()),
+    )
+    with fixed_draws():
+        return draws.one_block(shape, source, np.uint32(draws.FIRST_REPLICA + index))
+
+
+def topologies_of(point: Point, first: int, count: int) -> Links:
+    """The gains of these topologies with their path loss, stacked."""
+    dtype = working_precision()
+    shape = block_shape_of(point)._replace(block_epochs=point.distinct_epochs)
+    indices = draws.FIRST_TOPOLOGY + np.arange(first, first + count, dtype=np.uint32)
+    geometry = jax.tree.map(dtype.type, ((point.radius, point.min_distance), point.path_loss_law))
+    with fixed_draws():
+        return draws.topologies(
+            shape, not point.angle_deg, source_of(point, dtype), indices, *geometry
+        )

@@ -1,0 +1,209 @@
+"""The result of one point, and results.csv."""
+
+import csv
+import dataclasses
+import functools
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+
+from wpcn_jax.core import audit, measures
+from wpcn_jax.core.fields import Numbers
+from wpcn_jax.core.solution import INFEASIBLE, is_success
+from wpcn_jax.io.files import atomic_write, printable
+from wpcn_jax.numerics.precision import working_precision
+from wpcn_jax.schemes.scheme import objective_of, verdict
+from wpcn_jax.studies.point import Point
+
+if TYPE_CHECKING:
+    from wpcn_jax.plot import CurvePoint
+
+_FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
+_NOT_MEASURED = ("point", "device", "further_columns")
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """What a sweep measured at one point of its grid.
+
+    With topologies, each figure is the mean of theirs, and `gap` and `status` are the worst.
+
+    Attributes:
+        point: The settings, with the study's keys as attributes, in SI units.
+        throughput: The weighted sum of the nodes' mean rates, in bit/symbol.
+        std_error: Its Monte-Carlo standard error, or None where there is no estimate.
+        average_power: The mean radiated power, in watts.
+        multiplier: In nats per watt, or None for a scheme that puts no price on energy.
+        gap: The relative distance below the scheme's own optimum. For a user's scheme or a causal
+            one, it is that below the joint optimum.
+        status: The name of a `Status` in lower case, or "feasible" or "causal".
+        node_throughput: Each node's mean rate, in bit/symbol.
+        jain_index: The fairness of those rates.
+        objective: What the scheme maximises.
+        min_node_throughput: The lowest of the nodes' mean rates, in bit/symbol.
+        outage: How often a node's rate in an epoch is below `outage_rate`, if that is set.
+        outage_std_error: Its standard error.
+        broken_constraint: For an infeasible point, what fails and by how much.
+        user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
+        device: The kind of device that decided its epochs. None if 0.3 or older stored it.
+        further_columns: The parameters of all the study's own code, also those of other points.
+    """
+
+    point: Point
+    throughput: float
+    std_error: float | None
+    average_power: float
+    multiplier: float | None
+    gap: float
+    status: str
+    node_throughput: tuple[float, ...]
+    jain_index: float
+    objective: float
+    min_node_throughput: float
+    outage: float | None = None
+    outage_std_error: float | None = None
+    broken_constraint: str | None = None
+    user_measures: Mapping[str, float | None] = dataclasses.field(default_factory=dict, hash=False)
+    device: str | None = dataclasses.field(default=None, compare=False)
+    further_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        point: Point,
+        summary: measures.Summary,
+        std_error: float | None,
+        errors: Mapping[str, float | None],
+        device: Any = None,
+    ) -> Self:
+        """The result of one set of epochs or several. `errors` are those of `summary.means`."""
+        scheme = point.chosen_scheme
+        status, broken = verdict(scheme, point.network_model, summary)
+        outage = summary.means.get("outage")
+        own: dict[str, float | None] = {}
+        for name in point.epoch_measures.functions:
+            own |= {name: _mean(summary.means[name]), f"{name}_std_error": errors.get(name)}
+        return cls(
+            point=point,
+            throughput=_mean(summary.throughput),
+            std_error=std_error,
+            average_power=_mean(summary.average_power),
+            multiplier=_mean(summary.multiplier)
+            if scheme.traits.has_multiplier and not broken
+            else None,
+            gap=float(np.max(summary.gap)),
+            status=status,
+            outage=None if outage is None else min(_mean(outage), 1.0),
+            outage_std_error=errors.get("outage"),
+            broken_constraint=broken,
+            user_measures=own,
+            device=(device or jax.devices()[0]).device_kind,
+            **node_measures(point, summary.node_throughput),
+        )
+
+    @property
+    def succeeded(self) -> bool:
+        return is_success(self.status)
+
+    @property
+    def bit_rate(self) -> float | None:
+        """The nodes' unweighted sum rate in bit/s, or None without a `bandwidth`."""
+        return self._in_bits()["bit_rate"]
+
+    @property
+    def bits_per_joule(self) -> float | None:
+        """The bits for each joule that the base station radiates, or None without a `bandwidth`."""
+        return self._in_bits()["bits_per_joule"]
+
+    def measurements(self) -> dict[str, Any]:
+        """What a point's file stores."""
+        return {name: value for name, value in vars(self).items() if name not in _NOT_MEASURED}
+
+    def beside(self, optimum: float, optimums_gap: float) -> Self:
+        """The result of a scheme with no proof, judged by the optimum on the same gains."""
+        gap, excess = audit.beside_optimum(
+            self.throughput, optimum, optimums_gap, working_precision()
+        )
+        if excess and not self.broken_constraint:
+            return dataclasses.replace(
+                self, gap=gap, status=INFEASIBLE, broken_constraint=excess, multiplier=None
+            )
+        return dataclasses.replace(self, gap=gap)
+
+    def settings(self) -> dict[str, Any]:
+        return self.point.brief_settings()
+
+    def curve_point(self, measure: str = "throughput") -> "CurvePoint":
+        """This result as a point of a figure.
+
+        Args:
+            measure: A measured column of results.csv.
+
+        Returns:
+            The point, for `plot.curves`.
+        """
+        from wpcn_jax.plot.sweeps import CurvePoint, InfeasiblePoint  # Matplotlib is slow to load.
+
+        row = self.row()
+        error = self.std_error if measure == "throughput" else row.get(f"{measure}_std_error")
+        if measure == "bit_rate" and set(self.point.node_weights) == {1} and self.std_error:
+            error = self.std_error * row["bandwidth"]
+        # Our own schemes are infeasible only where no allocation exists, which leaves a hole.
+        is_hole = self.broken_constraint and self.point.is_proved
+        value = math.nan if row[measure] is None or is_hole else row[measure]
+        kind = InfeasiblePoint if self.broken_constraint else CurvePoint
+        return kind(self.settings(), value, error)
+
+    def row(self) -> dict[str, Any]:
+        """This result as a row of results.csv.
+
+        Returns:
+            The value of each column, by its name.
+        """
+        settings, measured = self.point.used_settings(), self.measurements() | self._in_bits()
+        first = {name: settings[name] for name in _FIRST_SETTINGS}
+        del measured["user_measures"]
+        own = {**self.user_measures, **dict.fromkeys(self.further_columns), **self.point.parameters}
+        by_node = {f"node_throughput_{j}": v for j, v in enumerate(self.node_throughput, 1)}
+        row = first | measured | settings
+        return row | {name: row.get(name) if v is None else v for name, v in own.items()} | by_node
+
+    def _in_bits(self) -> dict[str, float | None]:
+        return measures.of_bandwidth(self.point.bandwidth, self.node_throughput, self.average_power)
+
+
+def node_measures(point: Point, throughputs: Numbers) -> dict[str, Any]:
+    """The fields that follow from the nodes' throughputs, which have a row for each topology."""
+    return measures.of_nodes(
+        throughputs, point.node_weights, functools.partial(objective_of, point.chosen_scheme)
+    )
+
+
+def _mean(values: Any) -> float:
+    return float(np.mean(values, dtype=float))
+
+
+def write_table(path: Path, results: Sequence[Result]) -> None:
+    """Write results.csv, with one row for each point."""
+    rows = [result.row() for result in results]
+    text = io.StringIO()
+    widest = max(rows, key=len)
+    writer = csv.DictWriter(text, list(widest), lineterminator="\n")
+    for row in ({name: name for name in widest}, *rows):
+        writer.writerow({name: _cell(value) for name, value in row.items()})
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())
+
+
+def _cell(value: Any) -> Any:
+    """A CSV cell: the nodes' values between spaces, and no text that passes for a formula."""
+    if isinstance(value, tuple):
+        return " ".join(str(_cell(item)) for item in value)
+    if isinstance(value, str):
+        return "'" * value.lstrip().startswith(tuple("=+-@")) + printable(value)
+    return value

@@ -1,1 +1,0 @@
-"""Keeping a study's results: the folder, its table and its figure."""

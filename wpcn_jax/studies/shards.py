@@ -1,0 +1,339 @@
+"""One pass over the epochs of a batch of points: the sums of each block, on every device."""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from wpcn_jax.channels.draws import BlockShape, Links, Source, fixed_draws, scheme_key, total_gains
+from wpcn_jax.core import audit, objective
+from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.coefficients import Coefficients, Fades, Structure
+from wpcn_jax.core.fields import EpochFlags, PerEpoch, PerLink, PerNode, sum_nodes_once
+from wpcn_jax.core.measures import EpochMeasures, Moments
+from wpcn_jax.core.problem import Problem
+from wpcn_jax.numerics.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    end_to_end,
+    rows,
+    select,
+    stacked,
+    zeros_unless,
+)
+from wpcn_jax.numerics.batching import side_by_side
+from wpcn_jax.numerics.compiling import jit_whole
+from wpcn_jax.numerics.devices import in_threads, tuning, useful_threads
+from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
+from wpcn_jax.numerics.reductions import sum_together
+from wpcn_jax.schemes.streamed import Block, Streamed
+from wpcn_jax.studies.network import Network
+from wpcn_jax.studies.point import Point
+
+
+class Drawn(NamedTuple):
+    """A block's draws, which all the points of a batch share.
+
+    Attributes:
+        fades: The factors on the mean gains. They are 0 in the epochs that are not `counted`.
+        links: The gains as they were drawn, for users' code.
+        counted: False for the epochs past the point's end.
+        keys: The scheme's key for each part that was drawn separately.
+    """
+
+    fades: Fades
+    links: Links
+    counted: EpochFlags
+    keys: jax.Array
+
+
+class MeasuredSums(NamedTuple):
+    """What only a search's last passes need.
+
+    Attributes:
+        value: The scheme's own objective.
+        bound: The bound on it, without its term for the budget.
+        moments: The means of worth^2, worth x energy and energy^2.
+        by_epoch: Those of `EpochMeasures`, by name.
+        broken: Those of `audit.broken_epochs`.
+    """
+
+    value: Scalar
+    bound: Scalar
+    rates: PerNode
+    moments: tuple[Scalar, ...]
+    by_epoch: dict[str, Moments]
+    broken: dict[str, Scalar]
+
+
+class Totals(NamedTuple):
+    """Means over the epochs, in the units of `Coefficients`. Slopes are by the searched value."""
+
+    energy: Scalar
+    energy_slope: Scalar
+    value_slope: Scalar
+    measures: MeasuredSums
+
+
+class Sums(NamedTuple):
+    totals: Totals
+    jump_below: Scalar
+    jump_above: Scalar
+
+    def joined(self, other: Self, numpy: ModuleType = jnp) -> Self:
+        return type(self)(
+            jax.tree.map(lambda a, b: a + b, self.totals, other.totals),
+            numpy.maximum(self.jump_below, other.jump_below),
+            numpy.minimum(self.jump_above, other.jump_above),
+        )
+
+
+def block_sums(
+    drawn: Drawn,
+    network: Network,
+    mean: Coefficients,
+    scheme: Streamed,
+    trial: Scalar,
+    measures: EpochMeasures,
+    measured: Flag,
+) -> Sums:
+    """A block's sums at a trial price, divided by its size.
+
+    `mean` is the network in one epoch without fading. The measures are 0 unless `measured`.
+    """
+    shared_snr = mean.structure.shared_snr
+
+    def coefficients() -> Coefficients:  # Formed wherever they are read, so as not to be stored.
+        return mean.faded(drawn.fades).replace(budget=jnp.zeros_like(mean.budget))
+
+    core = coefficients()
+    if shared_snr:  # These tables lie node by node, unlike a user's.
+        core = core.merged(sum_nodes_once(core.gain))
+    block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys)
+    optimum, demand, value_slope = scheme.decide_block(block, trial)
+
+    def measure() -> MeasuredSums:
+        best = optimum()
+        shares, rates = best.shares, best.rates
+        if shared_snr:  # `model.split`, but with the nodes first, as the sum wants them.
+            rates = coefficients().gain * quotient_or_zero(rates, core.gain)
+        # They are already 0 there. After a `where`, a CPU sums stored values, which is quicker.
+        rates = jnp.where(shares.tau0[None] == 0, 0, rates)
+
+        def decision() -> tuple[Problem, Allocation]:
+            tau = coefficients().split(shares.tau[0]) if shared_snr else shares.tau
+            problem = block.problem()
+            return problem, shares._replace(tau=tau).in_watts(problem)
+
+        by_epoch = measures(rates * objective.BITS_PER_NAT, decision, mean.nodes)
+        return MeasuredSums(
+            best.value,
+            best.bound,
+            core.mean(rates),
+            _worth_moments(core, best.rates, shares.energy),
+            {name: _moments(drawn.counted, v, shares.energy) for name, v in by_epoch.items()},
+            audit.broken_epochs(block.problem(), shares),
+        )
+
+    totals = Totals(demand.amount, demand.slope, value_slope, zeros_unless(measured, measure))
+    return Sums(totals, demand.jump_below, demand.jump_above)
+
+
+def _moments(counted: EpochFlags, values: PerEpoch, energy: PerEpoch) -> Moments:
+    values = jnp.where(counted, values, 0)
+    sums = sum_together(values, values * values, values * energy)
+    return Moments(*(total / len(values) for total in sums))
+
+
+def _worth_moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> tuple[Scalar, ...]:
+    value, share = objective.worth(model, rates), model.probability
+    return sum_together(share * value * value, share * value * energy, share * energy * energy)
+
+
+POINTS_IN_BATCH = 128
+"""At most. Its arrays always have this length, so that one program serves all batches."""
+
+_AXIS = "devices"
+_MOST_TURNS_PER_CALL = 64
+"""A call adds them up in the working precision."""
+
+
+class Kernel(NamedTuple):
+    """What fixes the compiled code. A device takes this many blocks and points at once."""
+
+    shape: BlockShape
+    structure: Structure
+    blocks: int = 1
+    points: int = 1
+
+
+class PointParameters(NamedTuple):
+    """What differs between the points of a batch, which stack on a first axis.
+
+    Attributes:
+        nodes: The point's own number of them. The network may be padded with more.
+        parameters: The scheme's leaves that are single numbers. The points share its arrays.
+    """
+
+    network: Network
+    nodes: Any
+    parameters: list[Any]
+    measures: EpochMeasures
+    trial: Any
+
+    @classmethod
+    def of(cls, point: Point, shape: BlockShape, dtype: np.dtype) -> Self:
+        numbers = point.nodes, scalars_of(point.chosen_scheme), point.epoch_measures, 0
+        network = Network.of(point, dtype).padded(shape.nodes)
+        return cls(network, *jax.tree.map(lambda v: np.asarray(v, dtype), numbers))
+
+
+class Request(NamedTuple):
+    """A pass for the first `points` of a batch, each at its trial price."""
+
+    scheme: Streamed
+    each: PointParameters
+    points: np.int32
+    measured: np.bool_
+
+    @classmethod
+    def of(cls, points: Sequence[Point], shape: BlockShape, dtype: np.dtype) -> Self:
+        scheme, each = (
+            points[0].chosen_scheme,
+            stacked([PointParameters.of(p, shape, dtype) for p in points]),
+        )
+        assert isinstance(scheme, Streamed)
+        each = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
+        return cls(
+            with_scalars(scheme, rows(each.parameters, 0)), each, np.int32(len(points)), np.True_
+        )
+
+
+class Span(NamedTuple):
+    """The blocks from `first` up to `stop`. The point ends after `tail` epochs of block `last`.
+
+    Epochs are never counted on a device, where 32 bits would overflow.
+    """
+
+    first: ArrayLike
+    stop: ArrayLike
+    last: ArrayLike
+    tail: ArrayLike
+
+
+def mean_over(
+    epochs: int,
+    kernel: Kernel,
+    source: Source,
+    request: Request,
+    on_progress: Callable[[float], None],
+) -> Sums:
+    """Each point's sums over its first `epochs` epochs, as means in float64."""
+    size = kernel.shape.block_epochs
+    last, tail = divmod(epochs - 1, size)
+    gains_per_turn = size * kernel.blocks * kernel.shape.nodes * (kernel.shape.antennas or 1)
+    at_once, threads = kernel.blocks * jax.device_count(), useful_threads(gains_per_turn)
+    turns = tuning().gains_per_call // (gains_per_turn * max(int(request.points), 1))
+    turns = min(turns, _MOST_TURNS_PER_CALL, -(-(last + 1) // (at_once * threads)))
+    stride = max(turns, 1) * at_once
+    compiled, firsts = sharded(kernel, mesh_of(jax.devices())), range(0, last + 1, stride)
+
+    def call(first: int) -> Sums:
+        span = Span(*map(np.int32, (first, min(first + stride, last + 1), last, tail + 1)))
+        with fixed_draws():
+            return compiled(source, request, span)
+
+    total = None
+    for done, on_devices in enumerate(in_threads(call, firsts, min(threads, len(firsts))), 1):
+        # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
+        parts = multihost_utils.process_allgather(on_devices, True)
+        parts = jax.tree.map(lambda values: np.asarray(values, float), parts)
+        for device in range(jax.device_count()):
+            total = rows(parts, device) if total is None else total.joined(rows(parts, device), np)
+        on_progress(done / len(firsts))
+    assert total is not None
+    return total._replace(
+        totals=jax.tree.map(lambda a: a * (size * kernel.blocks / epochs), total.totals)
+    )
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+@functools.cache
+def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sums]:
+    """The compiled call. It returns each device's sums, stacked."""
+    everywhere, by_device = PartitionSpec(), PartitionSpec(_AXIS)
+    on_device = functools.partial(_on_device, kernel, mesh.size)
+    on_all = jax.shard_map(
+        on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
+    )
+    return jit_whole(on_all)
+
+
+def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
+    """One device's sums. Each block is drawn once, and all points read it from the cache."""
+    means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, each.nodes))(
+        request.each
+    )
+    groups = jax.tree.map(
+        lambda values: values.reshape(-1, kernel.points, *values.shape[1:]), (means, request.each)
+    )
+
+    def block(index: Count) -> Drawn:
+        position = jnp.arange(kernel.shape.block_epochs, dtype=jnp.int32)
+        counted = (index < span.stop) & ((index < span.last) | (position < span.tail))
+        down, up = links = kernel.shape.block(source, index)
+        gains = total_gains(down)
+        up = gains if up is None else up
+        # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
+        fades = gains.T * up.T, jnp.moveaxis(down, 0, -1)
+        both, down = select(counted, fades, jax.tree.map(jnp.zeros_like, fades))
+        return Drawn(Fades(both, down, up.T), links, counted, scheme_key(source.seed, index))
+
+    def draw(first: Count) -> Drawn:
+        blocks = side_by_side(block, first + jnp.arange(kernel.blocks, dtype=jnp.int32))
+        links = jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), blocks.links)
+        return Drawn(end_to_end(blocks.fades), links, blocks.counted.ravel(), blocks.keys)
+
+    @jax.jit  # So that it is traced once.
+    def group_sums(group: tuple[Coefficients, PointParameters], drawn: Drawn) -> Sums:
+        def point(mean: Coefficients, each: PointParameters) -> Sums:
+            scheme, measured = with_scalars(request.scheme, each.parameters), request.measured
+            arguments = each.network, mean, scheme, each.trial, each.measures
+            return block_sums(drawn, *arguments, jnp.asarray(measured))
+
+        return side_by_side(point, *group)
+
+    def add_blocks(state: tuple[Count, Sums]) -> tuple[Count, Sums]:
+        first, total = state
+        drawn = draw(first)
+
+        def add_group(index: Count, state: tuple[Any, Sums]) -> tuple[Any, Sums]:
+            # The group comes in the state: a CPU does not vectorise a kernel that looks it up.
+            group, total = state
+            part = rows(total, index).joined(group_sums(group, drawn))
+            total = jax.tree.map(lambda values, new: values.at[index].set(new), total, part)
+            return rows(groups, index + 1), total
+
+        count = (jnp.asarray(request.points, jnp.int32) + kernel.points - 1) // kernel.points
+        _, total = jax.lax.fori_loop(jnp.int32(0), count, add_group, (rows(groups, 0), total))
+        return first + devices * kernel.blocks, total
+
+    start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
+    shapes = jax.eval_shape(lambda: group_sums(rows(groups, 0), draw(start)))
+    blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
+    blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
+    # Devices may loop a different number of times, so no collective can go inside.
+    _, total = jax.lax.while_loop(lambda state: state[0] < span.stop, add_blocks, (start, blank))
+    return jax.tree.map(lambda values: values.reshape(1, -1, *values.shape[2:]), total)

@@ -1,0 +1,280 @@
+"""A result folder: its manifest, a file for each finished point, and one writer at a time."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import itertools
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import filelock
+import numpy as np
+
+import wpcn_jax
+from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
+from wpcn_jax.numerics.precision import resolution, working_precision
+from wpcn_jax.studies.chart import Chart, write_figure
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result, node_measures, write_table
+from wpcn_jax.studies.study import Study, stored_points
+from wpcn_jax.user_code import entry_of
+
+FORMAT_VERSION = 3
+MANIFEST, TABLE, PLOT, PDF = "manifest.json", "results.csv", "results.png", "results.pdf"
+_POINTS, _LOCK = "points", ".lock"
+_WORDS = ("status", "broken_constraint")
+
+
+class Behaviour(NamedTuple):
+    """What a user's code did on a point's first epochs.
+
+    Attributes:
+        returned: Weighted sums of each array that it returned.
+        traces: The hashes of the programs that JAX traced from it, which cover rare epochs too.
+        parameters: Their values, its own defaults included.
+    """
+
+    returned: list[float]
+    traces: list[str]
+    parameters: dict[str, str]
+
+    def repeats(self, earlier: Self) -> bool:
+        rounding = resolution(np.zeros((), working_precision()))
+        is_alike = self[1:] == earlier[1:] and len(self.returned) == len(earlier.returned)
+        return is_alike and np.allclose(self.returned, earlier.returned, rounding, 0)
+
+
+class Stored(NamedTuple):
+    """A finished point as its file has it."""
+
+    result: Result
+    is_outdated: bool
+    behaviour: Behaviour | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """A result folder.
+
+    Attributes:
+        manifest: That of the present study. It is written with the table, which it describes.
+        earlier: The manifest that the folder had.
+        edited: The tables whose code's file has changed since then.
+    """
+
+    folder: Path
+    manifest: dict[str, Any]
+    earlier: dict[str, Any]
+    edited: frozenset[str]
+
+    def load(self, point: Point) -> Stored | None:
+        """A finished point. One that is missing or damaged is simply computed again."""
+        try:
+            record = json.loads(self._file(point).read_bytes())
+            measured = record["result"]
+            words = {name: measured.pop(name) for name in _WORDS if name in measured}
+            numbers = _number(measured)
+            # Format 1 stored none of these.
+            derived = (
+                {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
+            )
+            result = Result(point, device=record.get("device"), **words | derived | numbers)
+            code = record.get("behaviour")
+            behaviour = code and Behaviour(**code | {"returned": _number(code["returned"])})
+            return Stored(result, is_outdated(result, record.get("revision", 0)), behaviour)
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+            return None
+
+    def save(self, result: Result, behaviour: Behaviour | None) -> None:
+        record = {"point": result.point.settings(), "result": result.measurements()}
+        about = {"device": result.device, "revision": REVISION}
+        code = {"behaviour": behaviour._asdict()} if behaviour else {}
+        _write_json(self._file(result.point), record | about | code)
+
+    def finish(self, chart: Chart, results: Sequence[Result]) -> None:
+        write_table(self.folder / TABLE, results)
+        if 0 < self.earlier.get("format_version", 0) < 2:
+            _set_aside(self.folder / PDF)
+        _write_json(self.folder / MANIFEST, self.manifest)
+        write_figure(chart, results, self.folder / PLOT, self.folder / PDF)
+
+    def _file(self, point: Point) -> Path:
+        return self.folder / _POINTS / f"{point.name}.json"
+
+
+@contextlib.contextmanager
+def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
+    """Claim a folder for a study, or refuse without touching it."""
+    _check_match(folder, study, precision)
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder / _LOCK):
+        earlier = _check_match(folder, study, precision)
+        if not earlier:
+            _set_aside(folder / PDF)
+        versions = earlier.get("versions", [])
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "seed": study.points[0].seed,
+            "precision": precision,
+            "study": study.source,
+            "files": list(study.data_files.records.values()),
+            "versions": versions if _versions() in versions else [*versions, _versions()],
+            "code": list({v.heading: v.record() for v in study.user_values}.values()),
+        }
+        _write_json(folder / MANIFEST, (earlier or manifest) | {"versions": manifest["versions"]})
+        (folder / _POINTS).mkdir(exist_ok=True)
+        for place in (folder, folder / _POINTS):
+            for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
+                leftover.unlink()
+        yield Store(folder, manifest, earlier, _edited(earlier, study))
+
+
+def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
+    """The folder's manifest, if this study is the stored one or extends its grid."""
+    remedy = "Use another --out."
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder. {remedy}")
+    for path in study.data_files.paths():
+        if any(is_same_file(path, folder / name) for name in (TABLE, MANIFEST)):
+            raise ValueError(f"{path} is an input, and would be lost. {remedy}")
+    if not (folder / MANIFEST).exists():
+        has_text = (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size > 0
+        for name in (TABLE, PLOT, _POINTS, *[_LOCK] * has_text):
+            if (folder / name).exists():
+                raise ValueError(f"{folder} holds {name}, which no sweep is known to own. {remedy}")
+        return {}
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        is_newer = manifest["format_version"] > FORMAT_VERSION
+        stored = None if is_newer else stored_points(manifest)
+        stored_precision = None if is_newer else manifest["precision"]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
+    if stored is None:
+        raise ValueError(f"A newer wpcn-jax wrote {folder}. Upgrade to resume it.")
+    if stored_precision != precision:
+        raise ValueError(
+            f"{folder} holds {stored_precision} results, not {precision}. To resume it, call "
+            f"jax.config.update('jax_enable_x64', {stored_precision == 'float64'}) first, or give "
+            f"the command --precision {stored_precision}."
+        )
+    edited = _edited(manifest, study)
+
+    def apart_from_edits(point: Point) -> tuple[Any, ...]:
+        """The point without its edited code, whose parameters may change too."""
+        users = tuple(v.heading if v.heading in edited else v for v in point.user_values)
+        return point.changed, users
+
+    wanted = set(map(apart_from_edits, study.points))
+    if lost := next((point for point in stored if apart_from_edits(point) not in wanted), None):
+        raise ValueError(
+            f"{folder} holds a different study: {_difference(lost, study, manifest)}. "
+            f"A grid may gain values, and nothing else but [plot] and code may change. {remedy}"
+        )
+    return manifest
+
+
+def _edited(manifest: dict[str, Any], study: Study) -> frozenset[str]:
+    records = manifest.get("code", [])
+    known = {(record["table"], record["name"]): record for record in records}
+    changed = (
+        v for v in study.user_values if known.get((v.table, v.name), v.record()) != v.record()
+    )
+    return frozenset(value.heading for value in changed)
+
+
+def _set_aside(path: Path) -> None:
+    """Rename a file of the user's that has the name of one of ours."""
+    if path.exists():
+        names = (path.with_stem(f"{path.stem}.kept-{n}") for n in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warnings.warn(f"A sweep writes {path}, so yours is now {kept}.", RuntimeWarning, 2)
+
+
+def _difference(lost: Point, study: Study, manifest: dict[str, Any]) -> str:
+    for name in study.data_files.changed_since(manifest.get("files", [])):
+        return f"the contents of {name} have changed"
+    kept = [p.brief_settings() for p in study.points]
+    for name, value in lost.brief_settings().items():
+        if all(settings.get(name) != value for settings in kept):
+            shown = list(value) if isinstance(value, tuple) else value
+            return f"it has {name} = {shown}, and this one does not"
+    before, now = (
+        {v.name for v in p.user_values if v.table == "measures"} for p in (lost, study.points[0])
+    )
+    if before != now:
+        return f"only one of the two has the measure {min(before ^ now)}"
+    return "it has points that this one lacks"
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"wpcn-jax": wpcn_jax.__version__, **libraries}
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _number(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return tuple(map(_number, value))
+    return None if value is None else float(value)
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write strict JSON atomically, with infinity and NaN as words, and code by its name."""
+    text = json.dumps(
+        content, default=lambda v: v.tolist() if hasattr(v, "tolist") else entry_of(v)
+    )
+    strict = json.loads(text, parse_constant=lambda word: str(float(word)))
+    with atomic_write(path) as file:
+        file.write(json.dumps(strict, indent=2).encode() + b"\n")
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """A block that holds a folder's lock. The system drops it however the process ends."""
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(path, timeout=0))
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another run is writing to {path.parent}. Wait, or use another --out."
+            ) from None
+        except PermissionError:
+            raise
+        except (OSError, NotImplementedError):
+            warnings.warn(
+                f"The file system of {path.parent} has no locks, so nothing stops a second run "
+                "from writing there. Start only one, or use a folder on a file system with flock.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        yield
+
+
+REVISION = 1
+"""It is stored with each point, and rises with each such correction. Up to 0.3 it was 0."""
+
+
+def is_outdated(result: Result, revision: int) -> bool:
+    """Whether a later release corrects a stored point's numbers. docs/upgrading.md says how."""
+    point, rates = result.point, result.node_throughput
+    is_curved = not point.network_model.is_linear_in_power
+    if revision >= REVISION:
+        return False
+    if point.model == "static" and is_curved and point.epochs > 1:
+        return True
+    match point.scheme:
+        case "online":
+            return True
+        case "equal-time":
+            return result.status != "feasible"
+        case "common-throughput":  # The rates differ only where a node was left out.
+            return not np.allclose(rates, rates[0], rtol=1e-6, atol=0)
+        case "fair":  # A mean over topologies hides a node that harvests nothing in one.
+            may_hide = point.topologies > 1 and is_curved
+            return 0 in rates or may_hide or (point.alpha == 0 and point.min_rates is not None)
+    return False

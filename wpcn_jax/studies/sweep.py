@@ -1,0 +1,207 @@
+"""Running a study: what is left to do, who writes it, and how far it has come."""
+
+import collections
+import contextlib
+import functools
+import itertools
+import sys
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from wpcn_jax.io.files import PathLike, printable
+from wpcn_jax.numerics.compiling import make_room_for_programs, one_run
+from wpcn_jax.numerics.precision import working_precision
+from wpcn_jax.numerics.pytrees import holds_user_code
+from wpcn_jax.schemes.catalogue import OPTIMUM
+from wpcn_jax.studies import in_memory, samples, store, stream
+from wpcn_jax.studies.batches import Batch, batches
+from wpcn_jax.studies.data_files import DataFiles
+from wpcn_jax.studies.network import Network
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result
+from wpcn_jax.studies.study import Study
+
+Progress = Callable[[float, int], None]
+BehaviourOf = Callable[[Point], store.Behaviour | None]
+Scores = dict[Point, tuple[float, float]]
+"""Each point's throughput and gap."""
+
+
+def sweep(
+    study: Study | Mapping[str, Any] | PathLike,
+    out: PathLike | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """Solve every point of a study, streaming its epochs over all of JAX's devices.
+
+    Args:
+        study: A `Study`, a dictionary like a study file, or the path of one.
+        out: A folder for the results. Running again resumes it. None stores nothing.
+        progress: Called with the points finished so far, in fractions, and their total. The
+            first call counts those that were already stored.
+
+    Returns:
+        A result for each point. With several processes, each must make the same call. Process 0
+        alone touches the folder, so the others return only the points that they helped compute.
+    """
+    if not isinstance(study, Study):
+        study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
+    # A sweep makes its own mesh of all the devices.
+    with jax.set_mesh(None), one_run() as run:
+        for each in study.user_values:
+            each.renew()
+        behaviour = functools.cache(
+            lambda point: samples.behaviour_of(point, study.data_files, run)
+        )
+        return _swept(study, out, progress, behaviour)
+
+
+def _swept(
+    study: Study, out: PathLike | None, progress: Progress | None, behaviour: BehaviourOf
+) -> list[Result]:
+    points = study.points
+    _warn_of_ranges(study)
+    with _claimed(study, out, behaviour) as (folder, results, finished):
+        optima = dict(finished)
+
+        def report(share: float = 0, count: int = 0) -> None:
+            if progress is not None:
+                progress(len(finished) + share * count, len(points))
+
+        missing = [point for point in points if point not in finished]
+        for point in missing:
+            point.network_model.problem.check_size(point.epochs, point.nodes)
+        report()
+        for batch in _batches(missing):
+            on_progress = functools.partial(report, count=len(batch.points))
+            # Before the work, so that what changes meanwhile cannot vouch for older numbers.
+            seen = {p: behaviour(p) for p in batch.points if folder and p.user_values}
+            solved = _solved(batch, study.data_files, on_progress)
+            if not batch.points[0].is_proved:
+                solved = _beside_optima(solved, optima, study.data_files)
+            for result in solved:
+                if folder is not None:
+                    folder.save(result, seen.get(result.point))
+                results[result.point] = result
+                finished[result.point] = optima[result.point] = result.throughput, result.gap
+            report()
+        columns = tuple(dict.fromkeys(name for each in study.user_values for name in each.columns))
+        ordered = [replace(results[p], further_columns=columns) for p in points if p in results]
+        if folder is not None:
+            folder.finish(study.chart, ordered)
+    return ordered
+
+
+def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict[Point, Result]:
+    """The stored results that still hold. A note says why any others are computed again."""
+    results, reasons = {}, collections.Counter[str]()
+    for point in study.points:
+        stored, code = folder.load(point), [each.heading for each in point.user_values]
+        if stored is None:
+            edited = folder.edited.intersection(code)
+            reasons.update(f"The code of {heading} has changed, so its" for heading in edited)
+        elif stored.is_outdated:
+            reasons[f"This release corrects the numbers of {point.scheme}, so"] += 1
+        elif code and not (
+            stored.behaviour and (now := behaviour(point)) and now.repeats(stored.behaviour)
+        ):
+            reasons[f"The code of {' and '.join(code)} is not confirmed to do the same, so"] += 1
+        else:
+            results[point] = stored.result
+    for reason, count in sorted(reasons.items()):
+        verb = "points are" if count > 1 else "point is"
+        print(printable(f"{reason} {count} {verb} computed again."), file=sys.stderr)
+    return results
+
+
+def _beside_optima(
+    results: Sequence[Result], optima: Scores, data_files: DataFiles
+) -> list[Result]:
+    """The results, judged by the optimum on the same draws, which `optima` gains."""
+    references = [result.point.with_scheme(OPTIMUM) for result in results]
+    for batch in _batches([point for point in dict.fromkeys(references) if point not in optima]):
+        solved = _solved(batch, data_files, lambda _: None)
+        optima |= {best.point: (best.throughput, best.gap) for best in solved}
+    return [result.beside(*optima[best]) for result, best in zip(results, references, strict=True)]
+
+
+def _solved(
+    batch: Batch, data_files: DataFiles, on_progress: Callable[[float], None]
+) -> list[Result]:
+    make_room_for_programs()
+    point = batch.points[0]
+    point.fading.check(point.nodes)
+    for each in batch.points:
+        samples.check_streamed(each, data_files)
+    if batch.kernel is not None:
+        return stream.solve_batch(batch.points, batch.kernel, on_progress)
+    if point.placement:
+        return [in_memory.solve_topologies(point, on_progress, data_files)]
+    return [in_memory.solve_one_set(point, data_files)]
+
+
+def _warn_of_ranges(study: Study) -> None:
+    """Warn of powers outside each curve's range, at its highest peak and before any fading."""
+    by_peak = sorted(study.points, key=lambda point: point.peak_power)
+    for point in {repr(p.parts): p for p in by_peak if p.parts}.values():
+        middle = point.but(distance=(point.radius / 2**0.5,)) if point.radius else point
+        gains = Network.of(middle, np.dtype(float)).mean_gain[None]
+        gains = study.data_files.array("gains", point) if point.file else gains
+        for part in point.parts.values():
+            part.warn_for(gains, point.p_avg, point.peak_power)
+
+
+def _batches(points: Sequence[Point]) -> Iterator[Batch]:
+    """The points in batches. Our schemes come first, so they are stored even if a user's fails."""
+
+    def turn(point: Point) -> int:
+        return (not point.is_proved) + holds_user_code(point.chosen_scheme)
+
+    for _, group in itertools.groupby(sorted(points, key=turn), turn):
+        some = list(group)
+        yield from batches([p for p in some if not p.in_memory_because])
+        yield from (Batch([p]) for p in some if p.in_memory_because)
+
+
+@contextlib.contextmanager
+def _claimed(
+    study: Study, out: PathLike | None, behaviour: BehaviourOf
+) -> Iterator[tuple[store.Store | None, dict[Point, Result], Scores]]:
+    """The folder and its results on the process that writes, and their scores on all."""
+    precision = working_precision().name
+    folder, results, refusal = None, {}, None
+    with contextlib.ExitStack() as stack:
+        if out is not None and jax.process_index() == 0:
+            try:
+                folder = stack.enter_context(store.opened(Path(out).expanduser(), study, precision))
+                results = _reusable(folder, study, behaviour)
+            except (ValueError, OSError) as error:
+                refusal = error
+        found = map(results.get, study.points)
+        stored = np.array([(1, r.throughput, r.gap) if r else (0, 0, 0) for r in found], float)
+        if jax.process_count() > 1:
+            stored = _agree(study, precision, stored, refusal)
+        if refusal is not None:
+            raise refusal
+        listed = zip(study.points, stored.tolist(), strict=True)
+        yield folder, results, {point: (value, gap) for point, (done, value, gap) in listed if done}
+
+
+def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception | None) -> Any:
+    checksum = zlib.crc32("".join([precision, *(point.name for point in study.points)]).encode())
+    everyone = multihost_utils.process_allgather(
+        np.array([checksum, refusal is not None], np.uint32)
+    )
+    if (everyone[:, 0] != checksum).any():
+        raise ValueError("The processes were given different studies. Give each the same one.")
+    if everyone[0, 1]:
+        raise refusal or ValueError("Process 0 could not use the result folder. See its message.")
+    # Under JAX 0.12, a broadcast hangs if the processes reach it from different lines.
+    return multihost_utils.process_allgather(stored)[0]
