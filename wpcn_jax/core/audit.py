@@ -21,14 +21,13 @@ from wpcn_jax.core.allocation import (
     violations,
 )
 from wpcn_jax.core.coefficients import Coefficients
-from wpcn_jax.core.fields import PerEpoch, max_nodes
+from wpcn_jax.core.fields import PerEpoch
 from wpcn_jax.core.models import model_of
 from wpcn_jax.core.objective import outcome_of
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution, Status
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
-from wpcn_jax.numerics.reductions import sum_together
 
 _ARRAYS = ("power", "tau0", "tau")
 
@@ -101,10 +100,9 @@ def broken_epochs(problem: Problem, shares: Shares) -> dict[str, Scalar]:
     broken |= {
         name: ~jnp.isfinite(values) for name, values in zip(_ARRAYS, shares[:3], strict=True)
     }
-    counts = sum_together(
-        *(max_nodes(jnp.atleast_2d(v).astype(problem.dtype)) for v in broken.values())
-    )
-    return {name: count / len(shares.tau0) for name, count in zip(broken, counts, strict=True)}
+    flags = jnp.stack([jnp.atleast_2d(each).any(axis=0) for each in broken.values()])
+    shares_broken = flags.sum(axis=1, dtype=jnp.int32).astype(problem.dtype) / len(shares.tau0)
+    return dict(zip(broken, shares_broken, strict=True))
 
 
 def faults(problem: Problem, shares: Shares) -> dict[str, Scalar]:

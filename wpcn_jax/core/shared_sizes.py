@@ -80,8 +80,10 @@ def padded(problem: Problem, numpy: ModuleType = np) -> tuple[Problem, Any]:
 def cut(found: Tree, problem: Problem) -> Tree:
     """A padded problem's solution or allocation, at the problem's own size."""
 
+    declared = extra_fields(model_of(problem))
+
     def own_part(path: Any, leaf: Any) -> Any:
-        axes = extra_fields(model_of(problem)).get(path[-1].name, GAINS).axes
+        axes = declared.get(path[-1].name, GAINS).axes
         return leaf[tuple(slice(getattr(problem, axis)) for axis in axes[: leaf.ndim])]
 
     return jax.tree.map_with_path(own_part, found)

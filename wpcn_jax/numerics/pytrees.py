@@ -46,10 +46,12 @@ class Pytree:
                 static.append((name, value))
             else:
                 leaves.append((jax.tree_util.GetAttrKey(name), value))
-        for name in vars(self).keys() - fields.keys() - {*self._READ_OUTSIDE_JAX}:
+        others = vars(self).keys() - fields.keys() if len(vars(self)) > len(fields) else ()
+        for name in others:
             # A copy has only the fields, so it would silently take the class's value.
             inherited = getattr(type(self), name, property())
-            if not isinstance(inherited, property | functools.cached_property):
+            is_lost = not isinstance(inherited, property | functools.cached_property)
+            if is_lost and name not in self._READ_OUTSIDE_JAX:
                 raise ValueError(
                     f"{name} is set on this {type(self).__name__}, but JAX sees only its fields. "
                     "Make it an annotated field of a frozen dataclass."

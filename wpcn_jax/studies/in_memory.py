@@ -139,9 +139,9 @@ def _causal_device(scheme: Scheme, side_by_side: int) -> Any:
 def solution_at(point: Point, problem: Problem, key: PRNGKeyArray | None = None) -> Solution:
     """What the point's scheme does in a problem. None is the key of the point's own epochs."""
     with fixed_draws():
-        return point.chosen_scheme.run_on(
-            problem, scheme_key(point.seed, 0) if key is None else key
-        )
+        if key is None and not point.is_proved:  # No proof draws at random, and a key is compiled.
+            key = scheme_key(point.seed, 0)
+        return point.chosen_scheme.run_on(problem, key)
 
 
 def result_of(point: Point, problem: Problem, solution: Solution) -> Result:
