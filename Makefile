@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: figure test test-slow lint docs bench slurm-check gpu-report gpu-check
+.PHONY: figure test test-slow release-check lint docs bench slurm-check gpu-report gpu-check
 
 figure: $(VENV)/.has-core
 	$(BIN)/wpcn figure --out out
@@ -11,7 +11,12 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 -m slow
+	PYTHON=$(BIN)/python bash .ci/slow-tests $(if $(SHARE),--share $(SHARE))
+
+release-check: $(VENV)/.has-learning lint docs test test-slow gpu-report
+	bash .ci/installs
+	bash .ci/lower-bounds
+	bash .ci/newest-jax
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -43,6 +48,11 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"wpcn-jax needs Python 3.11 or newer. Name one: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+# The tests of the PyTorch bridge, and one notebook, skip without these.
+$(VENV)/.has-learning: $(VENV)/.has-dev
+	$(BIN)/python -m pip install --quiet torch==2.13.0 'stable-baselines3>=2.6'
+	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'

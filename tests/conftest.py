@@ -50,6 +50,31 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item in kept]
 
 
+def pytest_configure(config):
+    """Count the compiled programs, since they take most of the tests' time."""
+    config.programs = programs = []
+
+    def listen(event, seconds, **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            programs.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    getattr(config, "workeroutput", {})["programs"] = programs
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    node.config.programs += getattr(node, "workeroutput", {}).get("programs", [])
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    long = [seconds for seconds in config.programs if seconds > 1]
+    terminalreporter.write_line(
+        f"{len(config.programs)} programs took {sum(config.programs):.0f} s to compile or load. "
+        f"The {len(long)} above a second took {sum(long):.0f} s."
+    )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """One fresh cache for the workers and the commands that they start, or WPCN_TEST_CACHE."""

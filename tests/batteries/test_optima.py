@@ -57,6 +57,7 @@ def test_directional_water_filling(arrivals, seconds, capacity, noise, powers):
     np.testing.assert_allclose(np.asarray(solution.spent)[:, 0] / seconds, powers, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_retention_it_is_the_papers_problem():
     fields = dict(EVERY_OPTION)
     paper = wpcn.solve(wpcn.Problem(**fields))
@@ -68,7 +69,10 @@ def test_without_retention_it_is_the_papers_problem():
     np.testing.assert_array_equal(ours.power > 0, paper.power > 0)
 
 
-@pytest.mark.parametrize("changes", [{}, {"capacity": [np.inf, 0, 1e-6], "initial": 0}])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, pytest.param({"capacity": [np.inf, 0, 1e-6], "initial": 0}, marks=pytest.mark.slow)],
+)
 def test_clarabel_agrees(changes):
     problem = every_field(24, 3).replace(**changes)
     ours, theirs = wpcn.solve(problem), wpcn.solve_conic(problem)
@@ -149,6 +153,7 @@ def test_a_slack_budget_has_no_price_and_silence_is_exact():
     assert set(np.asarray(solution.power)) == {0, PAPER["p_max"]}
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so_and_is_feasible():
     problem = battery()
     solution = wpcn.solve(problem, wpcn.Newton(max_steps=4))

@@ -18,6 +18,7 @@ from wpcn_jax.studies.network import problem_of, topologies_of
 APART = {"path_loss_db": 60, "reciprocal": False}
 
 
+@pytest.mark.slow
 def test_gauss_markov_fading_has_its_correlations():
     key, correlation = jax.random.key(1), np.array([0, 0.6, 0.9])
     gains = np.asarray(wpcn.channels.rayleigh(key, 200_000, 3, correlation=correlation))

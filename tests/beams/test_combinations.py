@@ -129,6 +129,7 @@ def test_refusals(call, message):
         call(wpcn.MultiAntennaProblem(CHANNELS, **PAPER))
 
 
+@pytest.mark.slow
 def test_a_line_of_antennas():
     size = jax.random.key(0), 20_000, 2
     channels = np.asarray(wpcn.channels.array(*size, 3, [0, 10], k_factor=3, angle_deg=[30, -90]))

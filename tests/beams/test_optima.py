@@ -40,7 +40,11 @@ def assert_optimal(fields, solve=solve):
     return found
 
 
-@pytest.mark.parametrize("case", CASES, ids=["shared SNR", "general"])
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(CASES[0], marks=pytest.mark.slow), CASES[1]],
+    ids=["shared SNR", "general"],
+)
 def test_stored_optima(case):
     is_general = "circuit_power" in case["problem"]
     fields = general(efficiency=np.ones(3)) if is_general else fields_of(case)

@@ -54,6 +54,7 @@ def test_the_papers_problem_is_an_environment_that_keeps_nothing(rng):
         assert not states.kept.any()
 
 
+@pytest.mark.slow
 def test_a_drawn_episode_is_the_problem_that_its_key_gives(drawn, rng):
     _, _, rewards, _, _, info = play(KEY, random_actions(rng), drawn)
     problem = env.episode_problem(KEY, drawn)
@@ -93,6 +94,7 @@ def test_it_resets_itself(drawn, rng):
         np.testing.assert_allclose(one, expected, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_and_over_params(drawn, rng):
     actions, capacities = random_actions(rng), jnp.array([1e-6, 2e-5])
     keys = jax.random.split(KEY)
@@ -104,6 +106,7 @@ def test_vmap_over_keys_and_over_params(drawn, rng):
     np.testing.assert_allclose(jax.vmap(throughput)(keys, capacities), one_by_one, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences(rng):
     params = env.Params(every_field(EPOCHS, NODES))
 
@@ -132,6 +135,7 @@ def test_nan_is_an_error_if_concrete_and_spoils_one_episode_if_traced(drawn, rng
     assert all(np.isfinite(leaf[-1]).all() for leaf in jax.tree.leaves(states))
 
 
+@pytest.mark.slow
 def test_a_bad_traced_setting_gives_nan(drawn, rng):
     actions = random_actions(rng)
     rewards = jax.jit(lambda value: play(KEY, actions, drawn.replace(capacity=value))[2])

@@ -39,6 +39,7 @@ def test_the_optimum_scores_one_and_cheating_does_not_pay(drawn):
     assert 0 < cheat.share < 0.99
 
 
+@pytest.mark.slow
 def test_batches_and_seeds_give_the_same_episodes(drawn, monkeypatch):
     alone = env.score(when_strong, drawn, episodes=4, seed=3)
     monkeypatch.setattr("wpcn_jax.env.scoring._LINKS_AT_ONCE", 2 * EPOCHS * NODES)

@@ -22,6 +22,7 @@ def test_values(kind):
     np.testing.assert_allclose(curve(INPUTS), oracle.harvest(kind, CURVES[kind], INPUTS), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_bounds_on_an_s_curve_hold(rng):
     curve = Logistic(*CURVES["logistic"]).prepared(float)
     start, end = rng.uniform(1e-3, 5e-3, (2, 100))

@@ -14,10 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
 best_level, most_profit = jax.jit(long_lines.best_level), jax.jit(long_lines.most_profit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priced", [True, False])
-@pytest.mark.parametrize(
-    ("dtype", "rel"), [(float, 1e-10), pytest.param(np.float32, 1e-4, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("dtype", "rel"), [(float, 1e-10), (np.float32, 1e-4)])
 def test_the_scan_finds_the_best_corner(priced, dtype, rel):
     for rng in map(np.random.default_rng, range(30)):
         inputs, outputs = oracle.random_long_curve(rng)

@@ -79,6 +79,7 @@ def test_nearby_sizes_compile_nothing(compilations):
     assert_optimal(problem, wpcn.solve(problem))
 
 
+@pytest.mark.slow
 def test_a_constant_problem_inside_jit_and_a_traced_multiplier():
     problem = paper(9, 3)
     inside = jax.jit(lambda: wpcn.solve(problem))()

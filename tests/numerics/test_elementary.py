@@ -34,6 +34,7 @@ def test_zero_and_nan_stay(function):
     np.testing.assert_array_equal(jax.jit(function)(np.array([0, np.nan])), [0, np.nan])
 
 
+@pytest.mark.slow
 def test_the_cube_root_and_its_slope():
     values = np.geomspace(1e-300, 1e300, 601)
     roots, slopes = jax.vmap(jax.value_and_grad(elementary.cbrt))(np.append(values, 0))

@@ -33,6 +33,7 @@ def test_a_sweep_drops_compiled_code_only_near_the_limit(limit, expected, cleari
     assert len(clearings) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [wpcn.solve, wpcn.baselines.equal_time])
 def test_a_loop_drops_it_too_but_not_again_in_vain(function, clearings, tmp_path):
     (tmp_path / "limit").write_text("15")

@@ -21,6 +21,7 @@ def search_from_every_guess(demand, dtype=float):
     return end
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "noise"), [(np.float64, 1e-11), (np.float32, 1e-5)])
 def test_sums_that_vary_from_run_to_run(dtype, noise):
     def demand(price):
@@ -55,6 +56,7 @@ def test_a_jump_that_is_announced_takes_one_probe_at_its_edge():
     np.testing.assert_array_equal(end.high.price, end.low.price)
 
 
+@pytest.mark.slow
 def test_an_inexact_demand_on_the_wrong_side_does_not_hide_the_root():
     search = Search.start(jnp.asarray(0.2), jnp.asarray(jnp.inf), jnp.asarray(5.0))
     search = search.observe(Demand.smooth(*jnp.array([0.3, -0.03, 1e-3])), newton)

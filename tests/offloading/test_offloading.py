@@ -139,6 +139,7 @@ def test_all_stored_answers_of_droo(droo):
             np.testing.assert_allclose(found.rate, stored["output_obj"][:, 0], tolerance)
 
 
+@pytest.mark.slow
 def test_given_modes_and_many_candidates():
     found = jax.device_get(offloading.allocate(offloading.Problem(**FIELDS), MODES))
     assert_feasible(FIELDS, found)

@@ -45,6 +45,7 @@ def test_common_throughput_equals_a_conic_solver():
     assert wpcn.certify(problem, found).feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "decades", "gap"), [(float, 6, 1e-9), (np.float32, 2, 1e-4)])
 def test_every_epoch_is_proved_over_many_decades(rng, dtype, decades, gap):
     def epoch(gains, circuit_power):

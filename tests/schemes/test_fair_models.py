@@ -30,6 +30,7 @@ def assert_fairest(case, alpha, min_rates=0):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONVEX)
 @pytest.mark.sampled
 def test_agrees_with_a_conic_solver_with_and_without_guarantees(kind):
@@ -56,6 +57,7 @@ def test_infeasible_rates_get_their_largest_fraction(kind):
     assert wpcn.solve_fair(case.problem, 0, most * 0.999).status == wpcn.Status.OPTIMAL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONVEX)
 @pytest.mark.sampled
 def test_hard_inputs(kind):

@@ -12,6 +12,7 @@ def share_of_optimum(problem, allocation):
     return wpcn.throughput(problem, allocation) / wpcn.solve(problem).throughput
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift_db", [-20, -10, 0, 10, 20])
 @pytest.mark.parametrize(
     ("nodes", "circuit_power"),
@@ -57,6 +58,7 @@ def test_the_future_never_changes_a_decision(keep, rng):
     assert not np.array_equal(first.tau0[keep:], second.tau0[keep:])
 
 
+@pytest.mark.slow
 def test_steps_by_hand_and_under_scan_equal_online_until_its_budget_ends():
     gains = rayleigh(30, 2)
     gains[:3] = 0

@@ -45,7 +45,11 @@ def test_a_chosen_optimiser_and_its_history():
     assert history.throughput[0] < history.throughput[-1] < CASES[0]["throughput"]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * (c["name"] != "every option")) for c in CASES],
+    ids=lambda case: case["name"],
+)
 def test_conic_reference(case):
     solution = wpcn.solve_conic(wpcn.Problem(**case["problem"]))
     assert solution.status == wpcn.Status.OPTIMAL
@@ -116,6 +120,7 @@ def test_the_printed_theorem_follows_the_paper_and_fails(optimum, p_avg):
     np.testing.assert_array_equal(active[clear], ((lowest < x) & (x < 1 / p_c))[clear])
 
 
+@pytest.mark.slow
 def test_the_printed_theorem_is_right_without_circuit_power(optimum):
     problem = optimum[0].replace(circuit_power=0)
     assert wpcn.certify(problem, wpcn.baselines.printed_theorem(problem)).gap < 1e-9
@@ -138,12 +143,14 @@ def test_baselines(fields, p_avg):
             assert wpcn.throughput(problem, allocation) == approx(reference, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_throughput_has_a_finite_gradient_at_empty_shares():
     problem = wpcn.Problem(**EVERY_OPTION)
     slopes = jax.grad(wpcn.throughput, (0, 1))(problem, wpcn.solve(problem).allocation)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
 
+@pytest.mark.slow
 def test_gradient_ascent_spends_nothing_on_an_epoch_without_gain():
     gains = rayleigh(20, 2)
     gains[3] = 0

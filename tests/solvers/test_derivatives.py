@@ -93,6 +93,7 @@ def test_one_sided_derivatives_at_zero(field):
     assert value(moved) - value(problem) == approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 @regimes
 def test_sensitivities_in_closed_form(name):
     problem = wpcn.Problem(**REGIMES[name][0])

@@ -31,6 +31,7 @@ def batteries_in(dtype):
     return wpcn.BatteryProblem(np.ones((10_000, 5), dtype), capacity=1, **PAPER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", [wpcn.solve, jax.grad(total)], ids=["solve", "gradient"])
 @pytest.mark.parametrize("given", [problem_in, pytest.param(batteries_in, marks=pytest.mark.slow)])

@@ -49,7 +49,11 @@ def hard_fields(name, model):
     return fields | more | {"circuit_power": circuit_power}
 
 
-@pytest.mark.parametrize("solver", [wpcn.Newton(), wpcn.Bisection()], ids=["newton", "bisection"])
+@pytest.mark.parametrize(
+    "solver",
+    [wpcn.Newton(), pytest.param(wpcn.Bisection(), marks=pytest.mark.slow)],
+    ids=["newton", "bisection"],
+)
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("name", HARD)
 def test_float64_is_optimal(name, model, solver):
@@ -70,6 +74,7 @@ def test_float32_follows_float64(name, model):
     np.testing.assert_allclose(single.throughput, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [0, 1e-9, 0.5, 1, 1e3, 1e6])
 @pytest.mark.parametrize("price", [0, 1e-13, 0.25, 150, 1e4])
 def test_epoch_roots_have_full_accuracy(cost, price):
@@ -115,11 +120,13 @@ def test_a_misleading_sample_does_no_harm(order, circuit_power):
         assert np.ptp(solution.power[marginal]) == 0
 
 
+@pytest.mark.slow
 def test_one_epoch():
     problem = wpcn.Problem([[1e-6]], **PAPER, circuit_power=1e-5)
     assert wpcn.solve(problem).throughput == approx(0.176490173797, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_root_exactly_at_a_bisection_midpoint():
     # The search opens with price 0, and the highest threshold, 64, over 64.
     gains = np.array([[8.0, 0, 0], [4, 0, 0], [2, 0, 0], [0, 0, 0]])

@@ -22,6 +22,7 @@ def test_known_optima(case, solver):
     assert wpcn.throughput(problem, solution.allocation) == approx(case["throughput"], 1e-10)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_agrees_with_lambert_w_at_full_size(solver):
     gains = rayleigh(100_000, 5)
@@ -34,6 +35,7 @@ def test_agrees_with_lambert_w_at_full_size(solver):
     np.testing.assert_allclose(solution.tau, tau, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("circuit_power", "p_avg", "joint", "constant"), LIMITS)
 def test_one_node_reaches_the_quadrature_limits(circuit_power, p_avg, joint, constant):
     problem = paper(100_000, 1, circuit_power=circuit_power, p_avg=p_avg, p_max=5 * p_avg)
@@ -42,6 +44,7 @@ def test_one_node_reaches_the_quadrature_limits(circuit_power, p_avg, joint, con
         assert abs(solution.throughput - expected) < 4 * optimum_error(limited, solution)
 
 
+@pytest.mark.slow
 @both_solvers
 def test_batches_over_the_budget(solver):
     budgets = np.linspace(0.1, 5, 20)

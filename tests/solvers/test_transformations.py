@@ -53,6 +53,7 @@ def test_transformations_compose():
     np.testing.assert_allclose(slopes, CASES[0]["multiplier"] / np.log(2), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit_power", [0, 1e-5])
 def test_loops_inside_shard_map(circuit_power):
     def value(gains):

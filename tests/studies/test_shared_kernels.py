@@ -26,15 +26,15 @@ def test_a_users_code_sees_its_own_nodes():
     assert widths(study) == {2: 2, 3: 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "network"),
     [
         ({}, {"scheme": "equal-time"}),
-        pytest.param({"model": "nakagami", "m": 2, "shadowing_db": 3}, {}, marks=pytest.mark.slow),
-        pytest.param(
+        ({"model": "nakagami", "m": 2, "shadowing_db": 3}, {}),
+        (
             {"model": "rician", "k_factor": 2, "antennas": 2},
             {"circuit_power": 1e-6, "scheme": "strongest-node"},
-            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -156,6 +156,7 @@ def test_long_points_share_their_draws_on_an_accelerator(monkeypatch):
     assert batch.kernel.blocks * BLOCK_EPOCHS > 10**6
 
 
+@pytest.mark.slow
 def test_a_folder_records_each_points_device(tmp_path):
     study, kind = tables(grid={"p_avg": [0.1, 1]}), jax.devices()[0].device_kind
     assert [result.device for result in wpcn.sweep(study, tmp_path)] == [kind] * 2

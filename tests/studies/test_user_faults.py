@@ -115,6 +115,7 @@ def test_a_scheme_that_fails_shows_the_users_line(run, entry, line, cause, is_at
     assert f"mine.py, {place}" in result.err
 
 
+@pytest.mark.slow
 def test_the_mended_scheme_resumes_and_numpy_is_explained(run):
     assert "write it with jax.numpy" in run("Streamed", "tau = np.array(tau)").err
     mended = run("Streamed", "pass")

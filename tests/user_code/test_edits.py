@@ -84,7 +84,8 @@ def swept(study, out):
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("scheme", [Streamed, slow(compiled), slow(Priced), slow(Stepped)])
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [Streamed, compiled, Priced, Stepped])
 def test_a_scheme_is_traced_anew_and_confirmed(scheme, tmp_path, capsys, compilations):
     study = wpcn.Study.from_dict(tables(nodes=2, scheme=scheme))
     for value, computed in ((0.25, 1), (0.25, 0), (0.5, 1)):
