@@ -123,9 +123,9 @@ class Setting(NamedTuple):
 
     field: Field
     table: str
+    is_needed: bool = False
     chooser: str | None = None
     choices: tuple[str, ...] = ()
-    is_needed: bool = False
     model: Model | None = None
 
     @property
@@ -139,10 +139,9 @@ class Setting(NamedTuple):
         return "at the top, above the first table" if is_top else f"in [{self.table}] or [grid]"
 
     def applies(self, settings: Mapping[str, Any]) -> bool:
-        return (
-            not self.chooser
-            or settings.get(self.chooser, all_settings()[self.chooser].default) in self.choices
-        )
+        if self.chooser is None:
+            return True
+        return settings.get(self.chooser, all_settings()[self.chooser].default) in self.choices
 
 
 def all_settings() -> Mapping[str, Setting]:
@@ -151,32 +150,22 @@ def all_settings() -> Mapping[str, Setting]:
 
 @functools.cache
 def _settings_of(*models: Model) -> dict[str, Setting]:
-    shared = {
-        name: field.but(**_IN_A_STUDY.get(name, {}))
-        for name, field in typed_fields(Problem).items()
-    }
-    tables = {"top": _TOP, "network": _NETWORK | shared, "channel": _DRAWING}
-    found = {
-        name: Setting(field, table, is_needed=field.is_required)
-        for table, fields in tables.items()
-        for name, field in fields.items()
-    }
+    found: dict[str, Setting] = {}
+    for table, fields in (("top", _TOP), ("network", _NETWORK), ("channel", _DRAWING)):
+        found |= {name: Setting(field, table, field.is_required) for name, field in fields.items()}
     for name in ("radius", "min_distance", "topologies"):
         found[name] = found[name]._replace(chooser="placement", choices=("disc",))
+    for name, field in typed_fields(Problem).items():
+        field = field.but(**_IN_A_STUDY.get(name, {}))
+        found[name] = Setting(field, "network", field.is_required)
     for model in models:
         for name, field in typed_fields(model.problem).items():
-            own = Setting(
-                field.but(default=None), "network", is_needed=field.is_required, model=model
-            )
-            found.setdefault(name, own)
+            found.setdefault(name, _parameter(field, "network")._replace(model=model))
     for key, choices in CHOICES.items():
         for choice, kind in choices.kinds.items():
             for name, field in fields_of(kind).items() if kind else ():
-                first = Setting(
-                    field.but(default=None), found[key].table, key, (), field.is_required
-                )
-                known = found.get(name, first)
-                found[name] = known._replace(choices=(*known.choices, choice))
+                known = found.get(name, _parameter(field, found[key].table))
+                found[name] = known._replace(chooser=key, choices=(*known.choices, choice))
     for name, file in FILES.items():
         like = found.get(name, Setting(GAINS, "channel"))
         if name in CHOICES:
@@ -185,6 +174,11 @@ def _settings_of(*models: Model) -> dict[str, Setting]:
         if file.is_hashed:
             found[file.hash_key] = Setting(Field("Hash", kind=str, default=None), "")
     return found
+
+
+def _parameter(field: Field, table: str) -> Setting:
+    """The key for a field that only some points have. Its own class supplies the default."""
+    return Setting(field.but(default=None), table, field.is_required)
 
 
 def typed_fields(problem: type[BaseProblem]) -> dict[str, Field]:
@@ -218,9 +212,9 @@ def as_key(name: Any) -> str:
     return "_".join(str(name).lower().replace("-", " ").split())
 
 
-_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
+_TRUTHS |= {"1": True, "0": False}
+_POSITION = Field("Column", kind=int, range=ANY_NUMBER)
 
 
 def typed_value(field: Field, value: Any) -> Any:
@@ -236,10 +230,7 @@ def typed_value(field: Field, value: Any) -> Any:
         raise ValueError("a range belongs in [grid], and not inside a list")
     if field.kind is list:
         names = tuple(map(str.strip, value.split(","))) if isinstance(value, str) else items
-        return tuple(
-            n if isinstance(n, str) else _number(_TOP["epochs"].but(range=ANY_NUMBER), n)
-            for n in names
-        )
+        return tuple(name if isinstance(name, str) else _number(_POSITION, name) for name in names)
     if field.axes not in ((), ("epochs",)):
         if not items:
             raise ValueError("the list is empty")
@@ -260,7 +251,7 @@ def _number(field: Field, given: Any) -> float:
     value = given
     if isinstance(given, str):
         value = math.inf if as_word(given) in ("inf", "infinity") else parser_of(field)(given)
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    is_number = isinstance(value, float) or (type(value) is int and abs(value) < 1e300)
     field = field.but(range=ABOVE_ZERO) if field.weighs_epochs else field
     if is_number and field.accepts(value) and (field.kind is not int or value % 1 == 0):
         return field.kind(value)

@@ -11,7 +11,7 @@ from wpcn_jax import offloading
 from wpcn_jax.cli.output import note
 from wpcn_jax.core.fields import Field, fields_of
 from wpcn_jax.core.measures import NEEDED_SETTINGS
-from wpcn_jax.core.models import Model, flag_of
+from wpcn_jax.core.models import Model, flag_of, model_with
 from wpcn_jax.io.files import naming
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.gain_units import GainOptions
@@ -21,18 +21,26 @@ from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_field
 Flags = dict[str, Any]
 """The values that were given, by their flags' names with underscores."""
 
-_EXAMPLES = {
-    "W": "1, 500mW, 27dBm",
-    "J": "10uJ, 2mWh",
-    "s": "1, 10ms",
-    "Hz": "1MHz",
-    "times": "512, 27dB",
+_BY_UNIT = {
+    "W": ("POWER", "1, 500mW, -90dBm"),
+    "J": ("ENERGY", "10uJ, 2mWh"),
+    "s": ("TIME", "1, 10ms"),
+    "Hz": ("HZ", "1MHz"),
+    "times": ("FACTOR", "512, 27dB"),
 }
-_METAVARS = {"W": "POWER", "J": "ENERGY", "s": "TIME", "Hz": "HZ", "times": "FACTOR"}
+"""The placeholder and the examples in --help."""
 _SHOWN = 3
 """How many flags of a further file have a row in --help. More would cut their names short."""
 
 _TABLE, _GAINS = fields_of(Options), fields_of(GainOptions)
+
+_FURTHER_FILES = {
+    "uplink_gains": ("uplink", "Other gains for the uplink", "Their file, if not FILE"),
+    "epoch_weights": ("weights", "Epoch weights", "Their file, if not FILE"),
+    "allocation": ("allocation", "Your allocation", "Judge this allocation instead"),
+    "modes": ("modes", "Your modes", "Score your own modes, of 0 and 1"),
+}
+"""Those that are no setting of a point: their options' prefix, their title, and their help."""
 
 
 class Flag(NamedTuple):
@@ -46,69 +54,47 @@ class Flag(NamedTuple):
     def parameter(self, name: str) -> inspect.Parameter:
         """The flag as Typer takes it."""
         field, flag = self.field, flag_of(name)
-        words = (
-            ", ".join(field.kind) if isinstance(field.kind, tuple) else _EXAMPLES.get(field.unit)
+        is_word = isinstance(field.kind, tuple)
+        metavar, examples = _BY_UNIT.get(
+            field.unit, ("NUMBER" if field.kind is float else "TEXT", "")
         )
+        examples = ", ".join(field.kind) if is_word else examples
         by_axis = f"One, or one for each {field.axes[-1][:-1]}." if field.axes else ""
-        parts = field.label + f": {words}" * bool(words) + ".", by_axis, field.hint, self.text
+        parts = field.label + f": {examples}" * bool(examples) + ".", by_axis, field.hint, self.text
         option = typer.Option(
             f"{flag}/--no-{flag[2:]}" if field.kind is bool else flag,
             help=" ".join(filter(None, parts)),
-            metavar=None
-            if field.kind is bool
-            else _METAVARS.get(field.unit, "NUMBER" if field.kind is float else "TEXT"),
+            metavar=None if field.kind is bool else metavar,
             rich_help_panel=self.panel,
             hidden=self.is_hidden,
         )
-        kind: Any = bool if field.kind is bool else list[str] if field.kind is dict else str
-        annotation = Annotated[kind | None, option]
-        return inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-        )
+        kind: Any = {bool: bool, dict: list[str]}.get(field.kind, str)
+        parameter = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+        return parameter.replace(annotation=Annotated[kind | None, option])
 
 
 def flags_of(command: str) -> dict[str, Flag]:
     """The flags of `solve`, `check` or `offload` that describe its problem and its files."""
-    flags = {name: Flag(field, "Reading FILE") for name, field in _GAINS.items()}
+    reading = {name: Flag(field, "Reading FILE") for name, field in _GAINS.items()}
     if command == "offload":
         _, *constants = offloading.Problem.FIELDS.items()
-        flags |= {
-            name: Flag(field, "Constants (those of DROO, if not given)")
-            for name, field in constants
-        }
-        return flags | _further_file(
-            "modes", "modes", "Your modes", "Score your own modes, of 0 and 1"
-        )
-    network = {}
-    for model in Model:
-        for name in typed_fields(model.problem):
-            owner = all_settings()[name].model or next((m for m in Model if m.key == name), None)
-            panel = f"With {owner.noun}" if owner else "The network"
-            network[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")
-            network |= _options(name, FILES[name].options, panel) if name in FILES else {}
-    flags = network | flags
-    text = "Their file, if not FILE"
-    flags |= _further_file(
-        "uplink_gains",
-        "uplink",
-        "Other gains for the uplink",
-        f"{text}. It is read like FILE",
-        _GAINS,
-    )
-    flags |= _further_file(
-        "epoch_weights", "weights", "Epoch weights", f"{text}. One for each epoch"
-    )
+        panel = "Constants (those of DROO, if not given)"
+        return reading | {n: Flag(field, panel) for n, field in constants} | _further_file("modes")
+    flags = {}
+    for name in (name for model in Model for name in typed_fields(model.problem)):
+        owner = all_settings()[name].model or model_with([name])
+        panel = f"With {owner.noun}" if owner.key else "The network"
+        flags[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")
+        flags |= _options(name, FILES[name].options, panel) if name in FILES else {}
+    flags |= reading | _further_file("uplink_gains", _GAINS) | _further_file("epoch_weights")
     if command == "check":
-        return flags | _further_file(
-            "allocation", "allocation", "Your allocation", "Judge this allocation instead"
-        )
-    own = *keys_where(chooser="scheme"), *dict.fromkeys(NEEDED_SETTINGS.values())
+        return flags | _further_file("allocation")
+    own = *keys_where(chooser="scheme"), *NEEDED_SETTINGS.values()
     return {name: Flag(field_of(name), None) for name in own} | flags
 
 
-def _further_file(
-    name: str, prefix: str, panel: str, label: str, options: Mapping[str, Field] = _TABLE
-) -> dict[str, Flag]:
+def _further_file(name: str, options: Mapping[str, Field] = _TABLE) -> dict[str, Flag]:
+    prefix, panel, label = _FURTHER_FILES[name]
     return {name: Flag(Field(label, kind=str), panel)} | _options(prefix, options, panel)
 
 
@@ -133,7 +119,7 @@ def typed_flags(command: str, given: Flags) -> Flags:
     for name, text in given.items():
         if text is not None and text != []:
             with naming(f"{flag_of(name)} is {text}"):
-                meaning = FILES[name].meaning_of(text, False) if name in FILES else None
+                meaning = FILES[name].meaning_of(text, in_study=False) if name in FILES else None
                 settings |= meaning or {name: _value(name, flags[name].field, text)}
     return settings
 

@@ -15,7 +15,7 @@ from wpcn_jax.cli.flags import Flags, file_options
 from wpcn_jax.cli.output import note
 from wpcn_jax.core.fields import FieldError, Table, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, ignoring
-from wpcn_jax.core.models import ModelsWhere, flag_of, require
+from wpcn_jax.core.models import Model, flag_of, require
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.io import files
 from wpcn_jax.io.files import is_same_file, naming
@@ -45,20 +45,15 @@ class Inputs(NamedTuple):
 
 def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
     """The inputs that the flags and these further settings give. No file is the paper's setting."""
-    own = [
-        key for key in flags if key in all_settings() and all_settings()[key].chooser != "scheme"
-    ]
-    settings = {key: flags[key] for key in own} | chosen
+    settings = {key: value for key, value in flags.items() if key in all_settings()}
+    settings = {k: v for k, v in settings.items() if all_settings()[k].chooser != "scheme"} | chosen
+    settings = settings | {"file": str(file)} if file else _PAPERS_SETTING | settings
     for name, kind in FILES.items():
         flag = f"{flag_of(name)} FILE" if kind.prefix else "a FILE of gains"
-        file_options(
-            flags, kind.prefix, flag, f"{kind.prefix}file" in flags if kind.prefix else file
-        )
-    if missing := [
-        flag_of(name) for name in ("p_avg", "p_max", "noise") if file and name not in flags
-    ]:
+        file_options(flags, kind.prefix, flag, f"{kind.prefix}file" in settings)
+    missing = [flag_of(name) for name in ("p_avg", "p_max", "noise") if name not in flags]
+    if file and missing:
         raise ValueError(f"Give {', '.join(missing)}, as in: --p-avg 1 --p-max 5 --noise=-90dBm")
-    settings = settings | {"file": str(file)} if file else _PAPERS_SETTING | settings
     if "axes" in flags and any(name.startswith("uplink_") for name in flags):
         # Beside an array's channels, the flags for a table are those of the uplink gains.
         settings = {k: v for k, v in settings.items() if k not in ("layout", "unit", "tx_power")}
@@ -72,11 +67,8 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
         gains = links_of(point, data_files)[0] if file else _papers_gains(point)
         network = Network.of(point, working_precision(), data_files)
         if (weights := _epoch_weights(file, flags)) is not None:
-            require(
-                "--epoch-weights",
-                network.model,
-                ModelsWhere(lambda m: "epoch_weights" in m.problem.FIELDS),
-            )
+            having = [model for model in Model if "epoch_weights" in model.problem.FIELDS]
+            require("--epoch-weights", network.model, having)
             network.fields["epoch_weights"] = weights
         problem = network.problem((gains, _uplink_gains(file, flags, names)), ignored=())
     note_slack_budget(point.p_avg, point.peak_power)

@@ -85,40 +85,27 @@ def run(
 def _solved(problem: Problem, point: Point) -> tuple[Solution, dict[str, Solution]]:
     """The point's solution, and those that it is compared with."""
     names = [*[OPTIMUM] * (not point.is_proved), *baselines_for(point.network_model)]
-    points = [
-        point.with_scheme(name) for name in names if name != point.scheme or point.user_values
-    ]
+    others = {name: point.with_scheme(name) for name in names if point.with_scheme(name) != point}
     solve, scheme = functools.partial(solution_at, problem=problem), point.chosen_scheme
     if holds_user_code(scheme) and isinstance(scheme, Streamed):
         scheme.check_blocks(problem, scheme_key(point.seed, 0))
-    first = [solve(point)] if point.user_values else []
-    # Each of ours has a thread, so that they compile at once.
-    ours = [point, *points][len(first) :]
-    solution, *others = (
-        *first,
-        *in_threads(solve, ours, within_memory(len(ours), point.epochs * point.links)),
-    )
-    return solution, {each.scheme: found for each, found in zip(points, others, strict=True)}
+    # A user's code runs alone. Each of ours has a thread, so that they compile at once.
+    solutions = [solve(point)] if point.user_values else []
+    ours = [point, *others.values()][len(solutions) :]
+    solutions += in_threads(solve, ours, within_memory(len(ours), point.epochs * point.links))
+    return solutions[0], dict(zip(others, solutions[1:], strict=True))
 
 
 def _report(result: Result) -> dict[str, Any]:
     """The columns of results.csv that say something about one set of gains."""
     point, row = result.point, result.row()
     given = result.settings() | {k: v for each in point.user_values for k, v in each.parameters}
-    report = {
-        key: "inf" if given[key] == math.inf else given[key]
-        for key in keys_where(chooser="scheme")
-        if given[key] is not None
-    }
-    measured = [
-        name for name in MEASURES if name not in NEEDED_SETTINGS or row[NEEDED_SETTINGS[name]]
-    ]
-    broken = ["broken_constraint"] if result.broken_constraint or not point.is_proved else []
-    return (
-        {"scheme": point.scheme}
-        | report
-        | {n: row[n] for n in ("epochs", "nodes", *measured, "gap", "status", *broken)}
-    )
+    own = {key: given[key] for key in keys_where(chooser="scheme") if given[key] is not None}
+    own = {key: "inf" if value == math.inf else value for key, value in own.items()}
+    taken = [name for name in MEASURES if name not in NEEDED_SETTINGS or row[NEEDED_SETTINGS[name]]]
+    names = ["epochs", "nodes", *taken, "gap", "status"]
+    names += ["broken_constraint"] if result.broken_constraint or not point.is_proved else []
+    return {"scheme": point.scheme, **own, **{name: row[name] for name in names}}
 
 
 def _print_summary(report: dict[str, Any], point: Point) -> None:

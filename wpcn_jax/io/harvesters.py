@@ -278,7 +278,7 @@ def parse_harvester(text: str) -> dict[str, Any] | None:
     if len(items) != len(names) or set(keys) != set(names):
         raise ValueError(f"{text!r} is not understood. Give {name}:{','.join(names).upper()}.")
     texts = dict(zip(keys, (value for _, value in items), strict=True))
-    values = {key: parser_of(model.field(key))(value) for key, value in texts.items()}
+    values = {key: parser_of(model.declaration_of(key))(value) for key, value in texts.items()}
     model(**values)  # It refuses what is out of range.
     return {"harvester": name.lower(), **values}
 

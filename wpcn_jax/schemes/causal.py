@@ -165,7 +165,13 @@ class Online(Causal):
         memory: For a drifting channel, about how many epochs to remember.
     """
 
-    memory: Any = declare("Memory", unit="epochs", range="[1, inf]", default=math.inf)
+    memory: Any = declare(
+        "Memory",
+        unit="epochs",
+        range="[1, inf]",
+        default=math.inf,
+        hint="It is the epochs that online remembers.",
+    )
 
     label = "Online"
     models = ModelsWhere(lambda model: model.responds_to_price or model is BATTERIES)

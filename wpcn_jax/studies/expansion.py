@@ -93,12 +93,10 @@ def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, A
         )
     if word == _OFF and any(model.key == key for model in Model):
         return [{key: _OFF}]
-    is_text = key in FILES and isinstance(given, str)
     try:
-        return [
-            (is_text and FILES[key].meaning_of(given, True))
-            or {key: typed_value(field_of(key), given)}
-        ]
+        is_text = key in FILES and isinstance(given, str)
+        meaning = FILES[key].meaning_of(given, in_study=True) if is_text else None
+        return [meaning or {key: typed_value(field_of(key), given)}]
     except ValueError as error:
         raise ValueError(f"{key} = {given!r} is refused: {str(error).rstrip('.')}.") from None
 
@@ -106,25 +104,17 @@ def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, A
 def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
     """The point with these values, without those that do not apply, and with what they imply."""
     users = {key: value for key, value in combination.items() if isinstance(value, UserValue)}
-    known, off = (
-        all_settings(),
-        [model for model in Model if combination.get(model.key or "") == _OFF],
-    )
-    settings = {
-        key: users[key].name if key in users else value
-        for key, value in combination.items()
-        if key in known
-    }
+    known = all_settings()
+    settings = {key: value for key, value in combination.items() if key in known}
+    settings |= {key: value.name for key, value in users.items() if key in known}
     for key, choices in CHOICES.items():
         if choices.of_file and f"{key}_file" in settings:
             settings.setdefault(key, choices.of_file)
-    settings = {
-        key: value
-        for key, value in settings.items()
-        if known[key].applies(settings)
-        and known[key].model not in off
-        and (key, value) not in [(m.key, _OFF) for m in off]
-    }
+    idle = [key for key in settings if not known[key].applies(settings)]
+    for model in Model:
+        if model.key and settings.get(model.key) == _OFF:
+            idle += model.key, *keys_where(model=model)
+    settings = {key: value for key, value in settings.items() if key not in idle}
     _check_keys(settings)
     if "file" not in settings:
         lists = [value for key, value in settings.items() if "nodes" in known[key].field.axes]
@@ -193,7 +183,7 @@ def refuse_conflicts(point: Point) -> None:
     model = point.network_model
     model.problem.check_together(dict(point.changed))
     require(f'model = "{point.model}"', model, point.fading.models)
-    require(f'scheme = "{point.scheme}"', model, point.chosen_scheme.models)
+    require(f"The {point.scheme} scheme", model, point.chosen_scheme.models)
     for each in point.user_values:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
 

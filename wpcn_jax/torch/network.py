@@ -74,7 +74,7 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     sizes, axes = {}, []
     for path, tensor in named:
         field = function.problem.FIELDS[name := path[0].key]
-        field = given[name].field(path[1].name) if field.kind is Part else field
+        field = given[name].declaration_of(path[1].name) if field.kind is Part else field
         axes.append(0 if tensor.ndim > len(field.axes) else None)
         if axes[-1] == 0:
             sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)

@@ -36,7 +36,7 @@ class Harvester(Part):
         for name, value in vars(self).items():
             # Tracers and PyTorch's tensors stay as they are, and `is_valid` judges them.
             if not is_traced(value) and not hasattr(value, "requires_grad"):
-                array = self.field(name).checked(name, value)
+                array = self.declaration_of(name).checked(name, value)
                 vars(self)[name] = array if is_traced(array) else np.asarray(array, float)
         if all(isinstance(value, np.ndarray) for value in vars(self).values()):
             self._check_together()
@@ -81,7 +81,7 @@ class Harvester(Part):
 
     def is_valid(self) -> Flag:
         return jnp.stack(
-            [self.field(name).accepts(v).all() for name, v in vars(self).items()]
+            [self.declaration_of(name).accepts(v).all() for name, v in vars(self).items()]
         ).all()
 
     def known_range(self) -> tuple[float, float]:
@@ -89,7 +89,7 @@ class Harvester(Part):
         return 0, math.inf
 
     @classmethod
-    def field(cls, name: str) -> Field:
+    def declaration_of(cls, name: str) -> Field:
         return fields_of(cls).get(name, _PARAMETER)
 
     def check_for(self, gains: Any, p_max: Any) -> None:
