@@ -83,7 +83,8 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     by_node = wpcn.node_throughput(problem, allocation)
     np.testing.assert_allclose(result.node_throughput, by_node, 1e-8)
     if not result.point.is_proved:
-        assert (result.status, result.gap) == ("feasible", approx(verdict.gap, abs=1e-8))
+        assert result.status == ("causal" if name == "online" else "feasible")
+        assert result.gap == approx(verdict.gap, abs=1e-8)
 
 
 @pytest.mark.parametrize(("name", "model"), pairs(False))

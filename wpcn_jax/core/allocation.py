@@ -167,10 +167,8 @@ def overspending(budget: Scalar, spent: Scalar) -> Scalar:
 def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
     """Anyone's allocation in the problem's precision and units, if its shapes match."""
     require_single(problem)
-    first, epochs = (
-        "energy" if isinstance(allocation, EnergyAllocation) else "power",
-        problem.epochs,
-    )
+    first = "energy" if isinstance(allocation, EnergyAllocation) else "power"
+    epochs = problem.epochs
     spending, tau0 = (real_field(problem, allocation, name, epochs) for name in (first, "tau0"))
     tau = real_field(problem, allocation, "tau", epochs, problem.nodes)
     parts = quotient(spending, problem.p_max), tau0, tau.T

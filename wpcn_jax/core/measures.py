@@ -179,15 +179,11 @@ def standard_error(value: Moments, energy: Moments, exchange: Any, epochs: int) 
 
 def optimum_error(problem: Problem, solution: Solution) -> float | None:
     """The standard error of an optimal throughput, where the multiplier is the exchange rate."""
-    weights, solution = jax.tree.map(
-        lambda leaf: np.asarray(leaf, float), (problem.node_weights, solution)
-    )
-    worth = solution.rates.sum(axis=1) if weights is None else solution.rates @ weights
-    energy = solution.power * solution.tau0
-    moments = (Moments(v.mean(), (v * v).mean(), (v * energy).mean()) for v in (worth, energy))
-    return standard_error(
-        next(moments), next(moments), solution.multiplier * BITS_PER_NAT, len(worth)
-    )
+    rates, weights = np.asarray(solution.rates, float), problem.node_weights
+    worth = rates.sum(axis=1) if weights is None else rates @ np.asarray(weights, float)
+    energy = np.multiply(*jax.device_get((solution.power, solution.tau0)), dtype=float)
+    value, cost = (Moments(v.mean(), (v * v).mean(), (v * energy).mean()) for v in (worth, energy))
+    return standard_error(value, cost, float(solution.multiplier) * BITS_PER_NAT, len(worth))
 
 
 @allowing_infinity

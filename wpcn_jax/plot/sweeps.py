@@ -267,10 +267,8 @@ def _horizontal_axis(
     if not all(map(is_number, values)):
         axes.set_xlabel(axis_label(key) if key != "scheme" else "")
         axes.set_xlim(-0.5, len(values) - 0.5)
-        names, every = (
-            [value_label(key, v, unit) for v in values],
-            -(-len(values) // _MOST_NAMES),
-        )
+        names = [value_label(key, v, unit) for v in values]
+        every = -(-len(values) // _MOST_NAMES)
         if len(names) > 7:
             axes.set_xticks(range(0, len(names), every), names[::every], rotation=90)
             figure.set_figheight(figure.get_figheight() + 0.06 * max(map(len, names)))

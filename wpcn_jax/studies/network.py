@@ -114,10 +114,8 @@ def links_of(point: Point, data_files: DataFiles | None = None) -> Links:
 
 def replica_of(point: Point, index: int, epochs: int) -> Links:
     """Another run of the point's fading, independent of its own and of the other replicas."""
-    shape, source = (
-        block_shape_of(point)._replace(block_epochs=epochs),
-        source_of(point, working_precision()),
-    )
+    shape = block_shape_of(point)._replace(block_epochs=epochs)
+    source = source_of(point, working_precision())
     with fixed_draws():
         return draws.one_block(shape, source, np.uint32(draws.FIRST_REPLICA + index))
 

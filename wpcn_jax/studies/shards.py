@@ -207,10 +207,8 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, points: Sequence[Point], shape: BlockShape, dtype: np.dtype) -> Self:
-        scheme, each = (
-            points[0].chosen_scheme,
-            stacked([PointParameters.of(p, shape, dtype) for p in points]),
-        )
+        scheme = points[0].chosen_scheme
+        each = stacked([PointParameters.of(p, shape, dtype) for p in points])
         assert isinstance(scheme, Streamed)
         each = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
         return cls(
