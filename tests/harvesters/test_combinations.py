@@ -119,7 +119,7 @@ def test_pytorch_reaches_the_curve():
     assert torch.autograd.gradcheck(
         tau0, torch.tensor([0.8, 2], dtype=torch.float64, requires_grad=True)
     )
-    with pytest.raises(ValueError, match="half_input holds -0"):
+    with pytest.raises(ValueError, match="half_input is -0"):
         tau0(torch.tensor(-1.0))
 
 
@@ -161,5 +161,5 @@ def test_from_a_data_sheet_to_a_checked_answer(command, tmp_path, monkeypatch):
     study = {"channel": {"file": "h.csv"}, "network": network}
     assert wpcn.sweep(study, "out")[0].throughput == approx(report["throughput"], rel=1e-10)
     (tmp_path / "curve.csv").write_text("Pin (mW),Pout (uW)\n1,5\n")
-    with pytest.raises(ValueError, match=r"points from curve\.csv have changed"):
+    with pytest.raises(ValueError, match=r"contents of curve\.csv have changed"):
         wpcn.sweep(study, "out")

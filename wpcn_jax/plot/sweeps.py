@@ -31,9 +31,8 @@ from wpcn_jax.schemes.catalogue import SCHEMES
 
 def references(key: str) -> dict[Any, str]:
     """The values of a setting that have no place on its axis, and are drawn as level lines."""
-    for model in (each for each in Model if each.key == key and field_of(key).kind is float):
-        return {math.inf: f"endless {model.noun}", None: Model.LINEAR.noun}
-    return {}
+    noun = field_of(key).kind is float and {model.key: model.noun for model in Model}.get(key)
+    return {math.inf: f"endless {noun}", None: Model.LINEAR.noun} if noun else {}
 
 
 def axis_label(key: str, unit: str = "") -> str:

@@ -256,7 +256,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 REVISION = 1
-"""It is stored with each point, and rises with each such correction. Up to 0.3 it was 0."""
+"""It is stored with each point, and rises when a release corrects numbers. Up to 0.3 it was 0."""
 
 
 def is_outdated(result: Result, revision: int) -> bool:
