@@ -1,8 +1,8 @@
 """The fair optimum: finding it, proving it or that none exists, and its derivatives.
 
-The conditions say that the dual's gradient is 0, and that a marginal epoch's price of time stays
-at 0. The second enters as a very stiff spring on the fraction that such an epoch uses. The rule is
-written in terms of its own outputs, so it holds to any order.
+Derivatives come from the optimality conditions: the dual's gradient is 0, and a marginal epoch's
+price of time stays at 0. The second enters as a very stiff spring on the fraction that such an
+epoch uses. The rule is written in terms of its own outputs, so it holds to any order.
 """
 
 import functools

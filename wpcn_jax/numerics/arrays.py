@@ -1,7 +1,4 @@
-"""Shapes, padding, and choices between whole pytrees.
-
-XLA masks every load and store of a kernel that it splits unevenly, which can double its time.
-"""
+"""Shapes, padding, and choices between whole pytrees."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
@@ -99,6 +96,7 @@ _SHORT_BUCKETS = (64, 256, 1024, 4096)
 
 
 def padded_length(length: int) -> int:
+    """A length that XLA splits evenly. It would mask every load and store, at twice the time."""
     return length if length < _SHORTEST else length + -length % EVEN_PARTS
 
 

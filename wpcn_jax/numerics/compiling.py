@@ -1,11 +1,7 @@
 """Compiling a whole program: XLA's options, the care that a user's code needs, and room for it.
 
 JAX traces a function once, but Python code may read anything that has changed since. So a program
-that holds a user's code is traced anew, and compiled again if it then comes out differently.
-
-Each kernel of a CPU program takes a few, and XLA crashes when it gets none. The usual limit is
-reached after about a hundred programs.
-"""
+that holds a user's code is traced anew, and compiled again if it then comes out differently."""
 
 import contextlib
 import contextvars
@@ -175,7 +171,11 @@ _not_ours = 0
 
 
 def make_room_for_programs() -> None:
-    """Drop JAX's compiled code if it fills half the room. What is needed is compiled again."""
+    """Drop JAX's compiled code if it takes half of the memory mappings that Linux allows.
+
+    Each kernel of a CPU program takes a few, and XLA crashes when it gets none. The usual limit is
+    reached after about a hundred programs. What is still needed is compiled again.
+    """
     global _counted_at, _not_ours
     if time.monotonic() - _counted_at < _SECONDS_BETWEEN_COUNTS:
         return

@@ -1,8 +1,8 @@
 """Small matrices, real or complex: products, solves and the top eigenvector.
 
-A CPU vectorises these and not XLA's complex type, and a GPU cannot round them to TF32.
-
-Batched `eigh` is slow on a CPU and a library call on a GPU.
+A complex array is two real ones, and a product is a sum of elementwise steps. A CPU vectorises
+these and not XLA's complex type, and a GPU cannot round them to TF32. The eigenvector is ours since
+a batched `eigh` is slow on a CPU and a library call on a GPU.
 """
 
 import dataclasses

@@ -1,14 +1,13 @@
 """The best modes, by a depth-first branch and bound in every epoch at once.
 
-docs/methods/offloading.md has the proof.
-
-Nearly identical nodes form a chain of such pairs. Fixing the mode of one then fixes all those on
-one side of it, so the search branches on how many offload, and not on which.
-
 At any price of time, the most that an epoch can earn with a free choice of modes is a bound, which
 is convex in the price. Each step tries one price. The search then leaves its branch if the bound
 is no better than the best modes known, tries another price if one may still show that, and
 otherwise fixes the mode of a node on which the prices disagree.
+
+In some pairs of nodes, one offloads whenever the other does, as docs/methods/offloading.md proves.
+Nearly identical nodes form a chain of such pairs. Fixing the mode of one then fixes all those on
+one side of it, so the search branches on how many offload, and not on which.
 """
 
 from typing import NamedTuple, Self

@@ -1,9 +1,9 @@
 """Charging at a power level. Each shape of curve has its own search for the best one.
 
-No price leads to the best level of a single epoch whose budget falls between two peaks of its
-profit, and the usual bound allows that epoch two levels. So the range of levels is cut into cells.
-The optimum at one level gives SNRs and a price, at which the most profit within its cell bounds
-the whole cell. The cells with the highest bounds are cut again.
+A problem of one epoch needs more. No price leads to its best level if the budget falls between two
+peaks of its profit, and the usual bound allows it two levels. So the range of levels is cut into
+cells. The optimum at one level gives SNRs and a price, at which the most profit within its cell
+bounds the whole cell. The cells with the highest bounds are cut again.
 """
 
 import dataclasses
