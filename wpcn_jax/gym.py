@@ -4,7 +4,6 @@ Importing this module registers it: `gymnasium.make("wpcn_jax.gym:WPCN-v0", ...)
 `gymnasium.make_vec` do both at once.
 """
 
-import numbers
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from wpcn_jax import env
+from wpcn_jax.core.fields import check_count
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.env.dynamics import MOST_OBSERVED
 from wpcn_jax.env.episodes import Episodes, seeds_from
@@ -128,8 +128,7 @@ class WPCNVectorEnv(VectorEnv):
     def __init__(
         self, num_envs: int = 1, problem: Problem | env.Params | None = None, **keys: Any
     ) -> None:
-        if not isinstance(num_envs, numbers.Integral) or num_envs < 1:
-            raise ValueError(f"num_envs is {num_envs!r}. Give a whole number of 1 or more.")
+        check_count("num_envs", num_envs)
         self.num_envs = num_envs
         self.params: env.Params = _params(problem, keys)
         most = _MOST_DECISIONS // ((self.params.epochs + 16) * (self.params.nodes + 1))

@@ -1,7 +1,6 @@
 """Random channel gains, node positions and the path-loss law."""
 
 import math
-import numbers
 from collections.abc import Callable
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from wpcn_jax.core.fields import BY_NODE, Field, Numbers, PerEpoch, PerNode, Table
+from wpcn_jax.core.fields import BY_NODE, Field, Numbers, PerEpoch, PerNode, Table, check_count
 from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Values, constant, is_traced
@@ -196,7 +195,7 @@ def array(
         The channels of a `MultiAntennaProblem`, `(epochs, nodes, antennas)`.
     """
     for name, count in (("epochs", epochs), ("nodes", nodes), ("antennas", antennas)):
-        _check_count(name, count)
+        check_count(name, count)
     k = _per_node("k_factor", k_factor, nodes, dtype)
     angle = spread_angles(nodes) if angle_deg is None else angle_deg
     angle = jnp.deg2rad(_per_node("angle_deg", angle, nodes, dtype))
@@ -236,7 +235,7 @@ def disc_distances(
     Returns:
         The distances in metres, `(nodes,)`.
     """
-    _check_count("nodes", nodes)
+    check_count("nodes", nodes)
     if (
         not is_traced(radius)
         and not is_traced(min_distance)
@@ -318,8 +317,8 @@ def _draw(
     dtype: DTypeLike,
     **parameters: Numbers | None,
 ) -> Table:
-    _check_count("epochs", epochs)
-    _check_count("nodes", nodes)
+    check_count("epochs", epochs)
+    check_count("nodes", nodes)
     shapes = [None if v is None else _per_node(n, v, nodes, dtype) for n, v in parameters.items()]
     mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
     return (jax.vmap(fading)(_node_keys(key, nodes), *shapes) * mean[:, None]).T
@@ -327,11 +326,6 @@ def _draw(
 
 def _node_keys(key: PRNGKeyArray, nodes: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(nodes, dtype=jnp.uint32))
-
-
-def _check_count(name: str, count: int) -> None:
-    if not isinstance(count, numbers.Integral) or count < 1:
-        raise ValueError(f"{name} is {count!r}. Give an integer of 1 or more, such as 100_000.")
 
 
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:

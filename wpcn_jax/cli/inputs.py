@@ -18,7 +18,7 @@ from wpcn_jax.core.input_warnings import WarningKind, ignoring
 from wpcn_jax.core.models import Model, flag_of, require
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.io import files
-from wpcn_jax.io.files import is_same_file, naming
+from wpcn_jax.io.files import is_same_file, known_suffix, naming
 from wpcn_jax.io.table import Contents
 from wpcn_jax.io.units import as_word
 from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_value
@@ -188,8 +188,7 @@ def check_output(
     """Refuse before the work starts what would fail, or do harm, after it."""
     if path is None:
         return
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(suffixes)}.")
+    known_suffix(path, suffixes)
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{path} is not a file in a folder that exists. Give another path.")
     if any(is_same_file(path, other) for other in filter(None, inputs)):

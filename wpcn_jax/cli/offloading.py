@@ -16,7 +16,7 @@ from wpcn_jax.core.solution import Status
 from wpcn_jax.io import modes, units
 from wpcn_jax.io.formats import reading, variables_in
 from wpcn_jax.numerics.arrays import brief, bucket_length
-from wpcn_jax.numerics.devices import in_threads, useful_threads
+from wpcn_jax.numerics.devices import in_like_parts, useful_threads
 from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.offloading.entry import MOST_STEPS
 from wpcn_jax.offloading.problem import DROO
@@ -119,8 +119,8 @@ def _solved(
 
     with output.progress("epochs") as report:
         report(0, problem.epochs)
-        parts = [part(0)]  # Alone, so that only one thread compiles.
-        for found in in_threads(part, starts[1:], useful_threads(size * problem.nodes)):
+        parts = []
+        for found in in_like_parts(part, starts, useful_threads(size * problem.nodes)):
             parts.append(found)
             report(min(len(parts) * size, problem.epochs), problem.epochs)
     return jax.tree.map(lambda *values: np.concatenate(values)[: problem.epochs], *parts)

@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -200,6 +201,13 @@ def check_fields(value: Any, **sizes: int) -> None:
     for name, field in fields_of(type(value)).items():
         if not field.default is getattr(value, name) is None:
             field.checked(name, getattr(value, name), **sizes)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
+    """Refuse an argument that is no integer within these limits."""
+    if not isinstance(value, numbers.Integral) or not least <= value <= most:
+        limits = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
+        raise ValueError(f"{name} is {value!r}. Give an integer {limits}, with no decimal point.")
 
 
 class Part(Pytree, abc.ABC):

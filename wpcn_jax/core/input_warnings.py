@@ -5,7 +5,7 @@ import contextvars
 import enum
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 
 from wpcn_jax.core.fields import on_host_if_cheap
 from wpcn_jax.numerics.arrays import is_traced
+from wpcn_jax.numerics.compiling import assigned
 
 LEAST_NORMALISED_NOISE = 1e-6
 """In watts. No receiver is this noisy, so the gains are then relative too."""
@@ -39,14 +40,9 @@ class WarningKind(enum.Enum):
 _IGNORED = contextvars.ContextVar[tuple[WarningKind, ...]]("ignored_warnings", default=())
 
 
-@contextlib.contextmanager
-def ignoring(*kinds: WarningKind) -> Iterator[None]:
+def ignoring(*kinds: WarningKind) -> contextlib.AbstractContextManager[Any]:
     """A block without these warnings, for a caller that has already settled them."""
-    before = _IGNORED.set((*_IGNORED.get(), *kinds))
-    try:
-        yield
-    finally:
-        _IGNORED.reset(before)
+    return assigned(_IGNORED, (*_IGNORED.get(), *kinds))
 
 
 def warn(kind: WarningKind, message: str) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from wpcn_jax.channels.draws import key_from, scheme_key
 from wpcn_jax.checks.certificate import upper_bound_of
 from wpcn_jax.core.allocation import Allocation
+from wpcn_jax.core.fields import check_count
 from wpcn_jax.core.measures import sample_error
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.env import dynamics
@@ -23,7 +23,7 @@ from wpcn_jax.kkt.entry import solve
 from wpcn_jax.models.batteries.problem import BatteryProblem
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import jit_whole, one_run
-from wpcn_jax.numerics.devices import in_threads, stepping_device, useful_threads
+from wpcn_jax.numerics.devices import in_like_parts, stepping_device, useful_threads
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.schemes.scheme import named
 
@@ -89,13 +89,8 @@ def score(
     Returns:
         The `Score`, whose `share` is the policy's throughput over the optimum's.
     """
-    for name, value, least in (("episodes", episodes, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise ValueError(f"{name} is {value!r}. Give a whole number of {least} or more.")
-    if episodes > _MOST_EPISODES:
-        raise ValueError(
-            f"episodes is {episodes:,}, and each is solved. Give {_MOST_EPISODES:,} or fewer."
-        )
+    check_count("episodes", episodes, most=_MOST_EPISODES)
+    check_count("seed", seed, least=0)
     # A stream of its own, or the first episodes would be those of training with the same seed.
     seeds = seeds_from(np.random.default_rng(seed).spawn(1)[0], episodes)
     params = required(params)
@@ -178,7 +173,4 @@ def _optima(params: Params, seeds: Seeds) -> ByEpisode:
         with jax.default_device(device):
             return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
 
-    first = bound(seeds[0])  # Alone, so that only one thread compiles.
-    return np.array(
-        [first, *in_threads(bound, seeds[1:], useful_threads(params.problem.gains.size))]
-    )
+    return np.array([*in_like_parts(bound, [*seeds], useful_threads(params.problem.gains.size))])

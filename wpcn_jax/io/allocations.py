@@ -5,20 +5,22 @@ import io
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpcn_jax.core.allocation import Allocation, EnergyAllocation
+from wpcn_jax.core.allocation import Allocation, EnergyAllocation, extra_fields
+from wpcn_jax.core.models import Model
+from wpcn_jax.core.problem import GAINS
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, name_and_unit, picked
-from wpcn_jax.io.files import PathLike, atomic_write, printable, write_arrays
-from wpcn_jax.io.formats import Options, Sheet, Variables, listing, reading, variables_in
+from wpcn_jax.io.files import PathLike, atomic_write, known_suffix, printable, write_arrays
+from wpcn_jax.io.formats import reading, variables_in
+from wpcn_jax.io.formats.options import Options
+from wpcn_jax.io.formats.sheet import Sheet
+from wpcn_jax.io.formats.variables import Variables, listing
 from wpcn_jax.io.table import Table, read_sheet, summary, upright
 from wpcn_jax.io.units import is_power, watts
-from wpcn_jax.models.antennas.problem import BeamAllocation
-from wpcn_jax.models.batteries.problem import BatteryAllocation
 
 FORMAT_VERSION = 3
 SUFFIXES = (".npz", ".mat", ".csv")
@@ -38,23 +40,22 @@ def write_allocation(
         names: The nodes' names, which label the columns of a CSV.
         rates: Each node's rate in each epoch, `(epochs, nodes)`, to store beside the shares.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(SUFFIXES)}.")
+    suffix = known_suffix(path, SUFFIXES)
     first = "energy" if isinstance(allocation, EnergyAllocation) else "power"
     arrays: dict[str, Any] = {
         name: np.asarray(getattr(allocation, name), float) for name in (first, "tau0", "tau")
     }
     if arrays[first].ndim == 0:
         arrays[first] = np.full(arrays["tau0"].shape, arrays[first])
-    for name, table in (("rates", rates), ("spent", getattr(allocation, "spent", None))):
-        if table is not None:
-            arrays[name] = np.asarray(table, float)
-            if arrays[name].shape != arrays["tau"].shape:
-                raise ValueError(f"{name} has shape {np.shape(table)}. Give {arrays['tau'].shape}.")
-    if isinstance(allocation, BeamAllocation):
-        beam = np.asarray(allocation.beam, complex)
-        arrays["beam"] = np.broadcast_to(beam, (len(arrays["tau0"]), beam.shape[-1]))
+    further = {"rates": (rates, GAINS)} if rates is not None else {}
+    added = (pair for each in Model for pair in extra_fields(each).items())
+    further |= {n: (getattr(allocation, n), field) for n, field in added if hasattr(allocation, n)}
+    for name, (table, field) in further.items():
+        arrays[name] = values = np.asarray(table, field.kind)
+        if field.axes != GAINS.axes:
+            arrays[name] = np.broadcast_to(values, (len(arrays["tau0"]), values.shape[-1]))
+        elif values.shape != arrays["tau"].shape:
+            raise ValueError(f"{name} has shape {values.shape}. Give {arrays['tau'].shape}.")
     if suffix == ".csv":
         with atomic_write(path) as file:
             _write_csv(file, arrays, names)
@@ -68,10 +69,9 @@ def _write_csv(file: BinaryIO, arrays: dict[str, np.ndarray], names: Sequence[st
         if values.ndim == 1:
             labels.append(name)
             continue
-        if name == "beam":
-            labels += [
-                f"beam_{n + 1}_{part}" for n in range(values.shape[1]) for part in ("re", "im")
-            ]
+        if np.iscomplexobj(values):
+            columns = range(1, values.shape[1] + 1)
+            labels += [f"{name}_{n}_{part}" for n in columns for part in ("re", "im")]
             arrays = arrays | {name: np.ascontiguousarray(values).view(float)}
             continue
         numbered = [f"{name.removesuffix('s')}_{node + 1}" for node in range(values.shape[1])]
@@ -91,12 +91,6 @@ Key = TypeVar("Key")
 Found = tuple[str, list[np.ndarray], dict[str, np.ndarray]]
 """Whether it gives "power" or "energy", that with `tau0` and `tau`, and any further array."""
 
-_KINDS: dict[tuple[str, ...], Any] = {
-    ("power",): Allocation,
-    ("energy",): EnergyAllocation,
-    ("power", "beam"): BeamAllocation,
-    ("power", "spent"): BatteryAllocation,
-}
 _ALIASES = {"power": "power", "p": "power", "powerw": "power", "tau0": "tau0", "tau": "tau"}
 _ALIASES |= {"energy": "energy", "e": "energy", "beam": "beam", "beams": "beam", "spent": "spent"}
 _NO_UNIT = re.compile(r"-*|1|s|fraction|lin(ear)?|a\.u\.", re.IGNORECASE)
@@ -135,7 +129,7 @@ def read_allocation(
             first, arrays, further = _from_variables(variables, how, notes)
         spending, tau0, tau = _shaped(*arrays)
         further = {role: _shaped_further(role, v, arrays[1], tau) for role, v in further.items()}
-        if (kind := _KINDS.get((first, *further))) is None:
+        if (kind := _kinds().get((first, *further))) is None:
             raise ValueError(
                 f"it has {' and '.join((first, *further))}, which do not go together. Save the "
                 "power in place of e, with either beams or what the nodes spent."
@@ -146,6 +140,12 @@ def read_allocation(
     facts = f"an allocation of {len(tau)} epochs x {tau.shape[1]} nodes"
     print(summary(path, facts, notes), file=sys.stderr)
     return kind(spending, tau0, tau, *further.values())
+
+
+def _kinds() -> dict[tuple[str, ...], Any]:
+    """Each class of allocation, by the arrays that tell it apart."""
+    by_power = {("power", *extra_fields(each)): each.allocation or Allocation for each in Model}
+    return by_power | {("energy",): EnergyAllocation}
 
 
 def _plain(name: str) -> str:

@@ -13,7 +13,8 @@ from jaxtyping import Complex
 from wpcn_jax.core.fields import fields_of
 from wpcn_jax.core.input_warnings import LEAST_NORMALISED_NOISE
 from wpcn_jax.io.files import PathLike
-from wpcn_jax.io.formats import chosen, reading, variables_in
+from wpcn_jax.io.formats import reading, variables_in
+from wpcn_jax.io.formats.variables import chosen
 from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.io.gains import ChannelFile, mean_gain, read_gain_table
 from wpcn_jax.io.table import Contents, FileKind, Record, summary

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from wpcn_jax.io.files import printable
-from wpcn_jax.io.formats import Matrix, Sheet
 from wpcn_jax.io.formats.cells import CELL_UNIT, is_unit, value_of
+from wpcn_jax.io.formats.sheet import Matrix, Sheet
 
 UNCLEAR = "?"
 """Stands for a heading with several units, or with a power for each area."""

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -40,6 +40,13 @@ def existing_file(path: PathLike) -> Path:
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty. Save or copy it again.")
     return path
+
+
+def known_suffix(path: PathLike, suffixes: Collection[str]) -> str:
+    """A path's suffix in lower case, if it is one of these."""
+    if (suffix := Path(path).suffix.lower()) not in suffixes:
+        raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(suffixes)}.")
+    return suffix
 
 
 def is_same_file(one: PathLike, other: PathLike) -> bool:

@@ -10,9 +10,9 @@ import numpy as np
 
 from wpcn_jax.core.fields import ABOVE_ZERO
 from wpcn_jax.core.input_warnings import WarningKind, warn
-from wpcn_jax.io.formats import Matrix, Options
 from wpcn_jax.io.formats.cells import LOGICAL
-from wpcn_jax.io.formats.options import option
+from wpcn_jax.io.formats.options import Options, option
+from wpcn_jax.io.formats.sheet import Matrix
 from wpcn_jax.io.table import NOT_FINITE, Table
 from wpcn_jax.io.units import format_power, is_decibels, is_power, parse_power, parse_ratio, watts
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from wpcn_jax.io.columns import refuse_other_quantities
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import Options, reading
-from wpcn_jax.io.formats.options import Decimal, Layout
+from wpcn_jax.io.formats import reading
+from wpcn_jax.io.formats.options import Decimal, Layout, Options
 from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of, warn_of_marks
 from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
 

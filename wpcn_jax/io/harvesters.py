@@ -15,7 +15,9 @@ from wpcn_jax.core.fields import Field, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.io.columns import UNCLEAR, data_columns, labels_of, listed, note_columns, picked
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import Options, Sheet, reading
+from wpcn_jax.io.formats import reading
+from wpcn_jax.io.formats.options import Options
+from wpcn_jax.io.formats.sheet import Sheet
 from wpcn_jax.io.table import (
     NOT_FINITE,
     Contents,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from wpcn_jax.io.files import PathLike, write_arrays
-from wpcn_jax.io.formats import Options, reading
+from wpcn_jax.io.formats import reading
+from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.table import Table, read_sheet, summary, upright
 
 SUFFIXES = (".npz", ".mat")

@@ -12,8 +12,9 @@ import numpy as np
 from wpcn_jax.core.fields import Field, fields_of
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked, unit_in, with_picked_rows
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.io.formats import Matrix, Options, Sheet, sheet_in
-from wpcn_jax.io.formats.sheet import ArrayCells
+from wpcn_jax.io.formats import sheet_in
+from wpcn_jax.io.formats.options import Options
+from wpcn_jax.io.formats.sheet import ArrayCells, Matrix, Sheet
 
 NOT_FINITE = "is not a finite number. Fill it in, or delete the row"
 

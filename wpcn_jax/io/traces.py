@@ -14,7 +14,8 @@ from wpcn_jax.core.fields import Field
 from wpcn_jax.io import units
 from wpcn_jax.io.columns import name_and_unit, refuse_other_quantities
 from wpcn_jax.io.files import PathLike, naming
-from wpcn_jax.io.formats import Options, reading
+from wpcn_jax.io.formats import reading
+from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.table import (
     NOT_FINITE,
     Contents,

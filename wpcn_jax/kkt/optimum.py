@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-import numbers
 from collections.abc import Callable, Container
 from typing import ClassVar, NamedTuple, Self
 
@@ -14,7 +13,7 @@ from wpcn_jax.core import duality, objective
 from wpcn_jax.core.allocation import Shares, overspending, violations, worst_by_epoch
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.duality import OperatingPoint
-from wpcn_jax.core.fields import EpochFlags, PerLink, sum_nodes
+from wpcn_jax.core.fields import EpochFlags, PerLink, check_count, sum_nodes
 from wpcn_jax.core.models import PRICED_MODELS, Model
 from wpcn_jax.core.solution import default_tolerance, gap_and_status, gap_tolerance
 from wpcn_jax.kkt.charging import Action, charging_of
@@ -154,8 +153,7 @@ class Solver(abc.ABC):
     def __post_init__(self) -> None:
         if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
             raise ValueError(f"tolerance is {self.tolerance}. Give a relative gap, such as 1e-6.")
-        if not isinstance(self.max_steps, numbers.Integral) or not 0 < self.max_steps < 2**31:
-            raise ValueError(f"max_steps is {self.max_steps!r}. Give a whole number above 0.")
+        check_count("max_steps", self.max_steps, most=2**31 - 1)
 
     def tolerance_for(self, model: Coefficients) -> Scalar | float:
         return (

@@ -106,13 +106,18 @@ def trace_of(program: Any, *arguments: Any) -> tuple[str, bool]:
 
 
 @contextlib.contextmanager
-def one_run() -> Iterator[Run]:
-    """A block that is a new `Run`."""
-    before = _RUN.set(run := Run())
+def assigned(variable: contextvars.ContextVar[Any], value: Tree) -> Iterator[Tree]:
+    """A block in which a context variable has this value."""
+    before = variable.set(value)
     try:
-        yield run
+        yield value
     finally:
-        _RUN.reset(before)
+        variable.reset(before)
+
+
+def one_run() -> contextlib.AbstractContextManager[Run]:
+    """A block that is a new `Run`."""
+    return assigned(_RUN, Run())
 
 
 @contextlib.contextmanager
@@ -123,14 +128,9 @@ def tracing_anew() -> Iterator[Run]:
         yield run
 
 
-@contextlib.contextmanager
-def only_batching() -> Iterator[None]:
+def only_batching() -> contextlib.AbstractContextManager[Any]:
     """A block under `vmap` alone, where a program is still compiled as a whole."""
-    before = _OUTERMOST.set(get_opaque_trace_state())
-    try:
-        yield
-    finally:
-        _OUTERMOST.reset(before)
+    return assigned(_OUTERMOST, get_opaque_trace_state())
 
 
 _LEAST_CHECKED = 2**21

@@ -4,7 +4,7 @@ import contextvars
 import itertools
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -138,6 +138,14 @@ def in_threads(
             answer = running.pop(0).result()
             running += [pool.submit(call, item) for item in itertools.islice(remaining, 1)]
             yield answer
+
+
+def in_like_parts(
+    function: Callable[[Item], Answer], items: Sequence[Item], threads: int
+) -> Iterator[Answer]:
+    """`in_threads` for calls that share a program. The first runs alone, and compiles it."""
+    yield function(items[0])
+    yield from in_threads(function, items[1:], threads)
 
 
 def fetched(array: jax.Array) -> np.ndarray:

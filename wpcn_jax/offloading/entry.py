@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from wpcn_jax.core.duality import relative_gap
-from wpcn_jax.core.fields import Numbers, as_real_array
+from wpcn_jax.core.fields import Numbers, as_real_array, check_count
 from wpcn_jax.core.problem import check_unbatched, is_valid
 from wpcn_jax.core.solution import Status, default_tolerance, earned_status
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
@@ -87,8 +86,7 @@ def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
         [[1, 0]]
     """
     _require(problem)
-    if not isinstance(max_steps, numbers.Integral) or not 0 < max_steps < 2**31:
-        raise ValueError(f"max_steps is {max_steps!r}. Give a whole number above 0.")
+    check_count("max_steps", max_steps, most=2**31 - 1)
     return _solve(problem, np.int32(max_steps))
 
 

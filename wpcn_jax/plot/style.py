@@ -1,15 +1,13 @@
 """The look that all figures share, and saving them."""
 
-import functools
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, ParamSpec
+from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from wpcn_jax.io.files import PathLike, atomic_write, printable
+from wpcn_jax.io.files import PathLike, atomic_write, known_suffix, printable
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -45,18 +43,8 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # Journals reject Type 3 fonts.
 }
 
-Arguments = ParamSpec("Arguments")
-
-
-def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """Draw in our style, and leave the user's settings as they were."""
-
-    @functools.wraps(draw)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Figure:
-        with matplotlib.rc_context(_STYLE):
-            return draw(*arguments, **keywords)
-
-    return call
+styled = matplotlib.rc_context(_STYLE)
+"""A decorator that draws in our style, and leaves the user's settings as they were."""
 
 
 def column_figure(height: float) -> Figure:
@@ -87,9 +75,7 @@ def save(figure: Figure, path: PathLike) -> None:
         figure: Any matplotlib figure.
         path: Its suffix names the format: .png, .pdf or .svg.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"{path} has no known suffix. End it in one of {', '.join(SUFFIXES)}.")
+    suffix = known_suffix(path, SUFFIXES)
     with (
         atomic_write(path) as file,
         matplotlib.rc_context({"pdf.fonttype": _STYLE["pdf.fonttype"]}),

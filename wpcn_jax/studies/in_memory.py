@@ -19,7 +19,7 @@ from wpcn_jax.kkt.entry import solve
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.compiling import jit_whole, only_batching
-from wpcn_jax.numerics.devices import in_threads, stepping_device, tuning, useful_threads
+from wpcn_jax.numerics.devices import in_like_parts, stepping_device, tuning, useful_threads
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.studies.data_files import DataFiles
@@ -113,16 +113,11 @@ def solve_topologies(
                 return side_by_side(summary_of, *group)
             return stacked([summary_of(*rows(group, index)) for index in range(size)])
 
-    parts = [jax.device_get(solved(0))]  # Alone, so that only one thread compiles.
-    alone = not scheme.traits.is_traceable or (
-        scheme.traits.calls_lapack and jax.default_backend() == "cpu"
-    )
-    threads = (
-        1
-        if alone
-        else max(useful_threads(size * point.distinct_epochs * point.links), len(devices))
-    )
-    for part in in_threads(solved, range(1, turns), threads):
+    parts = []
+    threads = max(useful_threads(size * point.distinct_epochs * point.links), len(devices))
+    may_deadlock = scheme.traits.calls_lapack and jax.default_backend() == "cpu"
+    is_alone = may_deadlock or not scheme.traits.is_traceable
+    for part in in_like_parts(solved, range(turns), 1 if is_alone else threads):
         parts.append(jax.device_get(part))
         on_progress(len(parts) / turns)
     summary = jax.tree.map(lambda *values: np.concatenate(values), *parts)

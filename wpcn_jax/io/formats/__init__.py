@@ -12,8 +12,8 @@ from pathlib import Path
 from wpcn_jax.io import files
 from wpcn_jax.io.formats.hdf5 import hdf5_variables, is_hdf5
 from wpcn_jax.io.formats.matlab import mat_variables
-from wpcn_jax.io.formats.options import Decimal, Layout, Options, Unclear
-from wpcn_jax.io.formats.sheet import Matrix, Sheet, sheet_of_array, sheet_of_vectors
+from wpcn_jax.io.formats.options import Options, Unclear
+from wpcn_jax.io.formats.sheet import Sheet, sheet_of_array, sheet_of_vectors
 from wpcn_jax.io.formats.text import REMEDY, as_plain_table, is_octave_text, read_text
 from wpcn_jax.io.formats.variables import (
     Variables,
@@ -25,21 +25,6 @@ from wpcn_jax.io.formats.variables import (
     npz_variables,
 )
 from wpcn_jax.io.formats.workbook import read_workbook
-
-__all__ = [
-    "Decimal",
-    "Layout",
-    "Matrix",
-    "Options",
-    "Sheet",
-    "Variables",
-    "chosen",
-    "listing",
-    "reading",
-    "sheet_in",
-    "variables_in",
-]
-
 
 _RESHAPING = "Pick or reshape it to a table before saving."
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
