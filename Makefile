@@ -2,6 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Python compiles a module once, when it is first imported. Most of what pip installs never is.
+export PIP_COMPILE := false
+unexport PYTHONDONTWRITEBYTECODE
+
+# The compiler makes very many small allocations, and glibc serves them sooner from larger pools.
+test test-slow: export GLIBC_TUNABLES := glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864:glibc.malloc.tcache_count=4096
+
 .PHONY: figure test test-slow release-check lint docs bench slurm-check gpu-report gpu-check
 
 figure: $(VENV)/.has-core

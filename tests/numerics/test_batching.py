@@ -40,6 +40,7 @@ def _context(request):
 
 
 @pytest.mark.usefixtures("_context")
+@pytest.mark.slow
 def test_a_sharded_batch_is_solved_where_it_lies():
     solution = jax.vmap(solved)(sharded(GAINS))
     np.testing.assert_allclose(solution.throughput, EXPECTED, rtol=1e-10)

@@ -47,11 +47,12 @@ def test_a_released_call_still_binds(path):
 
 @pytest.mark.parametrize("name", INTERFACE["flags"])
 def test_a_released_flag_is_still_taken(name, command):
-    for flag in INTERFACE["flags"][name]:
-        assert "No such option" not in command(name, flag, "1", "--help").err, flag
-    assert "No such option" in command(name, "--no-flag-of-ours", "--help").err
+    given = [word for flag in INTERFACE["flags"][name] for word in (flag, "1")]
+    assert "No such option" not in command(name, *given, "--help").err
+    assert "No such option" in command(name, *given, "--no-flag-of-ours", "--help").err
 
 
+@pytest.mark.slow
 def test_a_released_column_is_still_written():
     (result,) = wpcn.sweep(POINTS[0]["study"])
     assert set(INTERFACE["columns"]) <= result.row().keys()

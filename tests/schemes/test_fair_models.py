@@ -74,6 +74,7 @@ def test_hard_inputs(kind):
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
 
 
+@pytest.mark.slow
 def test_a_guarantee_for_a_node_that_is_left_out():
     variants = hard_variants(near_and_far("linear"))
     assert_fairest(variants["a zero weight"], 1, [0, 0.5, 0])

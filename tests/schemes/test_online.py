@@ -33,6 +33,7 @@ def test_comes_close_to_the_offline_optimum(nodes, circuit_power, shift_db):
     assert np.all(np.cumsum(allocation.power * allocation.tau0) <= 1.004 * elapsed + 5 + 1e-6)
 
 
+@pytest.mark.slow
 def test_memory_follows_a_change():
     gains = rayleigh(EPOCHS, 1) * np.where(np.arange(EPOCHS) < EPOCHS / 2, 1, 0.1)[:, None]
     problem = wpcn.Problem(gains, **PAPER, circuit_power=1e-5)

@@ -35,6 +35,7 @@ def test_gradient_ascent_uses_no_root_or_threshold(monkeypatch):
     assert audited(problem, solution).violation <= 1e-12
 
 
+@pytest.mark.slow
 def test_a_chosen_optimiser_and_its_history():
     problem = wpcn.Problem(GAINS, **PAPER)
     solver = wpcn.GradientAscent(optimizer=optax.sgd(0.01), max_steps=20)

@@ -19,7 +19,10 @@ REGIMES = {
     "marginal, every option": (COSTLY | {"p_avg": 0.6}, "marginal"),
     "marginal, unweighted": (PLAIN | {"circuit_power": 1e-5}, "marginal"),
 }
-regimes = pytest.mark.parametrize("name", REGIMES)
+regimes = pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if "every option" in n else pytest.mark.slow) for n in REGIMES],
+)
 
 
 def outputs(problem):

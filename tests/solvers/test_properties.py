@@ -42,6 +42,21 @@ def test_the_audit_catches_a_worse_allocation(fields):
     assert audit.gap[np.asarray(best.throughput) > 0].min() > 1e-6
 
 
+def test_an_invalid_instance_spoils_only_itself(fields):
+    faults = [("gains", np.nan), ("gains", -1), ("uplink_gains", np.inf), ("p_avg", -1)]
+    faults += [("p_max", np.inf), ("noise", 0), ("efficiency", 2), ("node_weights", np.nan)]
+    batch, bad = jax.tree.map(np.copy, fields), len(faults)
+    for row, (name, value) in enumerate(faults):
+        batch[name].reshape(COUNT, -1)[row, -1] = value
+    solution = jax.device_get(solve_all(batch))
+    assert (solution.status[:bad] == wpcn.Status.INVALID_INPUT).all()
+    assert np.isnan(solution.throughput[:bad]).all()
+    assert np.isnan(solution.tau[:bad]).all()
+    assert not solution.steps[:bad].any()
+    assert (solution.status[bad:] == wpcn.Status.OPTIMAL).all()
+    np.testing.assert_allclose(solution.throughput[bad:], throughputs(fields)[bad:], rtol=1e-10)
+
+
 def test_the_order_of_epochs_and_nodes_changes_nothing(fields, rng):
     epochs, nodes = rng.permutation(EPOCHS), [2, 0, 1]
     shuffled = fields | {name: fields[name][:, epochs] for name in BY_EPOCH}

@@ -11,8 +11,17 @@ from wpcn_jax.core.measures import optimum_error
 both_solvers = pytest.mark.parametrize("solver", [wpcn.Newton(), wpcn.Bisection()], ids=repr)
 
 
-@both_solvers
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize(
+    ("case", "solver"),
+    [
+        pytest.param(case, solver, id=f"{case['name']}-{type(solver).__name__}", marks=marks)
+        for case in CASES
+        for solver, marks in (
+            (wpcn.Newton(), ()),
+            (wpcn.Bisection(), () if case is CASES[-1] else pytest.mark.slow),
+        )
+    ],
+)
 def test_known_optima(case, solver):
     problem = wpcn.Problem(**case["problem"])
     solution = wpcn.solve(problem, solver)

@@ -9,31 +9,12 @@ import numpy as np
 import pytest
 
 import wpcn_jax as wpcn
-from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER, approx
+from tests.problems import CASES, GAINS, PAPER, approx
 from wpcn_jax.kkt import solvers
 
 
 def solved(p_avg):
     return wpcn.solve(wpcn.Problem(GAINS, **PAPER | {"p_avg": p_avg}))
-
-
-def test_an_invalid_instance_spoils_only_itself():
-    good = wpcn.Problem(**EVERY_OPTION)
-    faults = [("gains", np.nan), ("gains", -1), ("uplink_gains", np.inf), ("p_avg", -1)]
-    faults += [("p_max", np.inf), ("noise", 0), ("efficiency", 2), ("node_weights", np.nan)]
-    batch = {
-        name: np.stack([value] * (len(faults) + 1))
-        for name in EVERY_OPTION
-        for value in [getattr(good, name)]
-    }
-    for row, (name, value) in enumerate(faults, start=1):
-        batch[name].reshape(len(faults) + 1, -1)[row, -1] = value
-    solution = jax.vmap(lambda fields: wpcn.solve(wpcn.Problem(**fields)))(batch)
-    assert solution.status.tolist() == [wpcn.Status.OPTIMAL] + [wpcn.Status.INVALID_INPUT] * 8
-    assert solution.throughput[0] == approx(CASES[-1]["throughput"], rel=1e-10)
-    assert np.isnan(solution.throughput[1:]).all()
-    assert np.isnan(solution.tau[1:]).all()
-    assert not solution.steps[1:].any()
 
 
 @pytest.mark.slow

@@ -77,6 +77,7 @@ def test_format_1_gains_the_new_measures_and_loses_nothing(tmp_path):
         assert result.objective == result.min_node_throughput == approx(result.throughput)
 
 
+@pytest.mark.slow
 def test_format_2_keeps_opening_with_the_same_draws(tmp_path):
     shutil.copytree(ROOT / "tests" / "format_2", tmp_path / "out")
     study = json.loads((tmp_path / "out" / "manifest.json").read_text())["study"]

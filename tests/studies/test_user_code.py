@@ -168,6 +168,7 @@ def test_code_that_cannot_load_is_refused(run, code, message):
     assert (result.status, message in result.err) == (2, True), result.err
 
 
+@pytest.mark.slow
 def test_code_may_import_its_neighbour(run, tmp_path):
     (tmp_path / "neighbour_of_mine.py").write_text(MINE)
     assert run(code="from neighbour_of_mine import flat").status == 0

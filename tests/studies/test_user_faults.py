@@ -74,7 +74,11 @@ def run(command, tmp_path):
     ("line", "cause"),
     [
         ("power = 3 * power", "mean(power * tau0) <= p_avg fails by 50%"),
-        ("tau = tau.at[:, 0].set(jnp.where(gains[:, 0] > 5e-6, np.nan, 0.25))", "tau is NaN or"),
+        pytest.param(
+            "tau = tau.at[:, 0].set(jnp.where(gains[:, 0] > 5e-6, np.nan, 0.25))",
+            "tau is NaN or",
+            marks=pytest.mark.slow,
+        ),
         pytest.param("tau0 = tau0 * np.inf", "tau0 is NaN or infinite", marks=pytest.mark.slow),
         pytest.param(
             "power, tau0, tau = 6 * power, tau0 / 5, tau * np.array([[-1.0, 5.0]])",

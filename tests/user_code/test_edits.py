@@ -200,6 +200,7 @@ def run(command, tmp_path):
     sys.modules.pop("its_helper", None)
 
 
+@pytest.mark.slow
 def test_an_imported_module_and_a_file_of_weights_count(run, tmp_path):
     for edits, stored, power in [
         ({}, 0, 0.5),

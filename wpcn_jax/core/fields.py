@@ -205,7 +205,7 @@ def check_fields(value: Any, **sizes: int) -> None:
 
 def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     """Refuse an argument that is no integer within these limits."""
-    if not isinstance(value, numbers.Integral) or not least <= value <= most:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         limits = f"from {least} to {most:,}" if most < math.inf else f"of {least} or more"
         raise ValueError(f"{name} is {value!r}. Give an integer {limits}, with no decimal point.")
 
