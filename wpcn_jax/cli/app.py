@@ -3,6 +3,7 @@
 import enum
 import errno
 import functools
+import gc
 import inspect
 import sys
 import warnings
@@ -189,6 +190,7 @@ def application(arguments: Sequence[str]) -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # Importing and tracing make very many objects, and keep most.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _note(f"Warning: {message}")

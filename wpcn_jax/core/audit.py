@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from wpcn_jax.core import objective
 from wpcn_jax.core.allocation import (
@@ -21,8 +22,8 @@ from wpcn_jax.core.allocation import (
     violations,
 )
 from wpcn_jax.core.coefficients import Coefficients
-from wpcn_jax.core.fields import PerEpoch
-from wpcn_jax.core.models import model_of
+from wpcn_jax.core.fields import PerEpoch, max_nodes
+from wpcn_jax.core.models import Model, model_of
 from wpcn_jax.core.objective import outcome_of
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution, Status
@@ -93,23 +94,32 @@ def measured(problem: Problem, shares: Shares, multiplier: Scalar) -> Solution:
     return Solution(shares.in_watts(problem), in_bits, value, multiplier, *verdict)
 
 
-def broken_epochs(problem: Problem, shares: Shares) -> dict[str, Scalar]:
-    """The share of the epochs that break each of their own constraints, or are not finite."""
-    limits = {name: figure for name, figure in figures(problem, shares).items() if figure.ndim}
-    broken = {name: audit_tolerance(figure) < figure.T for name, figure in limits.items()}
-    broken |= {
-        name: ~jnp.isfinite(values) for name, values in zip(_ARRAYS, shares[:3], strict=True)
-    }
-    flags = jnp.stack([jnp.atleast_2d(each).any(axis=0) for each in broken.values()])
-    shares_broken = flags.sum(axis=1, dtype=jnp.int32).astype(problem.dtype) / len(shares.tau0)
-    return dict(zip(broken, shares_broken, strict=True))
+def broken_epochs(problem: Problem, shares: Shares) -> Float[Array, " faults"]:
+    """The share of the epochs that are not finite, or break each of their own constraints.
+
+    It is one array, since a stream pays several kernels for each that it sums.
+    """
+    found, slack = figures(problem, shares), audit_tolerance(shares.tau0)
+    broken = [~jnp.isfinite(values) for values in shares[:3]]
+    broken += [slack < found[name].T for name in _epoch_constraints(model_of(problem))]
+    # Narrow floats are the quickest to store and to sum.
+    flags = jnp.stack([max_nodes(jnp.atleast_2d(each)).astype(jnp.float32) for each in broken])
+    return flags.mean(axis=1).astype(problem.dtype)
+
+
+def named_faults(model: Model, broken: Any, excess: Any) -> dict[str, Any]:
+    """The entries of `broken_epochs` and the figure of the budget, by name."""
+    names = *_ARRAYS, *_epoch_constraints(model)
+    return dict(zip(names, broken, strict=True)) | {"average_power": excess}
 
 
 def faults(problem: Problem, shares: Shares) -> dict[str, Scalar]:
-    """`broken_epochs`, and the figure of the budget."""
-    return broken_epochs(problem, shares) | {
-        "average_power": figures(problem, shares)["average_power"]
-    }
+    excess = figures(problem, shares)["average_power"]
+    return named_faults(model_of(problem), broken_epochs(problem, shares), excess)
+
+
+def _epoch_constraints(model: Model) -> tuple[str, ...]:
+    return "peak_power", "time_sum", "negativity", *model.constraints
 
 
 def exceeds(throughput: Any, bound: Any, tolerance: float) -> Any:

@@ -156,11 +156,9 @@ class Solver(abc.ABC):
         check_count("max_steps", self.max_steps, most=2**31 - 1)
 
     def tolerance_for(self, model: Coefficients) -> Scalar | float:
-        return (
-            gap_tolerance(model.budget, model.is_convex)
-            if self.tolerance is None
-            else self.tolerance
-        )
+        if self.tolerance is not None:
+            return self.tolerance
+        return gap_tolerance(model.budget, model.is_convex)
 
     @abc.abstractmethod
     def find(self, model: Coefficients) -> Candidate: ...

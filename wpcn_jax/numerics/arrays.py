@@ -31,11 +31,8 @@ def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree
 
     def where(first: Any, second: Any) -> Any:
         rank = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
-        return jnp.where(
-            condition[(None,) * rank] if jnp.ndim(condition) and rank > 0 else condition,
-            first,
-            second,
-        )
+        flags = condition[(None,) * rank] if jnp.ndim(condition) and rank > 0 else condition
+        return jnp.where(flags, first, second)
 
     return jax.tree.map(where, if_true, if_false)
 

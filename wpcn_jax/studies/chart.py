@@ -117,6 +117,7 @@ def write_figure(chart: Chart, results: Sequence[Result], *paths: Path) -> None:
     figure = plot.curves(points, **options)
     for path in paths:
         plot.save(figure, path)
+        figure.set_layout_engine(None)  # The next format can use the same layout.
 
 
 def _curve_points(chart: Chart, result: Result) -> list[plot.CurvePoint]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from wpcn_jax.channels.draws import BlockShape, Links, Source, fixed_draws, scheme_key, total_gains
 from wpcn_jax.core import audit, objective
@@ -70,9 +71,9 @@ class MeasuredSums(NamedTuple):
     value: Scalar
     bound: Scalar
     rates: PerNode
-    moments: tuple[Scalar, ...]
+    moments: Float[Array, "3"]
     by_epoch: dict[str, Moments]
-    broken: dict[str, Scalar]
+    broken: Float[Array, " faults"]
 
 
 class Totals(NamedTuple):
@@ -124,10 +125,12 @@ def block_sums(
     def measure() -> MeasuredSums:
         best = optimum()
         shares, rates = best.shares, best.rates
-        if shared_snr:  # `model.split`, but with the nodes first, as the sum wants them.
-            rates = coefficients().gain * quotient_or_zero(rates, core.gain)
-        # They are already 0 there. After a `where`, a CPU sums stored values, which is quicker.
-        rates = jnp.where(shares.tau0[None] == 0, 0, rates)
+        if shared_snr:  # `model.split`. As a product, the means need no table of the nodes' rates.
+            per_gain = quotient_or_zero(rates, core.gain)
+            sums = jnp.matmul(drawn.fades.both, per_gain[0], precision="highest")
+            rates, means = coefficients().gain * per_gain, mean.gain[:, 0] * sums / core.epochs
+        else:  # They are already 0 there, but a CPU sums the result of a `where` sooner.
+            means = core.mean(jnp.where(shares.tau0[None] == 0, 0, rates))
 
         def decision() -> tuple[Problem, Allocation]:
             tau = coefficients().split(shares.tau[0]) if shared_snr else shares.tau
@@ -138,7 +141,7 @@ def block_sums(
         return MeasuredSums(
             best.value,
             best.bound,
-            core.mean(rates),
+            means,
             _worth_moments(core, best.rates, shares.energy),
             {name: _moments(drawn.counted, v, shares.energy) for name, v in by_epoch.items()},
             audit.broken_epochs(block.problem(), shares),
@@ -154,9 +157,9 @@ def _moments(counted: EpochFlags, values: PerEpoch, energy: PerEpoch) -> Moments
     return Moments(*(total / len(values) for total in sums))
 
 
-def _worth_moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> tuple[Scalar, ...]:
-    value, share = objective.worth(model, rates), model.probability
-    return sum_together(share * value * value, share * value * energy, share * energy * energy)
+def _worth_moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> Float[Array, "3"]:
+    value = objective.worth(model, rates)
+    return model.mean(jnp.stack([value**2, value * energy, energy**2]))
 
 
 POINTS_IN_BATCH = 128

@@ -229,12 +229,11 @@ def _verdicts(
     energy: Scalar,
     ended: Flag,
     network: Network,
-) -> tuple[Scalar, Count, dict[str, Scalar]]:
+) -> tuple[Scalar, Count, Scalar]:
     tolerance = gap_tolerance(value, network.mean_epoch(Structure()).is_convex)
     bound += duality.raised(price) * budget
     verdict = gap_and_status(bound, value, overspending(budget, energy), ended, tolerance)
-    overspent = audit.overspent(network.fields["p_avg"], network.fields["p_max"], energy)
-    return *verdict, {"average_power": overspent}
+    return *verdict, audit.overspent(network.fields["p_avg"], network.fields["p_max"], energy)
 
 
 @allowing_infinity
@@ -263,7 +262,7 @@ def _result(point: Point, outcome: Settlement, nearby: Totals, verdict: tuple[An
         gap=gap,
         status=status,
         means={name: moments.mean for name, moments in measures.by_epoch.items()},
-        faults=measures.broken | overspent,
+        faults=audit.named_faults(point.network_model, measures.broken, overspent),
     )
     errors = {
         name: error(moments, nearby.measures.by_epoch[name].mean)
