@@ -19,7 +19,8 @@ LOSSES = Path(__file__).parents[2] / "docs" / "studies" / "losses.csv"
 def test_a_scheme_cannot_change_the_problem_that_it_is_judged_on():
     def scaling(problem):
         memory = (ctypes.c_double * problem.gains.size).from_address
-        np.frombuffer(memory(problem.gains.unsafe_buffer_pointer()))[:] *= 1e6  # As PyTorch can.
+        address = problem.gains.block_until_ready().unsafe_buffer_pointer()
+        np.frombuffer(memory(address))[:] *= 1e6  # As PyTorch can.
         assert problem.gains.mean() > 0.1
         return examples.in_numpy(problem)
 
