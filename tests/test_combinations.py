@@ -52,7 +52,7 @@ def best(problem):
 
 def in_pytorch(problem, **_):
     torch = pytest.importorskip("torch", reason="needs the torch extra")
-    first, *others = vars(problem)
+    first, *others = problem.FIELDS
     tensors = jax.tree.map(lambda leaf: torch.tensor(np.asarray(leaf)), vars(problem))
     bridge = wpcn.torch.offloading if isinstance(problem, wpcn.offloading.Problem) else wpcn.torch
     return bridge.solve(tensors[first], **{name: tensors[name] for name in others})[0].numpy()

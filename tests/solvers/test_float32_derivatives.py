@@ -1,6 +1,7 @@
 """Every output's derivative in float32, with x64 off, against float64 and finite differences."""
 
 import math
+import os
 
 import jax
 import jax.numpy as jnp
@@ -76,12 +77,12 @@ def sums(model, name):
     return of
 
 
-def with_gradients(function):
+def with_gradients(function, options=None):
     def both(gains):
         values, pull_back = jax.vjp(function, gains)
         return values, jax.lax.map(pull_back, jnp.eye(len(values), dtype=values.dtype))[0]
 
-    return jax.jit(both)
+    return jax.jit(both, compiler_options=options)
 
 
 def assert_close(found, exact, values, share):
@@ -95,7 +96,10 @@ def assert_close(found, exact, values, share):
 @pytest.mark.sampled
 @pytest.mark.parametrize(("model", "name"), PAIRS)
 def test_float32_agrees_with_float64(model, name):
-    compiled = with_gradients(sums(model, name))
+    # XLA's older code generator, which `make test-slow` chooses, crashes on this one gradient.
+    usual = "xla_cpu_use_fusion_emitters"
+    is_avoided = name == "online" and usual in os.environ.get("XLA_FLAGS", "")
+    compiled = with_gradients(sums(model, name), {usual: True} if is_avoided else None)
     for seed in range(10):
         gains = rayleigh(60, 3, seed).astype(np.float32)
         values, exact = jax.device_get(compiled(gains.astype(float)))
