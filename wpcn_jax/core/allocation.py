@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -121,9 +122,9 @@ _CONSTRAINTS = {
 }
 
 
-def constraints() -> dict[str, str]:
-    """The formula of each constraint that any model has, by its name."""
-    return _CONSTRAINTS | {name: text for each in Model for name, text in each.constraints.items()}
+def constraints(models: Iterable[Model] = Model) -> dict[str, str]:
+    """The formula of each constraint that any of these models has, by its name."""
+    return _CONSTRAINTS | {name: text for one in models for name, text in one.constraints.items()}
 
 
 Violations = dict[str, Array]

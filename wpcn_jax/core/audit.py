@@ -118,8 +118,8 @@ def faults(problem: Problem, shares: Shares) -> dict[str, Scalar]:
     return named_faults(model_of(problem), broken_epochs(problem, shares), excess)
 
 
-def _epoch_constraints(model: Model) -> tuple[str, ...]:
-    return "peak_power", "time_sum", "negativity", *model.constraints
+def _epoch_constraints(model: Model) -> list[str]:
+    return [name for name in constraints([model]) if name != "average_power"]
 
 
 def exceeds(throughput: Any, bound: Any, tolerance: float) -> Any:
