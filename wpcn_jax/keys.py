@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from wpcn_jax.channels.fadings import FADINGS, fading_from
 from wpcn_jax.channels.gains import PARAMETERS
+from wpcn_jax.channels.variates import SAMPLINGS
 from wpcn_jax.core.fields import ABOVE_ZERO, ANY_NUMBER, BY_NODE, Field, fields_of
 from wpcn_jax.core.models import Model
 from wpcn_jax.core.problem import GAINS, BaseProblem, Problem
@@ -30,6 +31,13 @@ MOST_ARRAY_LINKS = 1024
 _TOP = {
     "seed": Field("Seed", kind=int, range=f"[0, {2**32 - 1}]", default=0),
     "epochs": Field("Epochs", kind=int, range="[1, 1e12]"),
+    "accuracy": Field(
+        "Accuracy",
+        range="[1e-8, 1)",
+        default=None,
+        hint="It is the standard error over the throughput, such as 1e-4.",
+    ),
+    "sampling": Field("Sampling", kind=SAMPLINGS, default=None),
     "topologies": Field("Topologies", kind=int, range="[1, 1e6]", default=1),
 }
 _DRAWING = {
@@ -153,6 +161,7 @@ def _settings_of(*models: Model) -> dict[str, Setting]:
     found: dict[str, Setting] = {}
     for table, fields in (("top", _TOP), ("network", _NETWORK), ("channel", _DRAWING)):
         found |= {name: Setting(field, table, field.is_required) for name, field in fields.items()}
+    found["runs"] = Setting(Field("Runs", kind=int, default=None), "")
     for name in ("radius", "min_distance", "topologies"):
         found[name] = found[name]._replace(chooser="placement", choices=("disc",))
     for name, field in typed_fields(Problem).items():

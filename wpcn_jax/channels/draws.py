@@ -2,10 +2,12 @@
 
 Both are part of the result format. Each block is keyed by its index and each node by its own, so
 the draws do not depend on the number of devices, and points that differ in powers, path loss or
-nodes share them. So is each topology, which is drawn whole.
+nodes share them. So is each topology or run, which is drawn whole. Under Sobol sampling, epoch i is
+point i // 32 of replicate i % 32, and so is the placement of topology i.
 """
 
 import functools
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
 
@@ -15,13 +17,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from wpcn_jax.channels import gains
+from wpcn_jax.channels import gains, sobol
 from wpcn_jax.channels.fadings import Fading
+from wpcn_jax.channels.variates import Inverted, Randomness
 from wpcn_jax.core.fields import Table
+from wpcn_jax.numerics.arrays import rows
 from wpcn_jax.numerics.compiling import jit_whole
 
-_SCHEME_INDEX = 2**32 - 1
-"""It lies above the indices of all blocks and topologies."""
+_SCHEME_INDEX, _SOBOL_INDEX, _ORDER_INDEX = np.uint32(2**32 - 1) - np.arange(3, dtype=np.uint32)
+"""They lie above the indices of all blocks and topologies."""
 
 
 def key_of(seed: ArrayLike) -> Array:
@@ -34,9 +38,18 @@ def key_from(data: Any) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
+def _key_at(seed: ArrayLike, index: ArrayLike) -> Array:
+    return jax.random.fold_in(key_of(seed), index)
+
+
 def scheme_key(seed: ArrayLike, index: ArrayLike) -> Array:
     """The key that a scheme gets for a block or a topology. No channel is drawn from it."""
-    return jax.random.fold_in(jax.random.fold_in(key_of(seed), np.uint32(_SCHEME_INDEX)), index)
+    return jax.random.fold_in(_key_at(seed, _SCHEME_INDEX), index)
+
+
+def further_seed(seed: int, run: int) -> int:
+    """The seed of a further run, which only the error bars rest on."""
+    return int(np.random.SeedSequence([seed, run]).generate_state(1)[0])
 
 
 def fixed_draws() -> AbstractContextManager[None]:
@@ -55,9 +68,6 @@ FIRST_TOPOLOGY = 2**31
 """Their indices lie above those of all blocks."""
 
 
-FIRST_REPLICA = FIRST_TOPOLOGY + 2**30
-
-
 Links = tuple[Table, Table | None]
 """Downlink and uplink gains before the path loss. No uplink means a reciprocal channel.
 
@@ -66,19 +76,25 @@ An array's downlink is its complex channels, with the antennas on a third axis.
 
 
 class BlockShape(NamedTuple):
-    """The sizes and switches that fix the compiled code of a draw."""
+    """The sizes and switches that fix the compiled code of a draw.
+
+    Attributes:
+        replicates: Of the Sobol points. 0 draws independent epochs.
+    """
 
     nodes: int
     block_epochs: int
     shadowed: bool
     reciprocal: bool
     antennas: int | None = None
+    replicates: int = 0
 
     def block(self, source: "Source", index: ArrayLike) -> Links:
-        return self.links(source, jax.random.fold_in(key_of(source.seed), index))
+        key = _key_at(source.seed, _SOBOL_INDEX if self.replicates else index)
+        return self.links(source, key, index)
 
-    def links(self, source: "Source", key: Array) -> Links:
-        shadow_key, down_key, up_key = jax.random.split(key, 3)
+    def links(self, source: "Source", key: Array, block: ArrayLike = 0) -> Links:
+        shadow_key, down_key, up_key = self._split(source, key, block)
         size, dtype = (self.block_epochs, self.nodes), source.dtype
         shadow = jnp.ones((1, 1), dtype)
         if self.shadowed:  # Obstacles shade both directions alike.
@@ -88,12 +104,31 @@ class BlockShape(NamedTuple):
             down, up = (self._array(source, key) for key in (down_key, up_key))
             return scaled((down, None if self.reciprocal else total_gains(up)), shadow)
 
-        def link(key: Array) -> Table:
+        def link(key: Randomness) -> Table:
             return shadow * source.fading.draw(key, *size, dtype)
 
         return link(down_key), None if self.reciprocal else link(up_key)
 
-    def _array(self, source: "Source", key: Array) -> Array:
+    def shuffled(self, source: "Source", links: Links) -> Links:
+        """Sobol epochs in a random order, for code that sees them all and may read their order."""
+        if not self.replicates:
+            return links
+        return rows(links, sobol.shuffle(_key_at(source.seed, _ORDER_INDEX), len(links[0])))
+
+    def _split(self, source: "Source", key: Array, block: ArrayLike) -> Sequence[Randomness]:
+        """What the shadowing, the downlink and the uplink are drawn from."""
+        if not self.replicates:
+            return [*jax.random.split(key, 3)]
+        link = 2 * self.antennas if self.antennas else source.fading.dimensions or 0
+        ends = np.cumsum([self.shadowed, link, 0 if self.reciprocal else link])
+        count = -(-self.block_epochs // self.replicates)
+        indices = jnp.asarray(block, jnp.uint32) * count + jnp.arange(count, dtype=jnp.uint32)
+        dimensions = self.nodes * max(int(ends[-1]), 1)
+        points = sobol.uniforms(key, indices, dimensions, source.dtype, self.replicates)
+        by_node = Inverted.of(points, self.nodes).uniforms[..., : self.block_epochs]
+        return [*map(Inverted, jnp.split(by_node, ends[:-1], axis=1))]
+
+    def _array(self, source: "Source", key: Randomness) -> Array:
         size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.dtype)
         k_factor = source.fading.array_k_factor
         k_factor = 0 if k_factor is None else k_factor
@@ -137,31 +172,47 @@ class Source(NamedTuple):
 def all_blocks(shape: BlockShape, epochs: int, source: Source) -> Links:
     indices = jnp.arange(-(-epochs // shape.block_epochs), dtype=jnp.int32)
     blocks = jax.lax.map(functools.partial(shape.block, source), indices)
-    return jax.tree.map(lambda links: links.reshape(-1, *links.shape[2:])[:epochs], blocks)
+    links = jax.tree.map(lambda links: links.reshape(-1, *links.shape[2:])[:epochs], blocks)
+    return shape.shuffled(source, links)
 
 
-@functools.partial(jit_whole, static_argnums=(0, 1))
+@functools.partial(jit_whole, static_argnums=(0, 1, 2))
 def topologies(
     shape: BlockShape,
     random_angles: bool,
+    is_sobol: bool,
     source: Source,
     indices: Array,
-    ring: tuple[float, float],
+    ring: tuple[float, float] | None,
     law: dict[str, float],
 ) -> Links:
+    """The gains of these topologies with their path loss. With no `ring`, they are plain runs."""
+
+    def places(index: Array, key: Array) -> Sequence[Randomness]:
+        """What the distances and the angles are drawn from."""
+        if not is_sobol:
+            return key, jax.random.fold_in(key, FIRST_TOPOLOGY)
+        point, replicate = jnp.divmod(index, sobol.REPLICATES)
+        dimensions = shape.nodes * (2 if shape.antennas else 1)
+        points = sobol.uniforms(
+            _key_at(source.seed, _SOBOL_INDEX), point[None], dimensions, source.dtype
+        )
+        by_node = Inverted.of(points[..., replicate], shape.nodes).uniforms
+        return Inverted(by_node[:, :1]), Inverted(by_node[:, -1:])
+
     def topology(index: Array) -> Links:
-        place_key, fading_key = jax.random.split(jax.random.fold_in(key_of(source.seed), index))
-        distances = gains.disc_distances(place_key, shape.nodes, *ring, source.dtype)
+        key = _key_at(source.seed, index + np.uint32(FIRST_TOPOLOGY))
+        place_key, fading_key = jax.random.split(key)
+        if ring is None:
+            return shape.shuffled(source, shape.links(source, fading_key))
+        distance_key, angle_key = places(index, place_key)
+        distances = gains.disc_distances(distance_key, shape.nodes, *ring, source.dtype)
         mean = 10 ** (-gains.distance_loss_db(distances, **law) / 10)
         placed = source
         if random_angles:
-            angles = gains.disc_angles(
-                jax.random.fold_in(place_key, FIRST_TOPOLOGY), shape.nodes, mean.dtype
+            placed = source._replace(
+                angle_deg=gains.disc_angles(angle_key, shape.nodes, mean.dtype)
             )
-            placed = source._replace(angle_deg=angles)
-        return scaled(shape.links(placed, fading_key), mean[None])
+        return scaled(shape.shuffled(source, shape.links(placed, fading_key)), mean[None])
 
     return jax.vmap(topology)(indices)
-
-
-one_block = jit_whole(BlockShape.block, [0])

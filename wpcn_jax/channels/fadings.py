@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from wpcn_jax.channels import gains
 from wpcn_jax.channels.gains import PARAMETERS
+from wpcn_jax.channels.variates import Randomness
 from wpcn_jax.core.fields import Numbers, PerNode, Table, as_real_array
 from wpcn_jax.core.models import EVERY_MODEL, Model, ModelsWhere
 from wpcn_jax.core.problem import GAINS
@@ -32,13 +33,16 @@ class Fading(Pytree, abc.ABC):
     Attributes:
         models: What it works with. With antennas, it also needs an `array_k_factor`.
         is_random: Whether the gains differ from one epoch to the next.
+        dimensions: The uniform numbers that make one gain. None if nothing is known of its epochs,
+            not even that they are independent.
     """
 
     models: ClassVar[Container[Model]] = ModelsWhere(lambda model: not model.has_phases)
     is_random: ClassVar[bool] = True
+    dimensions: ClassVar[int | None] = 1
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table: ...
 
     def draw_epoch(self, key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
         """One epoch that is independent of all others. It need not be a row of `draw`."""
@@ -59,7 +63,7 @@ class Rayleigh(Fading):
 
     models = EVERY_MODEL
 
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return gains.rayleigh(key, epochs, nodes, 0, dtype, correlation=self.correlation)
 
     def draw_epoch(self, key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
@@ -73,8 +77,9 @@ class Rician(Fading):
     correlation: PerNode | None = PARAMETERS["correlation"].declared()
 
     models = EVERY_MODEL
+    dimensions = 2
 
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return gains.rician(key, epochs, nodes, 0, dtype, **vars(self))
 
     @property
@@ -86,14 +91,16 @@ class Rician(Fading):
 class Nakagami(Fading):
     m: PerNode = PARAMETERS["m"].declared()
 
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return gains.nakagami(key, epochs, nodes, 0, dtype, m=self.m)
 
 
 class ShadowingAlone(Fading):
     """A fading whose gains are all 1, since a study adds shadowing to any model."""
 
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+    dimensions = 0
+
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         return jnp.ones((epochs, nodes), dtype)
 
 
@@ -124,7 +131,9 @@ class _UserFading(Fading):
 
     function: UserFunction
 
-    def draw(self, key: PRNGKeyArray, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
+    dimensions = None
+
+    def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
         with reporting_user_errors(self.function.what, self.function.target):
             table = as_real_array("What it returns", self.function(key, epochs, nodes))
             if table.shape != (epochs, nodes):

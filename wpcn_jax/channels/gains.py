@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, PRNGKeyArray
+from jaxtyping import Array, Complex
 
+from wpcn_jax.channels.variates import RANDOM, SOBOL, Randomness, Variates, by_node
 from wpcn_jax.core.fields import BY_NODE, Field, Numbers, PerEpoch, PerNode, Table, check_count
 from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.numerics import pieces
@@ -32,13 +33,14 @@ PARAMETERS = {
 
 
 def rayleigh(
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     path_loss_db: Numbers = 0,
     dtype: DTypeLike = float,
     *,
     correlation: Numbers | None = None,
+    sampling: str = RANDOM,
 ) -> Table:
     """Draw Rayleigh fading, whose power gain is exponential.
 
@@ -49,6 +51,9 @@ def rayleigh(
         path_loss_db: The mean loss in dB, so that 60 is a mean gain of 1e-6. Scalar or `(nodes,)`.
         dtype: The precision. The default follows JAX's x64 setting.
         correlation: Between neighbouring epochs, as for `rician`. None makes them independent.
+        sampling: "random" for independent epochs, or "sobol" for evenly spread ones. A mean over
+            those is far closer, above all if `epochs` is a power of two. They come shuffled, but
+            are no channel in time, so batteries and causal schemes need "random".
 
     Returns:
         Linear power gains, `(epochs, nodes)`.
@@ -59,17 +64,14 @@ def rayleigh(
         >>> print(gains.shape, f"{gains.mean() * 1e6:.1f}")
         (10000, 3) 1.0
     """
+    size = key, epochs, nodes, path_loss_db, dtype
     if correlation is not None:
-        return rician(key, epochs, nodes, path_loss_db, dtype, k_factor=0, correlation=correlation)
-
-    def fading(key: PRNGKeyArray) -> PerEpoch:
-        return jax.random.exponential(key, (epochs,), dtype)
-
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype)
+        return rician(*size, k_factor=0, correlation=correlation, sampling=sampling)
+    return _draw(lambda variates: variates.exponential(), *size, sampling)
 
 
 def rician(
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     path_loss_db: Numbers = 0,
@@ -77,6 +79,7 @@ def rician(
     *,
     k_factor: Numbers,
     correlation: Numbers | None = None,
+    sampling: str = RANDOM,
 ) -> Table:
     """Draw Rician fading: a direct path plus Rayleigh scattering.
 
@@ -90,27 +93,29 @@ def rician(
         correlation: A number r from 0 to below 1, which makes the scattered part a Gauss-Markov
             process, `h[i] = r h[i - 1] + sqrt(1 - r^2) noise`. Rayleigh power gains k epochs
             apart then correlate by r^(2k). None draws independent epochs.
+        sampling: "random" or "sobol", as for `rayleigh`.
 
     Returns:
         Linear power gains, `(epochs, nodes)`.
     """
 
-    def fading(key: PRNGKeyArray, k: Array, r: Array | None) -> PerEpoch:
-        in_phase, quadrature = _gauss_markov(jax.random.normal(key, (2, epochs), dtype), r)
+    def fading(variates: Variates, k: Array, r: Array | None) -> PerEpoch:
+        in_phase, quadrature = _gauss_markov(variates.normal_pair(), r, sampling)
         return rician_power(in_phase, quadrature, k)
 
     given = {"k_factor": k_factor, "correlation": correlation}
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, **given)
+    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, sampling, 2, **given)
 
 
 def nakagami(
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     path_loss_db: Numbers = 0,
     dtype: DTypeLike = float,
     *,
     m: Numbers,
+    sampling: str = RANDOM,
 ) -> Table:
     """Draw Nakagami-m fading, whose power gain is gamma distributed.
 
@@ -121,25 +126,24 @@ def nakagami(
         path_loss_db: The mean loss in dB, so that 60 is a mean gain of 1e-6. Scalar or `(nodes,)`.
         dtype: The precision. The default follows JAX's x64 setting.
         m: The shape parameter, where 1 is Rayleigh fading. Scalar or `(nodes,)`.
+        sampling: "random" or "sobol", as for `rayleigh`.
 
     Returns:
         Linear power gains, `(epochs, nodes)`.
     """
-
-    def fading(key: PRNGKeyArray, m: Array) -> PerEpoch:
-        return jax.random.gamma(key, m, (epochs,), dtype) / m
-
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, m=m)
+    size = key, epochs, nodes, path_loss_db, dtype
+    return _draw(lambda variates, m: variates.gamma(m) / m, *size, sampling, m=m)
 
 
 def lognormal(
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     path_loss_db: Numbers = 0,
     dtype: DTypeLike = float,
     *,
     shadowing_db: Numbers,
+    sampling: str = RANDOM,
 ) -> Table:
     """Draw log-normal shadowing. Multiply by another model's gains to combine it with fading.
 
@@ -150,20 +154,22 @@ def lognormal(
         path_loss_db: The loss of the median gain, not the mean, in dB. Scalar or `(nodes,)`.
         dtype: The precision. The default follows JAX's x64 setting.
         shadowing_db: The standard deviation of the gain in dB. Scalar or `(nodes,)`.
+        sampling: "random" or "sobol", as for `rayleigh`.
 
     Returns:
         Linear power gains, `(epochs, nodes)`.
     """
 
-    def fading(key: PRNGKeyArray, spread: Array) -> PerEpoch:
-        return _from_db(spread * jax.random.normal(key, (epochs,), dtype))
+    def fading(variates: Variates, spread: Array) -> PerEpoch:
+        return _from_db(spread * variates.normal())
 
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, shadowing_db=shadowing_db)
+    size = key, epochs, nodes, path_loss_db, dtype
+    return _draw(fading, *size, sampling, shadowing_db=shadowing_db)
 
 
 @entry_point
 def array(
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     antennas: int,
@@ -173,10 +179,11 @@ def array(
     k_factor: Numbers = 0,
     angle_deg: Numbers | None = None,
     correlation: Numbers | None = None,
+    sampling: str = RANDOM,
 ) -> Complex[Array, "epochs nodes antennas"]:
     """Draw the complex channels of antennas in a line, half a wavelength apart.
 
-    An antenna's draws do not depend on how many there are.
+    Under random sampling, an antenna's draws do not depend on how many there are.
 
     Args:
         key: A JAX random key.
@@ -190,6 +197,7 @@ def array(
         angle_deg: The nodes' angles from broadside, in degrees, `(nodes,)`. None spreads them
             evenly from -60 to 60.
         correlation: Between neighbouring epochs, as for `rician`. None makes them independent.
+        sampling: "random" or "sobol", as for `rayleigh`.
 
     Returns:
         The channels of a `MultiAntennaProblem`, `(epochs, nodes, antennas)`.
@@ -203,17 +211,15 @@ def array(
 
     r = None if correlation is None else _per_node("correlation", correlation, nodes, dtype)
 
-    def node(key: PRNGKeyArray, k: Array, angle: Array, mean: Array, r: Array | None) -> Array:
-        scattered = jax.vmap(lambda key: jax.random.normal(key, (epochs, 2), dtype))(
-            _node_keys(key, antennas)
-        )
-        scattered = _gauss_markov(scattered.swapaxes(1, 2), r).swapaxes(1, 2)
+    def node(variates: Variates, k: Array, angle: Array, mean: Array, r: Array | None) -> Array:
+        scattered = _gauss_markov(variates.normal_pairs(antennas), r, sampling).swapaxes(1, 2)
         phase = math.pi * jnp.sin(angle) * jnp.arange(antennas, dtype=k.dtype)
         direct = jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=-1)[:, None]
         parts = jnp.sqrt(mean / (1 + k)) * (jnp.sqrt(k) * direct + scattered / math.sqrt(2))
         return jax.lax.complex(parts[..., 0], parts[..., 1])
 
-    return jnp.moveaxis(jax.vmap(node)(_node_keys(key, nodes), k, angle, mean, r), -1, 0)
+    variates = by_node(key, epochs, nodes, dtype, sampling, 2 * antennas)
+    return jnp.moveaxis(jax.vmap(node)(variates, k, angle, mean, r), -1, 0)
 
 
 def spread_angles(nodes: int) -> np.ndarray:
@@ -221,7 +227,7 @@ def spread_angles(nodes: int) -> np.ndarray:
 
 
 def disc_distances(
-    key: PRNGKeyArray, nodes: int, radius: float, min_distance: float = 1, dtype: DTypeLike = float
+    key: Randomness, nodes: int, radius: float, min_distance: float = 1, dtype: DTypeLike = float
 ) -> PerNode:
     """Place nodes at random in a ring round the base station, uniformly by area.
 
@@ -245,14 +251,12 @@ def disc_distances(
             f"radius is {radius} and min_distance is {min_distance}. Give metres above 0, "
             "with the radius the larger."
         )
-    area = jax.vmap(lambda key: jax.random.uniform(key, (), dtype))(_node_keys(key, nodes))
+    area = jax.vmap(lambda variates: variates.uniform())(by_node(key, 1, nodes, dtype))
     return jnp.sqrt(min_distance**2 + area * (radius**2 - min_distance**2))
 
 
-def disc_angles(key: PRNGKeyArray, nodes: int, dtype: DTypeLike) -> PerNode:
-    return jax.vmap(lambda key: jax.random.uniform(key, (), dtype, -180, 180))(
-        _node_keys(key, nodes)
-    )
+def disc_angles(key: Randomness, nodes: int, dtype: DTypeLike) -> PerNode:
+    return jax.vmap(lambda variates: variates.uniform(-180, 180))(by_node(key, 1, nodes, dtype))
 
 
 def distance_loss_db(
@@ -297,10 +301,14 @@ def innovation(noise: Values, correlation: Values) -> Values:
     return noise * jnp.sqrt(1 - correlation**2)
 
 
-def _gauss_markov(noise: Values, correlation: Array | None) -> Values:
+def _gauss_markov(noise: Values, correlation: Array | None, sampling: str) -> Values:
     """The stationary process along the last axis that this white noise drives."""
     if correlation is None:
         return noise
+    if sampling == SOBOL:
+        raise ValueError(
+            'Sobol points have no order in time. Drop correlation or sampling="sobol".'
+        )
     driven = innovation(noise, correlation).at[..., 0].set(noise[..., 0])
     far = constant(1e9, noise)
     steps = pieces.Clipped(correlation, pieces.interleaved(driven), -far, far)
@@ -310,22 +318,21 @@ def _gauss_markov(noise: Values, correlation: Array | None) -> Values:
 @entry_point
 def _draw(
     fading: Callable[..., PerEpoch],
-    key: PRNGKeyArray,
+    key: Randomness,
     epochs: int,
     nodes: int,
     path_loss_db: Numbers,
     dtype: DTypeLike,
+    sampling: str,
+    dimensions: int = 1,
     **parameters: Numbers | None,
 ) -> Table:
     check_count("epochs", epochs)
     check_count("nodes", nodes)
     shapes = [None if v is None else _per_node(n, v, nodes, dtype) for n, v in parameters.items()]
     mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
-    return (jax.vmap(fading)(_node_keys(key, nodes), *shapes) * mean[:, None]).T
-
-
-def _node_keys(key: PRNGKeyArray, nodes: int) -> PRNGKeyArray:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(nodes, dtype=jnp.uint32))
+    variates = by_node(key, epochs, nodes, dtype, sampling, dimensions)
+    return (jax.vmap(fading)(variates, *shapes) * mean[:, None]).T
 
 
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:

@@ -1,7 +1,6 @@
 """What is measured of an allocation, for studies and commands alike."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +14,6 @@ from wpcn_jax.core import audit
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.fields import Numbers, PerEpoch, PerLink
-from wpcn_jax.core.objective import BITS_PER_NAT
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.numerics.arrays import Scalar
@@ -119,24 +117,29 @@ class Summary(NamedTuple):
 
 @allowing_infinity
 def of_nodes(throughputs: Numbers, weights: Numbers, objective: Objective) -> dict[str, Any]:
-    """The measures that follow from the nodes' throughputs. With several sets, their means."""
+    """The measures that follow from the nodes' throughputs, with a value for each set."""
     table = np.atleast_2d(np.asarray(throughputs, float))
     weights = np.full(table.shape[1], weights, float)
     return {
-        "node_throughput": tuple(table.mean(axis=0).tolist()),
-        "jain_index": float(_jain(table, table.max(axis=1, keepdims=True)).mean()),
-        "objective": float(np.mean(objective(table, weights), dtype=float)),
-        "min_node_throughput": float(table.min(axis=1).mean()),
+        "jain_index": _jain(table, table.max(axis=1, keepdims=True)),
+        "objective": np.asarray(objective(table, weights), float),
+        "min_node_throughput": table.min(axis=1),
     }
 
 
-def of_bandwidth(
-    bandwidth: float | None, node_throughput: tuple[float, ...], average_power: float
-) -> dict[str, float | None]:
-    """The unweighted sum in bit/s, and that for each joule that the base station radiates."""
-    bit_rate = bandwidth and bandwidth * sum(node_throughput)
-    per_joule = bit_rate / average_power if bit_rate is not None and average_power else None
-    return {"bit_rate": bit_rate, "bits_per_joule": per_joule}
+@allowing_infinity
+def of_bandwidth(bandwidth: float | None, throughputs: Numbers, powers: Numbers) -> dict[str, Any]:
+    """The unweighted sum in bit/s, and that for each joule that the base station radiates.
+
+    The second is a ratio of means. Each set gets what it adds to that ratio, to first order.
+    """
+    if not bandwidth:
+        return {}
+    rates, power = bandwidth * np.sum(throughputs, axis=-1), np.mean(powers)
+    if not power:
+        return {"bit_rate": rates}
+    ratio = rates.mean() / power
+    return {"bit_rate": rates, "bits_per_joule": ratio + (rates - ratio * np.array(powers)) / power}
 
 
 @jax.jit
@@ -159,41 +162,11 @@ def jain_index(throughputs: ArrayLike) -> Scalar:
     return _jain(values, jax.lax.stop_gradient(values).max())
 
 
-class Moments(NamedTuple):
-    """The means over the epochs of a value, of its square, and of it times the energy."""
+def half_interval(std_error: float, replicates: int | None) -> float:
+    """Half the width of the 95% interval, by Student's t. None stands for very many replicates."""
+    from scipy.special import stdtrit  # No solve needs SciPy.
 
-    mean: Any
-    square: Any
-    times_energy: Any
-
-
-def standard_error(value: Moments, energy: Moments, exchange: Any, epochs: int) -> float | None:
-    """The standard error of a mean over epochs that share one budget.
-
-    An epoch that takes more energy leaves less for the others, so it adds its value less
-    `exchange` times its energy. The spread of the values alone would overstate the error.
-    """
-    square = value.square - 2 * exchange * value.times_energy + exchange**2 * energy.square
-    return _error_of_mean(float(square - (value.mean - exchange * energy.mean) ** 2), epochs)
-
-
-def optimum_error(problem: Problem, solution: Solution) -> float | None:
-    """The standard error of an optimal throughput, where the multiplier is the exchange rate."""
-    rates, weights = np.asarray(solution.rates, float), problem.node_weights
-    worth = rates.sum(axis=1) if weights is None else rates @ np.asarray(weights, float)
-    energy = np.multiply(*jax.device_get((solution.power, solution.tau0)), dtype=float)
-    value, cost = (Moments(v.mean(), (v * v).mean(), (v * energy).mean()) for v in (worth, energy))
-    return standard_error(value, cost, float(solution.multiplier) * BITS_PER_NAT, len(worth))
-
-
-@allowing_infinity
-def sample_error(samples: ArrayLike) -> float | None:
-    """The standard error of the mean of independent samples."""
-    return _error_of_mean(float(np.var(np.asarray(samples, float))), np.size(samples))
-
-
-def _error_of_mean(variance: float, samples: int) -> float | None:
-    return math.sqrt(max(variance, 0) / (samples - 1)) if samples > 1 else None
+    return float(std_error * stdtrit((replicates or 1e9) - 1, 0.975))
 
 
 def _jain(values: Any, largest: Any) -> Any:

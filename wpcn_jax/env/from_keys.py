@@ -22,6 +22,7 @@ _TABLES = ("channel", "network")
 _WITHOUT_EFFECT = {
     "seed": "Give it to reset",
     "topologies": "Each episode places its nodes anew",
+    **dict.fromkeys(("accuracy", "sampling"), "An episode has its epochs in the order of time"),
     "grid": "Make an environment for each point",
     **dict.fromkeys(("outage_rate", "bandwidth"), "The reward is in bit/symbol"),
     **dict.fromkeys(["scheme", *keys_where(chooser="scheme")], "The agent is the scheme"),

@@ -13,7 +13,6 @@ from wpcn_jax.channels.draws import key_from, scheme_key
 from wpcn_jax.checks.certificate import upper_bound_of
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.fields import check_count
-from wpcn_jax.core.measures import sample_error
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.env import dynamics
 from wpcn_jax.env.dynamics import actions_of
@@ -56,7 +55,8 @@ class Score:
     def std_error(self) -> float | None:
         """The standard error of `share`, or None for one episode."""
         shortfalls = self.throughputs - self.share * self.optima
-        return sample_error(shortfalls / (self.optima.mean() or 1))
+        scale = (self.optima.mean() or 1) * len(shortfalls) ** 0.5
+        return float(shortfalls.std(ddof=1, dtype=float) / scale) if len(shortfalls) > 1 else None
 
     def __repr__(self) -> str:
         error = "" if self.std_error is None else f" +- {self.std_error:.1%}"

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
 from wpcn_jax.checks.ascent import History
-from wpcn_jax.core.measures import MEASURES
+from wpcn_jax.core.measures import MEASURES, half_interval
 from wpcn_jax.core.models import Model
 from wpcn_jax.io.units import PARSERS, format_setting, in_unit, is_decibels
 from wpcn_jax.keys import CHOICES, field_of, keys_where
@@ -90,11 +90,13 @@ class CurvePoint(NamedTuple):
         settings: The values that it was measured at, by their keys in a study. One is `scheme`.
         throughput: The throughput in bit/symbol, or another measure.
         std_error: Its standard error, or None for no error bar.
+        replicates: How many that error rests on, for Student's t. None stands for very many.
     """
 
     settings: Settings
     throughput: float
     std_error: float | None
+    replicates: int | None = None
 
 
 class InfeasiblePoint(CurvePoint):
@@ -308,7 +310,7 @@ def _vertical_axis(
 def _draw_curve(axes: Axes, curve: Placed, look: dict, log_y: bool) -> None:
     values = np.array([point.throughput for _, point in curve], float)
     values = np.where(values > 0, values, np.nan) if log_y else values
-    errors = [1.96 * (point.std_error or 0) for _, point in curve]
+    errors = [half_interval(point.std_error or 0, point.replicates) for _, point in curve]
     # A long curve's markers are thinned, but only where a line passes through the point.
     known = np.pad(np.isfinite(values), 1)
     is_on_line = (known[:-2] | known[2:]) & (look.get("linestyle") != "")

@@ -69,13 +69,13 @@ class _FixedPower(Proved):
 
     def _spend(
         self, model: Coefficients, backoff: Scalar, counted: EpochFlags | bool = True
-    ) -> tuple[tuple[Scalar, Scalar], Optimum]:
-        """The mean energy and the scheme's objective at a backoff, and the shares."""
+    ) -> tuple[Scalar, Optimum]:
+        """The mean energy at a backoff, and the shares."""
         best = self._divide_time(model, _power_fraction_at(backoff))
         best = best._replace(
             shares=best.shares._replace(tau0=jnp.where(counted, best.shares.tau0, 0))
         )
-        return (model.mean(best.shares.energy), best.value), best
+        return model.mean(best.shares.energy), best
 
 
 class AtAveragePower(_FixedPower, Memoryless):
@@ -85,8 +85,8 @@ class AtAveragePower(_FixedPower, Memoryless):
         return self.allocate(problem)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
-        (energy, _), best = self._spend(block.model, trial, block.counted)
-        return BlockDecision(lambda: best, Demand.without_slope(energy), jnp.zeros_like(energy))
+        energy, best = self._spend(block.model, trial, block.counted)
+        return BlockDecision(lambda: best, Demand.without_slope(energy))
 
 
 class _BestShares(_FixedPower):
@@ -174,11 +174,11 @@ class EqualEnergy(_BestShares, Budgeted):
     def _with_slopes(
         self, model: Coefficients, backoff: Scalar, counted: EpochFlags | bool = True
     ) -> BlockDecision:
-        (energy, _), (slope, value_slope), best = jax.jvp(
+        energy, slope, best = jax.jvp(
             lambda b: self._spend(model, b, counted), (backoff,), (jnp.ones_like(backoff),), True
         )
         demand = Demand.smooth(energy, slope, jnp.zeros_like(slope))
-        return BlockDecision(lambda: best, demand, value_slope)
+        return BlockDecision(lambda: best, demand)
 
 
 def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:

@@ -84,7 +84,4 @@ class Joint(Budgeted):
 def best_response(model: Coefficients, price: Scalar) -> BlockDecision:
     epochs = Epochs.of(model)
     response = respond(epochs, price)
-    demand = demand_of(epochs, response)
-    return BlockDecision(
-        lambda: Optimum.of_response(epochs, response), demand, price * demand.slope
-    )
+    return BlockDecision(lambda: Optimum.of_response(epochs, response), demand_of(epochs, response))

@@ -48,12 +48,10 @@ class BlockDecision(NamedTuple):
 
     Attributes:
         optimum: Forms the shares and the rates, which only a search's last passes need.
-        value_slope: The derivative of the throughput by the trial, or 0 if it is not known.
     """
 
     optimum: Callable[[], Optimum]
     demand: Demand
-    value_slope: Scalar
 
 
 class Streamed(Scheme):
@@ -88,8 +86,8 @@ class Streamed(Scheme):
         with self._reporting_errors():
             shares = end_to_end(side_by_side(decided, in_parts, block.keys))
         shares = select(block.counted, shares, jax.tree.map(jnp.zeros_like, shares))
-        demand, zero = demand_without_slope(model, shares), jnp.zeros_like(trial)
-        return BlockDecision(lambda: Optimum.of_any_shares(model, shares), demand, zero)
+        demand = demand_without_slope(model, shares)
+        return BlockDecision(lambda: Optimum.of_any_shares(model, shares), demand)
 
     def check_blocks(self, problem: Problem, key: Key) -> None:
         """Refuse a scheme whose rows depend on other epochs, from a few of these."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from wpcn_jax.channels.draws import BLOCK_EPOCHS
 from wpcn_jax.core.coefficients import Structure
 from wpcn_jax.keys import all_settings
 from wpcn_jax.numerics.devices import tuning
@@ -47,7 +48,7 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
     shape = block_shape_of(point)._replace(nodes=nodes)
     epochs = min(tuning().epochs_per_turn, tuning().gains_per_turn // _links(point, nodes))
     room = epochs // shape.block_epochs
-    blocks = _power_of_two_up_to(min(room, point.epochs // shape.block_epochs))
+    blocks = _power_of_two_up_to(min(room, _likely_epochs(point) // shape.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     return Kernel(shape, _structure(point), blocks, points)
 
@@ -87,7 +88,14 @@ def _nanoseconds(point: Point, nodes: int) -> float:
     """A point's estimated cost. A clock would not do: every host must form the same batches."""
     general = _links(point, nodes) * (400 if point.network_model.is_linear_in_power else 4000)
     per_epoch = 60 + 4 * nodes if _structure(point).shared_snr else general
-    return point.epochs * per_epoch / tuning().speed
+    return _likely_epochs(point) * per_epoch / tuning().speed
+
+
+def _likely_epochs(point: Point) -> int:
+    """The point's epochs, or about as many as its accuracy takes with a few nodes."""
+    if not point.accuracy:
+        return point.epochs
+    return max(round(point.accuracy ** (-1.2 if point.is_sobol else -2)), BLOCK_EPOCHS)
 
 
 def _links(point: Point, nodes: int) -> int:

@@ -127,8 +127,6 @@ def _curve_points(chart: Chart, result: Result) -> list[plot.CurvePoint]:
     if chart.y != "node_throughput":
         return [result.curve_point(chart.y)._replace(settings=settings)]
     return [
-        result.curve_point()._replace(
-            settings=settings | {"node": j}, throughput=value, std_error=None
-        )
-        for j, value in enumerate(result.node_throughput, 1)
+        result.curve_point(f"node_throughput_{j}")._replace(settings=settings | {"node": j})
+        for j in range(1, result.point.nodes + 1)
     ]

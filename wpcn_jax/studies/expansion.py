@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from wpcn_jax.channels.fadings import FADINGS, Fading
+from wpcn_jax.channels.sobol import DIGITS, REPLICATES
+from wpcn_jax.channels.variates import RANDOM
 from wpcn_jax.core.fields import FieldError
 from wpcn_jax.core.models import Model, needs, require
 from wpcn_jax.io.units import as_word
@@ -125,7 +127,14 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
             settings = data_files.settled(kind, settings)
     if not FADINGS.get(settings.get("model", ""), Fading).is_random:
         settings.setdefault("epochs", 1)
-    _check_given(settings, keys_where(is_needed=True))
+    if "accuracy" not in settings:
+        if "epochs" not in settings:
+            raise ValueError(
+                "epochs is missing. Add it, or accuracy = 1e-3, at the top of the study."
+            )
+        if settings.get("sampling") == RANDOM:  # The default, which renames no point.
+            del settings["sampling"]
+    _check_given(settings, [key for key in keys_where(is_needed=True) if key != "epochs"])
     return Point(()).but(sorted(users.values(), key=lambda value: value.heading), **settings)
 
 
@@ -180,12 +189,19 @@ def refuse_conflicts(point: Point) -> None:
         )
     if point.file is None:
         _check_channel(point)
+    elif point.accuracy:
+        raise ValueError("a file has only its own epochs, so accuracy cannot add any. Drop it.")
     model = point.network_model
     model.problem.check_together(dict(point.changed))
     require(f'model = "{point.model}"', model, point.fading.models)
     require(f"The {point.scheme} scheme", model, point.chosen_scheme.models)
     for each in point.user_values:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
+    if point.is_sobol and point.independent_because:
+        raise ValueError(
+            f'sampling = "sobol" does not work with {point.independent_because}, since Sobol '
+            "points are no channel in time. Drop sampling."
+        )
 
 
 def _check_channel(point: Point) -> None:
@@ -219,8 +235,11 @@ def refuse_size(point: Point) -> None:
         raise ValueError(
             f"topologies x nodes may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer topologies."
         )
-    if point.in_memory_because and point.distinct_epochs * point.links > MOST_UNSTREAMED_GAINS:
+    if point.is_sobol and (point.epochs or 0) > REPLICATES << DIGITS:
+        raise ValueError(f"There are {REPLICATES << DIGITS:,} Sobol points. Use fewer epochs.")
+    because = point.in_memory_because or (point.accuracy and "accuracy beside epochs")
+    if because and (point.distinct_epochs or 0) * point.links > MOST_UNSTREAMED_GAINS:
         raise ValueError(
-            f"{point.in_memory_because} holds all epochs in memory, so epochs x nodes x antennas "
+            f"{because} holds all epochs in memory, so epochs x nodes x antennas "
             f"may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer epochs."
         )

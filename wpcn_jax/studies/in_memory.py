@@ -1,130 +1,136 @@
-"""Points whose epochs are held at once: one set of them, or a set for each topology."""
+"""Points whose epochs are held at once: one set of them, or a set for each run or topology."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PRNGKeyArray
 
 from wpcn_jax import channels
-from wpcn_jax.channels.draws import Links, fixed_draws, scheme_key
-from wpcn_jax.core.measures import Summary, optimum_error, sample_error
+from wpcn_jax.channels.draws import Links, fixed_draws, scheme_key, total_gains
+from wpcn_jax.channels.sobol import REPLICATES
+from wpcn_jax.core.measures import Summary
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
-from wpcn_jax.kkt.entry import solve
 from wpcn_jax.numerics.arrays import rows, stacked
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.compiling import jit_whole, only_batching
 from wpcn_jax.numerics.devices import in_like_parts, stepping_device, tuning, useful_threads
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.schemes import Scheme
+from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.data_files import DataFiles
-from wpcn_jax.studies.network import Network, links_of, replica_of, topologies_of
+from wpcn_jax.studies.network import Network, links_of, topologies_of
 from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.replicates import Estimate, Replicates, further_runs
 from wpcn_jax.studies.result import Result
-from wpcn_jax.user_code import UserCodeError
 
-_RUNS = 16
-_LEAST_DEPENDENT_EPOCHS = 4096
-_MEMORIES_IN_RUN = 50
+_STRETCHES = 64
+_MOST_CORRELATION = 0.4
+"""Between the means of neighbouring stretches. By chance it is 0.125 or so."""
+_MOST_SIDE_BY_SIDE = 1024
+"""Topologies under `accuracy`, which may need few."""
 
 
-def solve_one_set(point: Point, data_files: DataFiles) -> Result:
-    """A point on one set of gains. Its errors come from solving several shorter runs separately.
+def one_set(point: Point, data_files: DataFiles) -> Estimate:
+    """A point on one set of gains.
 
-    That allows for whatever a scheme adapts to its sample.
+    A file has no further runs, so its replicates each leave out one section: a jackknife.
     """
-    links = links_of(point, data_files)
+    links, scheme = links_of(point, data_files), point.chosen_scheme
     network = Network.of(point, working_precision(), data_files)
-    problem, scheme = network.problem(links), point.chosen_scheme
+    problem = network.problem(links)
     summary = jax.device_get(_summary(point, problem))
     device = _causal_device(scheme, 1) or problem.noise.device
-    if not point.fading.is_random:
-        return Result.of(point, summary, None, {}, device)
-    settles = scheme.traits.learns_multiplier and not point.dependent_because
-    error = optimum_error(problem, solve(problem)) if settles else None
-    errors: dict[str, float | None] = {}
-    length, links_of_run = _runs(point, links)
+    decides_alone = (
+        point.is_proved or isinstance(scheme, Streamed)
+    ) and not point.dependent_because
+    if not (point.file and decides_alone and _forgets(links)):
+        return Estimate(summary, None, device)
+    count = further_runs(point)
 
-    def run(index: int) -> Summary:
-        problem = network.problem(links_of_run(index))
-        return _summary(point, problem, scheme_key(point.seed, 1 + index))
+    def without(section: int) -> Summary:
+        left_out = section * point.epochs // count + np.arange(point.epochs // count)
+        return _summary(point, network.problem((np.delete(links[0], left_out, 0), None)))  # type: ignore[arg-type]
 
-    if length and (error is None or summary.means):
-        # The errors are those of the runs' mean, and the runs may hold more epochs than the point.
-        size = max(_RUNS * length / point.epochs, 1) ** 0.5
-        try:
-            spread, errors = _errors(stacked([*map(run, range(_RUNS))]))
-            error = spread if error is None else error
-            error, errors = jax.tree.map(lambda each: size * each, (error, errors))
-        except UserCodeError as failure:
-            message = f"There is no error bar, which takes runs on {length} epochs. {failure}"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
-    return Result.of(point, summary, error, errors, device)
+    scale = (point.epochs / (point.epochs // count) - 1) / count**0.5
+    return Estimate(summary, Replicates(stacked([*map(without, range(count))]), scale), device)
 
 
-def _runs(point: Point, links: Links) -> tuple[int, Callable[[int], Links]]:
-    """The length of the runs for the error bars, which is 0 if there are none, and their gains.
-
-    They are sections of the point's own gains. If epochs depend on each other, neighbouring
-    sections would too, so the runs are drawn afresh, and far longer than that dependence lasts.
-    """
-    length = point.epochs // _RUNS
-    if point.dependent_because and not point.file:
-        memory = 1 / (1 - max(point.correlation or [0]))
-        enough = max(length, _LEAST_DEPENDENT_EPOCHS, round(_MEMORIES_IN_RUN * memory))
-        length = point.epochs if point.traces else min(point.epochs, enough)
-        return length, lambda index: replica_of(point, index, length)
-
-    def section(index: int) -> Links:
-        return jax.tree.map(lambda gains: gains[index * length : (index + 1) * length], links)
-
-    # Sections of a trace differ by day and night, which is no error.
-    return 0 if point.traces else length, section
+def _forgets(links: Links) -> bool:
+    """Whether no node's gains stay alike for long enough to tie a file's sections together."""
+    gains = np.asarray(total_gains(links[0]), float) ** 0.25  # So that no single epoch decides.
+    if len(gains) < _STRETCHES:
+        return False
+    means = np.array([part.mean(axis=0) for part in np.array_split(gains, _STRETCHES)])
+    means -= means.mean(axis=0)
+    return bool((means[1:] * means[:-1]).sum() <= _MOST_CORRELATION * (means**2).sum())
 
 
-def solve_topologies(
-    point: Point, on_progress: Callable[[float], None], data_files: DataFiles | None = None
-) -> Result:
-    """A point's result over its topologies, which are dealt out to processes and devices."""
-    channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
-    network, devices = Network.of(point, working_precision(), data_files), jax.local_devices()
-    gains = tuning().gains_of_topologies
-    groups = -(-point.topologies // max(gains // (point.distinct_epochs * point.links), 1))
-    size, processes = -(-point.topologies // groups), jax.process_count()
-    turns, scheme = -(-groups // processes), point.chosen_scheme
-    if stepping := _causal_device(scheme, size):
-        devices = [stepping]
+class Runs:
+    """A point's runs or topologies, dealt out to processes and devices. None is solved twice."""
 
-    def summary_of(links: Links, key: PRNGKeyArray) -> Summary:
-        with only_batching():
-            return _summary(point, network.problem(links), key)
+    def __init__(self, point: Point, data_files: DataFiles) -> None:
+        channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
+        self.point, self.network = point, Network.of(point, working_precision(), data_files)
+        self.solved: list[Summary] = []
+        fitting = max(tuning().gains_of_topologies // (point.distinct_epochs * point.links), 1)
+        if not point.runs:
+            self.size = -(-point.topologies // -(-point.topologies // fitting))
+        elif point.placement and point.chosen_scheme.traits.is_traceable:
+            self.size = min(fitting, _MOST_SIDE_BY_SIDE)
+        else:
+            self.size = 1
+        stepping = _causal_device(point.chosen_scheme, self.size)
+        self.devices = [stepping] if stepping else jax.local_devices()
 
-    def solved(turn: int) -> Summary:
-        first = (jax.process_index() * turns + turn) * size
-        with jax.default_device(devices[turn % len(devices)]):
-            keys = jax.vmap(scheme_key, (None, 0))(point.seed, jnp.arange(first, first + size))
-            group = topologies_of(point, first, size), keys
-            if scheme.traits.is_traceable:
-                return side_by_side(summary_of, *group)
-            return stacked([summary_of(*rows(group, index)) for index in range(size)])
+    def __call__(
+        self, points: Mapping[int, Point], on_progress: Callable[[float], None]
+    ) -> list[Estimate]:
+        (point,) = points.values()
+        count, done = point.runs or point.topologies, sum(len(s.gap) for s in self.solved)
+        if count > done:
+            self.solved.append(self._more(done, count - done, on_progress))
+        sets = rows(_joined(self.solved), slice(count))
+        groups = min(count, REPLICATES) if point.placement and point.is_sobol else count
+        return [Estimate(sets, Replicates.of_parts(sets, groups, groups), self.devices[0])]
 
-    parts = []
-    threads = max(useful_threads(size * point.distinct_epochs * point.links), len(devices))
-    may_deadlock = scheme.traits.calls_lapack and jax.default_backend() == "cpu"
-    is_alone = may_deadlock or not scheme.traits.is_traceable
-    for part in in_like_parts(solved, range(turns), 1 if is_alone else threads):
-        parts.append(jax.device_get(part))
-        on_progress(len(parts) / turns)
-    summary = jax.tree.map(lambda *values: np.concatenate(values), *parts)
-    if processes > 1:
-        summary = multihost_utils.process_allgather(summary, tiled=True)
-    summary = jax.tree.map(lambda values: values[: point.topologies], summary)
-    return Result.of(point, summary, *_errors(summary), devices[0])
+    def _more(self, done: int, count: int, on_progress: Callable[[float], None]) -> Summary:
+        point, size, devices = self.point, self.size, self.devices
+        turns, traits = -(-count // (size * jax.process_count())), point.chosen_scheme.traits
+
+        def summary_of(links: Links, key: PRNGKeyArray) -> Summary:
+            with only_batching():
+                return _summary(point, self.network.problem(links), key)
+
+        def solved(turn: int) -> Summary:
+            first = done + (jax.process_index() * turns + turn) * size
+            with jax.default_device(devices[turn % len(devices)]):
+                keys = _scheme_keys(np.uint32(point.seed), first + np.arange(size, dtype=np.int32))
+                group = topologies_of(point, first, size), keys
+                if traits.is_traceable:
+                    return side_by_side(summary_of, *group)
+                return stacked([summary_of(*rows(group, index)) for index in range(size)])
+
+        parts = []
+        threads = max(useful_threads(size * point.distinct_epochs * point.links), len(devices))
+        may_deadlock = traits.calls_lapack and jax.default_backend() == "cpu"
+        is_alone = may_deadlock or not traits.is_traceable
+        for part in in_like_parts(solved, range(turns), 1 if is_alone else threads):
+            parts.append(jax.device_get(part))
+            on_progress(len(parts) / turns)
+        if jax.process_count() > 1:
+            return multihost_utils.process_allgather(_joined(parts), tiled=True)
+        return _joined(parts)
+
+
+_scheme_keys = jax.jit(jax.vmap(scheme_key, (None, 0)))
+
+
+def _joined(parts: list[Summary]) -> Summary:
+    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
 def _causal_device(scheme: Scheme, side_by_side: int) -> Any:
@@ -142,7 +148,7 @@ def solution_at(point: Point, problem: Problem, key: PRNGKeyArray | None = None)
 def result_of(point: Point, problem: Problem, solution: Solution) -> Result:
     """The result of one solution, with no error bars of its own."""
     summary = _compiled_summary(problem, solution, point.epoch_measures)
-    return Result.of(point, jax.device_get(summary), None, {})
+    return Result.of(point, jax.device_get(summary))
 
 
 def _summary(point: Point, problem: Problem, key: PRNGKeyArray | None = None) -> Summary:
@@ -150,8 +156,3 @@ def _summary(point: Point, problem: Problem, key: PRNGKeyArray | None = None) ->
 
 
 _compiled_summary = jit_whole(Summary.of)
-
-
-def _errors(sets: Summary) -> tuple[float | None, dict[str, float | None]]:
-    """The standard errors of the throughput and the other means, from independent sets."""
-    return sample_error(sets.throughput), {n: sample_error(v) for n, v in sets.means.items()}

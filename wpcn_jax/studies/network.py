@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from wpcn_jax.channels import draws, gains
+from wpcn_jax.channels import draws, gains, sobol
 from wpcn_jax.channels.draws import BLOCK_EPOCHS, BlockShape, Links, Source, fixed_draws, scaled
 from wpcn_jax.core.coefficients import Coefficients, Structure
 from wpcn_jax.core.fields import BY_NODE, Part
@@ -87,7 +87,11 @@ class Network(Pytree):
 def block_shape_of(point: Point) -> BlockShape:
     # Blocks are independent of each other, so correlated epochs are drawn as one.
     size = point.epochs if point.correlation else min(point.distinct_epochs, BLOCK_EPOCHS)
-    return BlockShape(point.nodes, size, any(point.shadowing_db), point.reciprocal, point.antennas)
+    # A run or a topology is one replicate by itself.
+    replicates = 1 if point.placement or point.runs else sobol.REPLICATES
+    replicates *= point.is_sobol and point.fading.is_random
+    shadowed = any(point.shadowing_db)
+    return BlockShape(point.nodes, size, shadowed, point.reciprocal, point.antennas, replicates)
 
 
 def source_of(point: Point, dtype: np.dtype) -> Source:
@@ -105,28 +109,20 @@ def links_of(point: Point, data_files: DataFiles | None = None) -> Links:
     """All the epochs of a file or a first topology, or the very draws that a sweep streams."""
     if point.file and data_files:
         return data_files.array("gains", point), None  # type: ignore[return-value]
-    if point.placement:
+    if point.placement or point.runs:
         return rows(topologies_of(point, 0, 1), 0)
     source = source_of(point, working_precision())
     with fixed_draws():
         return draws.all_blocks(block_shape_of(point), point.distinct_epochs, source)
 
 
-def replica_of(point: Point, index: int, epochs: int) -> Links:
-    """Another run of the point's fading, independent of its own and of the other replicas."""
-    shape = block_shape_of(point)._replace(block_epochs=epochs)
-    source = source_of(point, working_precision())
-    with fixed_draws():
-        return draws.one_block(shape, source, np.uint32(draws.FIRST_REPLICA + index))
-
-
 def topologies_of(point: Point, first: int, count: int) -> Links:
-    """The gains of these topologies with their path loss, stacked."""
+    """The gains of these runs, or of these topologies with their path loss, stacked."""
     dtype = working_precision()
     shape = block_shape_of(point)._replace(block_epochs=point.distinct_epochs)
-    indices = draws.FIRST_TOPOLOGY + np.arange(first, first + count, dtype=np.uint32)
-    geometry = jax.tree.map(dtype.type, ((point.radius, point.min_distance), point.path_loss_law))
+    switches = not point.angle_deg, point.is_sobol
+    indices = np.arange(first, first + count, dtype=np.uint32)
+    ring = (point.radius, point.min_distance) if point.placement else None
+    geometry = jax.tree.map(dtype.type, (ring, point.path_loss_law))
     with fixed_draws():
-        return draws.topologies(
-            shape, not point.angle_deg, source_of(point, dtype), indices, *geometry
-        )
+        return draws.topologies(shape, *switches, source_of(point, dtype), indices, *geometry)

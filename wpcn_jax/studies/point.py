@@ -11,6 +11,7 @@ import numpy as np
 
 from wpcn_jax.channels import gains
 from wpcn_jax.channels.fadings import Fading
+from wpcn_jax.channels.variates import RANDOM, SOBOL
 from wpcn_jax.core.fields import Part, fields_of
 from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.models import Model, model_with
@@ -35,6 +36,8 @@ _MOST_EQUAL_EPOCHS = 4096
 @dataclasses.dataclass(frozen=True)
 class Point:
     """A study's settings at one point, and the values that they choose. Each key is an attribute.
+
+    Under `accuracy`, a result's point also has the `epochs` and the `runs` that it took.
 
     Attributes:
         changed: The settings that differ from the defaults, so that a new key renames no point.
@@ -63,7 +66,9 @@ class Point:
     def with_scheme(self, name: str) -> "Point":
         """The same network and draws under one of our schemes that needs no parameter."""
         others = [each for each in self.user_values if each.table != "schemes"]
-        return self.but(others, scheme=name, **dict.fromkeys(keys_where(chooser="scheme")))
+        sampling = RANDOM if self.accuracy and not self.is_sobol else self.sampling
+        unset = dict.fromkeys(keys_where(chooser="scheme"))
+        return self.but(others, scheme=name, sampling=sampling, **unset)
 
     @property
     def links(self) -> int:
@@ -116,6 +121,25 @@ class Point:
         return "correlation" if self.correlation else None
 
     @property
+    def is_random(self) -> bool:
+        return self.fading.is_random or bool(self.placement)
+
+    @property
+    def independent_because(self) -> str | None:
+        """The setting that rules out Sobol points, mostly since their order is none in time."""
+        if self.chosen_scheme.traits.is_sequential:
+            return f'scheme = "{self.scheme}"'
+        if self.fading.dimensions is None:
+            return f'model = "{self.model}"'
+        return "file" if self.file else self.dependent_because
+
+    @property
+    def is_sobol(self) -> bool:
+        if self.sampling is None:
+            return bool(self.accuracy) and not self.independent_because
+        return self.sampling == SOBOL
+
+    @property
     def in_memory_because(self) -> str | None:
         """The setting that keeps its epochs in memory. None if they are streamed."""
         if self.dependent_because or not self.network_model.responds_to_price:
@@ -124,7 +148,7 @@ class Point:
             return f'scheme = "{self.scheme}"'
         if not self.fading.is_random:
             return f'model = "{self.model}"'
-        return "placement" if self.placement else "file" if self.file else None
+        return next((key for key in ("placement", "file", "runs") if getattr(self, key)), None)
 
     @property
     def distinct_epochs(self) -> int:
@@ -156,7 +180,11 @@ class Point:
 
     def settings(self) -> dict[str, Any]:
         """What its name is made of."""
-        code = {"code": [each.identity() for each in self.user_values]} if self.user_values else {}
+        code: dict[str, Any] = (
+            {"code": [each.identity() for each in self.user_values]} if self.user_values else {}
+        )
+        # A point under any accuracy has one name, so that a tighter one can use its folder.
+        code |= {"accuracy": True} if self.accuracy else {}
         return {name: _without_infinity(value) for name, value in self.changed} | code
 
     def brief_settings(self) -> dict[str, Any]:
@@ -167,6 +195,8 @@ class Point:
     def used_settings(self) -> dict[str, Any]:
         """The study's own keys with the defaults that were used, and None where without effect."""
         used = {key: getattr(self, key) for key in all_settings()} | {"p_max": self.peak_power}
+        used["sampling"] = None if self.file else SOBOL if self.is_sobol else RANDOM
+        used["topologies"] = self.runs or self.topologies
         if self.p_max is None:
             used["peak_ratio"] = self.peak_ratio or DEFAULT_PEAK_RATIO
         if self.distance or self.placement:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,22 +19,27 @@ from wpcn_jax.io.files import atomic_write, printable
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.schemes.scheme import objective_of, verdict
 from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.replicates import Replicates
 
 if TYPE_CHECKING:
     from wpcn_jax.plot import CurvePoint
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
 _NOT_MEASURED = ("point", "device", "further_columns")
+_OTHER_MEASURES = [
+    m for m in measures.MEASURES if m not in ("throughput", "node_throughput", "outage")
+]
 
 
 @dataclasses.dataclass(frozen=True)
 class Result:
     """What a sweep measured at one point of its grid.
 
-    With topologies, each figure is the mean of theirs, and `gap` and `status` are the worst.
+    With topologies or runs, each figure is their mean, and `gap` and `status` are the worst.
 
     Attributes:
-        point: The settings, with the study's keys as attributes, in SI units.
+        point: The settings, with the study's keys as attributes, in SI units. Under `accuracy`,
+            its `epochs` and `runs` are those that were used.
         throughput: The weighted sum of the nodes' mean rates, in bit/symbol.
         std_error: Its Monte-Carlo standard error, or None where there is no estimate.
         average_power: The mean radiated power, in watts.
@@ -50,6 +55,8 @@ class Result:
         outage_std_error: Its standard error.
         broken_constraint: For an infeasible point, what fails and by how much.
         user_measures: The mean of each of the user's measures, and its `NAME_std_error`.
+        std_errors: The standard errors of the other measures, by the measures' columns.
+        replicates: How many independent replicates all the errors rest on.
         device: The kind of device that decided its epochs. None if 0.3 or older stored it.
         further_columns: The parameters of all the study's own code, also those of other points.
     """
@@ -69,6 +76,8 @@ class Result:
     outage_std_error: float | None = None
     broken_constraint: str | None = None
     user_measures: Mapping[str, float | None] = dataclasses.field(default_factory=dict, hash=False)
+    std_errors: Mapping[str, float] = dataclasses.field(default_factory=dict, hash=False)
+    replicates: int | None = None
     device: str | None = dataclasses.field(default=None, compare=False)
     further_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
@@ -77,31 +86,33 @@ class Result:
         cls,
         point: Point,
         summary: measures.Summary,
-        std_error: float | None,
-        errors: Mapping[str, float | None],
+        replicates: Replicates | None = None,
         device: Any = None,
     ) -> Self:
-        """The result of one set of epochs or several. `errors` are those of `summary.means`."""
+        """The result of one set of epochs or several, with errors if there are replicates."""
         scheme = point.chosen_scheme
         status, broken = verdict(scheme, point.network_model, summary)
+        has_multiplier = scheme.traits.has_multiplier and not broken
+        errors = _errors(point, replicates, has_multiplier) if replicates else {}
         outage = summary.means.get("outage")
         own: dict[str, float | None] = {}
         for name in point.epoch_measures.functions:
-            own |= {name: _mean(summary.means[name]), f"{name}_std_error": errors.get(name)}
+            own |= {name: _mean(summary.means[name]), f"{name}_std_error": errors.pop(name, None)}
         return cls(
             point=point,
             throughput=_mean(summary.throughput),
-            std_error=std_error,
+            std_error=errors.pop("throughput", None),
             average_power=_mean(summary.average_power),
-            multiplier=_mean(summary.multiplier)
-            if scheme.traits.has_multiplier and not broken
-            else None,
+            multiplier=_mean(summary.multiplier) if has_multiplier else None,
             gap=float(np.max(summary.gap)),
             status=status,
             outage=None if outage is None else min(_mean(outage), 1.0),
-            outage_std_error=errors.get("outage"),
+            # An outage that never happened, or always did, says nothing of its own spread.
+            outage_std_error=errors.pop("outage", None) or None,
             broken_constraint=broken,
             user_measures=own,
+            std_errors=errors,
+            replicates=replicates and replicates.count,
             device=(device or jax.devices()[0]).device_kind,
             **node_measures(point, summary.node_throughput),
         )
@@ -119,6 +130,21 @@ class Result:
     def bits_per_joule(self) -> float | None:
         """The bits for each joule that the base station radiates, or None without a `bandwidth`."""
         return self._in_bits()["bits_per_joule"]
+
+    def interval(self, measure: str = "throughput") -> tuple[float, float] | None:
+        """The 95% confidence interval of a measure, by Student's t.
+
+        Args:
+            measure: A measured column of results.csv.
+
+        Returns:
+            Its two ends, or None where the measure has no standard error.
+        """
+        row = self.row()
+        if (error := row.get(_error_column(measure))) is None:
+            return None
+        half = measures.half_interval(error, self.replicates)
+        return row[measure] - half, row[measure] + half
 
     def measurements(self) -> dict[str, Any]:
         """What a point's file stores."""
@@ -150,14 +176,11 @@ class Result:
         from wpcn_jax.plot.sweeps import CurvePoint, InfeasiblePoint  # Matplotlib is slow to load.
 
         row = self.row()
-        error = self.std_error if measure == "throughput" else row.get(f"{measure}_std_error")
-        if measure == "bit_rate" and set(self.point.node_weights) == {1} and self.std_error:
-            error = self.std_error * row["bandwidth"]
         # Our own schemes are infeasible only where no allocation exists, which leaves a hole.
         is_hole = self.broken_constraint and self.point.is_proved
         value = math.nan if row[measure] is None or is_hole else row[measure]
         kind = InfeasiblePoint if self.broken_constraint else CurvePoint
-        return kind(self.settings(), value, error)
+        return kind(self.settings(), value, row.get(_error_column(measure)), self.replicates)
 
     def row(self) -> dict[str, Any]:
         """This result as a row of results.csv.
@@ -167,21 +190,49 @@ class Result:
         """
         settings, measured = self.point.used_settings(), self.measurements() | self._in_bits()
         first = {name: settings[name] for name in _FIRST_SETTINGS}
-        del measured["user_measures"]
+        del measured["user_measures"], measured["std_errors"]
         own = {**self.user_measures, **dict.fromkeys(self.further_columns), **self.point.parameters}
-        by_node = {f"node_throughput_{j}": v for j, v in enumerate(self.node_throughput, 1)}
+        by_node = _by_node(self.node_throughput)
+        errors = {_error_column(n): self.std_errors.get(n) for n in (*_OTHER_MEASURES, *by_node)}
         row = first | measured | settings
-        return row | {name: row.get(name) if v is None else v for name, v in own.items()} | by_node
+        own = {name: row.get(name) if value is None else value for name, value in own.items()}
+        return row | own | by_node | errors
 
     def _in_bits(self) -> dict[str, float | None]:
-        return measures.of_bandwidth(self.point.bandwidth, self.node_throughput, self.average_power)
+        found = measures.of_bandwidth(
+            self.point.bandwidth, self.node_throughput, self.average_power
+        )
+        return {n: float(found[n]) if n in found else None for n in ("bit_rate", "bits_per_joule")}
 
 
 def node_measures(point: Point, throughputs: Numbers) -> dict[str, Any]:
     """The fields that follow from the nodes' throughputs, which have a row for each topology."""
-    return measures.of_nodes(
-        throughputs, point.node_weights, functools.partial(objective_of, point.chosen_scheme)
-    )
+    means = {name: _mean(values) for name, values in _of_nodes(point, throughputs).items()}
+    table = np.atleast_2d(np.asarray(throughputs, float))
+    return means | {"node_throughput": tuple(table.mean(axis=0).tolist())}
+
+
+def _of_nodes(point: Point, throughputs: Numbers) -> dict[str, Any]:
+    objective = functools.partial(objective_of, point.chosen_scheme)
+    return measures.of_nodes(throughputs, point.node_weights, objective)
+
+
+def _errors(point: Point, replicates: Replicates, has_multiplier: bool) -> dict[str, float]:
+    """Each measure's standard error, by the measure's column."""
+    sets = replicates.sets
+    values = {"throughput": sets.throughput, "average_power": sets.average_power, **sets.means}
+    values |= {"multiplier": sets.multiplier} if has_multiplier else {}
+    values |= _of_nodes(point, sets.node_throughput) | _by_node(sets.node_throughput.T)
+    values |= measures.of_bandwidth(point.bandwidth, sets.node_throughput, sets.average_power)
+    return {name: replicates.error(each) for name, each in values.items()}
+
+
+def _by_node(values: Iterable[Any]) -> dict[str, Any]:
+    return {f"node_throughput_{j}": value for j, value in enumerate(values, 1)}
+
+
+def _error_column(measure: str) -> str:
+    return "std_error" if measure == "throughput" else f"{measure}_std_error"
 
 
 def _mean(values: Any) -> float:

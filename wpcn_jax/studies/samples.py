@@ -57,13 +57,13 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
     return Behaviour(sums, sorted(run.traces), own)
 
 
-def check_streamed(point: Point, data_files: DataFiles) -> None:
-    """Refuse a user's scheme or measure whose result would depend on the size of a block."""
+def check_streamed(point: Point, data_files: DataFiles) -> bool:
+    """Whether a stream's parts are measured apart. Code that would depend on a block is refused."""
     scheme, measures = point.chosen_scheme, point.epoch_measures
     if holds_user_code(scheme) and isinstance(scheme, Streamed):
         scheme.check_blocks(sample_of(point, data_files), scheme_key(point.seed, 0))
-    if not measures.functions or point.in_memory_because or point.epochs <= BLOCK_EPOCHS:
-        return
+    if not measures.functions or point.in_memory_because:
+        return True
     problem, others = sample_of(point, data_files), np.arange(_EPOCHS)[::-1] // 2 * 2
     allocation = _any_allocation(problem)
     shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
@@ -76,13 +76,17 @@ def check_streamed(point: Point, data_files: DataFiles) -> None:
     for name, function in measures.functions.items():
         slack = epsilon(first[name]) ** 0.4
         noise = slack**2 * np.abs(first[name][np.isfinite(first[name])]).max(initial=0)
+        if np.allclose(first[name][others], second[name], slack, noise, equal_nan=True):
+            continue
+        if point.epochs <= BLOCK_EPOCHS and not (point.accuracy or point.is_sobol):
+            return False
         with reporting_user_errors(function.what, function.target):
-            if not np.allclose(first[name][others], second[name], slack, noise, equal_nan=True):
-                raise ValueError(
-                    "An epoch's value changes with the other epochs, or with its place among "
-                    f"them, but it would see only {BLOCK_EPOCHS:,} at a time. Sum over the nodes "
-                    "alone (axis=1), or use no more epochs than that."
-                )
+            raise ValueError(
+                "An epoch's value changes with the other epochs, or with its place among "
+                f"them, but it would see only {BLOCK_EPOCHS:,} at a time. Sum over the nodes "
+                "alone (axis=1), or use no more epochs than that, with random sampling."
+            )
+    return True
 
 
 def sample_of(point: Point, data_files: DataFiles, epochs: int = _EPOCHS) -> Problem:

@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax.channels.draws import BlockShape, Links, Source, fixed_draws, scheme_key, total_gains
+from wpcn_jax.channels.sobol import REPLICATES
 from wpcn_jax.core import audit, objective
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, Fades, Structure
-from wpcn_jax.core.fields import EpochFlags, PerEpoch, PerLink, PerNode, sum_nodes_once
-from wpcn_jax.core.measures import EpochMeasures, Moments
+from wpcn_jax.core.fields import EpochFlags, sum_nodes_once
+from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.numerics.arrays import (
     Count,
@@ -28,6 +29,7 @@ from wpcn_jax.numerics.arrays import (
     rows,
     select,
     stacked,
+    zero_padded,
     zeros_unless,
 )
 from wpcn_jax.numerics.batching import side_by_side
@@ -35,7 +37,6 @@ from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.devices import in_threads, tuning, useful_threads
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
-from wpcn_jax.numerics.reductions import sum_together
 from wpcn_jax.schemes.streamed import Block, Streamed
 from wpcn_jax.studies.network import Network
 from wpcn_jax.studies.point import Point
@@ -49,12 +50,25 @@ class Drawn(NamedTuple):
         links: The gains as they were drawn, for users' code.
         counted: False for the epochs past the point's end.
         keys: The scheme's key for each part that was drawn separately.
+        indices: Those parts' own, if the epochs within one may depend on each other.
     """
 
     fades: Fades
     links: Links
     counted: EpochFlags
     keys: jax.Array
+    indices: jax.Array | None
+
+    def by_replicate(self, values: Float[Array, "rows epochs"]) -> Float[Array, "rows replicates"]:
+        """What each replicate adds to the means. They take the epochs in turn, or whole blocks."""
+        if self.indices is None:
+            parts = zero_padded(values, -values.shape[1] % REPLICATES)
+            parts = parts.reshape(len(values), -1, REPLICATES)
+        else:
+            sums = values.reshape(len(values), len(self.indices), -1).sum(axis=2, keepdims=True)
+            own = self.indices[None, :, None] % REPLICATES == np.arange(REPLICATES)[None, None]
+            parts = jnp.where(own, sums, 0)
+        return parts.sum(axis=1) / values.shape[1]
 
 
 class MeasuredSums(NamedTuple):
@@ -63,16 +77,16 @@ class MeasuredSums(NamedTuple):
     Attributes:
         value: The scheme's own objective.
         bound: The bound on it, without its term for the budget.
-        moments: The means of worth^2, worth x energy and energy^2.
-        by_epoch: Those of `EpochMeasures`, by name.
+        energy, rates, by_epoch: What each replicate adds to the means of the energy, of the nodes'
+            rates, and of the `EpochMeasures`.
         broken: Those of `audit.broken_epochs`.
     """
 
     value: Scalar
     bound: Scalar
-    rates: PerNode
-    moments: Float[Array, "3"]
-    by_epoch: dict[str, Moments]
+    energy: Float[Array, "1 replicates"]
+    rates: Float[Array, "nodes replicates"]
+    by_epoch: dict[str, Float[Array, "1 replicates"]]
     broken: Float[Array, " faults"]
 
 
@@ -81,7 +95,6 @@ class Totals(NamedTuple):
 
     energy: Scalar
     energy_slope: Scalar
-    value_slope: Scalar
     measures: MeasuredSums
 
 
@@ -120,17 +133,17 @@ def block_sums(
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
     block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys)
-    optimum, demand, value_slope = scheme.decide_block(block, trial)
+    optimum, demand = scheme.decide_block(block, trial)
 
     def measure() -> MeasuredSums:
         best = optimum()
         shares, rates = best.shares, best.rates
         if shared_snr:  # `model.split`. As a product, the means need no table of the nodes' rates.
             per_gain = quotient_or_zero(rates, core.gain)
-            sums = jnp.matmul(drawn.fades.both, per_gain[0], precision="highest")
-            rates, means = coefficients().gain * per_gain, mean.gain[:, 0] * sums / core.epochs
+            rates = coefficients().gain * per_gain
+            means = mean.gain * drawn.by_replicate(drawn.fades.both * per_gain)
         else:  # They are already 0 there, but a CPU sums the result of a `where` sooner.
-            means = core.mean(jnp.where(shares.tau0[None] == 0, 0, rates))
+            means = drawn.by_replicate(jnp.where(shares.tau0[None] == 0, 0, rates))
 
         def decision() -> tuple[Problem, Allocation]:
             tau = coefficients().split(shares.tau[0]) if shared_snr else shares.tau
@@ -141,25 +154,17 @@ def block_sums(
         return MeasuredSums(
             best.value,
             best.bound,
+            drawn.by_replicate(audit.radiated(shares)[None]),
             means,
-            _worth_moments(core, best.rates, shares.energy),
-            {name: _moments(drawn.counted, v, shares.energy) for name, v in by_epoch.items()},
+            {
+                n: drawn.by_replicate(jnp.where(drawn.counted, v, 0)[None])
+                for n, v in by_epoch.items()
+            },
             audit.broken_epochs(block.problem(), shares),
         )
 
-    totals = Totals(demand.amount, demand.slope, value_slope, zeros_unless(measured, measure))
+    totals = Totals(demand.amount, demand.slope, zeros_unless(measured, measure))
     return Sums(totals, demand.jump_below, demand.jump_above)
-
-
-def _moments(counted: EpochFlags, values: PerEpoch, energy: PerEpoch) -> Moments:
-    values = jnp.where(counted, values, 0)
-    sums = sum_together(values, values * values, values * energy)
-    return Moments(*(total / len(values) for total in sums))
-
-
-def _worth_moments(model: Coefficients, rates: PerLink, energy: PerEpoch) -> Float[Array, "3"]:
-    value = objective.worth(model, rates)
-    return model.mean(jnp.stack([value**2, value * energy, energy**2]))
 
 
 POINTS_IN_BATCH = 128
@@ -300,12 +305,14 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
         fades = gains.T * up.T, jnp.moveaxis(down, 0, -1)
         both, down = select(counted, fades, jax.tree.map(jnp.zeros_like, fades))
-        return Drawn(Fades(both, down, up.T), links, counted, scheme_key(source.seed, index))
+        key, is_tied = scheme_key(source.seed, index), source.fading.dimensions is None
+        return Drawn(Fades(both, down, up.T), links, counted, key, index if is_tied else None)
 
     def draw(first: Count) -> Drawn:
         blocks = side_by_side(block, first + jnp.arange(kernel.blocks, dtype=jnp.int32))
         links = jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), blocks.links)
-        return Drawn(end_to_end(blocks.fades), links, blocks.counted.ravel(), blocks.keys)
+        fades, counted = end_to_end(blocks.fades), blocks.counted.ravel()
+        return blocks._replace(fades=fades, links=links, counted=counted)
 
     @jax.jit  # So that it is traced once.
     def group_sums(group: tuple[Coefficients, PointParameters], drawn: Drawn) -> Sums:

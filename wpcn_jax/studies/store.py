@@ -16,6 +16,8 @@ import numpy as np
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
 from wpcn_jax.numerics.precision import resolution, working_precision
+from wpcn_jax.numerics.pytrees import holds_user_code
+from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.chart import Chart, write_figure
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, node_measures, write_table
@@ -81,6 +83,10 @@ class Store:
             derived = (
                 {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
             )
+            # Before there were replicates, only topologies gave few enough for Student's t.
+            replicates = numbers.pop("replicates", point.topologies)
+            derived["replicates"] = int(replicates) if replicates and replicates > 1 else None
+            point = point.but(**record.get("size", {}))
             result = Result(point, device=record.get("device"), **words | derived | numbers)
             code = record.get("behaviour")
             behaviour = code and Behaviour(**code | {"returned": _number(code["returned"])})
@@ -88,11 +94,14 @@ class Store:
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
-    def save(self, result: Result, behaviour: Behaviour | None) -> None:
-        record = {"point": result.point.settings(), "result": result.measurements()}
+    def save(self, point: Point, result: Result, behaviour: Behaviour | None) -> None:
+        """Store the result of a study's point."""
+        record = {"point": point.settings(), "result": result.measurements()}
+        if point.accuracy:
+            record["size"] = {"epochs": result.point.epochs, "runs": result.point.runs}
         about = {"device": result.device, "revision": REVISION}
         code = {"behaviour": behaviour._asdict()} if behaviour else {}
-        _write_json(self._file(result.point), record | about | code)
+        _write_json(self._file(point), record | about | code)
 
     def finish(self, chart: Chart, results: Sequence[Result]) -> None:
         write_table(self.folder / TABLE, results)
@@ -164,15 +173,16 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     edited = _edited(manifest, study)
 
     def apart_from_edits(point: Point) -> tuple[Any, ...]:
-        """The point without its edited code, whose parameters may change too."""
+        """The point without its accuracy, or its edited code, whose parameters may change too."""
         users = tuple(v.heading if v.heading in edited else v for v in point.user_values)
-        return point.changed, users
+        return point.but(accuracy=point.accuracy and 1).changed, users
 
     wanted = set(map(apart_from_edits, study.points))
     if lost := next((point for point in stored if apart_from_edits(point) not in wanted), None):
         raise ValueError(
             f"{folder} holds a different study: {_difference(lost, study, manifest)}. "
-            f"A grid may gain values, and nothing else but [plot] and code may change. {remedy}"
+            f"A grid may gain values, and nothing else but accuracy, [plot] and code may change. "
+            f"{remedy}"
         )
     return manifest
 
@@ -199,7 +209,8 @@ def _difference(lost: Point, study: Study, manifest: dict[str, Any]) -> str:
         return f"the contents of {name} have changed"
     kept = [p.brief_settings() for p in study.points]
     for name, value in lost.brief_settings().items():
-        if all(settings.get(name) != value for settings in kept):
+        is_other_accuracy = name == "accuracy" and value and kept[0][name]
+        if not is_other_accuracy and all(settings.get(name) != value for settings in kept):
             shown = list(value) if isinstance(value, tuple) else value
             return f"it has {name} = {shown}, and this one does not"
     before, now = (
@@ -255,7 +266,7 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
-REVISION = 1
+REVISION = 2
 """It is stored with each point, and rises when a release corrects numbers. Up to 0.3 it was 0."""
 
 
@@ -264,6 +275,13 @@ def is_outdated(result: Result, revision: int) -> bool:
     point, rates = result.point, result.node_throughput
     is_curved = not point.network_model.is_linear_in_power
     if revision >= REVISION:
+        return False
+    scheme = point.chosen_scheme
+    sees_other_epochs = holds_user_code(scheme) and not isinstance(scheme, Streamed)
+    was_guessed = point.fading.dimensions is None or point.scheme == "online" or sees_other_epochs
+    if was_guessed and result.std_error is not None and not point.placement:
+        return True
+    if revision >= 1:
         return False
     if point.model == "static" and is_curved and point.epochs > 1:
         return True

@@ -170,6 +170,9 @@ class Study:
         points = expand(source, users, data_files)
         for point in points:
             refuse_conflicts(point)
+        if {"accuracy", "epochs"} <= source.keys() and not any(p.in_memory_because for p in points):
+            raise ValueError("accuracy chooses the epochs here. Give either accuracy or epochs.")
+        for point in points:
             refuse_size(point)
         fixed, grid = fixed_and_grid(source)
         given = {key: [value] for key, value in fixed.items() if value is not None} | grid

@@ -16,11 +16,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.numerics.compiling import make_room_for_programs, one_run
+from wpcn_jax.numerics.compiling import one_run
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.numerics.pytrees import holds_user_code
 from wpcn_jax.schemes.catalogue import OPTIMUM
-from wpcn_jax.studies import in_memory, samples, store, stream
+from wpcn_jax.studies import accuracy, estimation, samples, store
 from wpcn_jax.studies.batches import Batch, batches
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.network import Network
@@ -57,45 +57,53 @@ def sweep(
     with jax.set_mesh(None), one_run() as run:
         for each in study.user_values:
             each.renew()
+        sized = accuracy.first_sizes(study.points)
         behaviour = functools.cache(
-            lambda point: samples.behaviour_of(point, study.data_files, run)
+            lambda point: samples.behaviour_of(sized[point], study.data_files, run)
         )
-        return _swept(study, out, progress, behaviour)
+        return _swept(study, sized, out, progress, behaviour)
 
 
 def _swept(
-    study: Study, out: PathLike | None, progress: Progress | None, behaviour: BehaviourOf
+    study: Study,
+    sized: Mapping[Point, Point],
+    out: PathLike | None,
+    progress: Progress | None,
+    behaviour: BehaviourOf,
 ) -> list[Result]:
     points = study.points
     _warn_of_ranges(study)
     with _claimed(study, out, behaviour) as (folder, results, finished):
-        optima = dict(finished)
+        optima, done = dict(finished), len(finished)
 
-        def report(share: float = 0, count: int = 0) -> None:
+        def report(more: float = 0) -> None:
             if progress is not None:
-                progress(len(finished) + share * count, len(points))
+                progress(done + more, len(points))
 
-        missing = [point for point in points if point not in finished]
+        missing = {sized[point]: point for point in points if point not in finished}
         for point in missing:
             point.network_model.problem.check_size(point.epochs, point.nodes)
         report()
-        for batch in _batches(missing):
-            on_progress = functools.partial(report, count=len(batch.points))
+        for batch in _batches([*missing]):
+            own = [missing[point] for point in batch.points]
             # Before the work, so that what changes meanwhile cannot vouch for older numbers.
-            seen = {p: behaviour(p) for p in batch.points if folder and p.user_values}
-            solved = _solved(batch, study.data_files, on_progress)
-            if not batch.points[0].is_proved:
-                solved = _beside_optima(solved, optima, study.data_files)
-            for result in solved:
-                if folder is not None:
-                    folder.save(result, seen.get(result.point))
-                results[result.point] = result
-                finished[result.point] = optima[result.point] = result.throughput, result.gap
+            seen = {point: behaviour(point) for point in own if folder and point.user_values}
+            for found in estimation.results_of(batch, study.data_files, report):
+                solved = [*found.values()]
+                if not batch.points[0].is_proved:
+                    solved = _beside_optima(solved, optima, study.data_files)
+                for index, result in zip(found, solved, strict=True):
+                    if folder is not None:
+                        folder.save(own[index], result, seen.get(own[index]))
+                    results[own[index]] = result
+                    optima[result.point] = result.throughput, result.gap
+            done += len(own)
             report()
         columns = tuple(dict.fromkeys(name for each in study.user_values for name in each.columns))
         ordered = [replace(results[p], further_columns=columns) for p in points if p in results]
         if folder is not None:
             folder.finish(study.chart, ordered)
+    accuracy.warn_of_caps(ordered)
     return ordered
 
 
@@ -109,6 +117,10 @@ def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict
             reasons.update(f"The code of {heading} has changed, so its" for heading in edited)
         elif stored.is_outdated:
             reasons[f"This release corrects the numbers of {point.scheme}, so"] += 1
+        elif accuracy.larger(
+            stored.result.point, stored.result.throughput, stored.result.std_error
+        ):
+            reasons["The accuracy is tighter than before, so"] += 1
         elif code and not (
             stored.behaviour and (now := behaviour(point)) and now.repeats(stored.behaviour)
         ):
@@ -127,24 +139,9 @@ def _beside_optima(
     """The results, judged by the optimum on the same draws, which `optima` gains."""
     references = [result.point.with_scheme(OPTIMUM) for result in results]
     for batch in _batches([point for point in dict.fromkeys(references) if point not in optima]):
-        solved = _solved(batch, data_files, lambda _: None)
+        solved = estimation.plain_results(batch, data_files)
         optima |= {best.point: (best.throughput, best.gap) for best in solved}
     return [result.beside(*optima[best]) for result, best in zip(results, references, strict=True)]
-
-
-def _solved(
-    batch: Batch, data_files: DataFiles, on_progress: Callable[[float], None]
-) -> list[Result]:
-    make_room_for_programs()
-    point = batch.points[0]
-    point.fading.check(point.nodes)
-    for each in batch.points:
-        samples.check_streamed(each, data_files)
-    if batch.kernel is not None:
-        return stream.solve_batch(batch.points, batch.kernel, on_progress)
-    if point.placement:
-        return [in_memory.solve_topologies(point, on_progress, data_files)]
-    return [in_memory.solve_one_set(point, data_files)]
 
 
 def _warn_of_ranges(study: Study) -> None:

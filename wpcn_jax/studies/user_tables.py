@@ -25,7 +25,7 @@ from wpcn_jax.keys import CHOICES, USER_TABLES, all_settings, field_of
 from wpcn_jax.studies import ranges
 from wpcn_jax.user_code import Code, defaults_of, function_of
 
-_COLUMNS = {*MEASURES, "gap", "status", "broken_constraint"}
+_COLUMNS = {*MEASURES, "gap", "status", "broken_constraint", "replicates"}
 _DERIVED_COLUMN = re.compile(r"(.*_)?std_error|node_throughput_\d+")
 
 Find = Callable[[str, str, Any], Code]

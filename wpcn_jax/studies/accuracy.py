@@ -1,0 +1,80 @@
+"""How many epochs, or runs of them, a point takes to reach its `accuracy`."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+from wpcn_jax.channels.draws import BLOCK_EPOCHS
+from wpcn_jax.channels.sobol import REPLICATES
+from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.result import Result
+
+MOST_EPOCHS = 2**30
+MOST_RUNS = 2**19
+_SHORTEST_RUN = 2**10
+_MOST_GAINS_IN_RUN = 2**22
+
+
+def first_sizes(points: Sequence[Point]) -> dict[Point, Point]:
+    """Each point with the epochs and the runs that it starts from."""
+    # One length for all runs, so that the points of a curve share their draws and their program.
+    budget = min((p.p_avg / p.peak_power for p in points if p.p_avg), default=1)
+    return {point: _first_size(point, min(budget, 1)) for point in points}
+
+
+def _first_size(point: Point, budget: float) -> Point:
+    if not (point.accuracy and point.is_random):
+        return point
+    if not (point.in_memory_because or point.epochs):
+        return point.but(epochs=BLOCK_EPOCHS)
+    runs = max(REPLICATES, point.topologies)
+    return point.but(epochs=point.epochs or _run_length(point, budget), runs=runs)
+
+
+def _run_length(point: Point, budget: float) -> int:
+    """Enough epochs that fitting a price to each run moves the mean by less than the accuracy.
+
+    That bias is about the variance of a run's energy, and only the share `budget` of it radiates.
+    """
+    is_spread = point.is_sobol and point.is_proved  # A user's rule may round to whole epochs.
+    memory = 1 / (1 - max(point.correlation or [0]))
+    epochs = point.accuracy ** (-2 / 3 if is_spread else -1) * memory / max(budget, 1e-12)
+    return _power_of_two_from(min(max(epochs, _SHORTEST_RUN), _MOST_GAINS_IN_RUN / point.links))
+
+
+def larger(point: Point, throughput: float, error: float | None) -> Point | None:
+    """The size to try after this outcome. None if the accuracy is reached, or the cap."""
+    if not (point.accuracy and point.is_random and 0 < throughput < math.inf):
+        return None
+    excess = 2 if error is None else error / (point.accuracy * throughput)
+    # The error falls with the square root of the size, and under Sobol points at best with itself.
+    is_spread = point.is_sobol and (point.placement or not point.runs)
+    size = "runs" if point.runs else "epochs"
+    most = min(MOST_RUNS, MOST_EPOCHS // point.epochs) if point.runs else MOST_EPOCHS
+    if not excess > 1 or getattr(point, size) >= most:
+        return None
+    growth = _power_of_two_from(min(excess if is_spread else excess**2, most))
+    return point.but(None, **{size: min(getattr(point, size) * growth, most)})
+
+
+def warn_of_caps(results: Sequence[Result]) -> None:
+    short = [r for r in results if r.point.accuracy and not _is_reached(r)]
+    if short:
+        worst = max((r.std_error or math.inf) / r.throughput for r in short)
+        warnings.warn(
+            f"{len(short)} of {len(results)} points stopped short of accuracy = "
+            f"{short[0].point.accuracy:g}, at the cap of {MOST_EPOCHS:,} epochs or {MOST_RUNS:,} "
+            f"runs. The worst has {worst:.2g}. For more, give epochs in place of accuracy.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _is_reached(result: Result) -> bool:
+    point, error = result.point, math.inf if result.std_error is None else result.std_error
+    is_measurable = point.is_random and 0 < result.throughput < math.inf
+    return not is_measurable or error <= point.accuracy * result.throughput
+
+
+def _power_of_two_from(count: float) -> int:
+    return 1 << math.ceil(math.log2(count))
