@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    accuracy,
     batteries,
     charging,
     commands,
@@ -25,6 +26,7 @@ from benchmarks.harness import Report
 
 USUAL = [
     *(speed.headline, speed.general, speed.weighted, speed.sweep, speed.topologies, speed.batch),
+    *(accuracy.accuracy, accuracy.accuracies, accuracy.circuit),
     *(charging.harvesters, charging.rational, charging.beams),
     *(offloading.given_modes, offloading.best_modes),
     *(batteries.batteries, batteries.episodes, batteries.battery_sizes),
@@ -36,7 +38,7 @@ USUAL = [
 ]
 ON_REQUEST = [
     *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),
-    *(large_inputs.billion, waits.shapes),
+    *(large_inputs.billion, waits.shapes, accuracy.coverage),
 ]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
 

@@ -52,21 +52,26 @@ def _peaks(gains, scale):
 
 
 @numba.njit(parallel=True, fastmath=True)
-def curve(gains, powers, peak_ratio, noise):
-    """Each node's throughput at each average power. A point continues the last few."""
+def curve(gains, powers, peak_ratio, noise, counts=None):
+    """Each node's throughput at each average power. A point continues the last few.
+
+    `counts` are the epochs that each point takes, and never rise. None is all.
+    """
     (epochs, nodes), budget = gains.shape, 1 / peak_ratio
     peak, u = _peaks(gains, peak_ratio * powers[0] / noise)
     tau0, earlier = np.empty(epochs), np.empty(epochs)
     throughputs = np.zeros((len(powers), nodes))
     price, rise, bend = min(peak.max(), peak_ratio) / 3, 1.0, 1.0
     for point in range(len(powers)):
+        if counts is not None:
+            epochs = counts[point]
         if point:
             growth = powers[point] / powers[point - 1]
             for i in numba.prange(epochs):
                 peak[i] *= growth
                 ahead = 2 * u[i] - earlier[i] if point > 1 else u[i]
                 earlier[i], u[i] = u[i], max(ahead, u[i] / 2)
-        last, price = price, _price(peak, budget, price * rise * bend, peak_ratio, u, tau0)
+        last, price = price, _price(peak[:epochs], budget, price * rise * bend, peak_ratio, u, tau0)
         bend = price / last / rise if point > 1 else 1.0
         rise = price / last if point else 1.0
         parts = np.zeros((_PARTS, 8 + nodes))  # Apart in the cache.

@@ -91,7 +91,7 @@ def respond(epochs: Epochs, price: Scalar, start: Response | None = None) -> Res
     """The best response to a price, to full precision. `start` may be for other weights."""
 
     def advance(state: tuple[Response, Flag, Count]) -> tuple[Response, Flag, Count]:
-        response = improve(epochs, state[0], price)
+        response = improve(epochs, state[0], price, sized=False)
         return response, response.error.sum() > 0, state[2] + 1
 
     if start is None:
@@ -155,9 +155,15 @@ def _first_with_choice(epochs: Epochs, choice: Choice, price: Scalar) -> Respons
     return Response.of(epochs, price, action, point)
 
 
-def improve(epochs: Epochs, response: Response, price: Scalar) -> Response:
-    """One step from a response to any price, towards the best response to this one."""
-    response = (_lone_step if epochs.is_lone else _joint_step)(epochs, response, price)
+def improve(epochs: Epochs, response: Response, price: Scalar, sized: bool = True) -> Response:
+    """One step from a response to any price, towards the best response to this one.
+
+    Unless `sized`, its error may only tell whether there is one, which is quicker.
+    """
+    if epochs.is_lone:
+        response = _lone_step(epochs, response, price)
+    else:
+        response = _joint_step(epochs, response, price, sized)
     return response._replace(error=jnp.where(epochs.is_active(price), response.error, 0))
 
 
@@ -177,7 +183,7 @@ def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     return after._replace(error=jnp.where(relative > 4 * epsilon(price), error, 0))
 
 
-def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
+def _joint_step(epochs: Epochs, before: Response, price: Scalar, sized: bool) -> Response:
     """Price time at the present profit, and move each node towards its best reply to that."""
     model, profit = epochs.model, before.profit(epochs, price)
     least = _least_time_price(epochs, price)
@@ -195,7 +201,7 @@ def _joint_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     moved = jnp.maximum(jnp.abs(rise) - 4 * epsilon(price) * (1 + after.point.log_snr), 0)
     left = jnp.abs(after.profit(epochs, price) - time_price)
     left += max_nodes(model.weights * moved**3) / 6
-    error = -after.tau0_slope * left / after.tau0 + math.sqrt(tiniest(price))
+    error = -after.tau0_slope * left / after.tau0 + math.sqrt(tiniest(price)) if sized else left
     return after._replace(error=jnp.where(left > resolution(price) / 3 * after.worth, error, 0))
 
 

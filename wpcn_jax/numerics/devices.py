@@ -19,6 +19,8 @@ class Tuning(NamedTuple):
 
     Attributes:
         epochs_per_turn: What a sweep streams at once, summed over the points side by side.
+        epochs_per_piece: How much of a turn is decided at once. With a power of two, the rows of a
+            table would contend for the same lines of a CPU's cache, at a third more time.
         gains_per_turn: The same in gains, which bounds the memory.
         gains_per_call: What a sweep streams before the host is asked. A call cannot be interrupted.
         gains_of_topologies: The gains of the topologies that are solved side by side.
@@ -28,6 +30,7 @@ class Tuning(NamedTuple):
     """
 
     epochs_per_turn: int
+    epochs_per_piece: int
     gains_per_turn: int
     gains_per_call: int
     gains_of_topologies: int
@@ -38,6 +41,7 @@ class Tuning(NamedTuple):
 
 CPU = Tuning(
     epochs_per_turn=2**15,
+    epochs_per_piece=2**13 + 32,
     gains_per_turn=2**22,
     gains_per_call=2**25,
     gains_of_topologies=2**18,
@@ -49,6 +53,7 @@ CPU = Tuning(
 
 ACCELERATOR = Tuning(
     epochs_per_turn=2**22,
+    epochs_per_piece=2**22,
     gains_per_turn=2**25,
     gains_per_call=2**34,
     gains_of_topologies=2**23,

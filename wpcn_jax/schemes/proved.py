@@ -5,6 +5,7 @@ import functools
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, Structure
@@ -19,6 +20,7 @@ from wpcn_jax.kkt.response import respond
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import jit_whole
+from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.schemes.scheme import Key, Scheme, Traits
 from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted
 
@@ -78,10 +80,21 @@ class Joint(Budgeted):
         return best_response(block.model, trial)
 
     def has_hidden_jumps(self, model: Coefficients) -> bool:
-        return jax.eval_shape(Epochs.of, model).action_may_jump
+        return _epochs_of.eval_shape(model).action_may_jump
+
+
+_NEAR = 0.02
+"""The epochs whose thresholds are this close to the price show how dense the jumps are."""
+_epochs_of = jax.jit(Epochs.of)  # Its shapes are then traced once.
 
 
 def best_response(model: Coefficients, price: Scalar) -> BlockDecision:
     epochs = Epochs.of(model)
     response = respond(epochs, price)
-    return BlockDecision(lambda: Optimum.of_response(epochs, response), demand_of(epochs, response))
+    slope_of_jumps: Scalar | float = 0
+    if model.structure.has_circuit_power:
+        is_near = epochs.is_active(price) & ~epochs.is_active(price * (1 + _NEAR))
+        near = model.mean(jnp.where(is_near, response.energy(epochs), 0))
+        slope_of_jumps = -quotient_or_zero(near, price * _NEAR)
+    demand = demand_of(epochs, response)
+    return BlockDecision(lambda: Optimum.of_response(epochs, response), demand, slope_of_jumps)

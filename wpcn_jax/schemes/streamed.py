@@ -48,10 +48,12 @@ class BlockDecision(NamedTuple):
 
     Attributes:
         optimum: Forms the shares and the rates, which only a search's last passes need.
+        slope_of_jumps: What the known jumps near this price add to the demand's slope, on average.
     """
 
     optimum: Callable[[], Optimum]
     demand: Demand
+    slope_of_jumps: Scalar | float = 0
 
 
 class Streamed(Scheme):

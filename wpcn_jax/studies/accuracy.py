@@ -4,10 +4,10 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from wpcn_jax.channels.draws import BLOCK_EPOCHS
 from wpcn_jax.channels.sobol import REPLICATES
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
+from wpcn_jax.studies.stream import FIRST_SAMPLE
 
 MOST_EPOCHS = 2**30
 MOST_RUNS = 2**19
@@ -26,7 +26,7 @@ def _first_size(point: Point, budget: float) -> Point:
     if not (point.accuracy and point.is_random):
         return point
     if not (point.in_memory_because or point.epochs):
-        return point.but(epochs=BLOCK_EPOCHS)
+        return point.but(epochs=FIRST_SAMPLE)
     runs = max(REPLICATES, point.topologies)
     return point.but(epochs=point.epochs or _run_length(point, budget), runs=runs)
 
@@ -47,13 +47,13 @@ def larger(point: Point, throughput: float, error: float | None) -> Point | None
     if not (point.accuracy and point.is_random and 0 < throughput < math.inf):
         return None
     excess = 2 if error is None else error / (point.accuracy * throughput)
-    # The error falls with the square root of the size, and under Sobol points at best with itself.
+    # The error falls with the square root of the size, and under Sobol points about with itself.
     is_spread = point.is_sobol and (point.placement or not point.runs)
     size = "runs" if point.runs else "epochs"
     most = min(MOST_RUNS, MOST_EPOCHS // point.epochs) if point.runs else MOST_EPOCHS
     if not excess > 1 or getattr(point, size) >= most:
         return None
-    growth = _power_of_two_from(min(excess if is_spread else excess**2, most))
+    growth = _power_of_two_from(min(excess ** (0.8 if is_spread else 2), most))
     return point.but(None, **{size: min(getattr(point, size) * growth, most)})
 
 

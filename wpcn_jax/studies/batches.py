@@ -50,7 +50,10 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
     room = epochs // shape.block_epochs
     blocks = _power_of_two_up_to(min(room, _likely_epochs(point) // shape.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
-    return Kernel(shape, _structure(point), blocks, points)
+    # A user's code is promised whole blocks.
+    is_whole = point.user_values or blocks * shape.block_epochs <= tuning().epochs_per_piece
+    piece = None if is_whole else tuning().epochs_per_piece
+    return Kernel(shape, _structure(point), blocks, points, piece)
 
 
 def _padded_nodes(points: Sequence[Point]) -> list[int]:
@@ -86,7 +89,7 @@ def _structure(point: Point) -> Structure:
 
 def _nanoseconds(point: Point, nodes: int) -> float:
     """A point's estimated cost. A clock would not do: every host must form the same batches."""
-    general = _links(point, nodes) * (400 if point.network_model.is_linear_in_power else 4000)
+    general = _links(point, nodes) * (100 if point.network_model.is_linear_in_power else 4000)
     per_epoch = 60 + 4 * nodes if _structure(point).shared_snr else general
     return _likely_epochs(point) * per_epoch / tuning().speed
 

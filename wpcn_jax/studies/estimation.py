@@ -44,7 +44,7 @@ def results_of(
         finished = {}
         for (index, point), estimate in zip(points.items(), found, strict=True):
             replicates = estimate.replicates if has_parts[index] else None
-            error = replicates and replicates.error(replicates.sets.throughput)
+            error = replicates.errors(replicates.sets.throughput)[0] if replicates else None
             if larger := accuracy.larger(point, np.mean(estimate.summary.throughput), error):
                 pending[index], left[index] = larger, left[index] * (1 - step)
             else:

@@ -63,6 +63,8 @@ class Network(Pytree):
     def padded(self, nodes: int) -> "Network":
         """The network with this many nodes. The new ones are like the last, but have no gain."""
         own, declared = len(self.mean_gain), self.model.problem.FIELDS
+        if nodes == own:
+            return self
         alike = {
             name: np.pad(np.broadcast_to(value, own), (0, nodes - own), "edge")
             for name, value in self.fields.items()
@@ -87,6 +89,8 @@ class Network(Pytree):
 def block_shape_of(point: Point) -> BlockShape:
     # Blocks are independent of each other, so correlated epochs are drawn as one.
     size = point.epochs if point.correlation else min(point.distinct_epochs, BLOCK_EPOCHS)
+    if point.accuracy and not point.in_memory_because:  # One program for all its sizes.
+        size = BLOCK_EPOCHS
     # A run or a topology is one replicate by itself.
     replicates = 1 if point.placement or point.runs else sobol.REPLICATES
     replicates *= point.is_sobol and point.fading.is_random

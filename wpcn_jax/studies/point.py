@@ -1,6 +1,7 @@
 """One point of a study: every setting that its result depends on."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import math
@@ -74,7 +75,7 @@ class Point:
     def links(self) -> int:
         return self.nodes * (self.antennas or 1)
 
-    @property
+    @functools.cached_property
     def network_model(self) -> Model:
         return model_with(dict(self.changed))
 

@@ -9,13 +9,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from wpcn_jax.numerics.arrays import Flag, select
-from wpcn_jax.numerics.search import MOST_STEPS, Demand, Proposal, Search, highest_price, mixed
+from wpcn_jax.numerics.search import (
+    MOST_STEPS,
+    Demand,
+    Proposal,
+    Search,
+    highest_price,
+    mixed,
+    newton,
+)
 from wpcn_jax.studies.shards import Sums, Totals
 
 PerPoint = Float[np.ndarray, "*points"]
 PointFlags = Bool[np.ndarray, "*points"]
-Pass = Callable[[PerPoint, PointFlags], Sums]
-"""The sums at these trials. They are 0 for the points that are not flagged."""
+Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
+"""A pass over this many epochs, measured or not, at these trials. Unflagged points get 0."""
+
+_FEWEST_JUMPS = 1
+_SLOPE_ERROR = 0.05
 
 
 class Settlement(NamedTuple):
@@ -30,58 +41,80 @@ class Settlement(NamedTuple):
     ended: PointFlags
 
 
-def approach(
-    demand: Pass, propose: Proposal, budget: PerPoint, guess: PerPoint, close: float
-) -> PerPoint:
-    """A better guess: the step after a probe whose relative miss is `close`."""
-    search = _start(budget, guess)
-    for _ in range(MOST_STEPS):
-        wanted = ~search.done & ~(search.least_miss <= close * budget)
-        if not wanted.any():
-            break
-        search = _observe(
-            search, demand(np.asarray(search.trial), np.asarray(wanted)), wanted, propose
-        )
-    return np.where(search.done, np.minimum(search.high.price, highest_price(budget)), search.trial)
+class Pricing(NamedTuple):
+    """The budgets of a batch, its passes, and how each next price is proposed."""
+
+    budget: PerPoint
+    one_pass: Passes
+    propose: Proposal
+
+    def approach(self, epochs: int, guess: PerPoint, close: float) -> PerPoint:
+        """A better guess: the step after a probe whose relative miss is `close`."""
+        search = _start(self.budget, guess)
+        for _ in range(MOST_STEPS):
+            wanted = ~search.done & ~(search.least_miss <= close * self.budget)
+            if not wanted.any():
+                break
+            search, _ = self._step(search, wanted, epochs, measured=False)
+        highest = np.minimum(search.high.price, highest_price(self.budget))
+        return np.where(search.done, highest, search.trial)
+
+    def spend(self, epochs: int, guess: PerPoint, loss: float) -> Settlement:
+        """The whole search, or until a mix of its ends loses less than `loss`.
+
+        A poor guess costs it passes, and nothing else.
+        """
+        search = _start(self.budget, guess)
+        for passes in range(MOST_STEPS):
+            trial, wanted = search.trial, ~search.done
+            search, totals = self._step(search, np.asarray(wanted), epochs, measured=True)
+            if passes == 0:
+                low = high = jax.tree.map(np.zeros_like, totals)
+            has_low, fraction, loss_of_mix = jax.device_get(_mix_of(search))
+            search = search._replace(done=search.done | (loss_of_mix < loss))
+            low = mixed(wanted & has_low & (search.low.price == trial), totals, low, np)
+            high = mixed(wanted & (search.high.price == trial), totals, high, np)
+            if search.done.all():
+                break
+        mix = mixed(fraction.astype(float), low, high, np)
+        low_is_nearer = (fraction > 0.5) & (loss > 0) & np.isfinite(search.high.price)
+        price = np.where(low_is_nearer, search.low.price, search.high.price)
+        bound = np.where(low_is_nearer, low.measures.bound, high.measures.bound)
+        return Settlement(price, mix, bound, np.asarray(search.done))
+
+    def _step(
+        self, search: Search, wanted: PointFlags, epochs: int, measured: bool
+    ) -> tuple[Search, Totals]:
+        totals, *jumps = self.one_pass(epochs, measured, np.asarray(search.trial), wanted)
+        amounts = totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps
+        demand = Demand(*(values.astype(search.budget.dtype) for values in amounts))
+        search = jax.tree.map(np.asarray, _observed(self.propose, search, demand, wanted))
+        if self.propose is newton:
+            search = _across_jumps(search, totals, wanted, epochs, overshoots=measured)
+        return search, totals
 
 
-def spend(
-    measure: Pass, propose: Proposal, budget: PerPoint, guess: PerPoint, loss: float
-) -> Settlement:
-    """The whole search, or until a mix of its ends loses less than `loss`.
+@np.errstate(all="ignore")
+def _across_jumps(
+    search: Search, totals: Totals, wanted: PointFlags, epochs: int, overshoots: bool
+) -> Search:
+    """Where many jumps lie before the budget, go by their mean slope, and hunt for none of them.
 
-    A poor guess costs it passes, and nothing else.
+    Overshooting by their chance variation closes a narrow bracket, whose ends can then be mixed.
     """
-    search = _start(budget, guess)
-    for passes in range(MOST_STEPS):
-        trial, wanted = np.asarray(search.trial), ~np.asarray(search.done)
-        sums = measure(trial, wanted)
-        search = _observe(search, sums, wanted, propose)
-        if passes == 0:
-            low = high = jax.tree.map(np.zeros_like, sums.totals)
-        has_low, fraction, loss_of_mix = jax.device_get(_mix_of(search))
-        search = search._replace(done=search.done | (loss_of_mix < loss))
-        low = mixed(wanted & has_low & (search.low.price == trial), sums.totals, low, np)
-        high = mixed(wanted & (search.high.price == trial), sums.totals, high, np)
-        if search.done.all():
-            break
-    mix = mixed(fraction.astype(float), low, high, np)
-    low_is_nearer = (fraction > 0.5) & (loss > 0) & np.isfinite(search.high.price)
-    price = np.where(low_is_nearer, search.low.price, search.high.price)
-    bound = np.where(low_is_nearer, low.measures.bound, high.measures.bound)
-    return Settlement(price, mix, bound, np.asarray(search.done))
+    price, jumps = search.latest.price, np.abs(totals.energy - search.budget) * epochs
+    elasticity = -(totals.energy_slope + totals.slope_of_jumps) * price / totals.energy
+    is_open = ~np.isfinite(search.low.demand.amount * search.high.price)
+    step = np.log(totals.energy / search.budget) / elasticity
+    step *= 1 + (overshoots & is_open) * (_SLOPE_ERROR + jumps**-0.5)
+    trial = (price * np.exp(step)).astype(price.dtype)
+    helps = wanted & (totals.slope_of_jumps < 0) & (jumps > _FEWEST_JUMPS) & (search.stalls < 2)
+    helps &= (search.low.price < trial) & (trial < search.high.price)
+    return search._replace(trial=np.where(helps, trial, search.trial))
 
 
 def _start(budget: PerPoint, guess: PerPoint) -> Search:
-    return jax.device_get(_started(budget, np.full_like(budget, np.inf), guess))
-
-
-def _observe(search: Search, sums: Sums, wanted: PointFlags | Flag, propose: Proposal) -> Search:
-    totals, *jumps = sums
-    demand = Demand(totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps)
-    demand = jax.tree.map(lambda values: values.astype(search.budget.dtype), demand)
-    search = jax.device_get(_observed(propose, search, demand, wanted))
-    return search._replace(done=search.done | search.is_hopeless)
+    return jax.tree.map(np.asarray, _started(budget, np.full_like(budget, np.inf), guess))
 
 
 _started = jax.jit(jax.vmap(Search.start))
@@ -90,8 +123,5 @@ _mix_of = jax.jit(lambda search: (search.has_low, search.fraction, search.loss_o
 
 @functools.partial(jax.jit, static_argnums=0)
 def _observed(propose: Proposal, searches: Search, demands: Demand, wanted: Flag) -> Search:
-    return select(
-        wanted,
-        jax.vmap(lambda search, demand: search.observe(demand, propose))(searches, demands),
-        searches,
-    )
+    after = jax.vmap(lambda search, demand: search.observe(demand, propose))(searches, demands)
+    return select(wanted, after._replace(done=after.done | after.is_hopeless), searches)

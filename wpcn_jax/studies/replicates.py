@@ -36,14 +36,15 @@ class Replicates(NamedTuple):
         return self.groups or len(self.sets.throughput)
 
     @allowing_infinity
-    def error(self, values: Float[np.ndarray, " sets"]) -> float:
-        """The standard error of a measure that has these values in the sets."""
-        values = np.asarray(values, float)
+    def errors(self, *measures: Float[np.ndarray, " sets"]) -> list[float]:
+        """The standard errors of measures that have these values in the sets."""
+        values = np.array(measures, float)
         if self.groups:
-            group = np.arange(len(values)) % self.groups
-            sums = np.bincount(group, values) / len(values)
-            values = with_one_part(sums, np.bincount(group) / len(values))
-        return float((values - values[0]).std(ddof=1) * self.scale)
+            group = np.arange(values.shape[1]) % self.groups
+            sums = np.array([np.bincount(group, each) for each in values]) / len(group)
+            values = with_one_part(sums, np.bincount(group) / len(group))
+        # Less the first, equal values have no rounding left to pass for a spread.
+        return ((values - values[:, :1]).std(axis=1, ddof=1) * self.scale).tolist()
 
 
 class Estimate(NamedTuple):

@@ -224,7 +224,7 @@ def _errors(point: Point, replicates: Replicates, has_multiplier: bool) -> dict[
     values |= {"multiplier": sets.multiplier} if has_multiplier else {}
     values |= _of_nodes(point, sets.node_throughput) | _by_node(sets.node_throughput.T)
     values |= measures.of_bandwidth(point.bandwidth, sets.node_throughput, sets.average_power)
-    return {name: replicates.error(each) for name, each in values.items()}
+    return dict(zip(values, replicates.errors(*values.values()), strict=True))
 
 
 def _by_node(values: Iterable[Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One pass over the epochs of a batch of points: the sums of each block, on every device."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -25,7 +26,6 @@ from wpcn_jax.numerics.arrays import (
     Count,
     Flag,
     Scalar,
-    end_to_end,
     rows,
     select,
     stacked,
@@ -95,6 +95,7 @@ class Totals(NamedTuple):
 
     energy: Scalar
     energy_slope: Scalar
+    slope_of_jumps: Scalar
     measures: MeasuredSums
 
 
@@ -133,7 +134,7 @@ def block_sums(
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
     block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys)
-    optimum, demand = scheme.decide_block(block, trial)
+    optimum, demand, slope_of_jumps = scheme.decide_block(block, trial)
 
     def measure() -> MeasuredSums:
         best = optimum()
@@ -163,7 +164,8 @@ def block_sums(
             audit.broken_epochs(block.problem(), shares),
         )
 
-    totals = Totals(demand.amount, demand.slope, zeros_unless(measured, measure))
+    slopes = demand.slope, jnp.asarray(slope_of_jumps, trial.dtype)
+    totals = Totals(demand.amount, *slopes, zeros_unless(measured, measure))
     return Sums(totals, demand.jump_below, demand.jump_above)
 
 
@@ -176,12 +178,21 @@ _MOST_TURNS_PER_CALL = 64
 
 
 class Kernel(NamedTuple):
-    """What fixes the compiled code. A device takes this many blocks and points at once."""
+    """What fixes the compiled code. A device takes this many blocks and points at once.
+
+    Attributes:
+        piece: How many of those epochs it decides at once, a multiple of the replicates, or all.
+    """
 
     shape: BlockShape
     structure: Structure
     blocks: int = 1
     points: int = 1
+    piece: int | None = None
+
+    @property
+    def decided_at_once(self) -> int:
+        return self.piece or self.blocks * self.shape.block_epochs
 
 
 class PointParameters(NamedTuple):
@@ -206,12 +217,13 @@ class PointParameters(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A pass for the first `points` of a batch, each at its trial price."""
+    """A pass for the first `points` of a batch but the `skipped` ones, each at its trial price."""
 
     scheme: Streamed
     each: PointParameters
     points: np.int32
     measured: np.bool_
+    skipped: np.int32 = np.int32(0)
 
     @classmethod
     def of(cls, points: Sequence[Point], shape: BlockShape, dtype: np.dtype) -> Self:
@@ -253,22 +265,30 @@ def mean_over(
     stride = max(turns, 1) * at_once
     compiled, firsts = sharded(kernel, mesh_of(jax.devices())), range(0, last + 1, stride)
 
-    def call(first: int) -> Sums:
+    # Threads for which there are too few blocks divide the points.
+    groups = -(-int(request.points) // kernel.points)
+    share = kernel.points * max(-(-groups // max(threads // len(firsts), 1)), 1)
+    calls = [*itertools.product(firsts, range(0, max(int(request.points), 1), share))]
+
+    def call(work: tuple[int, int]) -> Sums:
+        first, skipped = work
         span = Span(*map(np.int32, (first, min(first + stride, last + 1), last, tail + 1)))
-        with fixed_draws():
-            return compiled(source, request, span)
+        stop = np.int32(min(skipped + share, int(request.points)))
+        # A sweep makes its own mesh. Set here, it is the same in every thread, as is the program.
+        with fixed_draws(), jax.set_mesh(None):
+            return compiled(source, request._replace(points=stop, skipped=np.int32(skipped)), span)
 
     total = None
-    for done, on_devices in enumerate(in_threads(call, firsts, min(threads, len(firsts))), 1):
+    for done, on_devices in enumerate(in_threads(call, calls, min(threads, len(calls))), 1):
         # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
         parts = multihost_utils.process_allgather(on_devices, True)
         parts = jax.tree.map(lambda values: np.asarray(values, float), parts)
         for device in range(jax.device_count()):
             total = rows(parts, device) if total is None else total.joined(rows(parts, device), np)
-        on_progress(done / len(firsts))
+        on_progress(done / len(calls))
     assert total is not None
     return total._replace(
-        totals=jax.tree.map(lambda a: a * (size * kernel.blocks / epochs), total.totals)
+        totals=jax.tree.map(lambda a: a * (kernel.decided_at_once / epochs), total.totals)
     )
 
 
@@ -296,23 +316,28 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         lambda values: values.reshape(-1, kernel.points, *values.shape[1:]), (means, request.each)
     )
 
-    def block(index: Count) -> Drawn:
-        position = jnp.arange(kernel.shape.block_epochs, dtype=jnp.int32)
-        counted = (index < span.stop) & ((index < span.last) | (position < span.tail))
-        down, up = links = kernel.shape.block(source, index)
-        gains = total_gains(down)
-        up = gains if up is None else up
+    def draw(first: Count) -> tuple[Links, EpochFlags, jax.Array]:
+        """The gains of a turn's blocks, which of their epochs count, and the blocks' indices."""
+        indices = first + jnp.arange(kernel.blocks, dtype=jnp.int32)
+        index, position = indices[:, None], jnp.arange(kernel.shape.block_epochs, dtype=jnp.int32)
+        counted = (index < span.stop) & ((index < span.last) | (position[None] < span.tail))
+        links = side_by_side(functools.partial(kernel.shape.block, source), indices)
+        return *jax.tree.map(lambda parts: jax.lax.collapse(parts, 0, 2), (links, counted)), indices
+
+    def piece(number: Count, links: Links, counted: EpochFlags, indices: jax.Array) -> Drawn:
+        if kernel.piece:
+            position = number * kernel.piece + jnp.arange(kernel.piece, dtype=jnp.int32)
+            is_drawn = position < len(counted)
+            links, counted = rows((links, counted), jnp.minimum(position, len(counted) - 1))
+            counted &= is_drawn
+        down, gains = links[0], total_gains(links[0])
+        up = gains if links[1] is None else links[1]
         # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
         fades = gains.T * up.T, jnp.moveaxis(down, 0, -1)
         both, down = select(counted, fades, jax.tree.map(jnp.zeros_like, fades))
-        key, is_tied = scheme_key(source.seed, index), source.fading.dimensions is None
-        return Drawn(Fades(both, down, up.T), links, counted, key, index if is_tied else None)
-
-    def draw(first: Count) -> Drawn:
-        blocks = side_by_side(block, first + jnp.arange(kernel.blocks, dtype=jnp.int32))
-        links = jax.tree.map(lambda parts: parts.reshape(-1, *parts.shape[2:]), blocks.links)
-        fades, counted = end_to_end(blocks.fades), blocks.counted.ravel()
-        return blocks._replace(fades=fades, links=links, counted=counted)
+        keys = jax.vmap(scheme_key, (None, 0))(source.seed, indices)
+        is_tied = source.fading.dimensions is None
+        return Drawn(Fades(both, down, up.T), links, counted, keys, indices if is_tied else None)
 
     @jax.jit  # So that it is traced once.
     def group_sums(group: tuple[Coefficients, PointParameters], drawn: Drawn) -> Sums:
@@ -323,10 +348,7 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
 
         return side_by_side(point, *group)
 
-    def add_blocks(state: tuple[Count, Sums]) -> tuple[Count, Sums]:
-        first, total = state
-        drawn = draw(first)
-
+    def add_piece(drawn: Drawn, total: Sums) -> Sums:
         def add_group(index: Count, state: tuple[Any, Sums]) -> tuple[Any, Sums]:
             # The group comes in the state: a CPU does not vectorise a kernel that looks it up.
             group, total = state
@@ -334,12 +356,24 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
             total = jax.tree.map(lambda values, new: values.at[index].set(new), total, part)
             return rows(groups, index + 1), total
 
-        count = (jnp.asarray(request.points, jnp.int32) + kernel.points - 1) // kernel.points
-        _, total = jax.lax.fori_loop(jnp.int32(0), count, add_group, (rows(groups, 0), total))
+        first = jnp.asarray(request.skipped) // kernel.points
+        stop = (jnp.asarray(request.points) + kernel.points - 1) // kernel.points
+        return jax.lax.fori_loop(first, stop, add_group, (rows(groups, first), total))[1]
+
+    def add_blocks(state: tuple[Count, Sums]) -> tuple[Count, Sums]:
+        first, total = state
+        turn = draw(first)
+        pieces = -(-turn[1].sum(dtype=jnp.int32) // kernel.piece) if kernel.piece else 1
+        total = jax.lax.fori_loop(
+            jnp.int32(0),
+            jnp.int32(pieces),
+            lambda n, total: add_piece(piece(n, *turn), total),
+            total,
+        )
         return first + devices * kernel.blocks, total
 
     start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
-    shapes = jax.eval_shape(lambda: group_sums(rows(groups, 0), draw(start)))
+    shapes = jax.eval_shape(lambda: group_sums(rows(groups, 0), piece(start, *draw(start))))
     blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
     blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
     # Devices may loop a different number of times, so no collective can go inside.

@@ -1,6 +1,5 @@
 """Points solved without holding their epochs. All the replicates of one share its price."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,18 +21,16 @@ from wpcn_jax.numerics.search import highest_price, mixed, newton, secant
 from wpcn_jax.schemes import Budgeted
 from wpcn_jax.studies.network import Network, source_of
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.pricing import PerPoint, PointFlags, Settlement, approach, spend
+from wpcn_jax.studies.pricing import Passes, PerPoint, PointFlags, Pricing, Settlement
 from wpcn_jax.studies.replicates import Estimate, Replicates, with_one_part
 from wpcn_jax.studies.shards import POINTS_IN_BATCH, Kernel, Request, Sums, Totals, mean_over
 
+FIRST_SAMPLE = 2**13
 _EPOCHS_PER_SAMPLED = 8
 _TYPICAL_PASSES = 3
 _ACTIVE_EPOCHS = 1024
 """Enough to show how the measures follow the energy."""
 _FEWEST_PARTS = 8
-
-Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
-"""A pass over this many epochs, measured or not, at these trials of the flagged points."""
 
 
 class Parts(NamedTuple):
@@ -75,7 +72,7 @@ class Stream:
         self.slopes: Any = None
         self.is_priced = isinstance(scheme, Budgeted)
         self.hidden_jumps = isinstance(scheme, Budgeted) and scheme.has_hidden_jumps(
-            jax.eval_shape(lambda n: n.mean_epoch(kernel.structure), rows(networks, 0))
+            _mean_epoch.eval_shape(rows(networks, 0), kernel.structure)
         )
 
     def __call__(
@@ -124,16 +121,22 @@ class Stream:
         self, point: Point, one_pass: Passes, budget: PerPoint, wanted: PointFlags
     ) -> Settlement:
         """The outcome with a finite price."""
-        # Where the decision jumps, the mix splits a few epochs between two decisions.
-        propose, loss = (
-            (secant, default_tolerance(budget) / 10) if self.hidden_jumps else (newton, 0)
+        pricing, guess = (
+            Pricing(budget, one_pass, secant if self.hidden_jumps else newton),
+            self.guess,
         )
-        guess, measure = self.guess, functools.partial(one_pass, point.epochs, True)
-        for epochs, close in _samples(point, resolution(budget), self.hidden_jumps):
-            if epochs > self.known[wanted].min():
-                demand = functools.partial(one_pass, epochs, False)
-                guess = approach(demand, propose, budget, guess, close)
-        outcome = spend(measure, propose, budget, guess, loss)
+        jumps = self.hidden_jumps or (_prices_energy(point) and any(point.circuit_power))
+        for epochs, close in _samples(point.epochs, self.known[wanted].min()):
+            guess = pricing.approach(epochs, guess, close)
+        if point.epochs >= FIRST_SAMPLE and not self.hidden_jumps:
+            # A Newton step about squares the miss, unless it crosses jumps.
+            guess = pricing.approach(
+                point.epochs, guess, 0.05 if jumps else resolution(budget) ** 0.5
+            )
+        # Where the decision jumps, the mix splits a few epochs between two decisions.
+        # Its loss bounds the gap if the problem is convex, and otherwise only adds to it.
+        loss = default_tolerance(budget) * (0.1 if self.hidden_jumps else 0.9 * jumps)
+        outcome = pricing.spend(point.epochs, guess, loss)
         # With no budget, or none that the scheme can keep, the search has found no price.
         found = np.isfinite(outcome.price)
         self.guess, self.known[wanted] = np.where(found, outcome.price, self.guess), point.epochs
@@ -141,7 +144,7 @@ class Stream:
         if found[wanted].all():
             return outcome
         endless = highest_price(budget) if point.chosen_scheme.traits.has_multiplier else np.inf
-        silent = measure(np.full_like(budget, endless), wanted & ~found).totals
+        silent = one_pass(point.epochs, True, np.full_like(budget, endless), wanted & ~found).totals
         return outcome._replace(totals=mixed(found, outcome.totals, silent, np))
 
     @allowing_infinity
@@ -150,9 +153,9 @@ class Stream:
         price, own = outcome.price, Parts.of(outcome.totals, outcome.price).means()
         if self.slopes is None:
             self.slopes = jax.tree.map(np.zeros_like, own)
-        enough = BLOCK_EPOCHS * np.ceil(
-            _ACTIVE_EPOCHS / BLOCK_EPOCHS / np.maximum(self.budget, 1e-30)
-        )
+        enough = FIRST_SAMPLE * np.ceil(_ACTIVE_EPOCHS / FIRST_SAMPLE / (self.budget + 1e-30))
+        if point.fading.dimensions is None:  # Its epochs may all be alike within a block.
+            enough = np.maximum(enough, REPLICATES * BLOCK_EPOCHS)
         samples = np.where(price > 0, np.minimum(enough, point.epochs), 0).astype(int)
         for epochs in np.unique(samples[samples > self.sampled]).tolist():
             wanted = (samples == epochs) & (samples > self.sampled)
@@ -167,19 +170,15 @@ class Stream:
             self.slopes, self.sampled[wanted] = mixed(wanted, slopes, self.slopes, np), epochs
 
 
-def _samples(point: Point, finest_miss: float, jumps: bool) -> Iterator[tuple[int, float]]:
-    """Growing samples, each with the relative miss from which one more step is good enough.
-
-    A Newton step about squares the miss, and no sample's price is closer than its sampling error.
-    """
-    epochs = point.epochs
+def _samples(epochs: int, known: int) -> Iterator[tuple[int, float]]:
+    """Growing samples beyond `known` epochs, each with the miss that its own error makes enough."""
     whole_blocks = epochs // (_EPOCHS_PER_SAMPLED * BLOCK_EPOCHS) * BLOCK_EPOCHS
-    for sample in sorted({BLOCK_EPOCHS, whole_blocks} - {0}):
-        if 2 * sample < epochs:
+    for sample in (FIRST_SAMPLE, whole_blocks):
+        if known < sample < epochs / 2:
             yield sample, sample**-0.25 / 2
-    # If the demand jumps, as with a circuit, the last search would have to find the jump again.
-    if epochs >= BLOCK_EPOCHS and not (jumps or any(point.circuit_power)):
-        yield epochs, finest_miss**0.5
+
+
+_mean_epoch = jax.jit(Network.mean_epoch, static_argnums=1)  # Its shapes are then traced once.
 
 
 @jax.jit
