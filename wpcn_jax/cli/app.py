@@ -53,7 +53,10 @@ def _root(
 
 def figure(
     out: Annotated[Path, option("Where to write.", "DIR")] = Path("."),
-    epochs: Annotated[float, option("Fading epochs for each point.", "N")] = 100_000,
+    epochs: Annotated[float | None, option("For each point. The paper has 100000.", "N")] = None,
+    accuracy: Annotated[
+        float | None, option("In place of --epochs: the relative error, such as 1e-4.", "A")
+    ] = None,
     peak_ratio: Annotated[float, option("p_max / p_avg, which the paper omits.", "R")] = 5,
     seed: Annotated[int, option("The seed of the fading.", "S")] = 0,
     precision: PrecisionFlag = Precision.FLOAT64,
@@ -61,7 +64,7 @@ def figure(
     """Reproduce the paper's Fig. 2 as figure.png, figure.pdf and results.csv."""
     from wpcn_jax.cli import studies
 
-    raise typer.Exit(studies.figure(out, epochs, peak_ratio, seed, precision))
+    raise typer.Exit(studies.figure(out, epochs, accuracy, peak_ratio, seed, precision))
 
 
 def solve(

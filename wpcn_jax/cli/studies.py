@@ -33,9 +33,16 @@ _FORMATS = {
 }
 
 
-def figure(out: Path, epochs: float, peak_ratio: float, seed: int, precision: str) -> int:
+def figure(
+    out: Path,
+    epochs: float | None,
+    accuracy: float | None,
+    peak_ratio: float,
+    seed: int,
+    precision: str,
+) -> int:
     check_folder(out)
-    study = paper_study(epochs, peak_ratio, seed)
+    study = paper_study(epochs, peak_ratio, seed, accuracy)
     runtime.start(precision)
     runtime.announce_device()
     results = run_sweep(study)
@@ -81,6 +88,10 @@ def _print_results(results: Sequence[Result], study: Study) -> None:
     }
     if not any(map(aim_of, schemes)):
         del formats["objective"]
+    formats |= {
+        n: ",d" for n in ("epochs", "runs") if table[0]["accuracy"] and any(r[n] for r in table)
+    }
+    formats["status"] = formats.pop("status")
     settings = _settings_shown(results, study)
     rows = [(*settings[0], *("jain" if name == "jain_index" else name for name in formats))]
     for given, row in zip(settings, table, strict=True):
@@ -124,6 +135,7 @@ def _exit_status(results: Sequence[Result], study: Study) -> int:
     return 1 if failed or broken else 0
 
 
+_PAPERS_EPOCHS = 100_000
 _AVERAGE_POWERS = [0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5]
 _SCHEMES = ["joint", "constant-power"]
 _CIRCUIT_POWER = 10e-6
@@ -132,7 +144,9 @@ _WRITTEN = ".wpcn-figure"
 """The hashes of the files that this command has written into a folder."""
 
 
-def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
+def paper_study(
+    epochs: float | None, peak_ratio: float, seed: int, accuracy: float | None = None
+) -> Study:
     if not 1 <= peak_ratio < math.inf:
         raise ValueError(f"--peak-ratio is {peak_ratio}. Give p_max / p_avg, 1 or more.")
     grid = {
@@ -143,7 +157,8 @@ def paper_study(epochs: float, peak_ratio: float, seed: int) -> Study:
     }
     network = {"noise": 1e-12, "peak_ratio": peak_ratio}
     tables = {"channel": {"path_loss_db": 60}, "network": network, "grid": grid}
-    return Study.from_dict({"seed": seed, "epochs": epochs, **tables})
+    size = {k: v for k, v in {"epochs": epochs, "accuracy": accuracy}.items() if v is not None}
+    return Study.from_dict({"seed": seed, **(size or {"epochs": _PAPERS_EPOCHS}), **tables})
 
 
 def check_folder(folder: Path) -> None:
@@ -162,9 +177,10 @@ def check_folder(folder: Path) -> None:
 
 def write_figure(results: list[Result], folder: Path) -> None:
     first = results[0].point
+    size = f"accuracy {first.accuracy:g}" if first.accuracy else f"{first.epochs:,} epochs"
     figure = plot.curves([result.curve_point() for result in results], label=_label)
     figure.axes[0].set_title(
-        f"Rayleigh fading, 60 dB loss, noise \N{MINUS SIGN}90 dBm, {first.epochs:,} epochs\n"
+        f"Rayleigh fading, 60 dB loss, noise \N{MINUS SIGN}90 dBm, {size}\n"
         f"$P_{{max}}$ = {first.peak_ratio:g} $P_{{avg}}$ is our assumption.  * Beyond the paper.",
         fontsize=7,
     )

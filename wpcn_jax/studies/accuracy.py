@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 
+from wpcn_jax.channels.draws import BLOCK_EPOCHS
 from wpcn_jax.channels.sobol import REPLICATES
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
@@ -26,9 +27,17 @@ def _first_size(point: Point, budget: float) -> Point:
     if not (point.accuracy and point.is_random):
         return point
     if not (point.in_memory_because or point.epochs):
-        return point.but(epochs=FIRST_SAMPLE)
+        epochs = _power_of_two_from(likely_epochs(point) / 2)
+        return point.but(epochs=min(max(epochs, FIRST_SAMPLE), BLOCK_EPOCHS))
     runs = max(REPLICATES, point.topologies)
     return point.but(epochs=point.epochs or _run_length(point, budget), runs=runs)
+
+
+def likely_epochs(point: Point) -> int:
+    """A streamed point's epochs, or about as many as its accuracy takes with a few nodes."""
+    if not point.accuracy:
+        return point.epochs
+    return min(round(point.accuracy ** (-1.2 if point.is_sobol else -2)), MOST_EPOCHS)
 
 
 def _run_length(point: Point, budget: float) -> int:

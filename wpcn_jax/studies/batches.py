@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from wpcn_jax.channels.draws import BLOCK_EPOCHS
 from wpcn_jax.core.coefficients import Structure
 from wpcn_jax.keys import all_settings
 from wpcn_jax.numerics.devices import tuning
+from wpcn_jax.studies.accuracy import likely_epochs
 from wpcn_jax.studies.network import block_shape_of, source_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.shards import POINTS_IN_BATCH, Kernel
@@ -48,7 +48,7 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
     shape = block_shape_of(point)._replace(nodes=nodes)
     epochs = min(tuning().epochs_per_turn, tuning().gains_per_turn // _links(point, nodes))
     room = epochs // shape.block_epochs
-    blocks = _power_of_two_up_to(min(room, _likely_epochs(point) // shape.block_epochs))
+    blocks = _power_of_two_up_to(min(room, likely_epochs(point) // shape.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     # A user's code is promised whole blocks.
     is_whole = point.user_values or blocks * shape.block_epochs <= tuning().epochs_per_piece
@@ -58,6 +58,8 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
 
 def _padded_nodes(points: Sequence[Point]) -> list[int]:
     """Each point's nodes, raised to those of a like point where that costs less than compiling."""
+    if len({point.nodes for point in points}) < 2:
+        return [point.nodes for point in points]
     kinds: dict[object, dict[int, list[int]]] = {}
     for index, point in enumerate(points):
         # A user's code must see the nodes that it was given.
@@ -91,14 +93,7 @@ def _nanoseconds(point: Point, nodes: int) -> float:
     """A point's estimated cost. A clock would not do: every host must form the same batches."""
     general = _links(point, nodes) * (100 if point.network_model.is_linear_in_power else 4000)
     per_epoch = 60 + 4 * nodes if _structure(point).shared_snr else general
-    return _likely_epochs(point) * per_epoch / tuning().speed
-
-
-def _likely_epochs(point: Point) -> int:
-    """The point's epochs, or about as many as its accuracy takes with a few nodes."""
-    if not point.accuracy:
-        return point.epochs
-    return max(round(point.accuracy ** (-1.2 if point.is_sobol else -2)), BLOCK_EPOCHS)
+    return likely_epochs(point) * per_epoch / tuning().speed
 
 
 def _links(point: Point, nodes: int) -> int:

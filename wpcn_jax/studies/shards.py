@@ -59,6 +59,22 @@ class Drawn(NamedTuple):
     keys: jax.Array
     indices: jax.Array | None
 
+    def piece(self, number: Count, length: int | None) -> "Drawn":
+        """One of the stretches of this length, filled up with epochs that are not counted."""
+        if length is None:
+            return self
+
+        def cut(axis: int, values: Array) -> Array:
+            widths = [(0, 0)] * values.ndim
+            widths[axis] = (0, -values.shape[axis] % length)
+            return jax.lax.dynamic_slice_in_dim(
+                jnp.pad(values, widths), number * length, length, axis % values.ndim
+            )
+
+        fades, counted = jax.tree.map(functools.partial(cut, -1), (self.fades, self.counted))
+        links = jax.tree.map(functools.partial(cut, 0), self.links)
+        return self._replace(fades=fades, links=links, counted=counted)
+
     def by_replicate(self, values: Float[Array, "rows epochs"]) -> Float[Array, "rows replicates"]:
         """What each replicate adds to the means. They take the epochs in turn, or whole blocks."""
         if self.indices is None:
@@ -265,9 +281,10 @@ def mean_over(
     stride = max(turns, 1) * at_once
     compiled, firsts = sharded(kernel, mesh_of(jax.devices())), range(0, last + 1, stride)
 
-    # Threads for which there are too few blocks divide the points.
-    groups = -(-int(request.points) // kernel.points)
-    share = kernel.points * max(-(-groups // max(threads // len(firsts), 1)), 1)
+    # Threads for which there are too few blocks divide the points, unless starting them is slower.
+    is_quick = kernel.structure.shared_snr and epochs <= (kernel.piece or size)
+    parts = 1 if is_quick else max(threads // len(firsts), 1)
+    share = kernel.points * max(-(-int(request.points) // (kernel.points * parts)), 1)
     calls = [*itertools.product(firsts, range(0, max(int(request.points), 1), share))]
 
     def call(work: tuple[int, int]) -> Sums:
@@ -281,10 +298,10 @@ def mean_over(
     total = None
     for done, on_devices in enumerate(in_threads(call, calls, min(threads, len(calls))), 1):
         # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
-        parts = multihost_utils.process_allgather(on_devices, True)
-        parts = jax.tree.map(lambda values: np.asarray(values, float), parts)
+        sums = multihost_utils.process_allgather(on_devices, True)
+        sums = jax.tree.map(lambda values: np.asarray(values, float), sums)
         for device in range(jax.device_count()):
-            total = rows(parts, device) if total is None else total.joined(rows(parts, device), np)
+            total = rows(sums, device) if total is None else total.joined(rows(sums, device), np)
         on_progress(done / len(calls))
     assert total is not None
     return total._replace(
@@ -316,22 +333,16 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         lambda values: values.reshape(-1, kernel.points, *values.shape[1:]), (means, request.each)
     )
 
-    def draw(first: Count) -> tuple[Links, EpochFlags, jax.Array]:
-        """The gains of a turn's blocks, which of their epochs count, and the blocks' indices."""
+    def draw(first: Count) -> Drawn:
         indices = first + jnp.arange(kernel.blocks, dtype=jnp.int32)
         index, position = indices[:, None], jnp.arange(kernel.shape.block_epochs, dtype=jnp.int32)
-        counted = (index < span.stop) & ((index < span.last) | (position[None] < span.tail))
-        links = side_by_side(functools.partial(kernel.shape.block, source), indices)
-        return *jax.tree.map(lambda parts: jax.lax.collapse(parts, 0, 2), (links, counted)), indices
-
-    def piece(number: Count, links: Links, counted: EpochFlags, indices: jax.Array) -> Drawn:
-        if kernel.piece:
-            position = number * kernel.piece + jnp.arange(kernel.piece, dtype=jnp.int32)
-            is_drawn = position < len(counted)
-            links, counted = rows((links, counted), jnp.minimum(position, len(counted) - 1))
-            counted &= is_drawn
-        down, gains = links[0], total_gains(links[0])
-        up = gains if links[1] is None else links[1]
+        counted = (
+            (index < span.stop) & ((index < span.last) | (position[None] < span.tail))
+        ).ravel()
+        blocks = side_by_side(functools.partial(kernel.shape.block, source), indices)
+        down, up = links = jax.tree.map(lambda parts: jax.lax.collapse(parts, 0, 2), blocks)
+        gains = total_gains(down)
+        up = gains if up is None else up
         # An epoch past the end has no gain, so it is silent and adds nothing to any sum.
         fades = gains.T * up.T, jnp.moveaxis(down, 0, -1)
         both, down = select(counted, fades, jax.tree.map(jnp.zeros_like, fades))
@@ -362,18 +373,20 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
 
     def add_blocks(state: tuple[Count, Sums]) -> tuple[Count, Sums]:
         first, total = state
-        turn = draw(first)
-        pieces = -(-turn[1].sum(dtype=jnp.int32) // kernel.piece) if kernel.piece else 1
+        drawn = draw(first)
+        pieces = -(-drawn.counted.sum(dtype=jnp.int32) // kernel.decided_at_once)
         total = jax.lax.fori_loop(
             jnp.int32(0),
-            jnp.int32(pieces),
-            lambda n, total: add_piece(piece(n, *turn), total),
+            pieces,
+            lambda n, total: add_piece(drawn.piece(n, kernel.piece), total),
             total,
         )
         return first + devices * kernel.blocks, total
 
     start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
-    shapes = jax.eval_shape(lambda: group_sums(rows(groups, 0), piece(start, *draw(start))))
+    shapes = jax.eval_shape(
+        lambda: group_sums(rows(groups, 0), draw(start).piece(start, kernel.piece))
+    )
     blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
     blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
     # Devices may loop a different number of times, so no collective can go inside.
