@@ -12,7 +12,7 @@ import scipy.stats
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
-from wpcn_jax.core.measures import optimum_error
+
 from wpcn_jax.numerics import devices
 from wpcn_jax.studies.network import topologies_of
 

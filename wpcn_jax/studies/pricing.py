@@ -110,7 +110,7 @@ def _across_jumps(
     trial = (price * np.exp(step)).astype(price.dtype)
     helps = wanted & (totals.slope_of_jumps < 0) & (jumps > _FEWEST_JUMPS) & (search.stalls < 2)
     helps &= (search.low.price < trial) & (trial < search.high.price)
-    return search._replace(trial=np.where(helps, trial, search.trial))
+    return search._replace(trial=np.where(helps, trial, search.trial))  # type: ignore[arg-type]
 
 
 def _start(budget: PerPoint, guess: PerPoint) -> Search:

@@ -32,7 +32,7 @@ class Replicates(NamedTuple):
         return cls(sets, count**0.5, groups) if count > 1 else None
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return self.groups or len(self.sets.throughput)
 
     @allowing_infinity

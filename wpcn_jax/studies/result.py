@@ -112,7 +112,7 @@ class Result:
             broken_constraint=broken,
             user_measures=own,
             std_errors=errors,
-            replicates=replicates and replicates.count,
+            replicates=replicates and replicates.number,
             device=(device or jax.devices()[0]).device_kind,
             **node_measures(point, summary.node_throughput),
         )

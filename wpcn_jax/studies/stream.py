@@ -220,7 +220,7 @@ def _estimate(
             faults=faults,
         )
 
-    means, count = parts.means(), np.count_nonzero(shares)
+    means, count = parts.means(), int(np.count_nonzero(shares))
     # A few active epochs would set the price, and leave no spread at that price to be seen.
     if count < _FEWEST_PARTS or 0 < np.count_nonzero(parts.energy) < count:
         return Estimate(summary(means))
