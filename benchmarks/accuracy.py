@@ -152,7 +152,7 @@ def _points_to_cover():
     disc = {"placement": "disc", "radius": 15, "min_distance": 5}
     return {
         "Independent epochs": point(short),
-        "The same at 10 mW of 5 W": point(short, p_avg=0.01),
+        "One node at 1 mW of 5 W": point(short, nodes=1, p_avg=0.001),
         "`equal-energy`": point(short, scheme="equal-energy"),
         "`fair`": point(short, scheme="fair", alpha=1),
         "A user's Jakes fading": point(short, {"model": jakes}),

@@ -71,6 +71,7 @@ def tests(epochs):
     yield from float64("resumed sweep", _resumed_sweep, 20 * epochs)
     for name, network in (("no circuit", {}), ("10 uW", {"circuit_power": 1e-5})):
         yield from float64(f"streamed sweep, {name}", _streamed_sweep, 400 * epochs + 1, network)
+        yield from float64(f"sweep to an accuracy, {name}", _accurate_sweep, 0.1 / epochs, network)
     for file in sorted(_STORED.glob("cases*.json")):
         kind = file.stem.partition("-")[2] or "linear"
         tolerances = 1e-8 if kind == "batteries" else 1e-9, 1e-4
@@ -252,9 +253,15 @@ def _stored_sweep(folder):
     return _error(*map(list, zip(*pairs, strict=True)))
 
 
-def _streamed_sweep(epochs, network):
+def _accurate_sweep(accuracy, network):
+    return _streamed_sweep(None, network, {"accuracy": accuracy})
+
+
+def _streamed_sweep(epochs, network, top=None):
     """Streamed points, against solves that hold the same draws."""
-    results = wpcn.sweep(paper_study(epochs, {"p_avg": [0.1, 0.5, 2]}, **network))
+    results = wpcn.sweep(paper_study(epochs, {"p_avg": [0.1, 0.5, 2]}, **network) | (top or {}))
+    errors = [result.std_error / result.throughput for result in results]
+    _require(max(errors) <= (results[0].point.accuracy or 1), f"The errors are {errors}.")
     _require(all(result.succeeded for result in results), [result.status for result in results])
     whole = [_optimal(wpcn.solve(problem_of(result.point))) for result in results]
     return _error([result.throughput for result in results], [s.throughput for s in whole])

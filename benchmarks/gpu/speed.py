@@ -108,19 +108,23 @@ def _gradient(epochs):
 
 def paper_study(epochs, grid, **network):
     network |= {"nodes": NODES, "noise": PAPER["noise"]}
-    return {"epochs": epochs, "channel": {"path_loss_db": 60}, "network": network, "grid": grid}
+    size = {"epochs": epochs} if epochs else {}
+    return size | {"channel": {"path_loss_db": 60}, "network": network, "grid": grid}
 
 
-def _sweep(epochs):
+def _sweep(epochs, accuracy=None):
     def run(epochs):
-        return wpcn.sweep(paper_study(epochs, {"p_avg": POWERS.tolist()}))
+        size = {"accuracy": accuracy} if accuracy else {}
+        return wpcn.sweep(paper_study(epochs, {"p_avg": POWERS.tolist()}) | size)
 
     def throughput(results):
         if not all(result.succeeded for result in results):
             raise ValueError(f"Not optimal: {[result.status for result in results]}")
         return np.mean([result.throughput for result in results])
 
-    return Timed(lambda: run(epochs), throughput, lambda: run(min(epochs, _LONGEST_WARM_UP)))
+    return Timed(
+        lambda: run(epochs), throughput, lambda: run(epochs and min(epochs, _LONGEST_WARM_UP))
+    )
 
 
 def _sweep_in_numba(epochs):
@@ -186,6 +190,8 @@ def trials(rehearse, on_a_card):
     yield from ours(f"online placed on the device, {steps:,} epochs", _online, steps, True)
     for networks in (1, 8 if rehearse else 4096):
         yield from ours(f"Gymnasium, 200 steps of {networks:,}", _episode, networks)
+    for accuracy in (1e-2,) if rehearse else (1e-4, 1e-6):
+        yield from ours(f"sweep, 20 points to an accuracy of {accuracy:g}", _sweep, None, accuracy)
     for size in sweeps:
         job, fits_a_cpu = f"sweep, 20 points of {size:,} epochs", size <= _LONGEST_ON_A_CPU
         yield from ours(job, _sweep, size, on_a_cpu=fits_a_cpu)

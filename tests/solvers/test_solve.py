@@ -6,7 +6,6 @@ import scipy.io
 import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import CASES, GAINS, LIMITS, PAPER, approx, assert_optimal, paper, rayleigh
-from wpcn_jax.core.measures import optimum_error
 
 both_solvers = pytest.mark.parametrize("solver", [wpcn.Newton(), wpcn.Bisection()], ids=repr)
 
@@ -50,7 +49,9 @@ def test_one_node_reaches_the_quadrature_limits(circuit_power, p_avg, joint, con
     problem = paper(100_000, 1, circuit_power=circuit_power, p_avg=p_avg, p_max=5 * p_avg)
     for limited, expected in ((problem, joint), (problem.replace(p_max=p_avg), constant)):
         solution = wpcn.solve(limited)
-        assert abs(solution.throughput - expected) < 4 * optimum_error(limited, solution)
+        cost = solution.multiplier * solution.power * solution.tau0 / np.log(2)
+        error = np.std(solution.rates[:, 0] - cost) / 100_000**0.5
+        assert abs(solution.throughput - expected) < 4 * error
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_a_new_plot_table_computes_nothing(tmp_path, monkeypatch):
     study = tables(grid={"p_avg": ["20 dBm", "30 dBm"]})
     wpcn.sweep(study, tmp_path)
     before = (tmp_path / "results.png").read_bytes()
-    monkeypatch.delattr(stream, "solve_batch")
+    monkeypatch.delattr(stream, "mean_over")
     wpcn.sweep(study | {"plot": {"y": "average_power", "log_y": True}}, tmp_path)
     assert (tmp_path / "results.png").read_bytes() != before
     assert (tmp_path / "results.pdf").read_bytes().startswith(b"%PDF")

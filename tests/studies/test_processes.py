@@ -164,6 +164,23 @@ def test_users_schemes_stream_over_devices_and_processes(request, study, tmp_pat
     )
 
 
+@pytest.mark.parametrize("layout", ["three devices", "two processes"])
+def test_an_accuracy_gives_the_same_over_devices_and_processes(request, study, tmp_path, layout):
+    own = study.with_name("accuracy.toml")
+    text = STUDY.replace("epochs = 500_001", "accuracy = 1e-3").replace("p_avg = 1", "p_avg = 3")
+    grid = 'scheme = ["joint", "fair"]\nalpha = [0]\nshadowing_db = [6]'
+    own.write_text(text.replace("shadowing_db = [1, 2, 3, 4]", grid))
+    if layout == "two processes":
+        processes = request.getfixturevalue("start_pair")(own)
+    else:
+        processes = [request.getfixturevalue("start")(devices=3, study=own)]
+    for process in processes:
+        finish(process)
+    alone = pd.DataFrame(result.row() for result in wpcn.sweep(own))
+    columns = ["throughput", "std_error", "node_throughput_1_std_error", "epochs", "runs"]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "results.csv")[columns], alone[columns], 1e-6)
+
+
 def test_slurm_is_detected(monkeypatch):
     calls = []
     monkeypatch.setattr(cluster.jax.distributed, "initialize", lambda *a, **k: calls.append(k))

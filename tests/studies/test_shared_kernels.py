@@ -17,7 +17,12 @@ def widths(study):
 
 def test_padding_is_chosen_only_where_it_is_cheaper_than_compiling():
     grid = {"nodes": [2, 3, 10, 256]}
-    assert widths(tables(30_000, grid=grid, circuit_power=1e-6)) == {2: 10, 3: 10, 10: 10, 256: 256}
+    assert widths(tables(100_000, grid=grid, circuit_power=1e-6)) == {
+        2: 10,
+        3: 10,
+        10: 10,
+        256: 256,
+    }
     assert widths(tables(10**9, grid=grid)) == {nodes: nodes for nodes in grid["nodes"]}
 
 

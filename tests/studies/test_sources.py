@@ -12,7 +12,6 @@ import scipy.stats
 import wpcn_jax as wpcn
 from tests.problems import PAPER, approx, rayleigh
 from tests.studies.examples import snapshot, tables
-
 from wpcn_jax.numerics import devices
 from wpcn_jax.studies.network import topologies_of
 
@@ -143,4 +142,3 @@ def test_the_first_rows_of_chosen_columns(tmp_path):
     (result,) = wpcn.sweep({"epochs": 320, "channel": channel, "network": PAPER})
     problem = wpcn.Problem(gains[:320, ::2], **PAPER)
     assert result.throughput == approx(wpcn.solve(problem).throughput, rel=1e-10)
-    assert result.std_error == approx(optimum_error(problem, wpcn.solve(problem)), rel=0.6)

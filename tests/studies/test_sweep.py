@@ -82,9 +82,10 @@ def test_intervals_cover_the_quadrature_limits(circuit_power):
     runs = [wpcn.sweep(tables(1000, s, grid=grid, circuit_power=circuit_power)) for s in range(300)]
     for results in zip(*runs, strict=True):
         values, errors = np.array([(r.throughput, r.std_error) for r in results]).T
+        low, high = np.array([r.interval() for r in results]).T
         point = results[0].point
         limit = limits.get((point.p_avg, point.scheme), values.mean())
-        coverage = np.mean(np.abs(values - limit) < 1.96 * errors)
+        coverage = np.mean((low < limit) & (limit < high))
         assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / len(runs))
         assert abs(values.mean() - limit) < 4 * errors.mean() / np.sqrt(len(runs))
         assert errors.mean() == approx(values.std(), rel=3 / np.sqrt(2 * len(runs)))
@@ -104,7 +105,7 @@ def test_counts_do_not_overflow_past_2_to_the_31(monkeypatch):
     def count(source, request, span):
         full = min(int(span.stop), int(span.last)) - int(span.first)
         counted.append(full * BLOCK_EPOCHS + int(span.tail) * int(span.stop > span.last))
-        return shards.Sums(*np.float32([[counted[-1] / BLOCK_EPOCHS], [0], [np.inf]]))
+        return shards.Sums(*np.float32([[counted[-1] / kernel.decided_at_once], [0], [np.inf]]))
 
     monkeypatch.setattr(shards, "sharded", lambda *_: count)
     kernel = batches.kernel_for(wpcn.Study.from_dict(tables(epochs)).points[0])
@@ -145,7 +146,7 @@ def test_a_long_point_is_a_batch_of_its_own():
         return {len(batch.points) for batch in batches.batches(wpcn.Study.from_dict(study).points)}
 
     assert sizes(1000) == {100}
-    assert sizes(10**9) == sizes(10**7, circuit_power=1e-5) == {1}
+    assert sizes(10**9) == sizes(10**8, circuit_power=1e-5) == {1}
 
 
 def test_long_points_share_their_draws_on_an_accelerator(monkeypatch):
@@ -283,7 +284,9 @@ def test_a_seed_gives_the_same_draws_under_any_setting():
 def test_a_point_file_is_strict_json_and_old_ones_open(tmp_path):
     (result,) = wpcn.sweep(tables(), tmp_path)
     folder, (file,) = store.Store(tmp_path, {}, {}, frozenset()), (tmp_path / "points").iterdir()
-    folder.save(dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)), None)
+    folder.save(
+        result.point, dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)), None
+    )
     strict = file.read_text()
     json.loads(strict, parse_constant=pytest.fail)
     for text in (strict, strict.replace('"nan"', "NaN").replace('"inf"', "Infinity")):

@@ -152,11 +152,15 @@ def test_python_gets_the_original_exception_as_the_cause():
     assert isinstance(caught.value.__cause__, KeyError)
 
 
-def test_a_scheme_for_one_length_only_loses_its_error_bar():
+def test_a_scheme_that_fails_on_other_draws_only_loses_its_error_bar():
+    seen = []
+
     def mine(problem):
+        seen.append(float(problem.gains[0, 0]))
+        assert seen[-1] == seen[0]
         return wpcn.Allocation(1.0, np.full(1000, 0.5), np.full((1000, 2), 0.25))
 
-    with pytest.warns(RuntimeWarning, match="no error bar, which takes runs on 62 epochs"):
+    with pytest.warns(RuntimeWarning, match="no error bar, which takes runs on other draws"):
         (result,) = wpcn.sweep(tables(nodes=2, scheme=mine))
     assert (result.status, result.std_error) == ("feasible", None)
 

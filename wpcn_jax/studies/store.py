@@ -83,9 +83,10 @@ class Store:
             derived = (
                 {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
             )
-            # Before there were replicates, only topologies gave few enough for Student's t.
-            replicates = numbers.pop("replicates", point.topologies)
-            derived["replicates"] = int(replicates) if replicates and replicates > 1 else None
+            # Older errors came from the topologies, from 16 runs in memory, or from all the epochs.
+            older = point.topologies if point.placement else 16 * bool(point.in_memory_because)
+            replicates = numbers.pop("replicates", numbers["std_error"] and older)
+            derived["replicates"] = int(replicates) if replicates else None
             point = point.but(**record.get("size", {}))
             result = Result(point, device=record.get("device"), **words | derived | numbers)
             code = record.get("behaviour")

@@ -28,6 +28,8 @@ from wpcn_jax.studies.shards import POINTS_IN_BATCH, Kernel, Request, Sums, Tota
 FIRST_SAMPLE = 2**13
 _EPOCHS_PER_SAMPLED = 8
 _TYPICAL_PASSES = 3
+_MOST_EXACT_EPOCHS = 2**17
+"""Up to here the one epoch whose circuit sets the price is found nearly as soon as a mix."""
 _ACTIVE_EPOCHS = 1024
 """Enough to show how the measures follow the energy."""
 _FEWEST_PARTS = 8
@@ -135,7 +137,8 @@ class Stream:
             )
         # Where the decision jumps, the mix splits a few epochs between two decisions.
         # Its loss bounds the gap if the problem is convex, and otherwise only adds to it.
-        loss = default_tolerance(budget) * (0.1 if self.hidden_jumps else 0.9 * jumps)
+        mixes = jumps and (bool(point.accuracy) or point.epochs > _MOST_EXACT_EPOCHS)
+        loss = default_tolerance(budget) * (0.1 if self.hidden_jumps else 0.9 * mixes)
         outcome = pricing.spend(point.epochs, guess, loss)
         # With no budget, or none that the scheme can keep, the search has found no price.
         found = np.isfinite(outcome.price)
@@ -209,6 +212,7 @@ def _estimate(
     faults = audit.named_faults(point.network_model, outcome.totals.measures.broken, overspent)
 
     def summary(means: Parts) -> Summary:
+        """That of one set of means, or of several on their last axis."""
         return Summary(
             throughput=weights @ means.rates * BITS_PER_NAT,
             node_throughput=means.rates[: point.nodes].T * BITS_PER_NAT,
@@ -221,9 +225,10 @@ def _estimate(
         )
 
     means, count = parts.means(), int(np.count_nonzero(shares))
+    own = summary(jax.tree.map(lambda column: column[:, 0], means))
     # A few active epochs would set the price, and leave no spread at that price to be seen.
     if count < _FEWEST_PARTS or 0 < np.count_nonzero(parts.energy) < count:
-        return Estimate(summary(means))
+        return Estimate(own)
     moved = jax.tree.map(lambda sums: with_one_part(sums, shares)[:, :count], parts)
     if slopes is not None and price > 0:
         if _prices_energy(point) and (worth := weights @ means.rates) > 0:
@@ -233,7 +238,7 @@ def _estimate(
         # A replicate that takes more energy leaves less for the others.
         excess = moved.energy - means.energy
         moved = jax.tree.map(lambda values, slope: values - slope * excess, moved, slopes)
-    return Estimate(summary(means), Replicates.of_parts(summary(moved), count))
+    return Estimate(own, Replicates.of_parts(summary(moved), count))
 
 
 def _shares_of_replicates(point: Point) -> Float[np.ndarray, " replicates"]:
