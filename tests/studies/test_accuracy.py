@@ -79,9 +79,9 @@ def test_the_cap_is_reported(monkeypatch):
 
 
 def test_a_few_active_epochs_do_not_pass_for_accuracy():
-    (result,) = wpcn.sweep(to(0.1, p_avg=1e-4, p_max=5))
+    (result,) = wpcn.sweep(to(0.1, channel={"path_loss_db": 90}, p_avg=1e-3, p_max=5))
     assert is_reached(result)
-    assert result.point.epochs * 1e-4 / 5 > 16
+    assert result.point.epochs * 1e-3 / 5 > 16
 
 
 def test_a_seed_keeps_its_sobol_points():
@@ -208,7 +208,9 @@ def test_where_order_matters_accuracy_adds_runs_of_independent_draws(channel, ne
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{}, {"scheme": "online"}, {"channel": DISC}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"scheme": "online"}, {"capacity": 1e-5}, {"channel": DISC}]
+)
 def test_accuracy_compiles_no_more_programs_than_epochs(settings, compilations):
     def programs(study):
         jax.clear_caches()
@@ -218,7 +220,9 @@ def test_accuracy_compiles_no_more_programs_than_epochs(settings, compilations):
 
     settings = settings | {"grid": {"p_avg": [0.001, 5]}}
     fixed = tables(1000, **settings) | ({"topologies": 40} if "channel" in settings else {})
-    count, sizes = programs(to(2e-3 if len(settings) > 1 else 1e-5, **settings))
+    count, sizes = programs(
+        to(5e-3, **settings) | {"epochs": 256} if len(settings) > 1 else to(1e-5, **settings)
+    )
     assert len(sizes) == 2
     assert count <= programs(fixed)[0]
 

@@ -21,7 +21,7 @@ from wpcn_jax.channels import gains, sobol
 from wpcn_jax.channels.fadings import Fading
 from wpcn_jax.channels.variates import Inverted, Randomness
 from wpcn_jax.core.fields import Table
-from wpcn_jax.numerics.arrays import rows
+from wpcn_jax.numerics.arrays import Flag, rows
 from wpcn_jax.numerics.compiling import jit_whole
 
 _SCHEME_INDEX, _SOBOL_INDEX, _ORDER_INDEX = np.uint32(2**32 - 1) - np.arange(3, dtype=np.uint32)
@@ -109,12 +109,6 @@ class BlockShape(NamedTuple):
 
         return link(down_key), None if self.reciprocal else link(up_key)
 
-    def shuffled(self, source: "Source", links: Links) -> Links:
-        """Sobol epochs in a random order, for code that sees them all and may read their order."""
-        if not self.replicates:
-            return links
-        return rows(links, sobol.shuffle(_key_at(source.seed, _ORDER_INDEX), len(links[0])))
-
     def _split(self, source: "Source", key: Array, block: ArrayLike) -> Sequence[Randomness]:
         """What the shadowing, the downlink and the uplink are drawn from."""
         if not self.replicates:
@@ -137,6 +131,11 @@ class BlockShape(NamedTuple):
             "correlation": vars(source.fading).get("correlation"),
         }
         return gains.array(key, *size, k_factor=k_factor, **given)
+
+
+def _shuffled(links: Links, key: Array) -> Links:
+    """Sobol epochs in a random order, for code that sees them all and may read their order."""
+    return rows(links, sobol.shuffle(key, len(links[0])))
 
 
 def scaled(links: Links, gain: Any) -> Links:
@@ -173,7 +172,7 @@ def all_blocks(shape: BlockShape, epochs: int, source: Source) -> Links:
     indices = jnp.arange(-(-epochs // shape.block_epochs), dtype=jnp.int32)
     blocks = jax.lax.map(functools.partial(shape.block, source), indices)
     links = jax.tree.map(lambda links: links.reshape(-1, *links.shape[2:])[:epochs], blocks)
-    return shape.shuffled(source, links)
+    return _shuffled(links, _key_at(source.seed, _ORDER_INDEX)) if shape.replicates else links
 
 
 @functools.partial(jit_whole, static_argnums=(0, 1, 2))
@@ -185,6 +184,7 @@ def topologies(
     indices: Array,
     ring: tuple[float, float] | None,
     law: dict[str, float],
+    may_read_order: Flag,
 ) -> Links:
     """The gains of these topologies with their path loss. With no `ring`, they are plain runs."""
 
@@ -203,8 +203,18 @@ def topologies(
     def topology(index: Array) -> Links:
         key = _key_at(source.seed, index + np.uint32(FIRST_TOPOLOGY))
         place_key, fading_key = jax.random.split(key)
+
+        def links(source: Source) -> Links:
+            drawn, order_key = (
+                shape.links(source, fading_key),
+                jax.random.fold_in(key, _ORDER_INDEX),
+            )
+            if not shape.replicates:
+                return drawn
+            return jax.lax.cond(may_read_order, lambda: _shuffled(drawn, order_key), lambda: drawn)
+
         if ring is None:
-            return shape.shuffled(source, shape.links(source, fading_key))
+            return links(source)
         distance_key, angle_key = places(index, place_key)
         distances = gains.disc_distances(distance_key, shape.nodes, *ring, source.dtype)
         mean = 10 ** (-gains.distance_loss_db(distances, **law) / 10)
@@ -213,6 +223,6 @@ def topologies(
             placed = source._replace(
                 angle_deg=gains.disc_angles(angle_key, shape.nodes, mean.dtype)
             )
-        return scaled(shape.shuffled(source, shape.links(placed, fading_key)), mean[None])
+        return scaled(links(placed), mean[None])
 
     return jax.vmap(topology)(indices)

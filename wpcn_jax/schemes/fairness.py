@@ -90,7 +90,11 @@ class Fair(Proved):
         check_fields(self)
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(_fair_mean(throughputs, weights, np.float64(self.alpha)))
+        # In tables of one size, so that any number of sets share a program.
+        sets, nodes = throughputs.shape
+        tables = np.resize(throughputs, (-(-sets // 256), 256, nodes))
+        means = [_fair_mean(table, weights, np.float64(self.alpha)) for table in tables]
+        return np.concatenate(means)[:sets]
 
     @property
     def _aim(self) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from wpcn_jax import channels
@@ -15,7 +16,6 @@ from wpcn_jax.core.measures import Summary
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.numerics.arrays import rows, stacked
-from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.compiling import jit_whole, only_batching
 from wpcn_jax.numerics.devices import in_like_parts, stepping_device, tuning, useful_threads
 from wpcn_jax.numerics.precision import working_precision
@@ -73,7 +73,8 @@ class Runs:
     """A point's runs or topologies, dealt out to processes and devices. None is solved twice."""
 
     def __init__(self, point: Point, data_files: DataFiles) -> None:
-        channels.distance_loss_db(point.min_distance)  # It warns if the law does not hold there.
+        if point.placement:  # This warns if the law does not hold there.
+            channels.distance_loss_db(point.min_distance)
         self.point, self.network = point, Network.of(point, working_precision(), data_files)
         self.solved: list[Summary] = []
         fitting = max(tuning().gains_of_topologies // (point.distinct_epochs * point.links), 1)
@@ -101,17 +102,21 @@ class Runs:
         point, size, devices = self.point, self.size, self.devices
         turns, traits = -(-count // (size * jax.process_count())), point.chosen_scheme.traits
 
-        def summary_of(links: Links, key: PRNGKeyArray) -> Summary:
+        def summary_of(links: Links, index: ArrayLike) -> Summary:
+            key = None if point.is_proved else scheme_key(point.seed, index)
             with only_batching():
                 return _summary(point, self.network.problem(links), key)
 
         def solved(turn: int) -> Summary:
             first = done + (jax.process_index() * turns + turn) * size
             with jax.default_device(devices[turn % len(devices)]):
-                keys = _scheme_keys(np.uint32(point.seed), first + np.arange(size, dtype=np.int32))
-                group = topologies_of(point, first, size), keys
-                if traits.is_traceable:
-                    return side_by_side(summary_of, *group)
+                group = (
+                    topologies_of(point, first, size),
+                    np.arange(first, first + size, dtype=np.int32),
+                )
+                if traits.is_traceable and size > 1:
+                    return jax.vmap(summary_of)(*group)
+                group = jax.device_get(group)  # On a device, taking a row is a program of its own.
                 return stacked([summary_of(*rows(group, index)) for index in range(size)])
 
         parts = []
@@ -124,9 +129,6 @@ class Runs:
         if jax.process_count() > 1:
             return multihost_utils.process_allgather(_joined(parts), tiled=True)
         return _joined(parts)
-
-
-_scheme_keys = jax.jit(jax.vmap(scheme_key, (None, 0)))
 
 
 def _joined(parts: list[Summary]) -> Summary:

@@ -128,5 +128,6 @@ def topologies_of(point: Point, first: int, count: int) -> Links:
     indices = np.arange(first, first + count, dtype=np.uint32)
     ring = (point.radius, point.min_distance) if point.placement else None
     geometry = jax.tree.map(dtype.type, (ring, point.path_loss_law))
+    source, may_read_order = source_of(point, dtype), bool(point.user_values)
     with fixed_draws():
-        return draws.topologies(shape, *switches, source_of(point, dtype), indices, *geometry)
+        return draws.topologies(shape, *switches, source, indices, *geometry, may_read_order)

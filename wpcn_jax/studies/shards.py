@@ -82,7 +82,10 @@ class Drawn(NamedTuple):
             parts = parts.reshape(len(values), -1, REPLICATES)
         else:
             sums = values.reshape(len(values), len(self.indices), -1).sum(axis=2, keepdims=True)
-            own = self.indices[None, :, None] % REPLICATES == np.arange(REPLICATES)[None, None]
+            own = (
+                self.indices[None, :, None] % REPLICATES
+                == np.arange(REPLICATES, dtype=np.int32)[None, None]
+            )
             parts = jnp.where(own, sums, 0)
         return parts.sum(axis=1) / values.shape[1]
 
@@ -291,8 +294,7 @@ def mean_over(
         first, skipped = work
         span = Span(*map(np.int32, (first, min(first + stride, last + 1), last, tail + 1)))
         stop = np.int32(min(skipped + share, int(request.points)))
-        # A sweep makes its own mesh. Set here, it is the same in every thread, as is the program.
-        with fixed_draws(), jax.set_mesh(None):
+        with fixed_draws():
             return compiled(source, request._replace(points=stop, skipped=np.int32(skipped)), span)
 
     total = None

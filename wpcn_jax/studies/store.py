@@ -209,7 +209,7 @@ def _difference(lost: Point, study: Study, manifest: dict[str, Any]) -> str:
     for name in study.data_files.changed_since(manifest.get("files", [])):
         return f"the contents of {name} have changed"
     kept = [p.brief_settings() for p in study.points]
-    for name, value in lost.brief_settings().items():
+    for name, value in sorted(lost.brief_settings().items(), key=lambda each: each[1] is None):
         is_other_accuracy = name == "accuracy" and value and kept[0][name]
         if not is_other_accuracy and all(settings.get(name) != value for settings in kept):
             shown = list(value) if isinstance(value, tuple) else value

@@ -152,24 +152,23 @@ class Stream:
 
     @allowing_infinity
     def _sample_slopes(self, point: Point, one_pass: Passes, outcome: Settlement) -> None:
-        """Find the `slopes` from a second, higher price, since a rule or a count shows none."""
-        price, own = outcome.price, Parts.of(outcome.totals, outcome.price).means()
+        """Find the `slopes` from a lower and a higher price, since a rule or a count shows none."""
+        price = outcome.price
         if self.slopes is None:
-            self.slopes = jax.tree.map(np.zeros_like, own)
+            self.slopes = jax.tree.map(np.zeros_like, Parts.of(outcome.totals, price).means())
         enough = FIRST_SAMPLE * np.ceil(_ACTIVE_EPOCHS / FIRST_SAMPLE / (self.budget + 1e-30))
         if point.fading.dimensions is None:  # Its epochs may all be alike within a block.
             enough = np.maximum(enough, REPLICATES * BLOCK_EPOCHS)
         samples = np.where(price > 0, np.minimum(enough, point.epochs), 0).astype(int)
         for epochs in np.unique(samples[samples > self.sampled]).tolist():
             wanted = (samples == epochs) & (samples > self.sampled)
-
-            def means_at(price: PerPoint) -> Parts:
-                return Parts.of(one_pass(epochs, True, price, wanted).totals, price).means()  # noqa: B023
-
-            here = own if epochs == point.epochs else means_at(price)
-            higher = means_at(price * (1 + min(2 * epochs ** (-1 / 3), 0.2)))
-            saved = np.where(here.energy > higher.energy, here.energy - higher.energy, np.inf)
-            slopes = jax.tree.map(lambda a, b, saved=saved: (a - b) / saved, here, higher)
+            step = 1 + min(epochs ** (-1 / 3), 0.1)
+            lower, higher = (
+                Parts.of(one_pass(epochs, True, trial, wanted).totals, trial).means()
+                for trial in (price / step, price * step)
+            )
+            saved = np.where(lower.energy > higher.energy, lower.energy - higher.energy, np.inf)
+            slopes = jax.tree.map(lambda a, b, saved=saved: (a - b) / saved, lower, higher)
             self.slopes, self.sampled[wanted] = mixed(wanted, slopes, self.slopes, np), epochs
 
 

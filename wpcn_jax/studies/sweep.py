@@ -53,8 +53,9 @@ def sweep(
     """
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
-    # A sweep makes its own mesh of all the devices.
-    with jax.set_mesh(None), one_run() as run:
+    # A sweep makes its own mesh. Setting none where there is none would have threads compile anew.
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with jax.set_mesh(None) if has_mesh else contextlib.nullcontext(), one_run() as run:
         for each in study.user_values:
             each.renew()
         sized = accuracy.first_sizes(study.points)
