@@ -15,7 +15,7 @@ from tests.problems import rayleigh
 
 POWERS = np.geomspace(0.05, 5, 20)
 ACCURACY = 1e-4
-_SEEDS = 400
+_SEEDS = 300
 
 
 def _curve(size, channel=None, **network):
@@ -131,7 +131,7 @@ def _compare(report, title, studies):
     report.table(title, ("study", "epochs of a point", "time", "over the first"), rows)
 
 
-def jakes(key, epochs, nodes, doppler=0.002, paths=32):
+def jakes(key, epochs, nodes, doppler=0.002, paths=16):
     """Clarke's sum of paths. The gains stay alike for a hundred epochs or so."""
     angle, phase = jax.random.uniform(key, (2, 1, nodes, paths), maxval=2 * jnp.pi)
     time = jnp.arange(epochs, dtype=float)[:, None, None]
@@ -169,15 +169,13 @@ def _points_to_cover():
         ),
         "Sobol placements, to 1e-3": point({"accuracy": 1e-3}, disc | {"model": "static"}),
         "Sobol, `fair`, to 1e-3": point({"accuracy": 1e-3}, scheme="fair", alpha=1, nodes=2),
+        "Sobol placements with fading, to 1e-2": point(rough, disc, nodes=2),
         "Independent epochs, to 1e-2": point(rough | {"sampling": "random"}),
     }
 
 
 def coverage(report):
-    """The truth is the mean over the seeds, or under `accuracy` a sweep ten times as accurate.
-
-    That sweep is also at least ten times as accurate as the points turned out to be.
-    """
+    """The truth is the mean over the seeds, or under `accuracy` a sweep with a tenth of the error."""
     measures = "throughput", "node_throughput_1", "objective"
 
     def row(name, study):

@@ -143,6 +143,7 @@ def test_one_node_reaches_the_quadrature_limits(circuit_power, p_avg, joint, con
         ({"model": "nakagami", "m": 2}, {"scheme": "equal-energy"}),
         ({"model": "lognormal", "shadowing_db": 5}, {"outage_rate": 0.1}),
         ({"model": "rician", "k_factor": 1, "antennas": 2, "reciprocal": False}, {}),
+        ({"antennas": 2}, {"scheme": "isotropic"}),
         ({}, {"scheme": "fair", "alpha": 1}),
     ],
 )

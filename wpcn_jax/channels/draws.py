@@ -101,8 +101,8 @@ class BlockShape(NamedTuple):
             shadow = gains.lognormal(shadow_key, *size, 0, dtype, shadowing_db=source.shadowing_db)
 
         if self.antennas:
-            down, up = (self._array(source, key) for key in (down_key, up_key))
-            return scaled((down, None if self.reciprocal else total_gains(up)), shadow)
+            up = None if self.reciprocal else total_gains(self._array(source, up_key))
+            return scaled((self._array(source, down_key), up), shadow)
 
         def link(key: Randomness) -> Table:
             return shadow * source.fading.draw(key, *size, dtype)
