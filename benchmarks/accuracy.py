@@ -175,7 +175,7 @@ def _points_to_cover():
 
 
 def coverage(report):
-    """The truth is the mean over the seeds, or under `accuracy` a sweep with a tenth of the error."""
+    """The truth is the seeds' mean, or under `accuracy` a sweep with a tenth of the error."""
     measures = "throughput", "node_throughput_1", "objective"
 
     def row(name, study):

@@ -58,6 +58,18 @@ def test_a_folder_serves_another_accuracy(tmp_path, capsys):
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.slow
+def test_a_tighter_accuracy_lengthens_the_runs(tmp_path):
+    def half(problem):
+        return wpcn.Allocation(2.0, np.full(problem.epochs, 0.5), np.full((problem.epochs, 1), 0.5))
+
+    (loose,), (tight,) = (wpcn.sweep(to(each, scheme=half), tmp_path) for each in (1e-2, 3e-3))
+    assert loose.std_error < 3e-3 * loose.throughput
+    assert (loose.point.epochs, tight.point.epochs) == (1024, 2048)
+    with pytest.raises(ValueError, match="'objectiv' has no interval"):
+        tight.interval("objectiv")
+
+
 def test_a_point_is_stored_while_others_of_its_batch_go_on(tmp_path):
     study, stored = to(2e-6, p_max=5, grid={"p_avg": [0, 1]}), []
 
@@ -118,6 +130,24 @@ def jakes(key, epochs, nodes):
 def test_refusals(study, message):
     with pytest.raises(ValueError, match=message):
         wpcn.Study.from_dict(study)
+
+
+@pytest.mark.slow
+def test_a_users_own_names_keep_their_columns(tmp_path):
+    def mine(problem, accuracy=0.0, runs=1, sampling=""):
+        return wpcn.baselines.constant_power(problem)
+
+    own = {"code": mine, "accuracy": [2.5, 3], "runs": 0.5, "sampling": "mine"}
+    study = tables(scheme="mine") | {"schemes": {"mine": own}}
+    study["measures"] = {"replicates": lambda _, found: 0 * found.tau0 + 0.25}
+    wpcn.sweep(study, tmp_path)
+    row = wpcn.sweep(study, tmp_path)[0].row()
+    assert [row[name] for name in (*own, "replicates") if name != "code"] == [
+        2.5,
+        0.5,
+        "mine",
+        0.25,
+    ]
 
 
 def test_saying_random_renames_no_point():

@@ -89,7 +89,9 @@ def _print_results(results: Sequence[Result], study: Study) -> None:
     if not any(map(aim_of, schemes)):
         del formats["objective"]
     formats |= {
-        n: ",d" for n in ("epochs", "runs") if table[0]["accuracy"] and any(r[n] for r in table)
+        n: ",d"
+        for n in ("epochs", "runs")
+        if any(r.point.accuracy and getattr(r.point, n) for r in results)
     }
     formats["status"] = formats.pop("status")
     settings = _settings_shown(results, study)

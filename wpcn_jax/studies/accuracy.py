@@ -66,6 +66,12 @@ def larger(point: Point, throughput: float, error: float | None) -> Point | None
     return point.but(None, **{size: min(getattr(point, size) * growth, most)})
 
 
+def falls_short(point: Point, stored: Result) -> bool:
+    """Whether a result from another accuracy has too large an error, or too short runs."""
+    is_short = stored.point.runs and stored.point.epochs < first_sizes([point])[point].epochs
+    return bool(is_short or larger(stored.point, stored.throughput, stored.std_error))
+
+
 def warn_of_caps(results: Sequence[Result]) -> None:
     short = [r for r in results if r.point.accuracy and not _is_reached(r)]
     if short:

@@ -141,7 +141,9 @@ class Result:
             Its two ends, or None where the measure has no standard error.
         """
         row = self.row()
-        if (error := row.get(_error_column(measure))) is None:
+        if _error_column(measure) not in row:
+            raise ValueError(f"{measure!r} has no interval. Give a measure, such as 'objective'.")
+        if (error := row[_error_column(measure)]) is None:
             return None
         half = measures.half_interval(error, self.replicates)
         return row[measure] - half, row[measure] + half

@@ -82,11 +82,8 @@ class Drawn(NamedTuple):
             parts = parts.reshape(len(values), -1, REPLICATES)
         else:
             sums = values.reshape(len(values), len(self.indices), -1).sum(axis=2, keepdims=True)
-            own = (
-                self.indices[None, :, None] % REPLICATES
-                == np.arange(REPLICATES, dtype=np.int32)[None, None]
-            )
-            parts = jnp.where(own, sums, 0)
+            replicate = jnp.arange(REPLICATES, dtype=jnp.int32)[None, None]
+            parts = jnp.where(self.indices[None, :, None] % REPLICATES == replicate, sums, 0)
         return parts.sum(axis=1) / values.shape[1]
 
 

@@ -118,9 +118,7 @@ def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict
             reasons.update(f"The code of {heading} has changed, so its" for heading in edited)
         elif stored.is_outdated:
             reasons[f"This release corrects the numbers of {point.scheme}, so"] += 1
-        elif accuracy.larger(
-            stored.result.point, stored.result.throughput, stored.result.std_error
-        ):
+        elif accuracy.falls_short(point, stored.result):
             reasons["The accuracy is tighter than before, so"] += 1
         elif code and not (
             stored.behaviour and (now := behaviour(point)) and now.repeats(stored.behaviour)

@@ -25,7 +25,9 @@ from wpcn_jax.keys import CHOICES, USER_TABLES, all_settings, field_of
 from wpcn_jax.studies import ranges
 from wpcn_jax.user_code import Code, defaults_of, function_of
 
-_COLUMNS = {*MEASURES, "gap", "status", "broken_constraint", "replicates"}
+_COLUMNS = {*MEASURES, "gap", "status", "broken_constraint"}
+_GIVING_WAY = {"accuracy", "sampling", "runs"}
+"""Stored studies may use these names. Like `replicates`, the column is then the user's."""
 _DERIVED_COLUMN = re.compile(r"(.*_)?std_error|node_throughput_\d+")
 
 Find = Callable[[str, str, Any], Code]
@@ -123,7 +125,7 @@ def _check_name(kind: str, name: str, siblings: Iterable[str]) -> None:
 
 def _is_reserved(column: str, key: str | None) -> bool:
     """Whether a column's name is taken. A scheme may share a parameter's with our schemes, etc."""
-    if column in all_settings():
+    if column in all_settings().keys() - _GIVING_WAY:
         return key is None or all_settings()[column].chooser != key
     return column in _COLUMNS or bool(_DERIVED_COLUMN.fullmatch(column))
 
