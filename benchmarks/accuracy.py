@@ -160,6 +160,7 @@ def _points_to_cover():
         "`online` at 10 mW of 5 W": point(short, scheme="online", p_avg=0.01),
         "`opportunistic` at 10 mW of 5 W": point(short, scheme=opportunistic, p_avg=0.01),
         "5 topologies": point(short | {"topologies": 5}, disc),
+        "32 topologies": point(short | {"topologies": 32}, disc),
         "Sobol, 1 node, to 1e-4": point(close, nodes=1),
         "Sobol, 5 nodes, to 1e-4": point(close),
         "Sobol, 5 nodes, to 1e-2": point(rough),
@@ -187,11 +188,20 @@ def coverage(report):
             truths = [*map(wpcn.sweep(study | finer)[0].row().get, measures)]
         held = [
             np.mean([low <= truth <= high for low, high in (r.interval(measure) for r in results)])
+            if results[0].interval(measure)
+            else None
             for measure, truth in zip(measures, truths, strict=True)
         ]
         spread = np.std([r.throughput for r in results]), np.sqrt(np.mean(np.square(errors)))
-        verdict = "ok" if all(0.9 <= share <= 0.99 for share in held) else "FAILED"
-        return name, *(f"{v:.2g}" for v in spread), *(f"{share:.1%}" for share in held), verdict
+        verdict = (
+            "ok" if all(0.9 <= share <= 0.99 for share in held if share is not None) else "FAILED"
+        )
+        return (
+            name,
+            *(f"{v:.2g}" for v in spread),
+            *("none" if share is None else f"{share:.1%}" for share in held),
+            verdict,
+        )
 
     header = "point", "real spread", "reported", *measures, "from 90 to 99%"
     title = f"How often the 95% interval holds the truth, over {_SEEDS} seeds"

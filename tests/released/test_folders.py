@@ -67,6 +67,10 @@ def test_its_seed_gives_its_numbers_again(name, study):
     text = ["gap", "node_throughput"]  # Rounding noise, and a copy of other columns.
     is_same = ~is_corrected | (stored.scheme == "equal-time")
     stored.loc[stored.scheme == "equal-time", "status"] = "feasible"
+    # The errors now come from replicates. The file is too short for any.
+    errors = [column for column in stored if column.endswith("std_error")]
+    if name != "file":
+        assert (again.std_error / stored.std_error)[is_same].dropna().between(0.5, 2).all()
     pd.testing.assert_frame_equal(
-        *(t[is_same].drop(columns=text) for t in (again, stored)), rtol=1e-8
+        *(t[is_same].drop(columns=text + errors) for t in (again, stored)), rtol=1e-8
     )

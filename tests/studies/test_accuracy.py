@@ -293,6 +293,9 @@ def test_a_few_topologies_get_students_t(tmp_path):
     (result,) = wpcn.sweep(study, tmp_path)
     half = stats.t(4).ppf(0.975) * result.std_error
     assert np.ptp(result.interval()) == approx(2 * half)
+    assert (
+        result.interval("node_throughput_1") is result.curve_point("min_node_throughput")[2] is None
+    )
     (file,) = (tmp_path / "points").iterdir()
     record = json.loads(file.read_text())
     del record["result"]["replicates"], record["result"]["std_errors"], record["revision"]

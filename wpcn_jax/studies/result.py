@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from wpcn_jax.plot import CurvePoint
 
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
+_FEWEST_PLACEMENTS = 32
 _NOT_MEASURED = ("point", "device", "further_columns")
 _OTHER_MEASURES = [
     m for m in measures.MEASURES if m not in ("throughput", "node_throughput", "outage")
@@ -138,12 +139,12 @@ class Result:
             measure: A measured column of results.csv.
 
         Returns:
-            Its two ends, or None where the measure has no standard error.
+            Its two ends, or None where no interval can be trusted.
         """
         row = self.row()
         if _error_column(measure) not in row:
             raise ValueError(f"{measure!r} has no interval. Give a measure, such as 'objective'.")
-        if (error := row[_error_column(measure)]) is None:
+        if (error := self._error_for_interval(measure)) is None:
             return None
         half = measures.half_interval(error, self.replicates)
         return row[measure] - half, row[measure] + half
@@ -182,7 +183,7 @@ class Result:
         is_hole = self.broken_constraint and self.point.is_proved
         value = math.nan if row[measure] is None or is_hole else row[measure]
         kind = InfeasiblePoint if self.broken_constraint else CurvePoint
-        return kind(self.settings(), value, row.get(_error_column(measure)), self.replicates)
+        return kind(self.settings(), value, self._error_for_interval(measure), self.replicates)
 
     def row(self) -> dict[str, Any]:
         """This result as a row of results.csv.
@@ -199,6 +200,12 @@ class Result:
         row = first | measured | settings
         own = {name: row.get(name) if value is None else value for name, value in own.items()}
         return row | own | by_node | errors
+
+    def _error_for_interval(self, measure: str) -> float | None:
+        # A node is rarely near the station, and then earns so much that Student's t would mislead.
+        is_skewed = self.point.placement and (self.replicates or 0) < _FEWEST_PLACEMENTS
+        is_withheld = is_skewed and "node_throughput" in measure
+        return None if is_withheld else self.row().get(_error_column(measure))
 
     def _in_bits(self) -> dict[str, float | None]:
         found = measures.of_bandwidth(

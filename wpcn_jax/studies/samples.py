@@ -64,8 +64,8 @@ def check_streamed(point: Point, data_files: DataFiles) -> bool:
         scheme.check_blocks(sample_of(point, data_files), scheme_key(point.seed, 0))
     if not measures.functions or point.in_memory_because:
         return True
-    problem, others = sample_of(point, data_files), np.arange(_EPOCHS)[::-1] // 2 * 2
-    allocation = _any_allocation(problem)
+    problem = sample_of(point, data_files)
+    others, allocation = np.arange(problem.epochs)[::-1] // 2 * 2, _any_allocation(problem)
     shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
     first, second = jax.device_get(
         [
