@@ -146,17 +146,24 @@ def test_two_processes_survive_the_death_of_one(start_pair, tmp_path, expected, 
     assert_results(tmp_path, expected)
 
 
-@pytest.mark.parametrize("layout", ["three devices", "two processes"])
-def test_users_schemes_stream_over_devices_and_processes(request, study, tmp_path, layout):
+@pytest.fixture(params=["three devices", "two processes"])
+def spread_out(request):
+    def run(study):
+        if request.param == "two processes":
+            processes = request.getfixturevalue("start_pair")(study)
+        else:
+            processes = [request.getfixturevalue("start")(devices=3, study=study)]
+        for process in processes:
+            finish(process)
+
+    return run
+
+
+def test_users_schemes_stream_over_devices_and_processes(spread_out, study, tmp_path):
     names = ", ".join(f'"{examples.__file__}:{name}"' for name in ("Coin", "Threshold"))
     own = study.with_name("own.toml")
     own.write_text(STUDY.replace("shadowing_db = [1, 2, 3, 4]", f"scheme = [{names}]"))
-    if layout == "two processes":
-        processes = request.getfixturevalue("start_pair")(own)
-    else:
-        processes = [request.getfixturevalue("start")(devices=3, study=own)]
-    for process in processes:
-        finish(process)
+    spread_out(own)
     alone = wpcn.sweep(own)
     assert_results(tmp_path, [result.throughput for result in alone])
     np.testing.assert_allclose(
@@ -164,18 +171,12 @@ def test_users_schemes_stream_over_devices_and_processes(request, study, tmp_pat
     )
 
 
-@pytest.mark.parametrize("layout", ["three devices", "two processes"])
-def test_an_accuracy_gives_the_same_over_devices_and_processes(request, study, tmp_path, layout):
+def test_an_accuracy_gives_the_same_over_devices_and_processes(spread_out, study, tmp_path):
     own = study.with_name("accuracy.toml")
     text = STUDY.replace("epochs = 500_001", "accuracy = 1e-3").replace("p_avg = 1", "p_avg = 3")
     grid = 'scheme = ["joint", "fair"]\nalpha = [0]\nshadowing_db = [6]'
     own.write_text(text.replace("shadowing_db = [1, 2, 3, 4]", grid))
-    if layout == "two processes":
-        processes = request.getfixturevalue("start_pair")(own)
-    else:
-        processes = [request.getfixturevalue("start")(devices=3, study=own)]
-    for process in processes:
-        finish(process)
+    spread_out(own)
     alone = pd.DataFrame(result.row() for result in wpcn.sweep(own))
     columns = ["throughput", "std_error", "node_throughput_1_std_error", "epochs", "runs"]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "results.csv")[columns], alone[columns], 1e-6)

@@ -84,11 +84,17 @@ def _lone_tau_per_gain(epochs: Epochs, action: Action, point: OperatingPoint) ->
     return 1 / (epochs.consumption(point) + epochs.charging.gain(action))
 
 
-_MOST_STEPS = 100
+_MOST_STEPS, _ROUGH_STEPS = 100, 3
 
 
-def respond(epochs: Epochs, price: Scalar, start: Response | None = None) -> Response:
-    """The best response to a price, to full precision. `start` may be for other weights."""
+def respond(
+    epochs: Epochs, price: Scalar, start: Response | None = None, roughly: Flag | bool = False
+) -> Response:
+    """The best response to a price, to full precision. `start` may be for other weights.
+
+    `roughly` stops a step or so early, when the demand has about six digits.
+    """
+    most_steps = jnp.where(roughly, _ROUGH_STEPS, _MOST_STEPS).astype(jnp.int32)
 
     def advance(state: tuple[Response, Flag, Count]) -> tuple[Response, Flag, Count]:
         response = improve(epochs, state[0], price, sized=False)
@@ -99,7 +105,7 @@ def respond(epochs: Epochs, price: Scalar, start: Response | None = None) -> Res
     else:
         first = Response.of(epochs, price, start.action, start.point)
     response, unsettled, _ = while_loop(
-        lambda state: state[1] & (state[2] < _MOST_STEPS),
+        lambda state: state[1] & (state[2] < most_steps),
         advance,
         (first, first.error[0] > 0, jnp.int32(0)),
     )

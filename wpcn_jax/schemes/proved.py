@@ -18,7 +18,7 @@ from wpcn_jax.kkt.entry import allocate, solve
 from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.kkt.response import respond
 from wpcn_jax.kkt.thresholds import Epochs
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Flag, Scalar
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.schemes.scheme import Key, Scheme, Traits
@@ -77,7 +77,7 @@ class Joint(Budgeted):
         return solve(problem)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
-        return best_response(block.model, trial)
+        return best_response(block.model, trial, block.measured)
 
     def has_hidden_jumps(self, model: Coefficients) -> bool:
         return _epochs_of.eval_shape(model).action_may_jump
@@ -88,9 +88,13 @@ _NEAR = 0.02
 _epochs_of = jax.jit(Epochs.of)  # Its shapes are then traced once.
 
 
-def best_response(model: Coefficients, price: Scalar) -> BlockDecision:
+def best_response(
+    model: Coefficients, price: Scalar, measured: Flag | bool = True
+) -> BlockDecision:
     epochs = Epochs.of(model)
-    response = respond(epochs, price)
+    # A circuit's jumps leave a guess at the price no closer than that anyway.
+    is_jumpy = model.structure.has_circuit_power and not epochs.has_choice
+    response = respond(epochs, price, roughly=is_jumpy and jnp.logical_not(measured))
     slope_of_jumps: Scalar | float = 0
     if model.structure.has_circuit_power:
         is_near = epochs.is_active(price) & ~epochs.is_active(price * (1 + _NEAR))

@@ -16,7 +16,15 @@ from wpcn_jax.core.fields import EpochFlags
 from wpcn_jax.core.models import PRICED_MODELS, Model
 from wpcn_jax.core.problem import Problem, epoch_arrays
 from wpcn_jax.kkt.optimum import Optimum
-from wpcn_jax.numerics.arrays import Scalar, Values, end_to_end, rows, select, without_derivative
+from wpcn_jax.numerics.arrays import (
+    Flag,
+    Scalar,
+    Values,
+    end_to_end,
+    rows,
+    select,
+    without_derivative,
+)
 from wpcn_jax.numerics.batching import side_by_side
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, resolution, tiniest
@@ -35,12 +43,14 @@ class Block(NamedTuple):
         counted: False for the epochs that only fill the last block.
         problem: Forms the same epochs in the user's units, all with the gains that were drawn.
         keys: One for each of the equal parts that were drawn separately.
+        measured: False if the pass only looks for a better guess at the price.
     """
 
     model: Coefficients
     counted: EpochFlags
     problem: Callable[[], Problem]
     keys: PRNGKeyArray
+    measured: Flag
 
 
 class BlockDecision(NamedTuple):

@@ -50,10 +50,11 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
     room = epochs // shape.block_epochs
     blocks = _power_of_two_up_to(min(room, likely_epochs(point) // shape.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
-    # A user's code is promised whole blocks.
-    is_whole = point.user_values or blocks * shape.block_epochs <= tuning().epochs_per_piece
-    piece = None if is_whole else tuning().epochs_per_piece
-    return Kernel(shape, _structure(point), blocks, points, piece)
+    # A user's code is promised whole blocks. Merged nodes gain from pieces only in short passes.
+    structure, piece = _structure(point), tuning().epochs_per_piece
+    is_whole = point.user_values or (structure.shared_snr and not point.accuracy)
+    is_whole = is_whole or blocks * shape.block_epochs <= piece
+    return Kernel(shape, structure, blocks, points, None if is_whole else piece)
 
 
 def _padded_nodes(points: Sequence[Point]) -> list[int]:

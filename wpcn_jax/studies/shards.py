@@ -149,7 +149,7 @@ def block_sums(
     core = coefficients()
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
-    block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys)
+    block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys, measured)
     optimum, demand, slope_of_jumps = scheme.decide_block(block, trial)
 
     def measure() -> MeasuredSums:

@@ -26,7 +26,7 @@ from wpcn_jax.studies.replicates import Estimate, Replicates, with_one_part
 from wpcn_jax.studies.shards import POINTS_IN_BATCH, Kernel, Request, Sums, Totals, mean_over
 
 FIRST_SAMPLE = 2**13
-_EPOCHS_PER_SAMPLED = 8
+_EPOCHS_PER_SAMPLED = 64, 8
 _TYPICAL_PASSES = 3
 _MOST_EXACT_EPOCHS = 2**17
 """Up to here the one epoch whose circuit sets the price is found nearly as soon as a mix."""
@@ -174,8 +174,10 @@ class Stream:
 
 def _samples(epochs: int, known: int) -> Iterator[tuple[int, float]]:
     """Growing samples beyond `known` epochs, each with the miss that its own error makes enough."""
-    whole_blocks = epochs // (_EPOCHS_PER_SAMPLED * BLOCK_EPOCHS) * BLOCK_EPOCHS
-    for sample in (FIRST_SAMPLE, whole_blocks):
+    whole_blocks = (
+        epochs // (share * BLOCK_EPOCHS) * BLOCK_EPOCHS for share in _EPOCHS_PER_SAMPLED
+    )
+    for sample in (FIRST_SAMPLE, *whole_blocks):
         if known < sample < epochs / 2:
             yield sample, sample**-0.25 / 2
 
