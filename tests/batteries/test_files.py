@@ -136,6 +136,7 @@ def test_flags_that_are_refused(flags, message, command, folder):
     assert (result.status, message in result.err) == (2, True), result.err
 
 
+@pytest.mark.slow
 def test_check_names_the_epoch_and_the_node(command):
     best = wpcn.solve(battery())
     wpcn.io.write_allocation("a.csv", best.allocation)
@@ -166,6 +167,7 @@ def test_solve_with_a_solar_trace_and_check_its_file(command, folder):
     assert command("check", *flags, "--allocation=a.mat").status == 0
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_levels():
     problem = battery()
     best = wpcn.solve(problem)

@@ -69,10 +69,8 @@ def test_without_retention_it_is_the_papers_problem():
     np.testing.assert_array_equal(ours.power > 0, paper.power > 0)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [{}, pytest.param({"capacity": [np.inf, 0, 1e-6], "initial": 0}, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{}, {"capacity": [np.inf, 0, 1e-6], "initial": 0}])
 def test_clarabel_agrees(changes):
     problem = every_field(24, 3).replace(**changes)
     ours, theirs = wpcn.solve(problem), wpcn.solve_conic(problem)

@@ -19,10 +19,7 @@ CURVES["measured"] = [points[1:] for points in CURVES["measured"]]
 # All problems here have every field, so that each curve compiles once.
 FILLED = {"circuit_power": [0.0] * 3, "efficiency": [1.0] * 3, "node_weights": [1.0] * 3}
 FILLED["epoch_weights"] = [1.0] * 6
-QUICK = [
-    pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("clipped", "rational")))
-    for kind in CURVES
-]
+QUICK = [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "logistic")) for kind in CURVES]
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
 solve = jax.jit(wpcn.solve)
@@ -81,7 +78,8 @@ def test_the_highest_of_several_peaks():
     assert {2, 3} <= levels
 
 
-@pytest.mark.parametrize("kind", ["measured", pytest.param("rational", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["measured", "rational"])
 def test_concave_curves_equal_a_conic_solver(kind):
     concave = [2e-4, 5e-4, 1e-3, 3e-3, 1e-2], [1.5e-4, 3.3e-4, 5e-4, 9e-4, 1.2e-3]
     parameters = concave if kind == "measured" else CURVES[kind]

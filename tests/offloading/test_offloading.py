@@ -150,7 +150,8 @@ def test_given_modes_and_many_candidates():
     np.testing.assert_allclose(candidates.rate, oracle.best_rate(first, MODES), 1e-11)
 
 
-@pytest.mark.parametrize("best", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("best", [False, True])
 def test_derivatives_by_every_field(best, rng):
     problem = offloading.Problem(**FIELDS | {"gains": FIELDS["gains"] * (np.arange(6) > 0)})
     direction = jax.tree.map(lambda leaf: leaf * rng.uniform(-1, 1, leaf.shape), problem)
@@ -209,6 +210,7 @@ def test_pytorch():
     np.testing.assert_array_equal(best.mode, solved(FIELDS).mode)
 
 
+@pytest.mark.slow
 def test_the_command(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savetxt("h.csv", FIELDS["gains"], delimiter=",")

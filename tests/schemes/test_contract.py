@@ -55,7 +55,7 @@ def study(name, model, epochs=1000):
 
 
 def is_slow(name, model):
-    return model != Model.LINEAR or name not in {"joint", "equal-time", *USERS} - {"random"}
+    return model != Model.LINEAR or name not in {"joint", "function", "causal"}
 
 
 def pairs(wanted):

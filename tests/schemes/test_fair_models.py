@@ -44,6 +44,7 @@ def test_agrees_with_a_conic_solver_with_and_without_guarantees(kind):
             ) * (1 + 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONVEX)
 @pytest.mark.sampled
 def test_infeasible_rates_get_their_largest_fraction(kind):
@@ -82,6 +83,7 @@ def test_a_guarantee_for_a_node_that_is_left_out():
     assert wpcn.solve_fair(unheard, 1, [0.1, 1e-9, 0]).status == wpcn.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_the_multiplier_at_alpha_0_is_the_slope_of_the_throughput():
     low, found, high = (
         wpcn.solve_fair(near_and_far("linear", p_avg=p).problem, 0, 1.2)

@@ -60,6 +60,7 @@ def test_a_disc_without_fading_matches_quadrature():
     assert abs(result.throughput - exact) < 4 * result.std_error
 
 
+@pytest.mark.slow
 def test_no_fading_needs_no_epochs():
     study = tables(channel={"model": "static", "path_loss_db": [49, 55]})
     study["grid"] = {"scheme": ["constant-power", "common-throughput"]}
