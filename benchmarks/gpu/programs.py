@@ -95,9 +95,10 @@ def _best_modes(gains):
     return wpcn.offloading.solve(wpcn.offloading.Problem.as_in_droo(gains))
 
 
-def _pass_of_sweep(device, dtype):
+def _pass_of_sweep(device, dtype, sampling="random"):
     """The arguments are those of one turn for the first batch."""
-    study = wpcn.Study.from_dict(paper_study(10**9, {"p_avg": POWERS.tolist()}))
+    tables = paper_study(10**9, {"p_avg": POWERS.tolist()})
+    study = wpcn.Study.from_dict(tables | {"sampling": sampling})
     (points, kernel), *others = batches.batches(study.points)
     request = shards.Request.of(points, kernel.shape, dtype)
     request = request._replace(each=request.each._replace(trial=request.each.trial + 3))
@@ -118,6 +119,7 @@ PROGRAMS = {
         functools.partial(_solve, solver=wpcn.GradientAscent()), _SHORT_TABLE, **PAPER
     ),
     "a pass of a sweep, 20 x 1e9": _pass_of_sweep,
+    "a pass of a sweep on Sobol points": functools.partial(_pass_of_sweep, sampling="sobol"),
     "solve_fair, 10,000 x 5": _on_gains(_fair, _SHORT_TABLE, **PAPER),
     "online, 10,000 x 5": _on_gains(_online, _SHORT_TABLE, **PAPER),
     "clipped": _harvesting(wpcn.harvesters.Clipped, 2e-4, 3e-3),
