@@ -14,12 +14,9 @@ from wpcn_jax.channels.variates import SAMPLINGS
 from wpcn_jax.core.fields import ABOVE_ZERO, ANY_NUMBER, BY_NODE, Field, fields_of
 from wpcn_jax.core.models import Model
 from wpcn_jax.core.problem import GAINS, BaseProblem, Problem
-from wpcn_jax.io.channels import GainsFile
+from wpcn_jax.file_kinds import ArrivalsFile, CurveFile, FileKind, GainsFile
 from wpcn_jax.io.columns import conditions_in
 from wpcn_jax.io.files import printable
-from wpcn_jax.io.harvesters import CurveFile
-from wpcn_jax.io.table import FileKind
-from wpcn_jax.io.traces import ArrivalsFile
 from wpcn_jax.io.units import as_word, parser_of, unit_of
 from wpcn_jax.models.harvesters.built_in import HARVESTERS, harvester_from
 from wpcn_jax.schemes.catalogue import OPTIMUM, RESERVED_NAMES, SCHEMES, scheme_from

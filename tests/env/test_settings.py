@@ -131,3 +131,26 @@ def test_a_users_fading_is_drawn_as_a_whole_episode():
     seen = play(key, np.zeros((2 * problem.epochs, 7)), params)[0][:, :3]
     expected = np.roll(np.log2(1 + problem.gains / 1e-6), -1, axis=0)
     np.testing.assert_allclose(seen, np.tile(expected, (2, 1)), rtol=1e-12)
+
+
+def test_each_episode_starts_at_a_random_place_in_a_longer_trace(tmp_path):
+    trace = 1e-7 * (1 + np.arange(30) * 7 % 30)
+    np.save(tmp_path / "sun.npy", trace)
+    keys = {"arrivals": str(tmp_path / "sun.npy"), "arrivals_window": "3..", "p_avg": 0, "p_max": 1}
+    params = wpcn.environment(epochs=24, nodes=3, path_loss_db=60, noise=1e-12, capacity=1, **keys)
+    seeds = jax.random.split(jax.random.key(0), 500)
+    drawn = np.asarray(jax.vmap(lambda key: env.episode_problem(key, params).arrivals)(seeds))[
+        ..., 0
+    ]
+    starts = np.argmax(drawn[:, :1] == trace, axis=1)
+    np.testing.assert_array_equal(drawn, trace[starts[:, None] + np.arange(24)])
+    assert set(starts) == {2, 3, 4, 5, 6}
+    assert stats.chisquare(np.bincount(starts)[2:]).pvalue > 1e-3
+    state, levels = env.reset(seeds[0], params)[1], []
+    for _ in range(24):
+        _, state, *_, info = env.step(seeds[1], state, -np.ones(7), params)
+        levels.append(info["level"][0])
+    np.testing.assert_allclose(levels, np.cumsum(drawn[0]))
+    np.testing.assert_allclose(state.kept, 0)
+    assert params.replace(capacity=2)._trace is params._trace
+    assert params.replace(arrivals=0)._trace is None

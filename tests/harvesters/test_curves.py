@@ -9,8 +9,8 @@ from tests import rectifier_oracle as oracle
 from tests.harvesters.test_optima import CURVES
 from tests.problems import PAPER, rayleigh
 from tests.studies.examples import tables
+from wpcn_jax.file_kinds import parse_harvester
 from wpcn_jax.harvesters import Clipped, Logistic, Measured, Rational, fit
-from wpcn_jax.io.harvesters import parse_harvester
 from wpcn_jax.models.harvesters.built_in import HARVESTERS
 
 INPUTS = np.append(0, np.geomspace(1e-14, 1, 200))

@@ -272,6 +272,7 @@ STATED_GAINS = {
     "cells": (lines(10 * np.log10(UPLINK), lambda row: "{} dB,{} dB".format(*row)), {}),
     "per cent": (csv(100 * UPLINK, ["a (%)", "b %"]), {}),
     "watts": (csv(UPLINK * [2e3, 2e6], ["a (mW)", "b_uW"]), {"tx_power": 2}),
+    "watts in words": (csv(UPLINK * [1, 1e3], ["a (Watts)", "b (milliwatt)"]), {"tx_power": 1}),
     "watts, called linear": ("a,b\nmW,mW\n" + csv(UPLINK * 1e3), {"tx_power": 1, "unit": "linear"}),
     "nodes named like watts": (csv(UPLINK, ["NW", "node_W"]), {}),
     "scaled": (csv(UPLINK / 100), {"gain_scale": "20 dB"}),

@@ -63,6 +63,11 @@ FORMS = {
     "blank rows": "\n" + table().replace("\n", "\n\n,,\n  \n"),
     "trailing separators": HEADED.replace("\n", ",\n"),
     "left margin": "".join(f",{line}\n" for line in HEADED.splitlines()),
+    "quoted after a space": table(separator=", ", cell=lambda v: f'"{v!r}"'),
+    "legend": HEADED + "\nnear: 5 m away, in 2024\n",
+    "footer": HEADED + "Source: own measurement\n",
+    "JSON": str(GAINS.tolist()),
+    "title above pandas": "Run 3,a,b\n" + pd.DataFrame(GAINS).to_csv(index=False),
     "gzip": gzip.compress(table().encode()),
     "pandas": pd.DataFrame(GAINS).to_csv(),
     "pandas, tabs": pd.DataFrame(GAINS).to_csv(sep="\t"),
@@ -103,6 +108,12 @@ def test_a_single_column_is_one_node(read, content):
 @pytest.mark.parametrize("above", ["%%%%", "% gains %", "%;a", "Gains\nfc = 2.4e9\nh"])
 def test_a_comment_or_a_title_is_no_unit_and_no_data(read, above):
     np.testing.assert_array_equal(read(f"{above}\n{table(GAINS[:, :1])}").gains, GAINS[:, :1])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_names_in_other_scripts(read, encoding):
+    names = ["\u0423\u0437\u0435\u043b1", "\u03b7 (\u03bc)", "\u8282\u70b9"]
+    assert read(f"{','.join(names)}\n{table()}".encode(encoding)).names == names
 
 
 def test_short_decimal_commas(read):

@@ -19,6 +19,8 @@ HERE = Path(__file__).parent
 INTERFACE, POINTS = (
     json.loads((HERE / f"{name}.json").read_text()) for name in ("interface", "points")
 )
+CHANGED_DEFAULTS = {"wpcn_jax.io.read_arrivals": {"epoch_duration": "None"}}
+"""Those that docs/upgrading.md explains."""
 
 
 def arguments_of(function):
@@ -41,7 +43,8 @@ def test_a_released_call_still_binds(path):
     if released := INTERFACE["functions"][path]:
         positional, defaults = arguments_of(found)
         assert positional[: len(released[0])] == released[0]
-        assert released[1].items() <= defaults.items()
+        promised = released[1] | CHANGED_DEFAULTS.get(path, {})
+        assert promised.items() <= defaults.items()
         assert None not in [defaults[name] for name in defaults.keys() - released[1].keys()]
 
 

@@ -16,12 +16,18 @@ def read(tmp_path):
     return read_text
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_as_people_type_and_save_it(read, encoding):
     plain = TEXT.replace("[grid]", "circuit_power = 1e-5\n[grid]")
     typed = plain.replace("1e-5", '" 10 µW"\nScheme = " Joint "').replace("[channel]", "[Channel]")
     typed = typed.replace("1000", "1e3").replace("0.1,", '"100 mw",').replace("\n", "\r\n")
     assert read(typed, encoding) == read(plain)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_a_study_is_utf_8(read, encoding):
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read(f"# 10 µW\n{TEXT}", encoding)
 
 
 def test_lists_are_per_node_outside_the_grid():

@@ -283,7 +283,10 @@ def test_a_seed_gives_the_same_draws_under_any_setting():
 
 def test_a_point_file_is_strict_json_and_old_ones_open(tmp_path):
     (result,) = wpcn.sweep(tables(), tmp_path)
-    folder, (file,) = store.Store(tmp_path, {}, {}, frozenset()), (tmp_path / "points").iterdir()
+    folder, (file,) = (
+        store.Store(tmp_path, {}, {}, frozenset(), None),
+        (tmp_path / "points").iterdir(),
+    )
     folder.save(
         result.point, dataclasses.replace(result, gap=np.nan, node_throughput=(np.inf,)), None
     )

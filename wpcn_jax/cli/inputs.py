@@ -17,9 +17,9 @@ from wpcn_jax.core.fields import FieldError, Table, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, ignoring
 from wpcn_jax.core.models import Model, flag_of, require
 from wpcn_jax.core.problem import Problem
+from wpcn_jax.file_kinds import Contents
 from wpcn_jax.io import files
 from wpcn_jax.io.files import is_same_file, known_suffix, naming
-from wpcn_jax.io.table import Contents
 from wpcn_jax.io.units import as_word
 from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_value
 from wpcn_jax.numerics.precision import working_precision
@@ -113,6 +113,9 @@ def _uplink_gains(file: Path | None, flags: Flags, names: list[str] | None) -> A
     if path is None:
         return None
     shared = ["header", "decimal", "normalised", "gain_scale", *["layout"] * ("axes" not in own)]
+    shared += ["node_column"] * (
+        path == file and not flags.keys() & {"uplink_axes", "uplink_variable"}
+    )
     shared += [] if own.keys() & {"axes", "unit", "tx_power"} else ["unit", "tx_power"]
     found = read_gains(
         path, {name: flags.get(name) for name in (*shared, "noise")} | own, names, "uplink"

@@ -14,7 +14,8 @@ from wpcn_jax.cli.flags import Flags, file_options
 from wpcn_jax.cli.inputs import as_flags, check_output, read_gains
 from wpcn_jax.core.solution import Status
 from wpcn_jax.io import modes, units
-from wpcn_jax.io.formats import reading, variables_in
+from wpcn_jax.io.formats import reading
+from wpcn_jax.io.formats.options import Options
 from wpcn_jax.numerics.arrays import brief, bucket_length
 from wpcn_jax.numerics.devices import in_like_parts, useful_threads
 from wpcn_jax.numerics.pytrees import with_arrays
@@ -70,8 +71,8 @@ def _stored(path: Path, name: str, options: Flags) -> str | None:
     """The variable that the flags name, or else the one for this in a file of ours or of DROO's."""
     if "variable" in options:
         return options["variable"]
-    with reading(path) as file:
-        variables = variables_in(file) or {}
+    with reading(path, Options()) as file:
+        variables = file.variables or {}
     return next((key for key in (modes.DROO_NAMES[name], name) if key in variables), None)
 
 

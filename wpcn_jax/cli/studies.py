@@ -57,8 +57,6 @@ def sweep(path: Path, out: Path, precision: str, cluster: Cluster) -> int:
     with cluster.joined():
         # Only now: the user's code may make an array, which fixes the precision and the devices.
         study = Study.read(path)
-        for summary in study.data_files.summaries:
-            output.note(summary)
         slackest = max(study.points, key=lambda point: point.p_avg / point.peak_power)
         inputs.note_slack_budget(slackest.p_avg, slackest.peak_power)
         if jax.process_index() != 0:

@@ -12,7 +12,15 @@ from wpcn_jax.core.allocation import AnyAllocation, AnyShares, shares_of
 from wpcn_jax.core.fields import PerNode, as_real_array
 from wpcn_jax.core.objective import BITS_PER_NAT, outcome_of
 from wpcn_jax.core.problem import Problem, varying_arrays
-from wpcn_jax.env.params import EpochGains, Params, Scattered, Seed, required, with_batteries
+from wpcn_jax.env.params import (
+    EpochGains,
+    Params,
+    Scattered,
+    Seed,
+    drawn_arrivals,
+    required,
+    with_batteries,
+)
 from wpcn_jax.models.batteries.epoch import Decision, Epoch
 from wpcn_jax.models.batteries.problem import BatteryProblem
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, is_traced, nan_unless, rows, select
@@ -118,7 +126,7 @@ def reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
     """Start an episode.
 
     Args:
-        key: A JAX random key, from which all the episode's gains follow.
+        key: A JAX random key, from which the episode's gains and its place in a trace follow.
         params: The environment.
 
     Returns:
@@ -227,8 +235,10 @@ def _episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
         state = _with_gains(state._replace(time=time), params)
         return state, state.gains
 
-    _, gains = jax.lax.scan(drawn, _start(key, params), jnp.arange(params.epochs, dtype=jnp.int32))
-    return with_arrays(params.problem, _gain_fields(gains))
+    start = _start(key, params)
+    _, gains = jax.lax.scan(drawn, start, jnp.arange(params.epochs, dtype=jnp.int32))
+    arrivals = drawn_arrivals(params, start.seed, 0, params.epochs)
+    return with_arrays(params.problem, _gain_fields(gains) | arrivals)
 
 
 def _start(key: PRNGKeyArray, params: Params) -> State:
@@ -261,6 +271,7 @@ def _gain_fields(gains: Float[Array, "epochs links nodes"]) -> dict[str, Array]:
 
 def _epoch(state: State, params: Params) -> Epoch:
     problem, present = params.problem, _gain_fields(state.gains[None]) | {"initial": state.kept}
+    present |= drawn_arrivals(params, state.seed, state.time, 1)
     tables = {name: table for name, table in varying_arrays(problem).items() if name not in present}
     return Epoch.of(with_arrays(problem, rows(rows(tables, state.time), None) | present))
 

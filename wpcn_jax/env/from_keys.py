@@ -35,7 +35,8 @@ def environment(**keys: Any) -> Params:
     Args:
         **keys: `epochs`, and the keys of a study's `[channel]` and `[network]`, with their units.
             They may also stand in the dictionaries `channel` and `network`. Without a `capacity`,
-            the nodes keep nothing. The gains of a `file` are replayed.
+            the nodes keep nothing. The gains of a `file` are replayed. In a trace of arrivals with
+            more rows than `epochs`, each episode starts at a random row.
 
     Returns:
         The `Params` for `env.reset` and `env.step`.
@@ -57,11 +58,18 @@ def environment(**keys: Any) -> Params:
     median = math.hypot(point.radius, point.min_distance) / math.sqrt(2) if point.radius else None
     placed = point.but(distance=(median,)) if median else point
     network = Network.of(placed, dtype, study.data_files)
+    trace = None
+    if (
+        point.arrivals_file
+        and len(rows := study.data_files.whole("arrivals", point)) > point.epochs
+    ):
+        trace = jnp.asarray(rows, dtype)
+        network.fields["arrivals"] = rows.mean(axis=0, keepdims=True).astype(dtype)
     if point.file:
-        return Params(network.problem(links_of(point, study.data_files)))
+        return Params(network.problem(links_of(point, study.data_files)), None, trace)
     means = jnp.ones((point.epochs, point.nodes), dtype)
     problem = network.problem((means, None if point.reciprocal else means))
-    return Params(problem, _channel(point, median, dtype))
+    return Params(problem, _channel(point, median, dtype), trace)
 
 
 def _tables(keys: dict[str, Any]) -> dict[str, Any]:

@@ -169,18 +169,22 @@ class Params(Pytree):
     Args:
         problem: A `BatteryProblem`, whose gains every episode replays. A plain `Problem` becomes
             one whose batteries keep nothing. It is also an attribute, which holds the mean gains
-            if they are drawn.
+            if they are drawn, and the mean arrivals of a trace that is longer than an episode.
     """
 
     problem: BatteryProblem
     _channel: Channel | None
     _units: Units
     _totals: Durations
+    _trace: Float[Array, "rows columns"] | None
 
-    def __init__(self, problem: Problem, _channel: Channel | None = None) -> None:
+    def __init__(
+        self, problem: Problem, _channel: Channel | None = None, _trace: Any = None
+    ) -> None:
         problem = with_batteries(problem)
         units, totals = _derived(problem)
         vars(self).update(problem=problem, _channel=_channel, _units=units, _totals=totals)
+        vars(self).update(_trace=_trace)
 
     @property
     def epochs(self) -> int:
@@ -211,7 +215,8 @@ class Params(Pytree):
         Returns:
             The new environment.
         """
-        return Params(self.problem.replace(**changes), self._channel)
+        trace = None if "arrivals" in changes else self._trace
+        return Params(self.problem.replace(**changes), self._channel, trace)
 
     def __repr__(self) -> str:
         return f"Params({self.problem!r}, {'replayed' if self._channel is None else 'drawn'})"
@@ -224,6 +229,15 @@ def required(params: Any) -> Params:
             "or wpcn.env.Params(problem), or take a Gymnasium environment's unwrapped.params."
         )
     return params
+
+
+def drawn_arrivals(params: Params, seed: Seed, time: Count | int, epochs: int) -> dict[str, Array]:
+    """These epochs of a longer trace, in which each episode starts at a place of its own."""
+    if (trace := params._trace) is None:
+        return {}
+    places = len(trace) - params.epochs + 1
+    start = jax.random.randint(_key_at(seed, jnp.int32(-2)), (), 0, places, jnp.int32)
+    return {"arrivals": jax.lax.dynamic_slice_in_dim(trace, start + time, epochs)}
 
 
 def in_units_of(params: Params, trained: Params) -> Params:

@@ -1,29 +1,38 @@
 """Allocations in files: writing ours, and reading anyone's."""
 
-import csv
-import io
 import re
-import sys
-from collections.abc import Mapping, Sequence
-from typing import Any, BinaryIO, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wpcn_jax.core.allocation import Allocation, EnergyAllocation, extra_fields
+from wpcn_jax.core.fields import Field
 from wpcn_jax.core.models import Model
 from wpcn_jax.core.problem import GAINS
-from wpcn_jax.io.columns import data_columns, in_order_of_nodes, name_and_unit, picked
+from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked
 from wpcn_jax.io.files import PathLike, atomic_write, known_suffix, printable, write_arrays
-from wpcn_jax.io.formats import reading, variables_in
+from wpcn_jax.io.formats import reading
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.formats.sheet import Sheet
 from wpcn_jax.io.formats.variables import Variables, listing
-from wpcn_jax.io.table import Table, read_sheet, summary, upright
+from wpcn_jax.io.headings import name_and_unit
+from wpcn_jax.io.table import Table, summary, tell, upright_sheet
 from wpcn_jax.io.units import is_power, watts
+
+Arrays = dict[str, np.ndarray]
+"""An allocation's fields by their names: the power or the energy, `tau0`, `tau`, and any more."""
 
 FORMAT_VERSION = 3
 SUFFIXES = (".npz", ".mat", ".csv")
+_ALIASES = {"p": "power", "powerw": "power", "e": "energy"}
+_NO_UNIT = re.compile(r"(?i)-*|1|s|fraction|lin(ear)?|a\.u\.")
+"""An epoch is one second long, so a share may be in seconds."""
+_OF_A_NODE = r"(?i){}(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))"
+"""A header such as `tau_1 (near)`, with a node's number, its name, or both."""
+_PER_CENT = re.compile(r"(?i)%|per ?cent")
+_LIKE_ENERGY = re.compile(r"(?i).?(j|wh?|ah)|dbm|\w*joules?")
 
 
 def write_allocation(
@@ -42,62 +51,40 @@ def write_allocation(
     """
     suffix = known_suffix(path, SUFFIXES)
     first = "energy" if isinstance(allocation, EnergyAllocation) else "power"
-    arrays: dict[str, Any] = {
-        name: np.asarray(getattr(allocation, name), float) for name in (first, "tau0", "tau")
-    }
-    if arrays[first].ndim == 0:
-        arrays[first] = np.full(arrays["tau0"].shape, arrays[first])
+    arrays = {name: np.asarray(getattr(allocation, name), float) for name in (first, "tau0", "tau")}
+    arrays[first] = np.full(arrays["tau0"].shape, arrays[first])
     further = {"rates": (rates, GAINS)} if rates is not None else {}
-    added = (pair for each in Model for pair in extra_fields(each).items())
-    further |= {n: (getattr(allocation, n), field) for n, field in added if hasattr(allocation, n)}
+    added = (name for name in _added() if hasattr(allocation, name))
+    further |= {name: (getattr(allocation, name), _added()[name]) for name in added}
     for name, (table, field) in further.items():
         arrays[name] = values = np.asarray(table, field.kind)
         if field.axes != GAINS.axes:
             arrays[name] = np.broadcast_to(values, (len(arrays["tau0"]), values.shape[-1]))
         elif values.shape != arrays["tau"].shape:
             raise ValueError(f"{name} has shape {values.shape}. Give {arrays['tau'].shape}.")
-    if suffix == ".csv":
-        with atomic_write(path) as file:
-            _write_csv(file, arrays, names)
-    else:
-        write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
+    if suffix != ".csv":
+        return write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
+    header = ",".join(label for pair in arrays.items() for label in _labels(*pair, names))
+    table = np.column_stack([np.ascontiguousarray(each).view(float) for each in arrays.values()])
+    with atomic_write(path) as file:
+        return np.savetxt(file, table, "%s", ",", header=header, comments="", encoding="utf-8")
 
 
-def _write_csv(file: BinaryIO, arrays: dict[str, np.ndarray], names: Sequence[str] | None) -> None:
-    labels = []
-    for name, values in arrays.items():
-        if values.ndim == 1:
-            labels.append(name)
-            continue
-        if np.iscomplexobj(values):
-            columns = range(1, values.shape[1] + 1)
-            labels += [f"{name}_{n}_{part}" for n in columns for part in ("re", "im")]
-            arrays = arrays | {name: np.ascontiguousarray(values).view(float)}
-            continue
-        numbered = [f"{name.removesuffix('s')}_{node + 1}" for node in range(values.shape[1])]
-        if names is not None:
-            # A user's name never starts a cell, so no spreadsheet takes it for a formula.
-            texts = (printable(text).replace('"', '""') for text in names)
-            numbered = [f'"{n} ({text})"' for n, text in zip(numbered, texts, strict=True)]
-        labels += numbered
-    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-    text.write(",".join(labels) + "\n")
-    table = np.column_stack(list(arrays.values()))
-    csv.writer(text, lineterminator="\n").writerows(row.tolist() for row in table)
-    text.detach()
+def _added() -> dict[str, Field]:
+    """The fields that models add to an allocation."""
+    return {name: field for model in Model for name, field in extra_fields(model).items()}
 
 
-Key = TypeVar("Key")
-Found = tuple[str, list[np.ndarray], dict[str, np.ndarray]]
-"""Whether it gives "power" or "energy", that with `tau0` and `tau`, and any further array."""
-
-_ALIASES = {"power": "power", "p": "power", "powerw": "power", "tau0": "tau0", "tau": "tau"}
-_ALIASES |= {"energy": "energy", "e": "energy", "beam": "beam", "beams": "beam", "spent": "spent"}
-_NO_UNIT = re.compile(r"-*|1|s|fraction|lin(ear)?|a\.u\.", re.IGNORECASE)
-"""An epoch is one second long, so a share may be in seconds."""
-_OF_A_NODE = r"(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))"
-"""What follows `tau` or `spent` in a header: a node's number, its name, or both."""
-_PER_CENT = re.compile(r"%|per ?cent", re.IGNORECASE)
+def _labels(name: str, values: np.ndarray, nodes: Sequence[str] | None = None) -> list[str]:
+    """The headings of an array's columns in a CSV."""
+    if values.ndim == 1:
+        return [name]
+    labels = [f"{name.removesuffix('s')}_{column + 1}" for column in range(values.shape[1])]
+    if np.iscomplexobj(values):
+        return [f"{label}_{part}" for label in labels for part in ("re", "im")]
+    # A user's name never starts a cell, so no spreadsheet takes it for a formula.
+    texts = [printable(text).replace('"', '""') for text in (() if nodes is None else nodes)]
+    return [f'"{n} ({text})"' for n, text in zip(labels, texts, strict=True)] if texts else labels
 
 
 def read_allocation(
@@ -117,215 +104,150 @@ def read_allocation(
         has `beam`, a `BatteryAllocation` if it has `spent`, and otherwise an `Allocation`.
     """
     how = Options(prefix="allocation", **options)
-    with reading(path) as file:
-        variables = variables_in(file) or {}
-        notes: list[str] = []
-        is_lone = len(variables) < 2 and not _by_role({name: name for name in variables})[1]
-        is_table = is_lone or how.variable in variables or how.rows or how.layout
-        if is_table and "format_version" not in variables:
-            sheet = upright(read_sheet(file, how))
-            (first, arrays, further), notes = _from_table(sheet, names), sheet.notes
+    kinds: dict[tuple[str, ...], Any] = {("energy",): EnergyAllocation}
+    kinds |= {("power", *extra_fields(model)): model.allocation or Allocation for model in Model}
+    with reading(path, how) as file:
+        variables, notes = file.variables or {}, list[str]()
+        is_lone = len(variables) < 2 and not any(_role(k) or "version" in k for k in variables)
+        if is_lone or how.variable in variables or how.rows or how.layout:
+            arrays = _from_table(sheet := upright_sheet(file), names or ())
+            notes = sheet.notes
         else:
-            first, arrays, further = _from_variables(variables, how, notes)
-        spending, tau0, tau = _shaped(*arrays)
-        further = {role: _shaped_further(role, v, arrays[1], tau) for role, v in further.items()}
-        if (kind := _kinds().get((first, *further))) is None:
-            raise ValueError(
-                f"it has {' and '.join((first, *further))}, which do not go together. Save the "
-                "power in place of e, with either beams or what the nodes spent."
-            )
-    notes += [f"it has beams of {further['beam'].shape[1]} antennas"] if "beam" in further else []
-    notes += ["it gives what the nodes spent"] * ("spent" in further)
-    notes += ["it gives the energy, power * tau0"] * (first == "energy")
-    facts = f"an allocation of {len(tau)} epochs x {tau.shape[1]} nodes"
-    print(summary(path, facts, notes), file=sys.stderr)
-    return kind(spending, tau0, tau, *further.values())
-
-
-def _kinds() -> dict[tuple[str, ...], Any]:
-    """Each class of allocation, by the arrays that tell it apart."""
-    by_power = {("power", *extra_fields(each)): each.allocation or Allocation for each in Model}
-    return by_power | {("energy",): EnergyAllocation}
+            arrays = _from_variables(variables, how, notes)
+        arrays = _shaped(arrays)
+        roles = tuple(role for role in arrays if "tau" not in role)
+        if roles not in kinds:
+            fault = f"it has {' and '.join(roles)}, which do not go together"
+            raise ValueError(f"{fault}. Save the power in place of e, and at most one more array.")
+    facts = "an allocation of {} epochs x {} nodes".format(*arrays["tau"].shape)
+    tell(summary(path, facts, notes + [f"it gives the {r}" for r in roles if r != "power"]))
+    return kinds[roles](*arrays.values())
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _by_role(names: Mapping[Key, str]) -> tuple[str, dict[str, list[Key]]]:
-    """Whether it gives the power or the energy, and the keys of each role, such as "tau0"."""
-    bare: dict[str, list[Key]] = {}
-    with_unit: dict[str, list[Key]] = {}
-    for key, name in names.items():
-        for found, spelling in ((bare, name), (with_unit, name_and_unit(name)[0])):
-            if role := _ALIASES.get(_plain(spelling)):
-                found.setdefault(role, []).append(key)
-    roles = with_unit | bare
-    return "energy" if "energy" in roles and "power" not in roles else "power", roles
+def _role(name: str) -> str | None:
+    """The field that a name stands for, in any case and with or without a unit."""
+    known = {role: role for role in ("power", "energy", "tau0", "tau", *_added())}
+    known |= {f"{role}s": role for role in _added()} | _ALIASES
+    return known.get(_plain(name)) or known.get(_plain(name_and_unit(name)[0]))
+
+
+def _first_roles(names: Iterable[str]) -> tuple[str, str, str]:
+    is_energy = {*map(_role, names)} & {"energy", "power"} == {"energy"}
+    return "energy" if is_energy else "power", "tau0", "tau"
 
 
 def _in_si(values: np.ndarray, role: str, unit: str, notes: list[str]) -> np.ndarray:
-    """A column's values in watts, in joules, or as shares of an epoch."""
-    unit = unit.strip("()[] ")
-    plain = {"spent": ("J",), "tau0": (), "tau": ()}.get(role, ("W", "J"))
-    if _NO_UNIT.fullmatch(unit) or unit.upper() in plain:
+    """Values in watts, in joules, or as shares of an epoch."""
+    if _NO_UNIT.fullmatch(unit) or values.dtype.kind not in "iuf":
         return values
-    as_power = re.sub("[Jj]$", "W", unit) if role in ("energy", "spent") else unit
+    as_power = re.sub("[Jj]$", "W", unit)
     is_known = _PER_CENT.fullmatch(unit) if "tau" in role else is_power(as_power)
-    if not is_known or (role == "spent" and as_power == unit):
-        raise ValueError(
-            f"its {role} is in {unit!r}. Save powers in W, mW or dBm, energies in J or mJ, and "
-            "times as fractions of an epoch or in per cent."
-        )
+    if not is_known or (role in _added() and as_power == unit):
+        remedy = "Save powers in W or dBm, energies in J, and times as fractions or in per cent."
+        raise ValueError(f"its {role} is in {unit!r}. {remedy}")
     notes += {f"its {role} is in {unit}"} - {*notes}
     return values / 100 if "tau" in role else watts(values, as_power)
 
 
-def _from_variables(variables: Variables, options: Options, notes: list[str]) -> Found:
+def _from_variables(variables: Variables, options: Options, notes: list[str]) -> Arrays:
     if "format_version" in variables and variables["format_version"].load().max() > FORMAT_VERSION:
         raise ValueError("a newer wpcn-jax wrote it. Upgrade to read it.")
     struct, given = f"{options.variable}." if options.variable else "", options.column_list
-    arrays = {k: v for k, v in variables.items() if k.startswith(struct) and v.shape is not None}
-    fields = {name: name.rpartition(".")[2] for name in arrays}
+    fields = {key: key.rpartition(".")[2] for key in variables if key.startswith(struct)}
+    roles = {key: _role(name) for key, name in fields.items() if variables[key].read}
+    wanted = _first_roles(given[:1] or fields.values())
     if given:
-        named = [[k for k in arrays if name in (k, fields[k])] for name in given]
-        first = _by_role({0: given[0]})[0]
-        fourth = "spent" if "spent" in given[-1].lower() else "beam"
-        roles = dict(zip((first, "tau0", "tau", fourth), named, strict=False))
-    else:
-        first, roles = _by_role(fields)
-    found, further = [], [role for role in ("beam", "spent") if role in roles]
-    for role in (first, "tau0", "tau", *further):
-        if len(roles.get(role, ())) != 1:
+        last = next((role for role in _added() if role in given[-1].lower()), "beam")
+        listed = dict(zip(given, (*wanted, last), strict=False))
+        roles = {key: listed.get(key) or listed.get(name) for key, name in fields.items()}
+    arrays = {}
+    for role in (*wanted, *(role for role in _added() if role in roles.values())):
+        if len(keys := [key for key in roles if roles[key] == role]) != 1:
             raise ValueError(
                 f"it must hold exactly one array called {role!r}, and has: {listing(variables)}. "
-                "Save power or e, tau0 and tau. Or name yours in that order with "
-                f"{options.flag('columns')}, or their struct or matrix with "
-                f"{options.flag('variable')}."
+                "Name the power, tau0 and tau with `columns`, or their struct with `variable`."
             )
-        array = arrays[name := roles[role][0]].load()
-        if array.dtype.kind in "iuf" and role != "beam":
-            array = _in_si(array, role, name_and_unit(fields[name])[1], notes)
-        found.append(array)
-    return first, found[:3], dict(zip(further, found[3:], strict=True))
+        arrays[role] = _in_si(variables[keys[0]].load(), role, name_and_unit(keys[0])[1], notes)
+    return arrays
 
 
-def _from_table(sheet: Sheet, nodes: Sequence[str] | None) -> Found:
-    if columns := picked(sheet):
-        first = _by_role({0: sheet.heading(columns[0])[0]})[0]
-    elif sheet.names is None:
-        first, columns = "power", data_columns(sheet)
+def _from_table(sheet: Sheet, nodes: Sequence[str]) -> Arrays:
+    columns = picked(sheet)
+    roles = _first_roles(map(sheet.name, columns[:1] or range(sheet.width)))
+    if not (columns or sheet.names):
+        columns = data_columns(sheet)
         sheet.notes.append("with no header, the columns are taken as power, tau0 and the shares")
-    else:
-        names = {j: sheet.names[j] for j in data_columns(sheet)}
-        first, roles = _by_role(names)
-        columns = roles.get(first, []) + roles.get("tau0", [])
-        is_single = len(columns) == 2 and {first, "tau0"} <= roles.keys()
-        others = {j: name for j, name in names.items() if j not in columns}
-        columns = columns + _node_columns(sheet, "tau", others, nodes) if is_single else []
+    elif not columns:
+        single = [[j for j, n in enumerate(sheet.names) if _role(n) == role] for role in roles[:2]]
+        columns = [found[0] for found in single if len(found) == 1]
+        columns += _by_node(sheet, "tau", columns, nodes) if len(columns) == 2 else []
     if len(columns) < 3:
         raise ValueError(
             f"its columns are {sheet.names or sheet.width}. An allocation needs power or e, tau0, "
-            "and tau_1, tau_2 and so on for the nodes. Name them so, or list yours in that order "
-            f"with {sheet.options.flag('columns')}."
+            "tau_1, tau_2 and so on. Name them so, or list yours in that order with `columns`."
         )
+    places = dict(zip(roles, (columns[:1], columns[1:2], columns[2:]), strict=True))
+    for role, field in _added().items():
+        is_complex = field.kind is complex
+        places[role] = _parts(sheet, role) if is_complex else _by_node(sheet, role, columns, nodes)
+    return {role: _numbers(sheet, role, found, nodes) for role, found in places.items() if found}
+
+
+def _numbers(sheet: Sheet, role: str, columns: list[int], nodes: Sequence[str]) -> np.ndarray:
     table, found = Table.at(sheet, columns), []
-    for position, column in enumerate(columns):
-        role, (name, unit) = (first, "tau0", "tau")[min(position, 2)], sheet.heading(column)
-        suffix = name_and_unit(name)[1]
-        if _NO_UNIT.fullmatch(unit.strip("()[] ")):
-            # A share's brackets hold its node's name.
-            unit = suffix if role != "tau" or _PER_CENT.fullmatch(suffix) else ""
-        if own := table.cell_units[position]:
-            _in_si(table.values[:, position], role, own, sheet.notes)  # Only to check the unit.
-        found.append(_in_si(table.values[:, position], role, "" if own else unit, sheet.notes))
-    further = _beam_columns(sheet) | _spent_columns(sheet, columns, nodes)
-    return first, [*found[:2], np.column_stack(found[2:])], further
+    for values, column, own in zip(table.values.T, columns, table.cell_units, strict=True):
+        unit, suffix = sheet.unit(column).strip("()[] "), name_and_unit(sheet.name(column))[1]
+        # The brackets of a node's column may hold its name.
+        like_unit = _PER_CENT if role == "tau" else _LIKE_ENERGY if role in _added() else None
+        is_name = like_unit and (suffix in nodes or not like_unit.fullmatch(suffix))
+        unit = suffix if _NO_UNIT.fullmatch(unit) and not is_name else unit
+        converted = _in_si(values, role, own or unit, sheet.notes)  # A cell's unit is only checked.
+        found.append(values if own else converted)
+    return np.column_stack(found).view(_added().get(role, GAINS).kind)
 
 
-def _node_columns(
-    sheet: Sheet, role: str, names: dict[int, str], nodes: Sequence[str] | None
-) -> list[int]:
+def _by_node(sheet: Sheet, role: str, taken: list[int], nodes: Sequence[str]) -> list[int]:
     """A role's columns, in the nodes' order if named as in `tau_1 (near)`, else by number."""
-    found = {j: re.fullmatch(role + _OF_A_NODE, name, re.IGNORECASE) for j, name in names.items()}
+    names = {j: name for j, name in enumerate(sheet.names) if j not in taken}
+    found = {j: re.fullmatch(_OF_A_NODE.format(role), name) for j, name in names.items()}
     numbered = sorted((int(m[1] or 1), j, m[2] or m[3] or "") for j, m in found.items() if m)
     labels = {j: label for _, j, label in numbered}
-    if not labels and nodes and role == "tau":  # The nodes' bare names.
+    if not labels and role == "tau":  # The nodes' bare names.
         labels = {j: n for j, n in names.items() if n.casefold() in map(str.casefold, nodes)}
-    return in_order_of_nodes(sheet, labels, nodes) if len(labels) == len(nodes or ()) else [*labels]
+    return in_order_of_nodes(labels, nodes if len(labels) == len(nodes) else None)
 
 
-def _spent_columns(
-    sheet: Sheet, taken: list[int], nodes: Sequence[str] | None
-) -> dict[str, np.ndarray]:
-    others = {j: name for j, name in enumerate(sheet.names or []) if j not in taken}
-    if not (columns := _node_columns(sheet, "spent", others, nodes)):
-        return {}
-    table, found = Table.at(sheet, columns), []
-    table.refuse(np.array(table.cell_units) != "", "is no energy. Save what was spent in joules")
-    for values, (name, unit) in zip(table.values.T, map(sheet.heading, columns), strict=True):
-        # Its brackets hold a unit, or else its node's name.
-        suffix = name_and_unit(name)[1]
-        is_unit = re.fullmatch(r".?(j|wh?|ah)|dbm|\w*joules?", suffix, re.IGNORECASE)
-        own = suffix if is_unit and suffix not in (nodes or ()) else ""
-        found.append(_in_si(values, "spent", unit or own, sheet.notes))
-    return {"spent": np.column_stack(found)}
-
-
-def _beam_columns(sheet: Sheet) -> dict[str, np.ndarray]:
-    found = {
-        _plain(name): j
-        for j, name in enumerate(sheet.names or [])
-        if _plain(name).startswith("beam")
-    }
-    wanted = [f"beam{n + 1}{part}" for n in range(len(found) // 2) for part in ("re", "im")]
+def _parts(sheet: Sheet, role: str) -> list[int]:
+    """The columns of a complex array's real and imaginary parts, in turn."""
+    found = {_plain(n): j for j, n in enumerate(sheet.names) if _plain(n).startswith(role)}
+    wanted = [*map(_plain, _labels(role, np.empty((0, len(found) // 2), complex)))]
     if set(wanted) != set(found):
-        raise ValueError("its beam is incomplete. Give beam_1_re, beam_1_im, beam_2_re and so on.")
-    if not found:
-        return {}
-    parts = Table.at(sheet, [found[name] for name in wanted]).values
-    return {"beam": np.ascontiguousarray(parts, float).view(complex)}
+        raise ValueError(f"its {role} is incomplete. Give {role}_1_re, {role}_1_im and so on.")
+    return [found[name] for name in wanted]
 
 
-def _shaped_further(role: str, table: np.ndarray, tau0: np.ndarray, tau: np.ndarray) -> np.ndarray:
-    table, is_beam = _by_epochs(table, tau0), role == "beam"
-    fits = table.ndim == 2 and len(table) == len(tau) if is_beam else table.shape == tau.shape
-    if not fits or table.dtype.kind not in ("iufc" if is_beam else "iuf"):
-        columns = "" if is_beam else f", and a real column for each of {tau.shape[1]} nodes"
-        raise ValueError(
-            f"its {role} has shape {table.shape}. Give a row for each of {len(tau)} epochs"
-            f"{columns}."
-        )
-    return np.asarray(table, complex if is_beam else float)
-
-
-def _by_epochs(table: np.ndarray, tau0: np.ndarray) -> np.ndarray:
-    """The table with a row for each epoch, if possible. A square one runs as `tau0` does."""
-    epochs = tau0.size
-    in_rows = tau0.ndim == 2 and len(tau0) == 1 < epochs
-    if table.ndim < 2 and epochs and table.size % epochs == 0 and epochs in (1, table.size):
-        return table.reshape(epochs, -1)
-    if table.ndim == 2 and table.shape[1] == epochs and (in_rows or len(table) != epochs):
-        return table.T
-    return table
-
-
-def _shaped(power: np.ndarray, tau0: np.ndarray, tau: np.ndarray) -> list[np.ndarray]:
-    """The three arrays in an allocation's shapes.
+def _shaped(arrays: Arrays) -> Arrays:
+    """The arrays with a row for each epoch. A square one runs as `tau0` does.
 
     MATLAB's vectors are rows or columns, and its shares often have a row for each node.
     """
-    shapes = f"power {power.shape}, tau0 {tau0.shape} and tau {tau.shape}"
-    if any(array.dtype.kind not in "iuf" for array in (power, tau0, tau)):
-        raise ValueError("it holds values that are not real numbers. Save real arrays.")
-    epochs = tau0.size
-    power = np.full(epochs, power.item()) if power.size == 1 else power
-    tau = _by_epochs(tau, tau0)
-    are_vectors = all(
-        max(array.shape, default=1) == epochs == array.size for array in (power, tau0)
-    )
-    if not are_vectors or tau.ndim != 2 or len(tau) != epochs:
-        raise ValueError(
-            f"the shapes of {shapes} do not agree. Give each one entry for each epoch."
-        )
-    return [np.asarray(array, float) for array in (power.ravel(), tau0.ravel(), tau)]
+    epochs, shaped = arrays["tau0"].size, Arrays()
+    in_rows = arrays["tau0"].shape == (1, epochs)
+    for index, (role, values) in enumerate(arrays.items()):
+        field = _added().get(role, GAINS)
+        if values.dtype.kind not in "iuf" + "c" * (field.kind is complex):
+            raise ValueError(f"its {role} holds {values.dtype}. Save real numbers.")
+        table = np.full((epochs, 1), values) if values.size == 1 > index else np.atleast_2d(values)
+        table = table.T if table.shape[1] == epochs and (in_rows or len(table) != epochs) else table
+        nodes = shaped.get("tau", table).shape[-1]
+        width = 1 if index < 2 else nodes if field.axes == GAINS.axes else table.shape[-1]
+        if table.shape != (epochs, width):
+            shapes = ", ".join(f"{name} {each.shape}" for name, each in arrays.items())
+            remedy = f"Give a row for each epoch, and a column for each of {nodes} nodes."
+            raise ValueError(f"the shapes of {shapes} do not agree. {remedy}")
+        shaped[role] = np.asarray(table[:, 0] if index < 2 else table, field.kind)
+    return shaped

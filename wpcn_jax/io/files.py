@@ -1,10 +1,8 @@
-"""Bytes in and out: size limits, text encodings, and writes that are whole or absent."""
+"""Bytes in and out: size limits, hashes, and writes that are whole or absent."""
 
-import codecs
 import contextlib
 import hashlib
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Collection, Iterator
@@ -20,22 +18,11 @@ MOST_BYTES = 2**31
 
 UNFINISHED_SUFFIX = ".unfinished"
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-
 
 def existing_file(path: PathLike) -> Path:
     path = Path(path).expanduser()
     if not path.is_file():
-        what = (
-            "is a folder" if path.is_dir() else "is no file" if path.exists() else "does not exist"
-        )
+        what = "is a folder" if path.is_dir() else "does not exist as a file"
         raise ValueError(f"{path} {what}. Give the path of a file.")
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty. Save or copy it again.")
@@ -63,31 +50,8 @@ def sha256_of(path: Path) -> str:
 def check_size(size: int, what: str, limit: int | None = None) -> None:
     limit = limit or MOST_BYTES
     if size > limit:
-        raise ValueError(
-            f"{what} takes {size / 2**20:,.0f} MiB, past the limit of {limit / 2**20:,.0f} MiB. "
-            "Save fewer epochs, or load the array yourself and pass it to wpcn_jax.Problem."
-        )
-
-
-def decode(data: bytes) -> str:
-    """Text in any usual encoding, with every line ending as a line feed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None and data.startswith(tuple(mark for mark, _ in _MARKS)):
-            raise ValueError(
-                f"it is truncated or damaged {encoding} text. Save it again."
-            ) from None
-        # Windows code pages agree on digits and separators, so only names can come out wrong.
-        text = data.decode("cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if re.search("[\x00-\x08\x0e-\x1a]", text[:65536]):
-        raise ValueError("its format is unknown. Use text, .mat, .npy, .npz, HDF5 or .xlsx.")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        fault = f"{what} takes {size / 2**20:,.0f} MiB, past the limit of {limit >> 20:,} MiB"
+        raise ValueError(f"{fault}. Save fewer epochs, or pass the array to wpcn_jax.Problem.")
 
 
 def printable(text: str) -> str:
@@ -111,7 +75,11 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}")
     try:
         with draft.open("xb") as file:
-            _inherit_permissions(draft, target)
+            # There may be no target yet, or a file system or a group that does not allow this.
+            with contextlib.suppress(OSError, AttributeError):
+                os.chown(draft, -1, target.stat().st_gid)
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -120,14 +88,6 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _inherit_permissions(draft: Path, target: Path) -> None:
-    # There may be no target yet, or a file system or a group that does not allow this.
-    with contextlib.suppress(OSError, AttributeError):
-        os.chown(draft, -1, target.stat().st_gid)
-    with contextlib.suppress(OSError):
-        shutil.copymode(target, draft)
 
 
 def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:

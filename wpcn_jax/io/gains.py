@@ -1,20 +1,24 @@
 """Channel gains and epoch weights from a file. Whatever could be misread is refused."""
 
 import math
-import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from wpcn_jax.io.columns import refuse_other_quantities
+from wpcn_jax.io.columns import with_picked_rows
 from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.io.formats import reading
-from wpcn_jax.io.formats.options import Decimal, Layout, Options
-from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of, warn_of_marks
-from wpcn_jax.io.table import NOT_FINITE, Table, read_sheet, summary, upright
+from wpcn_jax.io.formats.options import Decimal, Layout, Options, Rows
+from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of
+from wpcn_jax.io.logs import by_time_and_node, refuse_log
+from wpcn_jax.io.table import Table, summary, tell, upright_sheet
 
+Names = Sequence[str] | None
+
+_BY_AXES = "For complex channels, name the axes in order, as in `axes=node,antenna,epoch`."
+_RESHAPING = f"{_BY_AXES} Otherwise pick or reshape it to (epochs, nodes) before saving."
 _MOST_NODES_UNASKED = 16
 
 
@@ -43,7 +47,7 @@ def read_gains(path: PathLike, **options: Any) -> Float[np.ndarray, "epochs node
         Linear power gains in NumPy, `(epochs, nodes)`.
     """
     channels = read_channel_file(path, **options)
-    print(channels.summary, file=sys.stderr)
+    tell(channels.summary)
     return channels.gains
 
 
@@ -54,12 +58,13 @@ def read_channel_file(
     unit: Unit | None = None,
     layout: Layout | None = None,
     columns: Sequence[str | int] | None = None,
-    rows: str | Mapping[str | int, Any] | None = None,
+    rows: Rows | None = None,
     tx_power: str | float | None = None,
     header: bool | None = None,
     decimal: Decimal | None = None,
     normalised: bool | None = None,
     gain_scale: str | float | None = None,
+    node_column: str | int | None = None,
 ) -> ChannelFile:
     """Read channel gains from a text table, or a MATLAB, NumPy, HDF5 or Excel file.
 
@@ -79,6 +84,7 @@ def read_channel_file(
         normalised: Whether the gains are relative, and so may be 1 or more. None allows that
             unless they look like path losses, or are received powers, losses or stray marks.
         gain_scale: A factor for every power gain, such as 512 or "27 dB".
+        node_column: For a log with a row for each time and node, the column that names the node.
 
     Returns:
         The linear power gains, `(epochs, nodes)`, with the nodes' names and a summary.
@@ -86,53 +92,37 @@ def read_channel_file(
     Raises:
         ValueError: With the cause and the remedy. Options are named as command-line flags.
     """
-    options = GainOptions(
-        variable=variable,
-        unit=unit,
-        layout=layout,
-        columns=columns,
-        rows=rows,
-        tx_power=tx_power,
-        header=header,
-        decimal=decimal,
-        normalised=normalised,
-        gain_scale=gain_scale,
-    )
-    return read_gain_table(path, options)
+    options = {name: value for name, value in locals().items() if name != "path"}
+    return read_gain_table(path, GainOptions(**options))
 
 
-def read_gain_table(
-    path: PathLike, options: GainOptions, nodes: Sequence[str] | None = None
-) -> ChannelFile:
+def read_gain_table(path: PathLike, options: GainOptions, nodes: Names = None) -> ChannelFile:
     """The gains in a table. If its header has the names of `nodes`, the columns follow those."""
-    example = options.flag("axes", "node,antenna,epoch")
-    by_axes = f"For an array's complex channels, name its axes in order, as in {example}."
-    with reading(path) as file:
-        reshaping = f"{by_axes} Otherwise pick or reshape it to (epochs, nodes) before saving."
-        sheet = read_sheet(file, options, reshaping=reshaping)
-        table = Table.of(sheet, None if options.is_transposed else nodes)
+    with reading(path, options) as file:
+        sheet = with_picked_rows(file.sheet(reshaping=_RESHAPING))
+        if options.node_column is None:
+            refuse_log(sheet)
+        if is_log := options.node_column not in (None, "off"):
+            table, rows, names = by_time_and_node(sheet, str(options.node_column), nodes)
+        else:
+            table = Table.of(sheet, None if options.is_transposed else nodes)
+            names = [printable(sheet.name(j)) for j in table.columns if sheet.names]
         if len(sheet.shape) > 2 and np.iscomplexobj(table.values):
-            raise ValueError(
-                f"the array is complex, with shape {sheet.shape}, so an axis may be of antennas. "
-                f"{by_axes} If it is epochs by nodes, squeeze it to two axes before saving."
-            )
+            fault = f"the array is complex, with shape {sheet.shape}, so an axis may be of antennas"
+            raise ValueError(f"{fault}. {_RESHAPING}")
         if options.columns is None and not options.is_transposed:
-            refuse_other_quantities(sheet, table.columns, table.values)
-        gains, meaning = gains_of(table, options)
-        if options.checks_plausibility:
-            warn_of_marks(table, gains, printable(str(path)))
-        names = table.names
-        if options.is_transposed:
-            gains, names = gains.T, None
+            table.refuse_other_quantities()
+        gains, meaning = gains_of(table, options, printable(str(path)))
+        if is_log:
+            gains = gains[rows, 0]
+        elif options.is_transposed:
+            gains, names = gains.T, []
         elif options.layout is None and gains.shape[1] > max(2 * len(gains), _MOST_NODES_UNASKED):
-            raise ValueError(
-                f"it has {len(gains)} rows and {gains.shape[1]} columns. Give "
-                f"{options.flag('layout', 'nodes-by-epochs')} if each row is a node, or "
-                f"{options.flag('layout', 'epochs-by-nodes')} if it is an epoch."
-            )
+            remedy = "Give `layout=nodes-by-epochs` for a node a row, or `layout=epochs-by-nodes`"
+            raise ValueError(f"it has {len(gains)} rows and {gains.shape[1]} columns. {remedy}.")
     facts = f"{len(gains)} epochs x {gains.shape[1]} nodes, {meaning}, {mean_gain(gains)}"
     notes = [*options.scale_notes, *sheet.notes]
-    return ChannelFile(np.ascontiguousarray(gains), names, summary(path, facts, notes))
+    return ChannelFile(np.ascontiguousarray(gains), names or None, summary(path, facts, notes))
 
 
 def mean_gain(gains: np.ndarray) -> str:
@@ -154,18 +144,12 @@ def read_weights(
         The weights in NumPy, `(epochs,)`.
     """
     options |= {} if column is None else {"columns": [column]}
-    with reading(path) as file:
-        sheet = upright(read_sheet(file, Options(variable=variable, prefix="weights", **options)))
-        table = Table.of(sheet).without_per_cent()
-        values = table.values
-        table.refuse(np.isinf(values), NOT_FINITE)
-        if min(values.shape) > 1 or np.iscomplexobj(values):
-            raise ValueError(
-                f"weights are one real number for each epoch, but this is a {values.dtype} table "
-                f"of shape {values.shape}. Pick a column with {table.flag('columns')}."
-            )
-        in_decibels = np.array([unit.lower().startswith("db") for unit in table.units()])
+    with reading(path, Options(variable=variable, prefix="weights", **options)) as file:
+        table = Table.of(upright_sheet(file)).real().without_per_cent()
+        if min((values := table.values).shape) > 1:
+            raise ValueError(f"it has {values.shape} cells. Pick one real number a row: `columns`.")
+        in_decibels = [unit.lower().startswith("db") for unit in table.units()]
         table.refuse(in_decibels, "is in decibels. Save the weights as plain numbers")
         table.refuse(values < 0, "is negative. Weights are 0 or more")
-    print(summary(path, f"{values.size} epoch weights", sheet.notes), file=sys.stderr)
+    tell(summary(path, f"{values.size} epoch weights", table.sheet.notes))
     return values.ravel()

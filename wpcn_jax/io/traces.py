@@ -1,64 +1,62 @@
 """A trace of the energy that reaches the nodes from outside, such as sunlight."""
 
-import re
-import sys
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from wpcn_jax.core.fields import Field
-from wpcn_jax.io import units
-from wpcn_jax.io.columns import name_and_unit, refuse_other_quantities
+from wpcn_jax.io import readings, units
+from wpcn_jax.io.clock import Clock, clock_of, time_columns
+from wpcn_jax.io.columns import listed, picked
 from wpcn_jax.io.files import PathLike, naming
-from wpcn_jax.io.formats import reading
-from wpcn_jax.io.formats.options import Options
-from wpcn_jax.io.table import (
-    NOT_FINITE,
-    Contents,
-    FileKind,
-    Record,
-    Table,
-    read_sheet,
-    summary,
-    upright,
-)
+from wpcn_jax.io.formats import File, reading
+from wpcn_jax.io.formats.options import Options, option
+from wpcn_jax.io.formats.sheet import Matrix, Sheet
+from wpcn_jax.io.table import Table, node_columns, summary, tell, transposed, upright_sheet
+from wpcn_jax.io.weather import Format, refuse_weather_file, weather_sheet
 
-_ENERGY_UNIT = re.compile(
-    r"(?<![a-z])(?:[kmunp\u00b5\u03bc]?(?:j|wh)|joules?)(?![a-z])", re.IGNORECASE
-)
-_NOT_ENERGY = re.compile(
-    r"irradian|radiat|illumin|current|voltage|/ ?c?m|m\^?[2\u00b2]|m\^?[-\u207b]"
-    r"|(?<![a-z])(?:ghi|dni|dhi|lux|lx|wm2)(?![a-z])"
-)
-_PREFIX_IN_WORDS = re.compile(r"kilo|milli|micro|nano|pico")
+Names = Sequence[str]
+UNCLEAR = "unclear"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TraceOptions(Options):
+    """A table's options, and what its readings are. See `read_arrivals`."""
+
+    unit: str | None = option("What 1 is in that file: uJ, mW, 15uW", str)
+    format: Format | None = option("If it is a weather file", get_args(Format))
+    window: str | None = option("The rows that count: 5..8, or 2001-06-21..2001-06-27", str)
+    cumulative: bool | None = option("Whether it holds running totals", bool)
 
 
 class Trace(NamedTuple):
-    """What a file holds, in joules, or in watts for the columns that are powers."""
+    """What a file holds, in joules, or in watts for the columns that are powers.
+
+    Attributes:
+        facts: Its `epochs` and `columns`, its window's `first_row`, its `headings` with their
+            `units`, and the `step` of its times. That is in seconds, None, or `UNCLEAR`.
+    """
 
     values: Float[np.ndarray, "epochs columns"]
     is_power: Bool[np.ndarray, " columns"]
+    facts: dict[str, Any]
     summary: str
 
     def joules(self, epoch_duration: ArrayLike) -> Float[np.ndarray, "epochs columns"]:
         seconds = np.reshape(epoch_duration, (-1, 1))
-        if len(seconds) not in (1, len(self.values)):
-            raise ValueError(
-                f"The arrivals have {len(self.values):,} epochs, and epoch_duration has "
-                f"{len(seconds):,}. Give one duration, or one for each epoch."
-            )
-        return self.values * np.where(self.is_power, seconds, 1)
+        values = self.values[: len(seconds)] if len(seconds) > 1 else self.values
+        return values * np.where(self.is_power, seconds, 1)
 
 
 def read_arrivals(
     path: PathLike,
     *,
     unit: str | None = None,
-    epoch_duration: ArrayLike = 1,
+    epoch_duration: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     **options: Any,
 ) -> Float[np.ndarray, "epochs columns"]:
@@ -67,122 +65,109 @@ def read_arrivals(
     Args:
         path: A row for each epoch, and a column for each node or one for all.
         unit: What 1 stands for: `uJ`, `mW`, or a size such as `15 uW` for each W/m2 of sunlight.
-            None takes the header's unit, or else joules.
-        epoch_duration: In seconds, which turn a power into an energy.
+            None takes the header's unit, or joules if the file has no words but the nodes' names.
+        epoch_duration: In seconds, which turn a power into an energy. It must agree with the
+            file's time stamps. None takes their step, or 1 if there are none.
         names: The nodes' names. Columns that bear them are put in this order.
-        **options: The `variable`, `columns`, `rows`, `header`, `decimal` and `layout` of
-            `read_channel_file`.
+        **options: `format` is "tmy3", "epw", "pvgis" or "nsrdb" for a weather file. `window` is
+            the rows that count, as "5..8" or "2001-06-21..2001-06-27". `cumulative` is whether the
+            readings are running totals. The others are the `variable`, `columns`, `rows`,
+            `header`, `decimal` and `layout` of `read_channel_file`.
 
     Returns:
         Joules in NumPy, `(epochs, nodes)` or `(epochs, 1)`.
     """
-    trace = read_trace(path, unit, names, **options)
-    print(trace.summary, file=sys.stderr)
-    return trace.joules(epoch_duration)
+    how = TraceOptions(prefix="arrivals", unit=unit, **options)
+    trace = read_trace(path, how, names or (), epoch_duration)
+    seconds = duration_of(path, trace.facts["step"], epoch_duration)
+    tell(trace.summary)
+    return trace.joules(1 if seconds is None else seconds)
 
 
-def read_trace(
-    path: PathLike, unit: str | None = None, names: Sequence[str] | None = None, **options: Any
-) -> Trace:
-    how = Options(prefix="arrivals", **options)
-    if unit is not None:
-        with naming(how.flag("unit")):
-            _size_of(unit)
-    with reading(path) as file:
-        sheet = upright(read_sheet(file, how))
-        table = Table.of(sheet, names)
-        if np.iscomplexobj(table.values):
-            raise ValueError("it holds complex numbers. Arrivals are energies or powers.")
-        refuse_other_quantities(sheet, table.columns, table.values)
-        table.refuse(np.isinf(table.values), NOT_FINITE)
-        stated = [
-            own or unit or _unit_in_heading(table, position)
-            for position, own in enumerate(table.cell_units)
-        ]
-        sizes = [_size_of(each or "J") for each in stated]
-        values = np.column_stack([*map(_in_si, table.values.T, sizes, table.cell_units)])
-        table.refuse(
-            values < 0, "is negative. Arrivals are 0 or more: set the night's readings to 0"
-        )
+def read_trace(path: PathLike, options: TraceOptions, nodes: Names, durations: Any = None) -> Trace:
+    """A trace. Its times may be uneven only if there are `durations` for each epoch."""
+    durations = np.ravel(durations) if np.size(durations) > 1 else None
+    with reading(path, options) as file:
+        whole, columns, clock = _table_in(file, options.format, nodes)
+        window = _window(str(options.window or ".."), clock, len(whole.lines))
+        readings.refuse_row_of_totals(sheet := whole.only(window))
+        values, is_power, stated = _in_si(Table.at(sheet, columns).real(), whole, nodes)
+        if durations is not None and len(durations) != len(values):
+            fault = f"it has {len(values):,} epochs, and epoch_duration has {len(durations):,}"
+            raise ValueError(f"{fault}. Give one duration, or one for each epoch.")
+        step: float | str | None = None
+        if clock and len(values) > 1:
+            step = clock._replace(times=clock.times[window]).step(sheet, durations)
+            if not clock.has_unit:  # Steps of 1 may only count the epochs.
+                step = UNCLEAR if step != 1 and is_power.any() else None
+    facts = {"epochs": len(values), "columns": len(columns), "first_row": window.start + 1}
+    facts["headings"] = [*map(sheet.heading, columns)]
+    facts |= {"step": step, "units": [readings.heading_unit(sheet, j) for j in columns]}
+    epochs = f"{len(values)} epochs" + (f" of {step:g} s" if isinstance(step, float) else "")
+    whose = f"{len(columns)} nodes" if len(columns) > 1 else "all nodes alike"
+    text = f"arrivals in {epochs} for {whose}, in units of {listed(stated)}"
+    rows = f"rows {window.start + 1} to {window.stop} of {len(whole.lines)}"
+    notes = [rows] * bool(options.window) + sheet.notes
+    return Trace(values, is_power, facts, summary(path, text, notes))
+
+
+def duration_of(path: PathLike, step: float | str | None, given: Any) -> Any:
+    """The epoch's duration: the given one if the trace's step agrees, or else that step."""
+    if given is None and step == UNCLEAR:
+        raise ValueError(f"{path} holds powers at times in no clear unit. Give the epoch duration.")
+    is_single = given is not None and np.size(given) == 1
+    if is_single and isinstance(step, float) and not np.allclose(given, step, 0.02, 0):
+        fault = f"{path} has a row every {step:g} s, but the epoch duration is {np.mean(given):g} s"
+        raise ValueError(f"{fault}. Leave the duration out, or resample the trace.")
+    return step if given is None else given
+
+
+def _table_in(file: File, format: Any, nodes: Names) -> tuple[Sheet, list[int], Clock | None]:
+    if format:
+        sheet, clock = weather_sheet(file, format)
+        return sheet, picked(sheet), clock
+    refuse_weather_file(file)
+    sheet = upright_sheet(file)
+    if len(sheet.lines) == 1 and not (sheet.names or time_columns(sheet)):  # A trace as a row.
+        sheet = transposed(sheet)
+    stamps = [j for part, j in time_columns(sheet).items() if part in ("date", "clock")]
+    columns = picked(sheet) or node_columns(sheet, nodes, *stamps)
+    return sheet, columns, clock_of(sheet, columns)
+
+
+def _window(text: str, clock: Clock | None, rows: int) -> slice:
+    """The rows from FIRST..LAST, each a row's number or a date. A date alone is all its rows."""
+    import pandas as pd
+
+    numbers, (low, dots, high) = 1 + np.arange(rows), map(str.strip, text.partition(".."))
+    dates = pd.to_datetime(clock.times if clock and clock.has_dates else numbers * np.nan, unit="s")
+    low, high = low or "1", (high if dots or low.isdecimal() else low) or str(rows)
+    with contextlib.suppress(ValueError):
+        kept = numbers >= int(low) if low.isdecimal() else dates >= pd.Period(low).start_time
+        kept &= numbers <= int(high) if high.isdecimal() else dates <= pd.Period(high).end_time
+        if kept.any() and all(0 < int(end) <= rows for end in (low, high) if end.isdecimal()):
+            return slice(int(kept.argmax()), rows - int(kept[::-1].argmax()))
+    by_date = f", or within {dates.min():%F}..{dates.max():%F}" if dates.notna().any() else ""
+    raise ValueError(f"it has no window {text!r}. Give `window` within 1..{rows}{by_date}.")
+
+
+def _in_si(table: Table, whole: Sheet, nodes: Names) -> tuple[Matrix, np.ndarray, Names]:
+    """The readings of each epoch, whether each column is a power, and the units that it had."""
+    options: Any = whole.options
+    if options.columns is None:
+        table.refuse_other_quantities()
+    # Cells with a power are in watts already.
+    given = ("W" if units.is_power(own) else own or options.unit for own in table.cell_units)
+    pairs = zip(given, table.columns, strict=True)
+    names = [*nodes, *["arrivals"] * bool(whole.shape)]  # A stored array must have some name.
+    stated = [unit or readings.stated_unit(table.sheet, column, names) for unit, column in pairs]
+    with naming("`unit`" if options.unit else "its cells"):
+        sizes = [*map(readings.size_of, stated)]
+    values = readings.without_offsets(table, sizes, whole)
+    if options.cumulative:
+        values = np.diff(values, axis=0, prepend=values[:1])
+        table.refuse(values < 0, "is below the total above. Choose other rows with `window`")
+    elif options.cumulative is None:
+        readings.refuse_sums(table, sizes)
     is_power = np.array([size.is_power for size in sizes])
-    if len(values) == 1 and not sheet.names and len(set(is_power)) == 1:  # One trace, as a row.
-        values, is_power = values.T, is_power[:1]
-    nodes = f"{values.shape[1]} nodes" if values.shape[1] > 1 else "all nodes alike"
-    read_as = ", ".join(dict.fromkeys(each or "joules" for each in stated))
-    facts = f"arrivals in {len(values)} epochs for {nodes}, in units of {read_as}"
-    return Trace(values, is_power, summary(path, facts, sheet.notes))
-
-
-class _Size(NamedTuple):
-    """What a 1 in the file is, in joules or watts. For decibels, it is what a 0 is."""
-
-    size: float
-    is_power: bool
-    is_decibels: bool
-
-
-def _size_of(unit: str) -> _Size:
-    """The size that a unit stands for, alone or after a number."""
-    has_number = bool(re.match(r"\s*[-+.\d]", unit))
-    word = units.unit_of(unit) if has_number else unit.strip()
-    is_decibels = units.is_decibels(word) and not has_number
-    parse = units.parse_power if units.is_power(word) else units.parse_energy
-    if not 0 < (size := parse(unit if has_number else f"{1 - is_decibels} {word}")) < np.inf:
-        raise ValueError(f"{unit!r} is no unit. Give one such as uJ or mW, or a size above 0.")
-    return _Size(size, parse is units.parse_power, is_decibels)
-
-
-def _in_si(values: np.ndarray, size: _Size, cell_unit: str) -> np.ndarray:
-    if cell_unit:  # Such cells are in watts already.
-        return values
-    with np.errstate(over="ignore"):
-        return size.size * (10 ** (values / 10) if size.is_decibels else values)
-
-
-def _unit_in_heading(table: Table, position: int) -> str:
-    """A column's unit of energy or power, or nothing. Any other unit is refused."""
-    column = table.columns[position]
-    heading, words = " ".join(table.sheet.heading(column)).strip(), table.sheet.words(column)
-    suffix = name_and_unit(heading)[1]
-    energies = [m for m in _ENERGY_UNIT.findall(heading.replace("_", " ")) if m != heading]
-    unit = next(iter(energies), "") or table.units()[position] or suffix
-    is_other = _NOT_ENERGY.search(words) or _PREFIX_IN_WORDS.search(words)
-    if is_other or (unit and not (energies or units.is_power(unit))):
-        raise ValueError(
-            f"column {column + 1} ({heading!r}) is in no unit of energy or power that is known. "
-            f"Say what 1 is worth to a node, as in {table.flag('unit', '15uW')}."
-        )
-    return "J" if unit.lower().startswith("joule") else unit
-
-
-class ArrivalsFile(FileKind):
-    prefix, help = "arrivals_", "Or a file with a trace."
-    options = {"unit": Field("What 1 is in that file: uJ, mW, 15uW", kind=str, default=None)} | {
-        **FileKind.options
-    }
-
-    def meaning_of(self, text: str, in_study: bool) -> dict[str, Any] | None:
-        is_file = units.names_a_file(text) or (not in_study and Path(text).is_file())
-        return {"arrivals_file": text} if is_file else None
-
-    def read(self, path: Path, names: list[str] | None, **options: Any) -> Contents:
-        trace = read_trace(path, names=names, **options)
-        sizes = dict(zip(("epochs", "columns"), trace.values.shape, strict=True))
-        return Contents(trace, sizes, trace.summary)
-
-    def settled(self, settings: dict[str, Any], record: Record, in_study: bool) -> dict[str, Any]:
-        if "arrivals" in settings:
-            raise ValueError("give either arrivals or arrivals_file, not both.")
-        epochs, nodes = settings.get("epochs", record["epochs"]), settings["nodes"]
-        has_rows = epochs <= record["epochs"] if in_study else epochs == record["epochs"]
-        if not has_rows or record["columns"] not in (1, nodes):
-            raise ValueError(
-                f"{settings['arrivals_file']} has {record['epochs']:,} epochs in "
-                f"{record['columns']} columns, but the gains have {epochs:,} epochs of {nodes} "
-                f"nodes. Give {'at least ' * in_study}a row for each epoch, and one column or one "
-                "for each node."
-            )
-        return settings | {"epochs": epochs}
-
-    def array(self, contents: Contents, settings: Mapping[str, Any]) -> np.ndarray:
-        return contents.values.joules(settings["epoch_duration"] or 1)
+    return np.column_stack([*map(readings.Size.in_si, sizes, values.T)]), is_power, stated

@@ -12,17 +12,20 @@ from wpcn_jax.core.fields import Field
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,+-]*)")
 _MICRO = "\N{GREEK SMALL LETTER MU}"
-_DECADES = {"": 0, "w": 0, "kw": 3, "mw": -3, "uw": -6, f"{_MICRO}w": -6, "nw": -9, "pw": -12}
+_PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, _MICRO: -6, "n": -9, "p": -12}
+_WATTS, _JOULES, _SECONDS = ({p + unit: d for p, d in _PREFIXES.items()} for unit in "wjs")
+"""The power of ten of each unit, in lower case."""
+_HERTZ = {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
 _DECIBELS_TO_DBW = {"dbw": 0, "dbm": -30}
-_FREQUENCY_DECADES = {"": 0, "hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
-_ENERGY_DECADES = {unit.replace("w", "j"): decades for unit, decades in _DECADES.items()}
-_TIME_DECADES = {unit.replace("w", "s"): d for unit, d in _DECADES.items() if d <= 0}
-_SECONDS = {"sec": 1, "min": 60, "h": 3600}
-_SPELLINGS = {
-    unit.lower(): unit
-    for unit in ("W", "kW", "mW", f"{_MICRO}W", "nW", "pW", "dBm", "dBW", "Hz", "kHz", "MHz", "GHz")
-} | {"uw": f"{_MICRO}W", "uj": f"{_MICRO}J", "us": f"{_MICRO}s"}
-_LIKE_MEGA = ("M", "\N{GREEK CAPITAL LETTER MU}")
+_LONG_TIMES = {"sec": 1, "min": 60, "h": 3600}
+_NO_ENERGIES = {
+    ".?w|db[mw]": "a power, not an energy. Multiply it by a time in seconds, and give J or uJ",
+    ".?ah": "a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh",
+    ".?f": "a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules",
+}
+_SPELT = f"W kW mW {_MICRO}W nW pW dBm dBW Hz kHz MHz GHz {_MICRO}J {_MICRO}s"
+_SPELLINGS = {unit.lower(): unit for unit in _SPELT.split()}
+_MEGA_OR_MILLI = re.compile("[M\N{GREEK CAPITAL LETTER MU}](?i:j|w\\W?[hs]?)")
 
 
 def parse_power(text: str | float) -> float:
@@ -42,17 +45,10 @@ def parse_power(text: str | float) -> float:
     if not isinstance(text, str):
         return float(text)
     number, unit = _split(text, "a power such as 1, 500mW, 10uW or -90dBm")
-    if unit.startswith(_LIKE_MEGA) and unit[1:].lower() == "w":
-        raise ValueError(
-            f"{text!r} could be megawatts or milliwatts. Write mW for milliwatts, "
-            "or give megawatts in watts, such as 1e6."
-        )
-    if unit.lower() in _DECIBELS_TO_DBW:
+    if is_decibels(unit):
         bels = (float(number) + _DECIBELS_TO_DBW[unit.lower()]) / 10
         return math.inf if bels > 308 else 10**bels
-    if unit.lower() not in _DECADES:
-        raise ValueError(f"{text!r} has no known unit of power. Use W, mW, uW, nW, pW, dBm or dBW.")
-    return _shifted(number, _DECADES[unit.lower()])
+    return _scaled(text, _WATTS, "power. Use W, mW, uW, nW, pW, dBm or dBW")
 
 
 def parse_energy(text: str) -> float:
@@ -60,39 +56,25 @@ def parse_energy(text: str) -> float:
     if as_word(text) in ("inf", "infinity"):
         return math.inf
     number, unit = _split(text, "an energy such as 0.5, 10uJ or 2mWh")
-    if unit.startswith(_LIKE_MEGA) and unit[1:].lower() in ("j", "wh", "ws"):
-        raise ValueError(f"{text!r} could be mega or milli. Write m{unit[1:]} for milli.")
-    if unit.lower() in _ENERGY_DECADES:
-        return _shifted(number, _ENERGY_DECADES[unit.lower()])
     if match := re.fullmatch(r"(.?w)\W?([hs])", unit, re.IGNORECASE):
-        return parse_power(number + match[1]) * _SECONDS.get(match[2].lower(), 1)
-    if is_power(unit):
-        reason = "is a power, not an energy. Multiply it by a time in seconds, and give J or uJ"
-    elif re.fullmatch(r".?ah", unit, re.IGNORECASE):
-        reason = "is a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh"
-    elif re.fullmatch(r".?f", unit, re.IGNORECASE):
-        reason = "is a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules"
-    else:
-        reason = "has no known unit of energy. Use J, mJ, uJ, nJ, pJ, Wh or mWh"
-    raise ValueError(f"{text!r} {reason}.")
+        return parse_power(number + match[1]) * _LONG_TIMES.get(match[2].lower(), 1)
+    for pattern, reason in _NO_ENERGIES.items():
+        if re.fullmatch(pattern, unit, re.IGNORECASE):
+            raise ValueError(f"{text!r} is {reason}.")
+    return _scaled(text, _JOULES, "energy. Use J, mJ, uJ, nJ, pJ, Wh or mWh")
 
 
 def parse_duration(text: str) -> float:
     """Seconds, from text such as `10 ms` or `5 min`."""
     number, unit = _split(text, "a time such as 1, 10ms or 5min")
-    if unit.lower() in _SECONDS:
-        return float(number) * _SECONDS[unit.lower()]
-    if unit.lower() not in _TIME_DECADES:
-        raise ValueError(f"{text!r} has no known unit of time. Use s, ms, us, ns, min or h.")
-    return _shifted(number, _TIME_DECADES[unit.lower()])
+    if unit.lower() in _LONG_TIMES:
+        return float(number) * _LONG_TIMES[unit.lower()]
+    return _scaled(text, _SECONDS, "time. Use s, ms, us, ns, min or h")
 
 
 def parse_frequency(text: str) -> float:
     """Hertz, from text such as `180 kHz`. No bandwidth is millihertz, so `mhz` is mega."""
-    number, unit = _split(text, "a bandwidth such as 1e6 or 1MHz")
-    if unit.lower() not in _FREQUENCY_DECADES:
-        raise ValueError(f"{text!r} has no known unit of frequency. Use Hz, kHz, MHz or GHz.")
-    return _shifted(number, _FREQUENCY_DECADES[unit.lower()])
+    return _scaled(text, _HERTZ, "frequency. Use Hz, kHz, MHz or GHz")
 
 
 def parse_per_watt(text: str) -> float:
@@ -121,15 +103,9 @@ def parse_ratio(text: str | float) -> float:
 
 def watts(values: np.ndarray, unit: str) -> np.ndarray:
     """Powers in this unit, as watts."""
-    if not is_decibels(unit):
-        return values * parse_power(f"1 {unit}")
     with np.errstate(over="ignore"):
-        return 10 ** (values / 10) * parse_power(f"0 {unit}")
-
-
-def from_per_cent(number: str) -> float:
-    """The fraction, with the very digits of the percentage."""
-    return _shifted(number, -2)
+        linear, one = (10 ** (values / 10), 0) if is_decibels(unit) else (values, 1)
+        return linear * parse_power(f"{one} {unit}")
 
 
 def as_word(value: Any) -> Any:
@@ -144,19 +120,13 @@ def split_list(text: str) -> list[str]:
 
 def format_power(watts: float) -> str:
     for unit in ("W", "mW", f"{_MICRO}W", "nW", "pW"):
-        if watts >= (size := 10.0 ** _DECADES[unit.lower()]) * (1 - 5e-5):
+        if watts >= (size := 10.0 ** _WATTS[unit.lower()]) * (1 - 5e-5):
             return f"{watts / size:.4g} {unit}"
     return f"{watts:.4g} W"
 
 
-PARSERS: dict[str, Callable[[str], float]] = {
-    "W": parse_power,
-    "J": parse_energy,
-    "s": parse_duration,
-    "Hz": parse_frequency,
-    "1/W": parse_per_watt,
-    "times": parse_ratio,
-}
+PARSERS: dict[str, Callable[[str], float]] = {"W": parse_power, "J": parse_energy}
+PARSERS |= {"s": parse_duration, "Hz": parse_frequency, "1/W": parse_per_watt, "times": parse_ratio}
 """For the SI units of which users may type others."""
 
 
@@ -172,12 +142,7 @@ def is_quantity(text: str) -> bool:
 def unit_of(value: object) -> str:
     """The unit that a value was typed in, spelt properly. It is empty for a bare number."""
     unit = _split(value, "a number")[1] if isinstance(value, str) and is_quantity(value) else ""
-    return _SPELLINGS.get(unit.lower(), unit)
-
-
-def names_a_file(text: str) -> bool:
-    """Whether it is a file's name and no list of quantities, where either may stand."""
-    return bool(re.search(r"\.[A-Za-z]\w*$|[/\\]", text)) and not is_quantity(text)
+    return _SPELLINGS.get(unit.lower().replace("u", _MICRO), unit)
 
 
 def is_decibels(unit: str) -> bool:
@@ -185,7 +150,7 @@ def is_decibels(unit: str) -> bool:
 
 
 def is_power(unit: str) -> bool:
-    return is_decibels(unit) or (unit != "" and unit.casefold() in _DECADES)
+    return is_decibels(unit) or unit.casefold() in _WATTS
 
 
 def in_unit(field: Field, value: float, unit: str) -> float:
@@ -208,16 +173,21 @@ def format_setting(field: Field, value: object, unit: str = "") -> str:
 
 
 def format_bits(bits: float, per: str) -> str:
-    for prefix, size in (("G", 1e9), ("M", 1e6), ("k", 1e3)):
-        if bits >= size:
-            return f"{bits / size:.5g} {prefix}bit/{per}"
-    return f"{bits:.5g} bit/{per}"
+    thousands = sum(bits >= size for size in (1e3, 1e6, 1e9))
+    return f"{bits / 1000**thousands:.5g} {('', 'k', 'M', 'G')[thousands]}bit/{per}"
 
 
-def _shifted(number: str, decades: int) -> float:
+def shifted(number: str, decades: int) -> float:
     """The number times a power of ten, by its exponent, so that "10 uW" is exactly 1e-5."""
     mantissa, _, exponent = number.lower().partition("e")
     return float(f"{mantissa}e{int(exponent or 0) + decades}")
+
+
+def _scaled(text: str, decades: dict[str, int], advice: str) -> float:
+    number, unit = _split(text, f"a number with a unit of {advice}")
+    if unit and unit.lower() not in decades:
+        raise ValueError(f"{text!r} has no known unit of {advice}.")
+    return shifted(number, decades.get(unit.lower(), 0))
 
 
 def _plain(text: str) -> str:
@@ -226,9 +196,11 @@ def _plain(text: str) -> str:
 
 
 def _split(text: str, wanted: str) -> tuple[str, str]:
-    match = _QUANTITY.fullmatch(_plain(text))
-    if match is None:
+    if (match := _QUANTITY.fullmatch(_plain(text))) is None:
         raise ValueError(f"{text!r} is not understood. Give {wanted}.")
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match[1]):
         raise ValueError(f"The comma in {text!r} is ambiguous. Use a decimal point, or no mark.")
+    if _MEGA_OR_MILLI.fullmatch(match[2]):
+        kinds = "megawatts or milliwatts" if match[2][1:].lower() == "w" else "mega or milli"
+        raise ValueError(f"{text!r} could be {kinds}. Write m for milli, or 1e6 for mega.")
     return match[1].replace(",", "."), match[2]

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from wpcn_jax.file_kinds import Contents, FileKind, Record
 from wpcn_jax.io import files
-from wpcn_jax.io.table import Contents, FileKind, Record
 from wpcn_jax.keys import FILES
 from wpcn_jax.studies.point import Point
 
@@ -48,12 +48,22 @@ class DataFiles:
             self.summaries += filter(None, [contents.summary])
         record = self.records[_key(options)]
         hashed = {kind.hash_key: record["sha256"]} if kind.is_hashed else {}
-        return kind.settled(settings, record, self.in_study) | hashed
+        settled = kind.settled(settings, record) | hashed
+        if record.get("epochs", 0) > settled.get("epochs", 0):
+            note = kind.unused_rows(settled, record, self.in_study)
+            self.summaries += {files.printable(note)} - {*self.summaries}
+        return settled
+
+    def record_of(self, field: str, point: Point) -> Record:
+        return self.records[_key(FILES[field].options_in(vars(point)))]
 
     def array(self, field: str, point: Point) -> np.ndarray:
         """A field's values in a point's epochs, from its file."""
-        kind = FILES[field]
-        return kind.array(self.contents(kind, vars(point)), vars(point))[: point.epochs]
+        return self.whole(field, point)[: point.epochs]
+
+    def whole(self, field: str, point: Point) -> np.ndarray:
+        """A field's values in all the rows that are read from its file."""
+        return FILES[field].array(self.contents(FILES[field], vars(point)), vars(point))
 
     def contents(self, kind: FileKind, settings: Mapping[str, Any]) -> Contents:
         """What a file holds. Its columns follow the names of the nodes in the file of gains."""

@@ -16,9 +16,9 @@ import numpy as np
 import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
 from wpcn_jax.numerics.precision import resolution, working_precision
-from wpcn_jax.numerics.pytrees import holds_user_code
-from wpcn_jax.schemes.streamed import Streamed
+from wpcn_jax.studies import revisions
 from wpcn_jax.studies.chart import Chart, write_figure
+from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, node_measures, write_table
 from wpcn_jax.studies.study import Study, stored_points
@@ -71,11 +71,15 @@ class Store:
     manifest: dict[str, Any]
     earlier: dict[str, Any]
     edited: frozenset[str]
+    data_files: DataFiles
 
     def load(self, point: Point) -> Stored | None:
         """A finished point. One that is missing or damaged is simply computed again."""
+        file = self._file(point)
+        if not file.exists():
+            file = self._file(revisions.as_stored_before(point, self.data_files))
         try:
-            record = json.loads(self._file(point).read_bytes())
+            record = json.loads(file.read_bytes())
             measured = record["result"]
             words = {name: measured.pop(name) for name in _WORDS if name in measured}
             numbers = _number(measured)
@@ -91,7 +95,8 @@ class Store:
             result = Result(point, device=record.get("device"), **words | derived | numbers)
             code = record.get("behaviour")
             behaviour = code and Behaviour(**code | {"returned": _number(code["returned"])})
-            return Stored(result, is_outdated(result, record.get("revision", 0)), behaviour)
+            is_outdated = revisions.is_outdated(result, record.get("revision", 0), self.data_files)
+            return Stored(result, is_outdated, behaviour)
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
@@ -100,7 +105,7 @@ class Store:
         record = {"point": point.settings(), "result": result.measurements()}
         if point.accuracy:
             record["size"] = {"epochs": result.point.epochs, "runs": result.point.runs}
-        about = {"device": result.device, "revision": REVISION}
+        about = {"device": result.device, "revision": revisions.REVISION}
         code = {"behaviour": behaviour._asdict()} if behaviour else {}
         _write_json(self._file(point), record | about | code)
 
@@ -139,7 +144,7 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
         for place in (folder, folder / _POINTS):
             for leftover in place.glob(f".*{UNFINISHED_SUFFIX}"):
                 leftover.unlink()
-        yield Store(folder, manifest, earlier, _edited(earlier, study))
+        yield Store(folder, manifest, earlier, _edited(earlier, study), study.data_files)
 
 
 def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
@@ -172,10 +177,12 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
             f"the command --precision {stored_precision}."
         )
     edited = _edited(manifest, study)
+    was_unasked = not any("units" in record for record in manifest.get("files", []))
 
     def apart_from_edits(point: Point) -> tuple[Any, ...]:
         """The point without its accuracy, or its edited code, whose parameters may change too."""
         users = tuple(v.heading if v.heading in edited else v for v in point.user_values)
+        point = revisions.apart_from_answers(point) if was_unasked else point
         return point.but(accuracy=point.accuracy and 1).changed, users
 
     wanted = set(map(apart_from_edits, study.points))
@@ -265,35 +272,3 @@ def locked(path: Path) -> Iterator[None]:
                 stacklevel=1,
             )
         yield
-
-
-REVISION = 2
-"""It is stored with each point, and rises when a release corrects numbers. Up to 0.3 it was 0."""
-
-
-def is_outdated(result: Result, revision: int) -> bool:
-    """Whether a later release corrects a stored point's numbers. docs/upgrading.md says how."""
-    point, rates = result.point, result.node_throughput
-    is_curved = not point.network_model.is_linear_in_power
-    if revision >= REVISION:
-        return False
-    scheme = point.chosen_scheme
-    sees_other_epochs = holds_user_code(scheme) and not isinstance(scheme, Streamed)
-    was_guessed = point.fading.dimensions is None or point.scheme == "online" or sees_other_epochs
-    if was_guessed and result.std_error is not None and not point.placement:
-        return True
-    if revision >= 1:
-        return False
-    if point.model == "static" and is_curved and point.epochs > 1:
-        return True
-    match point.scheme:
-        case "online":
-            return True
-        case "equal-time":
-            return result.status != "feasible"
-        case "common-throughput":  # The rates differ only where a node was left out.
-            return not np.allclose(rates, rates[0], rtol=1e-6, atol=0)
-        case "fair":  # A mean over topologies hides a node that harvests nothing in one.
-            may_hide = point.topologies > 1 and is_curved
-            return 0 in rates or may_hide or (point.alpha == 0 and point.min_rates is not None)
-    return False

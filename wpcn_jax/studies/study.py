@@ -140,7 +140,9 @@ class Study:
             if file.stat().st_size > _MOST_BYTES:
                 raise ValueError(f"it is past the limit of {_MOST_BYTES >> 20} MiB. Is it a study?")
             try:
-                tables = tomllib.loads(files.decode(file.read_bytes()).replace("\xa0", " "))
+                tables = tomllib.loads(file.read_text("utf-8-sig").replace("\xa0", " "))
+            except UnicodeDecodeError:
+                raise ValueError("it is not UTF-8, as TOML must be. Save it as UTF-8.") from None
             except tomllib.TOMLDecodeError as error:
                 raise ValueError(
                     f"it is not valid TOML: {error}. Numbers take a decimal point, and a value "

@@ -53,6 +53,8 @@ def sweep(
     """
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
+    for summary in study.data_files.summaries:
+        print(summary, file=sys.stderr)
     # A sweep makes its own mesh. Setting none where there is none would have threads compile anew.
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     with jax.set_mesh(None) if has_mesh else contextlib.nullcontext(), one_run() as run:

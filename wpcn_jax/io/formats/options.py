@@ -1,21 +1,16 @@
 """The options with which any table is read, and their names in a message."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 from wpcn_jax.core.fields import declare, fields_of
 
+Columns = str | Sequence[str | int]
+Rows = str | Mapping[str | int, Any]
 Decimal = Literal["point", "comma"]
 Layout = Literal["epochs-by-nodes", "nodes-by-epochs", "transposed"]
-
-
-class Unclear(ValueError):
-    """The error for a file that has two readings. `option` would say which is meant."""
-
-    def __init__(self, message: str, option: str = "") -> None:
-        super().__init__(message)
-        self.option = option
 
 
 def option(label: str, kind: Any, **facts: Any) -> Any:
@@ -34,12 +29,8 @@ class Options:
     """
 
     variable: str | None = option("The array or sheet: data.h, or H{2} in a cell", str)
-    columns: str | Sequence[str | int] | None = option(
-        "By name or position from 1: h1,h2 or 2-4", list
-    )
-    rows: str | Mapping[str | int, Any] | None = option(
-        "Only those with this value: Freq=900", dict
-    )
+    columns: Columns | None = option("By name or position from 1: h1,h2 or 2-4", list)
+    rows: Rows | None = option("Only those with this value: Freq=900", dict)
     header: bool | None = option("Whether a first row of numbers is a header", bool)
     decimal: Decimal | None = option("The decimal mark, if unclear", get_args(Decimal))
     layout: Layout | None = option("Which way the table runs", get_args(Layout))
@@ -62,17 +53,30 @@ class Options:
     def is_transposed(self) -> bool:
         return self.layout in ("nodes-by-epochs", "transposed")
 
-    def flag(self, name: str, value: str | bool | None = None) -> str:
-        """An option of this file, as the user would type it."""
-        key = f"{self.prefix}_{name}".lstrip("_")
-        if self.in_study:
-            text = str(value).lower() if isinstance(value, bool) else f'"{value}"'
-            return key if value is None else f"{key} = {text}"
-        flag = f"--{'no-' * (value is False)}{key.replace('_', '-')}"
-        if not isinstance(value, str):
-            return flag
-        return f'{flag} "{value}"' if set(value) & set(" ({") else f"{flag} {value}"
+    def spelt(self, message: str) -> str:
+        """The message with each `option` or `option=value` as the user would type it."""
+        names = "|".join(fields_of(type(self)))
+        return re.sub(f"`({names})(?:=([^`]*))?`", lambda m: self._typed(*m.groups("")), message)
 
-    def assuming(self, **answers: Any) -> "Options":
+    def _typed(self, name: str, value: str) -> str:
+        key, is_switch = f"{self.prefix}_{name}".lstrip("_"), value in ("true", "false")
+        if self.in_study:
+            return key + (f" = {value}" if is_switch else f' = "{value}"') * bool(value)
+        flag = f"--{'no-' * (value == 'false')}{key.replace('_', '-')}"
+        shown = f'"{value}"' if set(value) & set(" ({") else value
+        return flag if is_switch or not value else f"{flag} {shown}"
+
+    def answer(self, name: str, fault: str, one: str, other: str) -> Any:
+        """The value of an option for a file that has two readings."""
+        if self.if_unclear.get(name) is None:
+            raise ValueError(f"{fault}. Give `{name}={one}` or `{name}={other}`.")
+        return self.if_unclear[name]
+
+    def refuse(self, names: Sequence[str], reason: str) -> None:
+        """Refuse any of these options, which do not apply."""
+        if given := [name for name in names if getattr(self, name) is not None]:
+            raise ValueError(f"`{given[0]}` {reason}.")
+
+    def assuming(self, **answers: Any) -> Self:
         """A copy with values for `if_unclear` that the kind of file makes certain."""
         return dataclasses.replace(self, if_unclear={**self.if_unclear, **answers})
