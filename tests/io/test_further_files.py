@@ -183,6 +183,7 @@ ARRAYS = {"power": POWER, "tau0": TAU0, "tau": TAU}
 ALLOCATIONS = {
     "units row.csv": "power,tau0,tau_1,tau_2\ndBm,-,%,-\n" + four("20,0.5,30,0.2"),
     "header.csv": "Power (mW),tau0 (%),tau_1,tau_2 (%)\n" + four("100,50,0.3,20"),
+    "beside the same in dBm.csv": "power (dBm),power,tau0,tau_1,tau_2\n" + four("20,0.1,.5,.3,.2"),
     "cells.csv": "p,tau0,tau_1,tau_2\n" + four("100 mW,50%,30%,0.2"),
     "named.csv": "p_dBm,tau0,tau_1 (FAR),tau_2 (near)\n" + four("20,0.5,0.2,0.3"),
     "other brackets.csv": "p,tau0,tau_1 [far],tau_2\uff08near\uff09\n" + four("0.1,0.5,0.2,0.3"),

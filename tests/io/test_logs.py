@@ -1,5 +1,7 @@
 """What simulators write: a row for each time and node, and impulse responses."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,6 +72,7 @@ def test_each_node_is_there_once_at_each_time(wpcn_reads):
 def test_the_uplink_and_the_arrivals_follow_a_logs_nodes(wpcn_reads):
     log = LOG[LOG.IMSI < 3].replace({"IMSI": {1: "near", 2: "far"}})
     saved(wpcn_reads, log.assign(**{"up (dB)": log["pathLoss(dB)"] - 10}))
+    Path("log.txt").write_text(Path("log.txt").read_text().replace("far", " FAR", 1))
     wpcn_reads.save("sun.csv", "far,near\n" + "1.5,2\n" * 5)
     flags = "--node-column IMSI --uplink-columns up --capacity 9 --arrivals sun.csv"
     problem = wpcn_reads.read(f"{SOLVE} {flags}").problem

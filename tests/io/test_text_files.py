@@ -116,6 +116,13 @@ def test_names_in_other_scripts(read, encoding):
     assert read(f"{','.join(names)}\n{table()}".encode(encoding)).names == names
 
 
+def test_many_rows_with_decimal_commas(read):
+    text = table(gains := rayleigh(1200, 3), separator=";", cell=with_comma)
+    np.testing.assert_array_equal(read(text).gains, gains)
+    with pytest.raises(ValueError, match="one decimal mark"):
+        read(text + "1.234;1,5;1,5\n")
+
+
 def test_short_decimal_commas(read):
     np.testing.assert_array_equal(read("1,5E-06\n2,5E-06\n").gains, [[1.5e-6], [2.5e-6]])
     assert read("3,5\n2,5\n", decimal="comma").gains.tolist() == [[3.5], [2.5]]

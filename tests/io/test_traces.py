@@ -202,7 +202,7 @@ def test_marks_are_told_from_readings(read):
 def test_offsets_at_night_count_as_zero(read, capsys):
     text = column("GHI", -0.6, -1.3, 120, 340)
     assert read(text, unit="J") == [0, 0, 120, 340]
-    assert "line 2, column 1: -0.6 and 1 more small offsets" in capsys.readouterr().err
+    assert "took small offsets as 0, 2 from line 2, column 1: -0.6" in capsys.readouterr().err
     assert read(text, unit="J", window="..2") == [0, 0]
 
 

@@ -1,8 +1,9 @@
 """Allocations in files: writing ours, and reading anyone's."""
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,12 +22,13 @@ from wpcn_jax.io.headings import name_and_unit
 from wpcn_jax.io.table import Table, summary, tell, upright_sheet
 from wpcn_jax.io.units import is_power, watts
 
+Key = TypeVar("Key")
 Arrays = dict[str, np.ndarray]
 """An allocation's fields by their names: the power or the energy, `tau0`, `tau`, and any more."""
 
 FORMAT_VERSION = 3
 SUFFIXES = (".npz", ".mat", ".csv")
-_ALIASES = {"p": "power", "powerw": "power", "e": "energy"}
+_SPELLINGS = {"power": ("power", "p", "powerw"), "energy": ("energy", "e")}
 _NO_UNIT = re.compile(r"(?i)-*|1|s|fraction|lin(ear)?|a\.u\.")
 """An epoch is one second long, so a share may be in seconds."""
 _OF_A_NODE = r"(?i){}(?:[\W_]*(\d+))?(?:\s*[(\[\uff08](.*)[)\]\uff09]|[\W_]*(.*))"
@@ -53,21 +55,23 @@ def write_allocation(
     first = "energy" if isinstance(allocation, EnergyAllocation) else "power"
     arrays = {name: np.asarray(getattr(allocation, name), float) for name in (first, "tau0", "tau")}
     arrays[first] = np.full(arrays["tau0"].shape, arrays[first])
-    further = {"rates": (rates, GAINS)} if rates is not None else {}
-    added = (name for name in _added() if hasattr(allocation, name))
-    further |= {name: (getattr(allocation, name), _added()[name]) for name in added}
-    for name, (table, field) in further.items():
+    further = {name: (getattr(allocation, name, None), field) for name, field in _added().items()}
+    for name, (table, field) in ({"rates": (rates, GAINS)} | further).items():
+        if table is None:
+            continue
         arrays[name] = values = np.asarray(table, field.kind)
         if field.axes != GAINS.axes:
             arrays[name] = np.broadcast_to(values, (len(arrays["tau0"]), values.shape[-1]))
         elif values.shape != arrays["tau"].shape:
             raise ValueError(f"{name} has shape {values.shape}. Give {arrays['tau'].shape}.")
-    if suffix != ".csv":
-        return write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
-    header = ",".join(label for pair in arrays.items() for label in _labels(*pair, names))
-    table = np.column_stack([np.ascontiguousarray(each).view(float) for each in arrays.values()])
-    with atomic_write(path) as file:
-        return np.savetxt(file, table, "%s", ",", header=header, comments="", encoding="utf-8")
+    if suffix == ".csv":
+        header = ",".join(label for pair in arrays.items() for label in _labels(*pair, names))
+        table = np.column_stack([np.ascontiguousarray(v).view(float) for v in arrays.values()])
+        rows = (",".join(map(repr, row.tolist())) for row in table)
+        with atomic_write(path) as file:
+            file.writelines(f"{line}\n".encode() for line in itertools.chain([header], rows))
+    else:
+        write_arrays(path, {"format_version": FORMAT_VERSION, **arrays})
 
 
 def _added() -> dict[str, Field]:
@@ -100,23 +104,21 @@ def read_allocation(
             `columns` are the power, `tau0` and the shares, in this order.
 
     Returns:
-        An `EnergyAllocation` if the file has the energy `e` and no power, a `BeamAllocation` if it
-        has `beam`, a `BatteryAllocation` if it has `spent`, and otherwise an `Allocation`.
+        An `EnergyAllocation` if the file has the energy `e` and no power, a model's own kind if it
+        also has `beam` or `spent`, and otherwise an `Allocation`.
     """
     how = Options(prefix="allocation", **options)
     kinds: dict[tuple[str, ...], Any] = {("energy",): EnergyAllocation}
     kinds |= {("power", *extra_fields(model)): model.allocation or Allocation for model in Model}
     with reading(path, how) as file:
         variables, notes = file.variables or {}, list[str]()
-        is_lone = len(variables) < 2 and not any(_role(k) or "version" in k for k in variables)
+        is_lone = len(variables) < 2 and "format_version" not in variables
         if is_lone or how.variable in variables or how.rows or how.layout:
-            arrays = _from_table(sheet := upright_sheet(file), names or ())
+            arrays = _shaped(_from_table(sheet := upright_sheet(file), names or ()))
             notes = sheet.notes
         else:
-            arrays = _from_variables(variables, how, notes)
-        arrays = _shaped(arrays)
-        roles = tuple(role for role in arrays if "tau" not in role)
-        if roles not in kinds:
+            arrays = _shaped(_from_variables(variables, how, notes))
+        if (roles := tuple(role for role in arrays if "tau" not in role)) not in kinds:
             fault = f"it has {' and '.join(roles)}, which do not go together"
             raise ValueError(f"{fault}. Save the power in place of e, and at most one more array.")
     facts = "an allocation of {} epochs x {} nodes".format(*arrays["tau"].shape)
@@ -128,15 +130,15 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _role(name: str) -> str | None:
-    """The field that a name stands for, in any case and with or without a unit."""
-    known = {role: role for role in ("power", "energy", "tau0", "tau", *_added())}
-    known |= {f"{role}s": role for role in _added()} | _ALIASES
-    return known.get(_plain(name)) or known.get(_plain(name_and_unit(name)[0]))
+def _called(role: str, names: Mapping[Key, str]) -> list[Key]:
+    """The keys of the names for a field, in any case. One with a unit gives way to a bare one."""
+    spellings = _SPELLINGS.get(role, (role, f"{role}s"))
+    bare = [key for key, name in names.items() if _plain(name) in spellings]
+    return bare or [key for key, n in names.items() if _plain(name_and_unit(n)[0]) in spellings]
 
 
-def _first_roles(names: Iterable[str]) -> tuple[str, str, str]:
-    is_energy = {*map(_role, names)} & {"energy", "power"} == {"energy"}
+def _first_roles(names: Mapping[Any, str]) -> tuple[str, str, str]:
+    is_energy = _called("energy", names) and not _called("power", names)
     return "energy" if is_energy else "power", "tau0", "tau"
 
 
@@ -157,39 +159,33 @@ def _from_variables(variables: Variables, options: Options, notes: list[str]) ->
     if "format_version" in variables and variables["format_version"].load().max() > FORMAT_VERSION:
         raise ValueError("a newer wpcn-jax wrote it. Upgrade to read it.")
     struct, given = f"{options.variable}." if options.variable else "", options.column_list
-    fields = {key: key.rpartition(".")[2] for key in variables if key.startswith(struct)}
-    roles = {key: _role(name) for key, name in fields.items() if variables[key].read}
-    wanted = _first_roles(given[:1] or fields.values())
-    if given:
+    inside = (key for key, each in variables.items() if key.startswith(struct) and each.read)
+    fields = {key: key.rpartition(".")[2] for key in inside}
+    roles = _first_roles(dict(enumerate(given[:1])) or fields)
+    found = {role: keys for role in (*roles, *_added()) if (keys := _called(role, fields))}
+    if given:  # After the first three comes the field that it is called, or else a beam.
         last = next((role for role in _added() if role in given[-1].lower()), "beam")
-        listed = dict(zip(given, (*wanted, last), strict=False))
-        roles = {key: listed.get(key) or listed.get(name) for key, name in fields.items()}
-    arrays = {}
-    for role in (*wanted, *(role for role in _added() if role in roles.values())):
-        if len(keys := [key for key in roles if roles[key] == role]) != 1:
-            raise ValueError(
-                f"it must hold exactly one array called {role!r}, and has: {listing(variables)}. "
-                "Name the power, tau0 and tau with `columns`, or their struct with `variable`."
-            )
-        arrays[role] = _in_si(variables[keys[0]].load(), role, name_and_unit(keys[0])[1], notes)
-    return arrays
+        pairs = zip((*roles, last), given, strict=False)
+        found = {role: [k for k in fields if name in (k, fields[k])] for role, name in pairs}
+    if wrong := [role for role in (*roles, *found) if len(found.get(role, ())) != 1]:
+        fault = f"it must hold exactly one array called {wrong[0]!r}, and has: {listing(variables)}"
+        raise ValueError(f"{fault}. List yours with `columns`, or their struct with `variable`.")
+    units = {role: (variables[key].load(), name_and_unit(key)[1]) for role, (key,) in found.items()}
+    return {role: _in_si(values, role, unit, notes) for role, (values, unit) in units.items()}
 
 
 def _from_table(sheet: Sheet, nodes: Sequence[str]) -> Arrays:
-    columns = picked(sheet)
-    roles = _first_roles(map(sheet.name, columns[:1] or range(sheet.width)))
-    if not (columns or sheet.names):
+    columns, names = picked(sheet), dict(enumerate(sheet.names))
+    roles = _first_roles({0: sheet.name(columns[0])} if columns else names)
+    if not (columns or names):
         columns = data_columns(sheet)
         sheet.notes.append("with no header, the columns are taken as power, tau0 and the shares")
     elif not columns:
-        single = [[j for j, n in enumerate(sheet.names) if _role(n) == role] for role in roles[:2]]
-        columns = [found[0] for found in single if len(found) == 1]
+        columns = [found[0] for role in roles[:2] if len(found := _called(role, names)) == 1]
         columns += _by_node(sheet, "tau", columns, nodes) if len(columns) == 2 else []
     if len(columns) < 3:
-        raise ValueError(
-            f"its columns are {sheet.names or sheet.width}. An allocation needs power or e, tau0, "
-            "tau_1, tau_2 and so on. Name them so, or list yours in that order with `columns`."
-        )
+        fault = f"it needs power or e, tau0, tau_1 and so on, and has {sheet.names or sheet.width}"
+        raise ValueError(f"{fault}. Name its columns so, or list them in that order: `columns`.")
     places = dict(zip(roles, (columns[:1], columns[1:2], columns[2:]), strict=True))
     for role, field in _added().items():
         is_complex = field.kind is complex

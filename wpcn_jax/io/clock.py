@@ -76,8 +76,7 @@ def clock_of(sheet: Sheet, taken: Collection[int]) -> Clock | None:
         return None
     texts = pd.DataFrame({part: sheet.texts(column) for part, column in parts.items()})
     if "date" not in parts:
-        whole = texts.filter(["year", "month"]).replace(r"\.0$", "", regex=True)
-        texts["date"] = whole.get("year", _TYPICAL_YEAR) + "-" + whole.get("month", "1") + "-1"
+        texts["date"] = texts.get("year", _TYPICAL_YEAR) + "-" + texts.get("month", "1") + "-1"
     stamps = texts["date"] + " " + texts["clock"] if "clock" in parts else texts["date"]
     has_hours = ":" in stamps[0]
     if "elapsed" in parts and not has_hours and "hour" not in parts:

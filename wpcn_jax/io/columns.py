@@ -111,9 +111,8 @@ def with_picked_rows(sheet: Sheet) -> Sheet:
 
 def labels_of(sheet: Sheet, column: int) -> list[str]:
     """A column's cells. An empty one repeats the one above, as a merged cell does."""
-    return [
-        *itertools.accumulate(sheet.texts(column), lambda above, own: own or above, initial="")
-    ][1:]
+    filled = itertools.accumulate(sheet.texts(column), lambda above, own: own or str(above))
+    return [*filled]
 
 
 def listed(labels: Sequence[str] | np.ndarray) -> str:

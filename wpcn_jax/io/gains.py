@@ -46,9 +46,9 @@ def read_gains(path: PathLike, **options: Any) -> Float[np.ndarray, "epochs node
     Returns:
         Linear power gains in NumPy, `(epochs, nodes)`.
     """
-    channels = read_channel_file(path, **options)
-    tell(channels.summary)
-    return channels.gains
+    gains, _, text = read_channel_file(path, **options)
+    tell(text)
+    return gains
 
 
 def read_channel_file(
@@ -121,7 +121,7 @@ def read_gain_table(path: PathLike, options: GainOptions, nodes: Names = None) -
             remedy = "Give `layout=nodes-by-epochs` for a node a row, or `layout=epochs-by-nodes`"
             raise ValueError(f"it has {len(gains)} rows and {gains.shape[1]} columns. {remedy}.")
     facts = f"{len(gains)} epochs x {gains.shape[1]} nodes, {meaning}, {mean_gain(gains)}"
-    notes = [*options.scale_notes, *sheet.notes]
+    notes = options.scale_notes + sheet.notes
     return ChannelFile(np.ascontiguousarray(gains), names or None, summary(path, facts, notes))
 
 

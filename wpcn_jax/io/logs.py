@@ -1,7 +1,8 @@
 """Logs with a row for each time and node, as simulators and gateways write them."""
 
 import dataclasses
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -9,7 +10,7 @@ from jaxtyping import Int
 from wpcn_jax.io.clock import time_columns
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, listed, matches, picked
 from wpcn_jax.io.files import printable
-from wpcn_jax.io.formats.sheet import Sheet
+from wpcn_jax.io.formats.sheet import Column, Sheet
 from wpcn_jax.io.table import Table
 
 
@@ -17,9 +18,11 @@ def refuse_log(sheet: Sheet) -> None:
     """Refuse rows with the same time that another column tells apart. They are no epochs."""
     taken = picked(dataclasses.replace(sheet, notes=[]))
     clock = _time_columns(sheet, taken)
-    if not clock or (sizes := np.bincount(times := _groups(sheet, clock))).max() == 1:
+    if not clock or (sizes := np.bincount(times := _groups(*clock.values()))).max() == 1:
         return
-    labels = {j: _groups(sheet, [j]) for j in sorted({*range(sheet.width)} - {*clock, *taken})}
+    labels = {
+        j: _groups(cells) for j, cells in enumerate(sheet.columns) if j not in [*clock, *taken]
+    }
     # A node comes back at other times, which a packet's number and a reading do not.
     few = {j: each for j, each in labels.items() if each.max() < 1.5 * sizes.max()}
     pairs = {j: len(np.unique(times * len(each) + each)) for j, each in few.items()}
@@ -42,10 +45,11 @@ def by_time_and_node(
     taken = taken or [j for j in data_columns(sheet) if j not in (column, *clock)]
     if len(taken) != 1 or taken == [column] or sheet.options.is_transposed:
         raise ValueError("a log has one column of gains. Pick it with `columns`, without `layout`.")
-    table, node, texts = Table.at(sheet, taken), _groups(sheet, [column]), sheet.texts(column)
+    table, texts = Table.at(sheet, taken), sheet.texts(column)
+    node = _groups([unicodedata.normalize("NFKC", text).casefold() for text in texts])
     names = [printable(texts[row]) for row in np.unique(node, return_index=True)[1]]
     turns = np.argsort(np.argsort(node, kind="stable")) - np.searchsorted(np.sort(node), node)
-    times = _groups(sheet, clock) if clock else turns
+    times = _groups(*clock.values()) if clock else turns
     rows = np.unique(times * len(names) + node, return_index=True)[1]
     is_again = np.bincount(rows, minlength=len(node))[:, None] == 0
     table.refuse(is_again, "repeats a time and a node. Pick one cell's or band's rows with `rows`")
@@ -58,16 +62,15 @@ def by_time_and_node(
     return table, rows.reshape(-1, len(names))[:, order], names
 
 
-def _time_columns(sheet: Sheet, taken: list[int]) -> list[int]:
-    """The columns of the time. With no header, a first one of numbers that rise counts."""
-    if (found := [*time_columns(sheet, taken).values()]) or sheet.names or not taken or 0 in taken:
-        return found
-    groups = _groups(sheet, [0])
-    return [0] if groups[-1] > 0 and (np.diff(groups) >= 0).all() else []
+def _time_columns(sheet: Sheet, taken: list[int]) -> dict[int, Column]:
+    """The columns of the time. With no header, a first one whose values come in runs counts."""
+    found = [*time_columns(sheet, taken).values()]
+    if not (found or sheet.names) and min(taken, default=0) > 0:
+        found = [0] * ({*np.diff(_groups(sheet.columns[0]))} == {0, 1})
+    return {column: sheet.columns[column] for column in found}
 
 
-def _groups(sheet: Sheet, columns: list[int]) -> Int[np.ndarray, " rows"]:
+def _groups(*columns: Iterable[Hashable]) -> Int[np.ndarray, " rows"]:
     """A number for each row's values in these columns, in the order in which they first appear."""
-    seen: dict[tuple[object, ...], int] = {}
-    keys = zip(*(sheet.columns[j].tolist() for j in columns), strict=True)
-    return np.array([seen.setdefault(key, len(seen)) for key in keys])
+    seen: dict[tuple[Hashable, ...], int] = {}
+    return np.array([seen.setdefault(key, len(seen)) for key in zip(*columns, strict=True)])

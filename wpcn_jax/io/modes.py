@@ -32,10 +32,9 @@ def read_modes(path: PathLike, shape: Shape, names: Names = None, **options: Any
     with reading(path, how) as file:
         table = Table.of(sheet := upright_sheet(file), names)
         if (found := table.values.shape) != shape:
-            remedy = {
-                (shape[0] + 1, shape[1]): "If its first row is a header, give `header=true`",
-                shape[::-1]: "If each row is a node, give `layout=nodes-by-epochs`",
-            }.get(found, "Give a row for each epoch, and pick the nodes' columns with `columns`")
+            remedy = "Pick the nodes' `columns`, or give `header=true` if its first row is a header"
+            if found == shape[::-1]:
+                remedy = "If each row is a node, give `layout=nodes-by-epochs`"
             raise ValueError(f"its modes have shape {found}, and the gains {shape}. {remedy}.")
         remedy = "Give 1 to offload and 0 to compute, or pick another array with `variable`"
         table.refuse(~np.isin(table.values, (0, 1)), f"is not a mode. {remedy}")

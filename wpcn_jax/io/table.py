@@ -114,8 +114,7 @@ class Table(NamedTuple):
     def raised_to_zero(self, negative: np.ndarray) -> Matrix:
         """The values with 0 in these places, and a note of that."""
         if count := int(negative.sum()):
-            more = f" and {count - 1} more small offsets" if count > 1 else ", a small offset"
-            self.sheet.notes.append(f"{self.first(negative)}{more} just below 0, taken as 0")
+            self.sheet.notes.append(f"took small offsets as 0, {count} from {self.first(negative)}")
         return np.where(negative, 0, self.values)
 
     def refuse_other_quantities(self) -> None:
@@ -125,7 +124,7 @@ class Table(NamedTuple):
         for column, own, counts in zip(self.columns, values, regular, strict=True):
             name = self.sheet.name(column)
             words = re.findall(r"[a-z]+", re.sub(r"[(\[].*", "", name.lower()))
-            is_alone = len(words) == 1 and not re.search(r"\d", name)
+            is_alone = len(words) == 1 and re.fullmatch(r"\D|[^\W\d]{2}\D*", name)
             is_named = any(map(_COUNTER.fullmatch, words)) and (is_alone or _rises(own))
             if is_named or _OTHER_QUANTITY.fullmatch(name.lower()) or (counts and not all(regular)):
                 fault = f"{self.sheet.described(column)} looks like a counter or a time stamp"

@@ -101,8 +101,8 @@ def read_trace(path: PathLike, options: TraceOptions, nodes: Names, durations: A
             if not clock.has_unit:  # Steps of 1 may only count the epochs.
                 step = UNCLEAR if step != 1 and is_power.any() else None
     facts = {"epochs": len(values), "columns": len(columns), "first_row": window.start + 1}
-    facts["headings"] = [*map(sheet.heading, columns)]
-    facts |= {"step": step, "units": [readings.heading_unit(sheet, j) for j in columns]}
+    facts |= {"step": step, "headings": [*map(sheet.heading, columns)]}
+    facts |= {"units": [readings.heading_unit(sheet, column) for column in columns]}
     epochs = f"{len(values)} epochs" + (f" of {step:g} s" if isinstance(step, float) else "")
     whose = f"{len(columns)} nodes" if len(columns) > 1 else "all nodes alike"
     text = f"arrivals in {epochs} for {whose}, in units of {listed(stated)}"

@@ -27,10 +27,7 @@ from wpcn_jax.io.formats.workbook import read_workbook
 
 _RESHAPING = "Pick or reshape it to a table before saving."
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_UNREAD = {
-    b"Octave-1-": "it is in Octave's own binary format. Save it with `save -v7`.",
-    b"\xd0\xcf\x11\xe0": "it is an old or encrypted Excel file. Save it as .xlsx or CSV.",
-}
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".xlsx")
 # SyntaxError covers the XML parsers' errors.
 _DAMAGE = (EOFError, OSError, KeyError, SyntaxError, struct.error, zipfile.BadZipFile, zlib.error)
@@ -100,8 +97,10 @@ def _variables(path: Path, stack: contextlib.ExitStack) -> Variables | None:
     if head.startswith(b"PK") and head[2:3] < b" ":
         archive = stack.enter_context(zipfile.ZipFile(file))
         return None if "xl/workbook.xml" in archive.namelist() else npz_variables(archive)
-    for refusal in (text for start, text in _UNREAD.items() if head.startswith(start)):
-        raise ValueError(refusal)
+    if head.startswith(b"Octave-1-"):
+        raise ValueError("it is in Octave's own binary format. Save it with `save -v7`.")
+    if head.startswith(_OLD_EXCEL):
+        raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if suffix in _BINARY_SUFFIXES:
         raise ValueError(f"its format is unknown: it is not a {suffix} file. Save it again.")
     return None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables
+from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables, is_numeric
 
 _DEEPEST = 32
 """Groups and cells can contain themselves."""
@@ -52,19 +52,13 @@ def _found(item: Any, name: str, transposed: bool, above: tuple) -> Iterator[tup
         parts = [dict(_found((item if is_group else item.file)[k], "", True, above)) for k in keys]
         shape = item["dims"][()].tolist() if is_group else item.shape
         yield name, Variable.of_cell(tuple(shape[::-1]), parts)
-    elif (
-        is_group
-        and "table" in item
-        and "values_block_0" in str(getattr(item["table"], "dtype", ""))
-    ):
+    elif is_group and "values_block_0" in str(getattr(item.get("table"), "dtype", "")):
         yield name, Variable('pandas format="table"')  # Its blocks hide the columns' names.
     elif is_group:
         for key, member in item.items():  # None for a link that leads nowhere.
             if member is not None and member not in above and not key.startswith("#"):
                 yield from _found(member, f"{name}.{key}", transposed, above)
-    elif getattr(item, "shape", None) is None or not (
-        item.dtype.kind in "biufc" or item.dtype.names
-    ):
+    elif getattr(item, "shape", None) is None or not is_numeric(item.dtype):
         yield name, Variable(kind or "text or object")
     else:
         label = LOGICAL * (kind in (LOGICAL, "bool", "bool matrix") or item.dtype.kind == "b")

@@ -31,6 +31,7 @@ def text_of(path: Path) -> str:
         with gzip.open(path) as file:
             data = file.read(files.MOST_BYTES + 1)
         files.check_size(len(data), "once decompressed, the start of it")
+    # It names no encoding where there are control characters, which a name may hold.
     encoding = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
     if "\0" in (text := data.decode(encoding, errors="replace")):
         raise ValueError("its format is unknown. Use text, .mat, .npy, .npz, HDF5 or .xlsx.")

@@ -45,7 +45,7 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
     if scipy.sparse.issparse(value):
         yield name, Variable(LOGICAL * (value.dtype == bool), value.shape, value.toarray)
     elif (value := np.asarray(value)).dtype != object:
-        yield name, Variable("object") if value.dtype.hasobject else Variable.of(value)
+        yield name, Variable.of(value)
     elif not any(hasattr(part, "_fieldnames") for part in value.flat):
         yield name, Variable.of_cell(value.shape, [dict(_leaves("", p)) for p in value.ravel("F")])
     elif value.size > 1:

@@ -122,7 +122,8 @@ class Sheet:
 
 
 def _as_text(cell: object) -> str:
-    return (cell.decode("latin1") if isinstance(cell, bytes) else str(cell)).strip()
+    text = cell.decode("latin1") if isinstance(cell, bytes) else str(cell)
+    return text.removesuffix(".0") if isinstance(cell, float) else text.strip()
 
 
 def sheet_of_array(array: np.ndarray, options: Options, reshaping: str) -> Sheet:

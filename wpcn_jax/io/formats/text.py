@@ -14,7 +14,8 @@ from wpcn_jax.io.formats.lines import lines_of
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.formats.sheet import Column, Sheet
 
-_FLOAT = re.compile(r"[-+]?\d*(?:\.\d+(?:[eE][-+]?\d+)?|[eE][-+]\d+)")
+_FLOAT = re.compile(r"[-+]?\d{1,15}(?:\.\d*)?(?:[eE][-+]?\d+)?")
+_MANY_ROWS = 1000
 _CUT_SHORT = re.compile(r"(?i)(e-(0[4-9]|1\d)\r?\n[^#\n]*){3}(?<![\w.+-])[1-9][.,]?\d*(e-0)?\Z")
 """A last number without the exponent of those above it, as 1.5 is from 1.5e-06."""
 
@@ -60,11 +61,14 @@ def _place(margin: int, line: int, column: int) -> str:
 
 def _columns(rows: Sequence[str], lines: Sequence[int], separator: str, width: int) -> list[Column]:
     """The columns as texts, or as floats where NumPy's reader finds nothing else."""
+    body = "\n".join(rows) if len(rows) > _MANY_ROWS and separator != "," else ""
+    if "," in body and "." not in body and not re.search(r",\D", body):  # For NumPy's reader.
+        rows = [row.replace(",", ".") for row in rows]
     some = [cells_of(row, separator) for row in sample(rows)]
     has_commas = any("," in cell and is_number(cell) for cells in some for cell in cells)
     # NumPy would keep quotes that follow a space.
     if set(map(len, some)) == {width} and ', "' not in rows[-1].replace(separator, ","):
-        are_floats = (any(map(_FLOAT.fullmatch, cells)) for cells in zip(*some, strict=True))
+        are_floats = (all(map(_FLOAT.fullmatch, cells)) for cells in zip(*some, strict=True))
         dtype = [("", float if each and not has_commas else object) for each in are_floats]
         with contextlib.suppress(ValueError):
             table = np.loadtxt(rows, dtype, None, separator.strip(" ") or None, quotechar='"')

@@ -27,9 +27,8 @@ class Variable(NamedTuple):
 
     @classmethod
     def of(cls, array: np.ndarray) -> Self:
-        if array.dtype.kind not in "biufc" and not array.dtype.names:
-            return cls("text")
-        return cls(LOGICAL * (array.dtype.kind == "b"), array.shape, lambda: array)
+        kind = LOGICAL * (array.dtype.kind == "b")
+        return cls(kind, array.shape, lambda: array) if is_numeric(array.dtype) else cls("text")
 
     @classmethod
     def of_cell(cls, shape: tuple[int, ...], contents: Sequence["Variables"]) -> Self:
@@ -111,6 +110,10 @@ def candidates(variables: Variables) -> Variables:
     return {k: v for k, v in variables.items() if ranks.get(k) == best or v.kind == _UNEVEN_CELL}
 
 
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc" or (bool(dtype.names) and not dtype.hasobject)
+
+
 def is_vector(shape: tuple[int, ...]) -> bool:
     return len(_long_axes(shape)) <= 1
 
@@ -123,8 +126,8 @@ def _named(variables: Variables, given: str) -> tuple[str, Variable]:
     """The variable with a name such as `run.h`, or `H{2}` for an entry of a cell."""
     dotted = given.strip().strip("/").replace("/", ".")
     # An HDF5 viewer shows Octave's G as G/value.
-    for spelling in (name for name in (dotted, dotted.replace(".value", "")) if name in variables):
-        return spelling, variables[spelling]
+    if (name := dotted if dotted in variables else dotted.replace(".value", "")) in variables:
+        return name, variables[name]
     for index in re.finditer(r"\{([\d, ]+)\}", dotted):
         if (cell := variables.get(dotted[: index.start()], Variable("")).entries) is not None:
             place = tuple(int(number) - 1 for number in re.findall(r"\d+", index[1]))
