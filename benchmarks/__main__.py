@@ -34,7 +34,8 @@ USUAL = [
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
     *(gradients.cost, gradients.in_float32, gradients.layers, conic_batches.moreau),
     *(schemes.ascent, schemes.fairness, schemes.online),
-    *(large_inputs.text_files, large_inputs.stream, large_inputs.own_schemes),
+    *(large_inputs.text_files, large_inputs.traces_and_logs),
+    *(large_inputs.stream, large_inputs.own_schemes),
 ]
 ON_REQUEST = [
     *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),

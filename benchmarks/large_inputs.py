@@ -1,9 +1,11 @@
 """Streamed points and big text files."""
 
+import functools
 import tempfile
 import time
 
 import numpy as np
+import pandas as pd
 
 import wpcn_jax as wpcn
 from benchmarks.harness import duration, isolated, race
@@ -69,6 +71,26 @@ def text_files(report):
     report.table(
         "A CSV with 5 columns", ("rows", "time", "over `numpy.loadtxt`", "process, MB"), rows
     )
+
+
+def traces_and_logs(report, rows=10**6):
+    readings = 10 * np.log10(rayleigh(rows, 1)[:, 0])
+    times, turns = pd.date_range("2020", periods=rows, freq="min"), np.arange(rows)
+    jobs = {
+        "a trace with time stamps": ({"time": times, "P (dBm)": readings}, wpcn.io.read_arrivals),
+        "a log of 20 nodes": (
+            {"time": turns // 20 / 100, "IMSI": turns % 20, "gain (dB)": readings},
+            functools.partial(wpcn.io.read_channel_file, node_column="IMSI"),
+        ),
+    }
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (columns, read) in jobs.items():
+            pd.DataFrame(columns).to_csv(path := f"{folder}/table.csv", index=False)
+            readers = {"ours": read, "pandas": pd.read_csv}
+            took = race({key: functools.partial(f, path) for key, f in readers.items()}, rounds=2)
+            found.append((name, duration(took["ours"]), f"{took['ours'] / took['pandas']:.1f}"))
+    report.table(f"A CSV of {rows:,} rows", ("file", "time", "over `pandas.read_csv`"), found)
 
 
 def _read(path):

@@ -178,3 +178,12 @@ def test_the_plot_shows_the_levels():
         np.testing.assert_allclose(level, np.asarray(best.level)[:, node], atol=1e-18)
         np.testing.assert_allclose(spent, np.asarray(best.spent)[:, node], atol=1e-18)
     assert [axes.get_ylabel() for axes in panels] == ["a", r"\$b\$", "c"]
+
+
+@pytest.mark.slow
+def test_a_plot_of_sunlight_shows_the_arrivals_over_hours():
+    sun = 1e-6 * np.arange(24.0)[:, None]
+    silence = wpcn.Allocation(np.zeros(24), np.zeros(24), np.full((24, 3), 1 / 3))
+    top, *_, last = wpcn.plot.levels(battery(arrivals=sun, epoch_duration=900), silence).axes
+    np.testing.assert_allclose(top.patches[0].get_data().values, sun[:, 0])
+    assert (top.get_ylabel(), last.get_xlabel(), top.get_xlim()) == ("Arrivals", "Time (h)", (0, 6))

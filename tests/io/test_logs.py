@@ -30,6 +30,7 @@ FORMS = {
     "by node": LOG.sort_values("IMSI", kind="stable"),
     "nodes in any order": LOG.sample(frac=1, random_state=0).sort_values("Time(sec)"),
     "stamps": LOG.assign(**{"Time(sec)": [f"2024-01-05 10:00:0{row // 12}" for row in range(60)]}),
+    "steps": LOG.rename(columns={"Time(sec)": "time_step"}),
     "with a packet's number": LOG.assign(seq=range(60)),
 }
 

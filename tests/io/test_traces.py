@@ -151,12 +151,19 @@ def test_stamps_are_passed_over_and_numbers_are_not(read):
         read(trace("hour,P (mW)", HOURS.hour))
 
 
-@pytest.mark.parametrize("times", [[0, 60, 120, 180], [f"{month}/1/2001" for month in range(1, 5)]])
+@pytest.mark.parametrize(
+    "times",
+    [[0, 60, 120, 180], [f"{month}/1/2001" for month in range(1, 5)], ["Mon", "Tue", "Wed", "Thu"]],
+)
 def test_a_step_in_no_clear_unit_is_asked_for(read, times):
     with pytest.raises(ValueError, match="Give the epoch duration"):
         read(trace("time,P (mW)", times), columns="P")
     text = trace("time,P (mW)", times)
     assert read(text, columns="P", epoch_duration=3600) == pytest.approx(IN_HOURS)
+
+
+def test_a_first_row_of_powers_is_no_header(read):
+    assert read("1 mW,2 mW\n3 mW,4 mW\n") == [[0.001, 0.002], [0.003, 0.004]]
 
 
 def test_uneven_times_need_their_durations(read):

@@ -22,7 +22,8 @@ _PART = re.compile(
     r"|(?P<clock>\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?))"
     r"|(?:(?P<year>year|yr)|(?P<month>month|mo)|(?P<day>day|dy|doy)|(?P<hour>hours?|hr)"
     r"|(?P<minute>minutes?|mi?n)|(?P<second>seconds?|sec)|(?P<elapsed>(sim|unix)?[ _]?time(stamp)?"
-    r"|ts|(?-i:t)|elapsed|epoch|slot|frame|step))(?:_min|_sec|_h|_hours)?\n[-.\d].*"
+    r"|ts|(?-i:t)|elapsed|epoch|slot|frame|step))(?:_min|_sec|_h|_hours)?\n-?[\d.,]+(?:e.*)?"
+    r"|(?P<other>(.*[ _])?(date|time|datetime|day|week|month)s?([ _].*)?)\n.*"
 )
 """A column's part in the time, from its name and, on a second line, its first cell."""
 _SECONDS = {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}
@@ -65,7 +66,8 @@ def time_columns(sheet: Sheet, taken: Collection[int] = ()) -> dict[str, int]:
         if match := _PART.fullmatch(f"{name_and_unit(sheet.name(j))[0]}\n{sheet.text(0, j)}"):
             parts.setdefault(str(match.lastgroup), j)
     is_minimum = any(name.lower().startswith("max") for name in sheet.names)
-    return {part: j for part, j in parts.items() if not (part == "minute" and is_minimum)}
+    idle = {"minute": is_minimum, "other": parts.keys() - {"other", "year"}}
+    return {part: column for part, column in parts.items() if not idle.get(part)}
 
 
 def clock_of(sheet: Sheet, taken: Collection[int]) -> Clock | None:
@@ -74,6 +76,8 @@ def clock_of(sheet: Sheet, taken: Collection[int]) -> Clock | None:
 
     if (parts := time_columns(sheet, taken)).keys() <= {"year"}:
         return None
+    if "other" in parts:  # They are not understood, so any even step in no unit stands in.
+        return Clock(parts["other"], 2.0 * np.arange(len(sheet.lines)), False, False)
     texts = pd.DataFrame({part: sheet.texts(column) for part, column in parts.items()})
     if "date" not in parts:
         texts["date"] = texts.get("year", _TYPICAL_YEAR) + "-" + texts.get("month", "1") + "-1"

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from wpcn_jax.io.clock import time_columns
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, listed, matches, picked
 from wpcn_jax.io.files import printable
-from wpcn_jax.io.formats.sheet import Column, Sheet
+from wpcn_jax.io.formats.sheet import Sheet
 from wpcn_jax.io.table import Table
 
 
@@ -62,12 +62,12 @@ def by_time_and_node(
     return table, rows.reshape(-1, len(names))[:, order], names
 
 
-def _time_columns(sheet: Sheet, taken: list[int]) -> dict[int, Column]:
+def _time_columns(sheet: Sheet, taken: list[int]) -> dict[int, list[Hashable]]:
     """The columns of the time. With no header, a first one whose values come in runs counts."""
     found = [*time_columns(sheet, taken).values()]
     if not (found or sheet.names) and min(taken, default=0) > 0:
         found = [0] * ({*np.diff(_groups(sheet.columns[0]))} == {0, 1})
-    return {column: sheet.columns[column] for column in found}
+    return {column: sheet.columns[column].tolist() for column in found}
 
 
 def _groups(*columns: Iterable[Hashable]) -> Int[np.ndarray, " rows"]:

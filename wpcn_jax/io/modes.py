@@ -16,13 +16,8 @@ Shape = tuple[int, int]
 
 SUFFIXES = (".npz", ".mat")
 FORMAT_VERSION = 1
-DROO_NAMES = {
-    "gains": "input_h",
-    "mode": "output_mode",
-    "tau0": "output_a",
-    "tau": "output_tau",
-    "rate": "output_obj",
-}
+_DROO_OUTPUTS = {"mode": "mode", "tau0": "a", "tau": "tau", "rate": "obj"}
+DROO_NAMES = {"gains": "input_h"} | {ours: f"output_{its}" for ours, its in _DROO_OUTPUTS.items()}
 
 
 def read_modes(path: PathLike, shape: Shape, names: Names = None, **options: Any) -> Matrix:

@@ -77,7 +77,7 @@ def read_arrivals(
     Returns:
         Joules in NumPy, `(epochs, nodes)` or `(epochs, 1)`.
     """
-    how = TraceOptions(prefix="arrivals", unit=unit, **options)
+    how = TraceOptions(prefix="arrivals", unit=unit and str(unit), **options)
     trace = read_trace(path, how, names or (), epoch_duration)
     seconds = duration_of(path, trace.facts["step"], epoch_duration)
     tell(trace.summary)

@@ -51,7 +51,7 @@ class Grid(NamedTuple):
         full = [cells for cells in some if len(cells) == width]
         numeric = [j for j in range(width) if 2 * sum(is_number(c[j]) for c in full) >= len(full)]
         cells = [c[j] for c in full[1:] for j in numeric if is_number(c[j])]
-        is_small = bool(cells) and all(abs(quantity_in(cell)[0] or 0) < 0.01 for cell in cells)
+        is_small = {not u and abs(v or 0) < 0.01 for v, u in map(quantity_in, cells)} == {True}
         is_integer = all(cell.lstrip("+-").isdigit() for cell in cells)
         return cls(rows, lines, separator, width, numeric, is_integer, is_small)
 
