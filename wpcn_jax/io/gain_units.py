@@ -169,8 +169,10 @@ def _refuse_path_loss(table: Table, alternative: str) -> None:
         unmarked = (in_range | (values == 0) | np.isinf(values)).all(axis=0)
         suspects = [j for j in suspects if unmarked[j]] or suspects
         numbers = ",".join(str(table.columns[j] + 1) for j in suspects)
-        remedy = f"Give `columns={numbers}` `unit=loss-db`, pick other columns, or {alternative}"
-        raise ValueError(f"column {numbers} looks like a path loss in dB. {remedy}.")
+        subject = f"columns {numbers} look" if suspects[1:] else f"column {numbers} looks"
+        picking = f"`columns={numbers}` " * (len(suspects) < values.shape[1])
+        remedy = f"Give {picking}`unit=loss-db`, pick other columns, or {alternative}"
+        raise ValueError(f"{subject} like a path loss in dB. {remedy}.")
 
 
 def _far_above_the_rest(gains: np.ndarray) -> np.ndarray:
