@@ -168,7 +168,7 @@ def parse_harvester(text: str) -> dict[str, Any] | None:
 
 class ArrivalsFile(FileKind):
     prefix, help, options = "arrivals_", "Or a file with a trace.", fields_of(TraceOptions)
-    asked_since = "arrivals_unit", "arrivals_window", "arrivals_cumulative", "epoch_duration"
+    asked_since = "arrivals_unit", "arrivals_window", "arrivals_totals", "epoch_duration"
 
     def meaning_of(self, text: str, in_study: bool) -> dict[str, Any] | None:
         is_name = re.search(r"\.[A-Za-z]\w*$|[/\\]", text) and not is_quantity(text)

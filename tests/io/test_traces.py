@@ -217,19 +217,19 @@ def test_offsets_at_night_count_as_zero(read, capsys):
     ("heading", "steps"), [("Energy accumulated (J)", SUN), ("E (J)", [0, *[2, 8, 5] * 3])]
 )
 def test_a_running_total(read, heading, steps):
-    text = column(heading, *(totals := (100 + np.cumsum(steps)).tolist()))
-    with pytest.raises(ValueError, match=r"line 3.*running total.*--arrivals-cumulative"):
+    text = column(heading, *(sums := (100 + np.cumsum(steps)).tolist()))
+    with pytest.raises(ValueError, match=r"line 3.*running total.*--arrivals-totals"):
         read(text)
-    assert (read(text, cumulative=True), read(text, cumulative=False)) == (steps, totals)
-    assert read(text, unit="W") == totals
+    assert (read(text, totals=True), read(text, totals=False)) == (steps, sums)
+    assert read(text, unit="W") == sums
     with pytest.raises(ValueError, match="below the total above"):
-        read(text + "3\n", cumulative=True)
+        read(text + "3\n", totals=True)
 
 
 def test_a_total_with_no_label(read):
     with pytest.raises(ValueError, match=r"line 5.*total of the rows above"):
         read(column("E (J)", 2, 8, 5, 15))
-    assert read(column("E (J)", 2, 8, 5, 15), cumulative=False) == [2, 8, 5, 15]
+    assert read(column("E (J)", 2, 8, 5, 15), totals=False) == [2, 8, 5, 15]
 
 
 def test_a_legend_is_skipped_with_a_note(read, capsys):

@@ -119,8 +119,8 @@ def refuse_sums(table: Table, sizes: Sequence[Size]) -> None:
     is_running = (steps >= 0).all(axis=0) & ((steps > 0).sum(axis=0) >= least)
     is_running |= [bool(re.search("cumul|running", each)) for each in words]
     is_running &= [not size.is_power for size in sizes]
-    otherwise = "or give `cumulative=false` if each row is one epoch's"
-    fault = f"is in a running total. Take its steps with `cumulative=true`, {otherwise}"
+    otherwise = "or give `totals=false` if each row is one epoch's"
+    fault = f"is in a running total. Take its steps with `totals=true`, {otherwise}"
     table.refuse(is_running & (steps > 0), fault)
     is_sum = np.isclose(2 * values, values.sum(axis=0), 1e-6, 0) & ((values > 0).sum(axis=0) > 3)
     is_last = np.arange(len(values)) == len(values) - 1

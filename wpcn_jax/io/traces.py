@@ -29,8 +29,8 @@ class TraceOptions(Options):
 
     unit: str | None = option("What 1 is in that file: uJ, mW, 15uW", str)
     format: Format | None = option("If it is a weather file", get_args(Format))
-    window: str | None = option("The rows that count: 5..8, or 2001-06-21..2001-06-27", str)
-    cumulative: bool | None = option("Whether it holds running totals", bool)
+    window: str | None = option("The rows that count: 5..8, or 2001-06..2001-08", str)
+    totals: bool | None = option("Whether it holds running totals", bool)
 
 
 class Trace(NamedTuple):
@@ -70,7 +70,7 @@ def read_arrivals(
             file's time stamps. None takes their step, or 1 if there are none.
         names: The nodes' names. Columns that bear them are put in this order.
         **options: `format` is "tmy3", "epw", "pvgis" or "nsrdb" for a weather file. `window` is
-            the rows that count, as "5..8" or "2001-06-21..2001-06-27". `cumulative` is whether the
+            the rows that count, as "5..8" or "2001-06-21..2001-06-27". `totals` is whether the
             readings are running totals. The others are the `variable`, `columns`, `rows`,
             `header`, `decimal` and `layout` of `read_channel_file`.
 
@@ -164,10 +164,10 @@ def _in_si(table: Table, whole: Sheet, nodes: Names) -> tuple[Matrix, np.ndarray
     with naming("`unit`" if options.unit else "its cells"):
         sizes = [*map(readings.size_of, stated)]
     values = readings.without_offsets(table, sizes, whole)
-    if options.cumulative:
+    if options.totals:
         values = np.diff(values, axis=0, prepend=values[:1])
         table.refuse(values < 0, "is below the total above. Choose other rows with `window`")
-    elif options.cumulative is None:
+    elif options.totals is None:
         readings.refuse_sums(table, sizes)
     is_power = np.array([size.is_power for size in sizes])
     return np.column_stack([*map(readings.Size.in_si, sizes, values.T)]), is_power, stated
