@@ -129,6 +129,14 @@ def test_npy(tmp_path):
         io.read_gains(path)
 
 
+def test_an_npy_file_is_judged_by_its_header_before_it_is_read(tmp_path):
+    with (tmp_path / "h.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(ValueError, match="past the limit"):
+        io.read_gains(tmp_path / "h.npy")
+
+
 def test_workbooks(tmp_path, monkeypatch):
     path = tmp_path / "h.xlsx"
     pd.DataFrame(GAINS).to_excel(path, startrow=2, startcol=1)

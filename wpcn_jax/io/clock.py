@@ -72,12 +72,12 @@ def time_columns(sheet: Sheet, taken: Collection[int] = ()) -> dict[str, int]:
 
 def clock_of(sheet: Sheet, taken: Collection[int]) -> Clock | None:
     """The clock in the columns that are not taken, if they have one."""
-    import pandas as pd
-
     if (parts := time_columns(sheet, taken)).keys() <= {"year"}:
         return None
     if "other" in parts:  # They are not understood, so any even step in no unit stands in.
         return Clock(parts["other"], 2.0 * np.arange(len(sheet.lines)), False, False)
+    import pandas as pd
+
     texts = pd.DataFrame({part: sheet.texts(column) for part, column in parts.items()})
     if "date" not in parts:
         texts["date"] = texts.get("year", _TYPICAL_YEAR) + "-" + texts.get("month", "1") + "-1"

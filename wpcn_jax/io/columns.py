@@ -111,8 +111,7 @@ def with_picked_rows(sheet: Sheet) -> Sheet:
 
 def labels_of(sheet: Sheet, column: int) -> list[str]:
     """A column's cells. An empty one repeats the one above, as a merged cell does."""
-    filled = itertools.accumulate(sheet.texts(column), lambda above, own: own or str(above))
-    return [*filled]
+    return [*itertools.accumulate(sheet.texts(column), lambda above, own: own or str(above))]
 
 
 def listed(labels: Sequence[str] | np.ndarray) -> str:

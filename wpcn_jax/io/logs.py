@@ -20,9 +20,8 @@ def refuse_log(sheet: Sheet) -> None:
     clock = _time_columns(sheet, taken)
     if not clock or (sizes := np.bincount(times := _groups(*clock.values()))).max() == 1:
         return
-    labels = {
-        j: _groups(cells) for j, cells in enumerate(sheet.columns) if j not in [*clock, *taken]
-    }
+    others = (j for j in range(sheet.width) if j not in [*clock, *taken])
+    labels = {j: _groups(sheet.columns[j]) for j in others}
     # A node comes back at other times, which a packet's number and a reading do not.
     few = {j: each for j, each in labels.items() if each.max() < 1.5 * sizes.max()}
     pairs = {j: len(np.unique(times * len(each) + each)) for j, each in few.items()}
@@ -48,8 +47,7 @@ def by_time_and_node(
     table, texts = Table.at(sheet, taken), sheet.texts(column)
     node = _groups([unicodedata.normalize("NFKC", text).casefold() for text in texts])
     names = [printable(texts[row]) for row in np.unique(node, return_index=True)[1]]
-    turns = np.argsort(np.argsort(node, kind="stable")) - np.searchsorted(np.sort(node), node)
-    times = _groups(*clock.values()) if clock else turns
+    times = _groups(*clock.values()) if clock else _turns(node)
     rows = np.unique(times * len(names) + node, return_index=True)[1]
     is_again = np.bincount(rows, minlength=len(node))[:, None] == 0
     table.refuse(is_again, "repeats a time and a node. Pick one cell's or band's rows with `rows`")
@@ -68,6 +66,11 @@ def _time_columns(sheet: Sheet, taken: list[int]) -> dict[int, list[Hashable]]:
     if not (found or sheet.names) and min(taken, default=0) > 0:
         found = [0] * ({*np.diff(_groups(sheet.columns[0]))} == {0, 1})
     return {column: sheet.columns[column].tolist() for column in found}
+
+
+def _turns(node: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """For each row, how many above it are its node's."""
+    return np.argsort(np.argsort(node, kind="stable")) - np.searchsorted(np.sort(node), node)
 
 
 def _groups(*columns: Iterable[Hashable]) -> Int[np.ndarray, " rows"]:

@@ -36,7 +36,7 @@ class Size(NamedTuple):
 
     def in_si(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return self.size * (10 ** (values / 10) if self.is_decibels else values)
+            return self.size * (units.watts(values, "dBW") if self.is_decibels else values)
 
 
 def size_of(unit: str) -> Size:
@@ -100,7 +100,8 @@ def without_offsets(table: Table, sizes: Sequence[Size], whole: Sheet) -> Matrix
     like_mark = np.isin(np.abs(values), _MARKS)
     is_mark = like_mark & (values > np.maximum(900, 3 * (values * ~like_mark).max(axis=0)))
     table.refuse(is_mark, f"is the mark of a missing reading. {remedy}")
-    peaks = np.array([_peak(whole, j) if negative.any() else 0 for j in table.columns])
+    needs_peaks = negative.any() and len(values) < len(whole.lines)
+    peaks = np.array([_peak(whole, j) for j in table.columns]) if needs_peaks else 0
     dark = np.pad(table.is_offset(peaks) & ~like_mark, ((1, 1), (0, 0)), constant_values=True)
     at_night = dark[1:-1] & (dark[:-2] | dark[2:])
     table.refuse(negative & ~at_night, f"is negative, as a missing reading's mark is. {remedy}")

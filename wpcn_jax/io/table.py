@@ -77,6 +77,8 @@ class Table(NamedTuple):
 
     def units(self, expects_one: bool = False) -> list[str]:
         """What the file states for each column: in its cells, its row of units or its header."""
+        if not (self.sheet.names or self.sheet.units):
+            return self.cell_units
         texts = ((self.sheet.unit(column), self.sheet.name(column)) for column in self.columns)
         found = (unit_in(under, True) or unit_in(name, expects_one) for under, name in texts)
         return [own or as_symbol(unit) for own, unit in zip(self.cell_units, found, strict=True)]

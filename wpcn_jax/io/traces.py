@@ -89,7 +89,8 @@ def read_trace(path: PathLike, options: TraceOptions, nodes: Names, durations: A
     durations = np.ravel(durations) if np.size(durations) > 1 else None
     with reading(path, options) as file:
         whole, columns, clock = _table_in(file, options.format, nodes)
-        window = _window(str(options.window or ".."), clock, len(whole.lines))
+        count = len(whole.lines)
+        window = _window(str(options.window), clock, count) if options.window else slice(0, count)
         readings.refuse_row_of_totals(sheet := whole.only(window))
         values, is_power, stated = _in_si(Table.at(sheet, columns).real(), whole, nodes)
         if durations is not None and len(durations) != len(values):
@@ -106,9 +107,8 @@ def read_trace(path: PathLike, options: TraceOptions, nodes: Names, durations: A
     epochs = f"{len(values)} epochs" + (f" of {step:g} s" if isinstance(step, float) else "")
     whose = f"{len(columns)} nodes" if len(columns) > 1 else "all nodes alike"
     text = f"arrivals in {epochs} for {whose}, in units of {listed(stated)}"
-    rows = f"rows {window.start + 1} to {window.stop} of {len(whole.lines)}"
-    notes = [rows] * bool(options.window) + sheet.notes
-    return Trace(values, is_power, facts, summary(path, text, notes))
+    notes = [f"rows {window.start + 1} to {window.stop} of {count}"] if options.window else []
+    return Trace(values, is_power, facts, summary(path, text, notes + sheet.notes))
 
 
 def duration_of(path: PathLike, step: float | str | None, given: Any) -> Any:

@@ -88,7 +88,7 @@ def _variables(path: Path, stack: contextlib.ExitStack) -> Variables | None:
     if any(head.startswith(_HDF5, offset) for offset in (0, *(512 << n for n in range(11)))):
         return stack.enter_context(hdf5_variables(path, head.startswith(b"MATLAB")))
     if head.startswith(b"\x93NUMPY"):
-        return {"": npy_variable(path.open("rb"))}
+        return {"": npy_variable(stack.enter_context(path.open("rb")))}
     is_mat = head.startswith(b"MATLAB") and (head[126:128] in (b"IM", b"MI") or suffix == ".mat")
     if is_mat or (suffix == ".mat" and 0 in head[:4]):
         from wpcn_jax.io.formats.matlab import mat_variables

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables, is_numeric
+from wpcn_jax.io.formats.sheet import as_text
+from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables
 
 _DEEPEST = 32
 """Groups and cells can contain themselves."""
@@ -37,9 +38,9 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Iterator[Variables]:
 
 def _found(item: Any, name: str, transposed: bool, above: tuple) -> Iterator[tuple[str, Variable]]:
     """The variables under an item. MATLAB and Octave store their arrays `transposed`."""
-    kind, above = _text(item.attrs.get("MATLAB_class", "")), (*above, item)
+    kind, above = as_text(item.attrs.get("MATLAB_class", "")), (*above, item)
     if "OCTAVE_NEW_FORMAT" in item.attrs:
-        kind, item, transposed = _text(item["type"][()]), item["value"], True
+        kind, item, transposed = as_text(item["type"][()]), item["value"], True
     is_group, is_stub = hasattr(item, "keys"), _STUBS & {*item.attrs} or len(above) > _DEEPEST
     if kind in _NOT_NUMBERS or kind.endswith("range") or is_stub:
         yield name, Variable(kind or "empty")
@@ -58,12 +59,12 @@ def _found(item: Any, name: str, transposed: bool, above: tuple) -> Iterator[tup
         for key, member in item.items():  # None for a link that leads nowhere.
             if member is not None and member not in above and not key.startswith("#"):
                 yield from _found(member, f"{name}.{key}", transposed, above)
-    elif getattr(item, "shape", None) is None or not is_numeric(item.dtype):
+    elif getattr(item, "shape", None) is None:
         yield name, Variable(kind or "text or object")
     else:
-        label = LOGICAL * (kind in (LOGICAL, "bool", "bool matrix") or item.dtype.kind == "b")
+        dtype = np.dtype(bool) if kind in (LOGICAL, "bool", "bool matrix") else item.dtype
         shape = item.shape[::-1] if transposed else item.shape
-        yield name, Variable(label, shape, lambda: _array(item).T if transposed else _array(item))
+        yield name, Variable.of(dtype, shape, lambda: _array(item, transposed))
 
 
 def _sparse(group: Any, height: Any, rows: str, starts: str) -> Variable:
@@ -80,18 +81,14 @@ def _sparse(group: Any, height: Any, rows: str, starts: str) -> Variable:
     return Variable("", shape, read)
 
 
-def _array(dataset: Any) -> np.ndarray:
+def _array(dataset: Any, transposed: bool = False) -> np.ndarray:
     import h5py
 
     settings = dataset.id.get_create_plist()
     for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             remedy = "Run `pip install hdf5plugin`, or save it with gzip or no compression."
-            raise ValueError(f"it needs the compression filter {_text(name) or code}. {remedy}")
-    array = np.asarray(dataset[()])
+            raise ValueError(f"it needs the compression filter {as_text(name) or code}. {remedy}")
+    array = np.asarray(dataset[()]).T if transposed else np.asarray(dataset[()])
     is_complex = array.dtype.names == ("real", "imag")
     return array["real"] + 1j * array["imag"].astype(float) if is_complex else array
-
-
-def _text(value: Any) -> str:
-    return value.decode("latin1") if isinstance(value, bytes) else str(value)

@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.io import matlab
 
 from wpcn_jax.io.files import check_size
-from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables
+from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables, as_damage
 
 _COMPRESSED = 15
 
@@ -22,13 +22,11 @@ def mat_variables(path: Path) -> Variables:
     """The variables of a MATLAB file. The fields of structs have dotted names."""
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         check_size(sum(_unpacked_sizes(file)), "once decompressed, it")
-        try:
+        with as_damage(ValueError, TypeError, IndexError, matlab.MatReadError):
             # One at a time, since SciPy can neither list objects nor keep their names apart.
             is_v4 = matlab.matfile_version(file)[0] == 0
             parts = [file] if is_v4 else [part for _, part in matlab.varmats_from_mat(file)]
             return dict(pair for part in parts for pair in _variables_of(part))
-        except (ValueError, TypeError, IndexError, matlab.MatReadError) as error:
-            raise EOFError(error) from None
 
 
 def _variables_of(file: BinaryIO) -> Iterator[tuple[str, Variable]]:
@@ -43,9 +41,9 @@ def _variables_of(file: BinaryIO) -> Iterator[tuple[str, Variable]]:
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
     if scipy.sparse.issparse(value):
-        yield name, Variable(LOGICAL * (value.dtype == bool), value.shape, value.toarray)
+        yield name, Variable.of(value.dtype, value.shape, value.toarray)
     elif (value := np.asarray(value)).dtype != object:
-        yield name, Variable.of(value)
+        yield name, Variable.of(value.dtype, value.shape, lambda: value)
     elif not any(hasattr(part, "_fieldnames") for part in value.flat):
         yield name, Variable.of_cell(value.shape, [dict(_leaves("", p)) for p in value.ravel("F")])
     elif value.size > 1:

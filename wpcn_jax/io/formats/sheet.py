@@ -89,11 +89,11 @@ class Sheet:
         return self.where(self.lines[row], column)
 
     def texts(self, column: int) -> list[str]:
-        return [*map(_as_text, self.columns[column])]
+        return [*map(as_text, self.columns[column])]
 
     def text(self, row: int, column: int) -> str:
         """The start of a cell."""
-        return _as_text(self.columns[column][row])[:40]
+        return as_text(self.columns[column][row])[:40]
 
     def numbers(self, column: int) -> tuple[Column, str]:
         """A column's numbers, and the unit in its cells. See `quantity_in`."""
@@ -121,7 +121,7 @@ class Sheet:
         return f"{place}: {cell!r} is not a number. {remedy}" + f" {_IF_A_HEADER}" * (row == 0)
 
 
-def _as_text(cell: object) -> str:
+def as_text(cell: object) -> str:
     text = cell.decode("latin1") if isinstance(cell, bytes) else str(cell)
     return text.removesuffix(".0") if isinstance(cell, float) else text.strip()
 

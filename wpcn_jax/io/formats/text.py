@@ -53,10 +53,12 @@ def read_text(text: str, options: Options, separator: str = "") -> Sheet:
 
 
 def _place(margin: int, line: int, column: int) -> str:
-    from openpyxl.utils import get_column_letter
+    place = f"line {line}, column {column + 1}"
+    if margin:
+        from openpyxl.utils import get_column_letter
 
-    letter = f" ({get_column_letter(margin + column + 1)})" if margin else ""
-    return f"line {line}, column {column + 1}{letter}"
+        place += f" ({get_column_letter(margin + column + 1)})"
+    return place
 
 
 def _columns(rows: Sequence[str], lines: Sequence[int], separator: str, width: int) -> list[Column]:

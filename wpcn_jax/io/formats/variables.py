@@ -1,9 +1,10 @@
 """The named variables of a binary file, the choice of one, and NumPy's own files."""
 
+import contextlib
 import math
 import re
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, NamedTuple, Self
 
 import numpy as np
@@ -26,9 +27,10 @@ class Variable(NamedTuple):
     entries: np.ndarray | None = None
 
     @classmethod
-    def of(cls, array: np.ndarray) -> Self:
-        kind = LOGICAL * (array.dtype.kind == "b")
-        return cls(kind, array.shape, lambda: array) if is_numeric(array.dtype) else cls("text")
+    def of(cls, dtype: np.dtype, shape: tuple[int, ...], read: Callable[[], np.ndarray]) -> Self:
+        if dtype.kind in "biufc" or (dtype.names and not dtype.hasobject):
+            return cls(LOGICAL * (dtype.kind == "b"), shape, read)
+        return cls("text or object")
 
     @classmethod
     def of_cell(cls, shape: tuple[int, ...], contents: Sequence["Variables"]) -> Self:
@@ -59,7 +61,7 @@ class Variable(NamedTuple):
 
     def load(self) -> np.ndarray:
         if self.read is None:
-            remedy = "Save a plain matrix, or text as pandas' to_csv writes it."
+            remedy = "Objects are never unpickled. Save a plain matrix, or use pandas' to_csv."
             raise ValueError(f"a variable of class {self.kind} is not read. {remedy}")
         check_size(8 * self.size, f"an array of shape {self.shape}")
         return self.read() != 0 if self.kind == LOGICAL else self.read()
@@ -110,10 +112,6 @@ def candidates(variables: Variables) -> Variables:
     return {k: v for k, v in variables.items() if ranks.get(k) == best or v.kind == _UNEVEN_CELL}
 
 
-def is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "biufc" or (bool(dtype.names) and not dtype.hasobject)
-
-
 def is_vector(shape: tuple[int, ...]) -> bool:
     return len(_long_axes(shape)) <= 1
 
@@ -140,13 +138,27 @@ def _named(variables: Variables, given: str) -> tuple[str, Variable]:
 
 
 def npy_variable(file: IO[bytes]) -> Variable:
-    with file:
-        try:
-            return Variable.of(np.lib.format.read_array(file, allow_pickle=False))
-        except ValueError as error:
-            if "allow_pickle" not in str(error):
-                raise EOFError(error) from None
-    return Variable("object, never unpickled")
+    """The array in an open file, of which only the header is read until it is loaded."""
+    npy = np.lib.format
+
+    def read() -> np.ndarray:
+        file.seek(0)
+        with as_damage(ValueError):
+            return npy.read_array(file, allow_pickle=False)
+
+    with as_damage(ValueError):
+        is_old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
+    return Variable.of(dtype, shape, read)
+
+
+@contextlib.contextmanager
+def as_damage(*kinds: type[Exception]) -> Iterator[None]:
+    """A block in which these errors of a library mean that the file is damaged."""
+    try:
+        yield
+    except kinds as error:
+        raise EOFError(error) from None
 
 
 def npz_variables(archive: zipfile.ZipFile) -> Variables:
