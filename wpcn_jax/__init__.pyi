@@ -18,6 +18,7 @@ from .core.measures import jain_index as jain_index
 from .core.objective import average_power as average_power
 from .core.objective import epoch_rates as epoch_rates
 from .core.objective import node_throughput as node_throughput
+from .core.objective import snr as snr
 from .core.objective import throughput as throughput
 from .core.problem import Problem as Problem
 from .core.solution import Solution as Solution
@@ -31,6 +32,8 @@ from .models.antennas.problem import BeamAllocation as BeamAllocation
 from .models.antennas.problem import MultiAntennaProblem as MultiAntennaProblem
 from .models.batteries.problem import BatteryAllocation as BatteryAllocation
 from .models.batteries.problem import BatteryProblem as BatteryProblem
+from .models.rates.problem import CustomProblem as CustomProblem
+from .models.rates.problem import NomaProblem as NomaProblem
 from .schemes import baselines as baselines
 from .schemes import causal as causal
 from .schemes.causal import online as online

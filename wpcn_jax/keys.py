@@ -19,6 +19,7 @@ from wpcn_jax.io.columns import conditions_in
 from wpcn_jax.io.files import printable
 from wpcn_jax.io.units import as_word, parser_of, unit_of
 from wpcn_jax.models.harvesters.built_in import HARVESTERS, harvester_from
+from wpcn_jax.models.rates.problem import NOMA, RateModel
 from wpcn_jax.schemes.catalogue import OPTIMUM, RESERVED_NAMES, SCHEMES, scheme_from
 
 MOST_NODES = 256
@@ -77,6 +78,7 @@ _IN_A_STUDY: dict[str, dict[str, Any]] = {
     "efficiency": {"default": (1.0,)},
     "node_weights": {"default": (1.0,)},
     "harvester": {"default": "linear", "kind": str},
+    "rate_model": {"default": "tdma", "kind": str},
 }
 """How a study's keys differ from a problem's fields. The defaults are left out of points' names."""
 
@@ -90,6 +92,7 @@ class Choices(NamedTuple):
         of_user: Makes one from its name in messages, the user's object and its parameters.
         reserved: How many of our names a user's may not take. None is all.
         of_file: The one whose fields a file may give.
+        labels: The names in a figure, where they are not the capitalised words.
     """
 
     table: str
@@ -97,6 +100,7 @@ class Choices(NamedTuple):
     of_user: Callable[[str, Any, Mapping[str, Any]], Any]
     reserved: int | None = None
     of_file: str | None = None
+    labels: Mapping[str, str] = {}
 
 
 CHOICES = {
@@ -105,6 +109,7 @@ CHOICES = {
     "harvester": Choices(
         "harvesters", {"linear": None} | HARVESTERS, harvester_from, of_file="measured"
     ),
+    "rate_model": Choices("rate_models", {"tdma": None, NOMA: RateModel}, RateModel.of_user, labels={"tdma": "TDMA", NOMA: "NOMA"}),
 }
 
 USER_TABLES = {**{choices.table: key for key, choices in CHOICES.items()}, "measures": None}
@@ -161,11 +166,11 @@ def _settings_of(*models: Model) -> dict[str, Setting]:
     found["runs"] = Setting(Field("Runs", kind=int, default=None), "")
     for name in ("radius", "min_distance", "topologies"):
         found[name] = found[name]._replace(chooser="placement", choices=("disc",))
-    for name, field in typed_fields(Problem).items():
-        field = field.but(**_IN_A_STUDY.get(name, {}))
-        found[name] = Setting(field, "network", field.is_required)
     for model in models:
         for name, field in typed_fields(model.problem).items():
+            field = field.but(**_IN_A_STUDY.get(name, {}))
+            if name in Problem.FIELDS or name in CHOICES:
+                found[name] = Setting(field, "network", field.is_required)
             found.setdefault(name, _parameter(field, "network")._replace(model=model))
     for key, choices in CHOICES.items():
         for choice, kind in choices.kinds.items():
@@ -188,8 +193,8 @@ def _parameter(field: Field, table: str) -> Setting:
 
 
 def typed_fields(problem: type[BaseProblem]) -> dict[str, Field]:
-    """The fields of a problem that can be typed: all but its tables."""
-    fields = problem.FIELDS.items()
+    """The fields of a problem that can be typed: all but its tables and Python's objects."""
+    fields = ((name, field) for name, field in problem.FIELDS.items() if field.kind is not object)
     return {name: f for name, f in fields if f.may_be_scalar or "epochs" not in f.axes}
 
 

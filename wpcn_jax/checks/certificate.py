@@ -38,6 +38,7 @@ class Certificate:
         throughput: The allocation's own, in bit/symbol.
         upper_bound: No feasible allocation exceeds this, by weak duality. In bit/symbol.
         gap: (upper_bound - throughput) / upper_bound. Below 0 only if a constraint is broken.
+            Both are infinite for a rate model that is not declared concave.
         violation: The worst of the figures below.
         feasible: Whether `violation` is within the tolerance, and `throughput` within the bound.
         figures: Those of the problem's constraints, by the names below.
@@ -121,11 +122,14 @@ def certify(
         value, jnp.maximum(bound, best.throughput), max(tolerance, audit_tolerance(value))
     )
     feasible = (violation <= tolerance) & ~beats_bound
-    return Certificate(value, bound, relative_gap(bound, value), violation, feasible, figures)
+    gap = jnp.where(jnp.isinf(bound), bound, relative_gap(bound, value))
+    return Certificate(value, bound, gap, violation, feasible, figures)
 
 
 def upper_bound_of(best: Solution) -> Scalar:
-    return jnp.where(best.gap == 1, jnp.inf, best.throughput / (1 - best.gap))
+    """The bound that gave the gap. A rate model's may be negative."""
+    gap = jnp.where((best.throughput < 0) & (best.gap < 1), -best.gap, best.gap)
+    return jnp.where((gap == 1) | jnp.isinf(gap), jnp.inf, best.throughput / (1 - gap))
 
 
 def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:

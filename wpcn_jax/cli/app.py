@@ -35,6 +35,10 @@ def option(text: str, metavar: str | None = None, panel: str | None = None, *nam
 
 PrecisionFlag = Annotated[Precision, option("The floating-point type.")]
 JsonFlag = Annotated[bool, option("Print one JSON object instead.", None, None, "--json")]
+ParameterFlag = Annotated[
+    list[str] | None,
+    option("Of the scheme or the rate model. Repeat it for several.", "NAME=VALUE"),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -72,9 +76,7 @@ def solve(
     scheme: Annotated[
         str | None, option("One of ours, such as equal-time, or yours: mine.py:my_scheme.", "NAME")
     ] = None,
-    parameter: Annotated[
-        list[str] | None, option("Of the scheme. Repeat it for several.", "NAME=VALUE")
-    ] = None,
+    parameter: ParameterFlag = None,
     seed: Annotated[int, option("For the key of a scheme that draws at random.", "S")] = 0,
     online: Annotated[
         bool, option("Decide each epoch from the past.", None, None, "--online")
@@ -91,8 +93,8 @@ def solve(
     """Find the optimum, or run a scheme, on a file of gains. Give --p-avg, --p-max and --noise."""
     from wpcn_jax.cli import inputs, solving
 
-    flags = _started(precision, "solve", flags)
-    chosen = inputs.scheme_settings(flags, scheme, parameter or (), online, seed)
+    flags, parameters = inputs.with_rate_model(_started(precision, "solve", flags), parameter)
+    chosen = inputs.scheme_settings(flags, scheme, parameters, online, seed)
     raise typer.Exit(solving.run(file, flags, chosen, out, plot, beam_plot, as_json))
 
 
@@ -104,17 +106,19 @@ def check(
     tolerance: Annotated[float, option("The relative gap and violation that pass.", "T")] = 1e-5,
     nodes: Annotated[int | None, option("Nodes, without FILE. 1 if not given.", "K")] = None,
     epochs: Annotated[int | None, option("Epochs, without FILE. 2000 if not given.", "N")] = None,
+    parameter: ParameterFlag = None,
     as_json: JsonFlag = False,
     precision: PrecisionFlag = Precision.FLOAT64,
     **flags: Any,
 ) -> None:
     """Compare four solvers side by side, or judge your own allocation."""
-    from wpcn_jax.cli import checking
+    from wpcn_jax.cli import checking, inputs
 
+    flags, others = inputs.with_rate_model(_started(precision, "check", flags), parameter)
+    for name in others:
+        raise ValueError(f"No rate model of yours has the parameter {name}. Drop it.")
     sizes = {name: n for name, n in (("epochs", epochs), ("nodes", nodes)) if n is not None}
-    raise typer.Exit(
-        checking.run(file, _started(precision, "check", flags), sizes, tolerance, as_json)
-    )
+    raise typer.Exit(checking.run(file, flags, sizes, tolerance, as_json))
 
 
 def sweep(

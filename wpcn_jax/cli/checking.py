@@ -140,12 +140,10 @@ def _print_comparison(report: dict[str, Any]) -> None:
         for name, row in report["solvers"].items()
     ]
     output.print_table([("solver", *formats), *rows])
-    verdict = (
-        "PASSED: the solvers agree"
-        if report["passed"]
-        else "FAILED: they do not agree on an optimum"
-    )
-    print(f"{verdict} within {report['tolerance']:g}.")
+    verdicts = "FAILED: they do not agree on an optimum", "PASSED: the solvers agree"
+    if len(rows) == 1:
+        verdicts = "FAILED: the one solver proves no optimum", "PASSED: its gap proves the optimum"
+    print(f"{verdicts[report['passed']]} within {report['tolerance']:g}.")
 
 
 def _judge(
@@ -198,6 +196,7 @@ def _print_verdict(report: dict[str, Any]) -> None:
     )
     broken = [constraints()[name] for name, c in report["constraints"].items() if not c["holds"]]
     failure = f"FAILED: infeasible, since it breaks {' and '.join(broken) or 'the proved bound'}"
-    failure = "FAILED: feasible, but not optimal" if report["feasible"] else failure
+    unproved = "no bound is known for this rate" if report["gap"] == math.inf else "not optimal"
+    failure = f"FAILED: feasible, but {unproved}" if report["feasible"] else failure
     verdict = "PASSED: feasible and optimal" if report["passed"] else failure
     print(f"{verdict}, at a tolerance of {report['tolerance']:g}.")

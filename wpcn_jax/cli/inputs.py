@@ -1,6 +1,7 @@
 """From a command's flags and files to a study of one point, and to that point's problem."""
 
 import contextlib
+import inspect
 import math
 import tomllib
 from collections.abc import Collection, Iterator, Sequence
@@ -13,7 +14,7 @@ from wpcn_jax import channels, io
 from wpcn_jax.channels.draws import fixed_draws, key_of, total_gains
 from wpcn_jax.cli.flags import Flags, file_options
 from wpcn_jax.cli.output import note
-from wpcn_jax.core.fields import FieldError, Table, fields_of
+from wpcn_jax.core.fields import Field, FieldError, Table, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, ignoring
 from wpcn_jax.core.models import Model, flag_of, require
 from wpcn_jax.core.problem import Problem
@@ -21,7 +22,7 @@ from wpcn_jax.file_kinds import Contents
 from wpcn_jax.io import files
 from wpcn_jax.io.files import is_same_file, known_suffix, naming
 from wpcn_jax.io.units import as_word
-from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_value
+from wpcn_jax.keys import CHOICES, FILES, all_settings, field_of, keys_where, typed_value
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.schemes.catalogue import OPTIMUM, SCHEMES
 from wpcn_jax.studies.data_files import DataFiles, unclear_options
@@ -147,8 +148,27 @@ def as_flags(flags: Flags) -> Iterator[None]:
             raise ValueError(name + str(error).removeprefix(error.field)) from None
 
 
+def with_rate_model(flags: Flags, texts: Sequence[str] | None) -> tuple[Flags, Flags]:
+    """The flags with the rate model as a study has it, and the parameters that are not its own."""
+    flags, parameters = dict(flags), _once([*map(_parameter, texts or ())])
+    name, concave = flags.pop("rate_model", None), flags.pop("concave", False)
+    if name and ":" in name:
+        target, entry, sha256 = load(name, Path.cwd(), {})
+        known = inspect.signature(target).parameters if callable(target) else ()
+        own = {key: parameters.pop(key) for key in known if key in parameters}
+        pairs = *own.items(), ("concave", concave)
+        flags["rate_model"] = UserValue("rate_models", entry, entry, sha256, pairs, target)
+    elif name:
+        with naming(f"--rate-model is {name!r}, and no function such as mine.py:rates"):
+            words = Field("Rate model", kind=tuple(CHOICES["rate_model"].kinds))
+            flags["rate_model"] = typed_value(words, name)
+    elif concave:
+        raise ValueError("--concave is for your own --rate-model. Give both, or neither.")
+    return flags, parameters
+
+
 def scheme_settings(
-    flags: Flags, name: str | None, parameters: Sequence[str], online: bool, seed: int
+    flags: Flags, name: str | None, parameters: Flags, online: bool, seed: int
 ) -> Flags:
     """The settings that choose the scheme. `--online` and its parameters' flags are shorthand."""
     given = {key: flags[key] for key in keys_where(chooser="scheme") if key in flags}
@@ -160,8 +180,7 @@ def scheme_settings(
     if name is None:
         name = "online" if online else next(iter(owners), OPTIMUM)
         given = {"alpha": 0.0} | given if "min_rates" in given else given
-    if len(both := dict(pairs := [*given.items(), *map(_parameter, parameters)])) < len(pairs):
-        raise ValueError("A parameter is given twice. Give each once, or sweep it in a study.")
+    both = _once([*given.items(), *parameters.items()])
     with naming(f"--seed is {seed}"):
         seeded = {"seed": typed_value(field_of("seed"), seed)}
     if ":" in name:
@@ -204,6 +223,12 @@ def note_slack_budget(p_avg: float, p_max: float) -> None:
             f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, so it limits nothing. "
             f"If you meant dBm, write {p_avg:g}dBm."
         )
+
+
+def _once(pairs: Sequence[tuple[str, Any]]) -> Flags:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("A parameter is given twice. Give each once, or sweep it in a study.")
+    return dict(pairs)
 
 
 def _parameter(text: str) -> tuple[str, Any]:

@@ -124,17 +124,19 @@ def _epoch_constraints(model: Model) -> list[str]:
 
 def exceeds(throughput: Any, bound: Any, tolerance: float) -> Any:
     """Whether a throughput is further above a true bound than violations of this size explain."""
-    return throughput > bound + 10 * tolerance * (bound + (bound == 0).astype(bound.dtype))
+    return throughput > bound + 10 * tolerance * (abs(bound) + (bound == 0).astype(bound.dtype))
 
 
 def beside_optimum(
     throughput: float, optimum: float, optimums_gap: float, dtype: np.dtype
 ) -> tuple[float, str | None]:
     """A throughput's gap below the optimum, and the fault in words if it beats the bound."""
+    if optimums_gap == np.inf:  # A local optimum says nothing of the distance to the best.
+        return optimums_gap, None
     bound = np.float64(optimum / (1 - max(optimums_gap, 0)) if optimums_gap < 1 else np.inf)
     fault = f"it earns {throughput:.6g} bit/symbol, above the proved bound of {bound:.6g}"
     is_above = exceeds(throughput, bound, audit_tolerance(np.zeros((), dtype)))
-    return (optimum - throughput) / optimum if optimum else 0.0, fault if is_above else None
+    return (optimum - throughput) / abs(optimum) if optimum else 0.0, fault if is_above else None
 
 
 def broken_constraint(found: Mapping[str, Any]) -> str | None:

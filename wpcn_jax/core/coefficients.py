@@ -94,6 +94,16 @@ class Harvest(Protocol):
     def charging(self) -> Any: ...
 
 
+class Formula(Protocol):
+    """A rate that is not the paper's. It is a pytree, and holds the epochs as they were given."""
+
+    def rates(self, shares: Any) -> PerLink:
+        """Each node's rate under any shares, in nats per symbol."""
+
+    def best_shares(self, power_fraction: Scalar, papers: Any) -> Any:
+        """The `Optimum` at one power in every epoch. `papers` are the paper's shares for it."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Coefficients:
@@ -106,6 +116,7 @@ class Coefficients:
         probabilities: The epoch weights with sum 1, or None for equal ones.
         budget: p_avg / p_max.
         harvest: What takes the place of `gain` where the harvest is not the paper's.
+        formula: What takes the place of the paper's rate.
         unpadded_nodes: How many nodes come before those that only pad the tables. None is all.
     """
 
@@ -116,6 +127,7 @@ class Coefficients:
     budget: Scalar
     structure: Structure = dataclasses.field(metadata={"static": True})
     harvest: Harvest | None = None
+    formula: Formula | None = None
     unpadded_nodes: Scalar | None = None
 
     @classmethod

@@ -4,7 +4,6 @@ A field is declared once, in the class that holds it. Its validation, its flag, 
 its column and its label in a figure all follow from that.
 """
 
-import abc
 import dataclasses
 import functools
 import math
@@ -18,7 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from wpcn_jax.numerics.arrays import Flag, Values, is_traced
+from wpcn_jax.numerics.arrays import Flag, is_traced
 from wpcn_jax.numerics.devices import is_on_cpu
 from wpcn_jax.numerics.pytrees import Pytree, by_class, dataclass_fields
 from wpcn_jax.numerics.reductions import max_rows, sum_rows, sum_rows_once
@@ -71,7 +70,7 @@ class Field:
         range: The values that it may have, as an interval.
         default: None makes it optional. Without any, it must be given.
         kind: `float`, `complex`, `int`, `bool`, `str`, a `list` of names, a `dict` of conditions,
-            a tuple of the words that it may be, or `Part`.
+            a tuple of the words that it may be, `Part`, or `object` for what only Python can give.
         hint: What a refusal adds to the range.
         may_be_scalar: Whether one number can stand for all of its axes.
         broadcasts: Whether any of its axes may have a length of 1.
@@ -210,25 +209,16 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
         raise ValueError(f"{name} is {value!r}. Give an integer {limits}, with no decimal point.")
 
 
-class Part(Pytree, abc.ABC):
-    """The base of a problem's field that has fields of its own, such as a harvester."""
+class Part(Pytree):
+    """The base of a problem's field that a study chooses by name, such as a harvester."""
 
     def prepared(self, dtype: Any) -> Self:
         """The same value in JAX arrays of one precision, as its methods need it."""
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), self)
 
-    @abc.abstractmethod
-    def __call__(self, received: ArrayLike) -> Values:
-        """What it makes of these received powers."""
-
-    @abc.abstractmethod
-    def is_valid(self) -> Flag: ...
-
-    @abc.abstractmethod
     def check_for(self, gains: Any, p_max: Any) -> None:
         """Refuse what is wrong at the powers that these gains let a node receive."""
 
-    @abc.abstractmethod
     def warn_for(self, gains: Any, p_avg: Any, p_max: Any) -> None:
         """Warn of what is unlikely at those powers."""
 

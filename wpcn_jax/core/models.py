@@ -24,8 +24,8 @@ class Model(metaclass=_Registry):
     """A kind of network, which a scheme can declare in its `models`.
 
     `Model.LINEAR` is the paper's: one antenna, a linear harvester and no battery. Ours also are
-    `Model.HARVESTER`, `Model.ANTENNAS` and `Model.BATTERIES`. The architecture page shows how to
-    add one. Where a function below is None, the model does as the paper's does.
+    `Model.HARVESTER`, `Model.ANTENNAS`, `Model.BATTERIES` and `Model.RATE_MODEL`. The architecture
+    page shows how to add one. Where a function below is None, the model does as the paper's does.
 
     Attributes:
         name: Its name as an attribute of this class.
@@ -40,6 +40,7 @@ class Model(metaclass=_Registry):
         has_actions: Whether the base station chooses a power level or a beam in each epoch.
         is_linear_in_power: Whether the same energy at a lower power harvests the same.
         merges_nodes: Whether nodes of equal weight and no circuit power get one SNR.
+        takes_padding: Whether it allows for added epochs and nodes that have no gain.
         outcome: From a problem and any shares to their `Outcome`.
         warn: From a problem and any shares, it warns of rates that cannot be reached.
         constraints: The limits in that outcome, each with its formula.
@@ -62,6 +63,7 @@ class Model(metaclass=_Registry):
     has_actions: bool = False
     is_linear_in_power: bool = True
     merges_nodes: bool = False
+    takes_padding: bool = True
     outcome: Callable[[Any, Any], Any] | None = None
     warn: Callable[[Any, Any], None] | None = None
     constraints: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -105,6 +107,7 @@ class ModelsWhere:
 
 
 EVERY_MODEL = ModelsWhere(lambda _: True)
+INDEPENDENT_MODELS = ModelsWhere(lambda model: model.has_independent_epochs)
 PRICED_MODELS = ModelsWhere(lambda model: model.responds_to_price)
 
 

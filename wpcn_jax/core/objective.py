@@ -19,7 +19,7 @@ from wpcn_jax.core.models import model_of
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.compiling import entry_point
-from wpcn_jax.numerics.precision import quotient, tiniest
+from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
 
 BITS_PER_NAT = 1 / math.log(2)
 
@@ -42,6 +42,8 @@ def achieved_snr(model: Coefficients, shares: AnyShares) -> PerLink:
 
 def rates(model: Coefficients, shares: AnyShares) -> PerLink:
     """Each node's rate in each epoch, in nats per symbol."""
+    if model.formula is not None:
+        return model.formula.rates(shares)
     return shares.tau * jnp.log1p(achieved_snr(model, shares))
 
 
@@ -127,6 +129,33 @@ def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
         The rates in bit/symbol, `(epochs, nodes)`.
     """
     return _epoch_rates(problem, _judged(problem, allocation))
+
+
+@entry_point
+def snr(problem: Problem, allocation: AnyAllocation) -> Table:
+    """Each node's SNR under TDMA, from which a rate model's formula can start.
+
+    Args:
+        problem: The network and its gains.
+        allocation: The power and the time shares for the same epochs and nodes.
+
+    Returns:
+        Linear SNRs, `(epochs, nodes)`. A node has 0 if it has no time, or if its harvest does not
+        cover its circuit.
+
+    Example:
+        >>> import wpcn_jax as wpcn
+        >>> problem = wpcn.Problem([[1e-6], [3e-6]], p_avg=1.0, p_max=5.0, noise=1e-12)
+        >>> halves = wpcn.Allocation(power=2.0, tau0=[0.5, 0.5], tau=[[0.5], [0.5]])
+        >>> print(f"{wpcn.snr(problem, halves)[1, 0]:.1f}")
+        18.0
+    """
+    shares, model = _judged(problem, allocation), Coefficients.of(problem)
+    if model_of(problem).outcome:
+        return jnp.expm1(quotient_or_zero(compiled_outcome(problem, shares).rates, shares.tau)).T
+    # No share moves a link without gain, even where a formula's root has an infinite slope at 0.
+    unmoved = achieved_snr(model, jax.lax.stop_gradient(shares))
+    return jnp.where(model.gain > 0, achieved_snr(model, shares), unmoved).T
 
 
 @entry_point

@@ -113,7 +113,7 @@ class BaseProblem(Pytree):
         first = given[first_field(self)]
         self.check_size(*first.shape[:2])
         for name, value in given.items():
-            vars(self)[name] = _converted(name, self.FIELDS[name], value, _precision_of(first))
+            vars(self)[name] = converted(name, self.FIELDS[name], value, _precision_of(first))
         self.check_together({n: v for n, v in arrays_of(self).items() if not is_traced(v)})
         return given
 
@@ -141,7 +141,7 @@ def arrays_of(problem: BaseProblem) -> dict[str, Any]:
     return {
         name: getattr(problem, name)
         for name, field in problem.FIELDS.items()
-        if field.kind is not Part and not (field.default is getattr(problem, name) is None)
+        if field.kind in (float, complex) and not (field.default is getattr(problem, name) is None)
     }
 
 
@@ -171,7 +171,7 @@ def _precision_of(first: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
 
 
-def _converted(name: str, field: Field, value: Any, dtype: np.dtype) -> Array:
+def converted(name: str, field: Field, value: Any, dtype: np.dtype) -> Array:
     dtype = np.result_type(dtype, np.complex64) if field.kind is complex else dtype
     if is_traced(value):
         return value.astype(dtype)

@@ -30,7 +30,8 @@ Compiled = Callable[[Problem, Any], Tree]
 def at_shared_size(compiled: Compiled[Tree], problem: Problem) -> Tree:
     """The solution or the allocation that `compiled` gives. A traced problem keeps its size."""
     leaves = jax.tree.leaves(problem)
-    if leaves[0].size > MOST_PADDED_GAINS or not all(map(_is_on_one_device, leaves)):
+    takes_padding = model_of(problem).takes_padding and leaves[0].size <= MOST_PADDED_GAINS
+    if not (takes_padding and all(map(_is_on_one_device, leaves))):
         return compiled(problem, None)
     if not is_on_cpu(leaves[0]):
         return _cut_on_device(compiled(*_padded_on_device(problem, jnp)), problem)

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
         MAX_STEPS: The solver ran out of steps first.
         INVALID_INPUT: A traced value is out of range. The numbers are NaN.
         INFEASIBLE: No allocation gives all of `min_rates`, as a bound proves.
+        FEASIBLE: The constraints hold, and no optimum is claimed. The gap is true, or infinite.
 
     Example:
         >>> import wpcn_jax as wpcn
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 2
     INVALID_INPUT = 3
     INFEASIBLE = 4
+    FEASIBLE = 5
 
     @property
     def message(self) -> str:
@@ -72,6 +74,8 @@ _MESSAGES = {
     "Build this Problem outside jit and vmap to see which.",
     Status.INFEASIBLE: "No allocation gives all of min_rates. This one gives every node the "
     "largest fraction of them that can be met. Lower the rates, or raise p_avg.",
+    Status.FEASIBLE: "The constraints hold, but another allocation may earn more. A proof needs a "
+    "rate that is declared concave, and that the search finds to be so.",
 }
 
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from wpcn_jax.numerics.arrays import Tree, is_traced
@@ -103,6 +104,27 @@ def trace_of(program: Any, *arguments: Any) -> tuple[str, bool]:
             _HASHES[traced.jaxpr] = hashlib.sha256(text.encode()).hexdigest(), "callback" in text
     run.traces.add(_HASHES[traced.jaxpr][0])
     return _HASHES[traced.jaxpr]
+
+
+_VERSIONS: dict[Any, str] = {}
+
+
+def notice_edits(program: Any, *arguments: Any) -> None:
+    """Drop JAX's compiled code if a jitted function of a user's code now traces differently.
+
+    It stands for the programs that take too long to trace for each call, such as a whole solve.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    try:
+        with jax.core.eval_context():
+            version, _ = trace_of(program, *structure.unflatten(shapes))
+    except jax.errors.UnexpectedTracerError:
+        raise ValueError("It reads a traced value from outside. Make that a parameter.") from None
+    key = structure, jax.config.jax_enable_x64, *shapes  # type: ignore[attr-defined]
+    if _VERSIONS.setdefault(key, version) != version:
+        _VERSIONS[key] = version
+        jax.clear_caches()
 
 
 @contextlib.contextmanager

@@ -50,6 +50,8 @@ def value_label(key: str, value: Any, unit: str = "") -> str:
     if key == "scheme":
         return as_text(getattr(SCHEMES.get(value), "label", None) or value)
     text = as_text(format_setting(field_of(key), value, unit))
+    if key in CHOICES:
+        return CHOICES[key].labels.get(value, text.capitalize())
     return text if isinstance(value, str) else text.replace("inf", "\N{INFINITY}")
 
 
@@ -60,7 +62,7 @@ def legend_label(settings: Mapping[str, Any], units: Mapping[str, str]) -> str:
         if key == "node":
             parts.append(f"Node {value}")
         elif isinstance(value, str):
-            parts.append(text.capitalize() if key in CHOICES and key != "scheme" else text)
+            parts.append(text)
         elif value is not None:
             unit = "" if field.unit in PARSERS else field.unit
             parts.append(f"{field.short or field.label} = {text} {unit}".strip())

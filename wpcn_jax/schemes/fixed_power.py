@@ -184,6 +184,8 @@ class EqualEnergy(_BestShares, Budgeted):
 def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
     best = optimum_at_price(model.at_power(power_fraction), jnp.zeros_like(power_fraction))
     constant = jnp.full_like(best.shares.tau0, power_fraction)
+    if model.formula is not None:
+        best = model.formula.best_shares(power_fraction, best.shares)
     return best._replace(shares=best.shares._replace(power_fraction=constant))
 
 

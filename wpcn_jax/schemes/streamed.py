@@ -13,7 +13,7 @@ from wpcn_jax.core import audit, objective
 from wpcn_jax.core.allocation import Allocation, Shares
 from wpcn_jax.core.coefficients import Coefficients, multiplier_of
 from wpcn_jax.core.fields import EpochFlags
-from wpcn_jax.core.models import PRICED_MODELS, Model
+from wpcn_jax.core.models import INDEPENDENT_MODELS, Model
 from wpcn_jax.core.problem import Problem, epoch_arrays
 from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.numerics.arrays import (
@@ -212,7 +212,7 @@ class Budgeted(Streamed):
     streams it as it does a `Memoryless` one.
     """
 
-    models: ClassVar[Container[Model]] = PRICED_MODELS
+    models: ClassVar[Container[Model]] = INDEPENDENT_MODELS
     traits = Traits(is_traceable=True, has_multiplier=True)
 
     @abc.abstractmethod

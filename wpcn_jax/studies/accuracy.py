@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from wpcn_jax.channels.draws import BLOCK_EPOCHS
 from wpcn_jax.channels.sobol import REPLICATES
+from wpcn_jax.numerics.pytrees import holds_user_code
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.stream import FIRST_SAMPLE
@@ -45,7 +46,8 @@ def _run_length(point: Point, budget: float) -> int:
 
     That bias is about the variance of a run's energy, and only the share `budget` of it radiates.
     """
-    is_spread = point.is_sobol and not point.user_values  # A user's rule may round to whole epochs.
+    # A user's rule may round to whole epochs.
+    is_spread = point.is_sobol and not holds_user_code(point.chosen_scheme)
     memory = 1 / (1 - max(point.correlation or [0]))
     epochs = point.accuracy ** (-2 / 3 if is_spread else -1) * memory / max(budget, 1e-12)
     return _power_of_two_from(min(max(epochs, _SHORTEST_RUN), _MOST_GAINS_IN_RUN / point.links))

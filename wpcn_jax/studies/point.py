@@ -16,7 +16,6 @@ from wpcn_jax.channels.variates import RANDOM, SOBOL
 from wpcn_jax.core.fields import Part, fields_of
 from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.models import Model, model_with
-from wpcn_jax.core.problem import Problem
 from wpcn_jax.keys import (
     CHOICES,
     FILES,
@@ -95,7 +94,9 @@ class Point:
     @property
     def parts(self) -> dict[str, Part]:
         """The problem's fields that are chosen by name, such as its harvester."""
-        chosen = {key: self._chosen(key) for key in CHOICES if key in Problem.FIELDS}
+        chosen = {
+            key: self._chosen(key) for key in CHOICES if key in self.network_model.problem.FIELDS
+        }
         return {key: part for key, part in chosen.items() if part is not None}
 
     @property

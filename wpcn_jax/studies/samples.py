@@ -13,6 +13,7 @@ from wpcn_jax.core.allocation import Allocation, Shares, extra_fields
 from wpcn_jax.core.fields import PerEpoch
 from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.models import model_of
+from wpcn_jax.core.objective import epoch_rates
 from wpcn_jax.core.problem import Problem, epoch_arrays
 from wpcn_jax.numerics.arrays import Scalar, rows
 from wpcn_jax.numerics.compiling import Run, jit_whole
@@ -37,10 +38,9 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
     scheme = point.chosen_scheme
     try:
         problem = sample_of(point, data_files)
-        gains = np.asarray(problem.gains, float)
-        returned: list[Any] = [gains]
-        for part in point.parts.values():
-            returned += part, part(gains * point.peak_power)
+        returned: list[Any] = [problem.gains]
+        if point.parts:
+            returned += point.parts, epoch_rates(problem, _any_allocation(problem))
         if holds_user_code(scheme):
             returned += _decided(point, data_files, problem)
             returned.append(objective_of(scheme, _spread(1, point.nodes), np.ones(point.nodes)))
@@ -59,12 +59,15 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
 
 def check_streamed(point: Point, data_files: DataFiles) -> bool:
     """Whether a stream's parts are measured apart. Code that would depend on a block is refused."""
+    if not point.user_values:
+        return True
+    # A concrete problem also refuses a faulty part, where a traced one would only give NaN.
+    problem = sample_of(point, data_files)
     scheme, measures = point.chosen_scheme, point.epoch_measures
     if holds_user_code(scheme) and isinstance(scheme, Streamed):
-        scheme.check_blocks(sample_of(point, data_files), scheme_key(point.seed, 0))
+        scheme.check_blocks(problem, scheme_key(point.seed, 0))
     if not measures.functions or point.in_memory_because:
         return True
-    problem = sample_of(point, data_files)
     others, allocation = np.arange(problem.epochs)[::-1] // 2 * 2, _any_allocation(problem)
     shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
     first, second = jax.device_get(

@@ -26,7 +26,7 @@ from wpcn_jax.studies import ranges
 from wpcn_jax.user_code import Code, defaults_of, function_of
 
 _COLUMNS = {*MEASURES, "gap", "status", "broken_constraint"}
-_GIVING_WAY = {"accuracy", "sampling", "runs"}
+_GIVING_WAY = {"accuracy", "sampling", "runs", "rate_model"}
 """Stored studies may use these names. Like `replicates`, the column is then the user's."""
 _DERIVED_COLUMN = re.compile(r"(.*_)?std_error|node_throughput_\d+")
 
@@ -36,7 +36,7 @@ Find = Callable[[str, str, Any], Code]
 
 @dataclasses.dataclass(frozen=True)
 class UserValue:
-    """A user's scheme, fading, harvester or measure, at one combination of its parameters.
+    """A user's scheme, fading, measure or part of a problem, at one combination of its parameters.
 
     Attributes:
         table: Its kind, as a key of `USER_TABLES`.
@@ -56,7 +56,7 @@ class UserValue:
     @functools.cached_property
     def value(self) -> Any:
         """What a point uses: the target with its parameters."""
-        what = f"The {self.table.removesuffix('s')} {self.name}"
+        what = f"The {self.table.removesuffix('s').replace('_', ' ')} {self.name}"
         if key := USER_TABLES[self.table]:
             return CHOICES[key].of_user(what, self.target, dict(self.parameters))
         return function_of(what, self.target, dict(self.parameters), ["problem", "allocation"])

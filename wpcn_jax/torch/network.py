@@ -14,6 +14,7 @@ from wpcn_jax import models as models  # So that all are registered.
 from wpcn_jax.core.allocation import extra_fields
 from wpcn_jax.core.fields import Part
 from wpcn_jax.core.models import Model, model_with
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.kkt import entry as kkt
 from wpcn_jax.kkt.optimum import Solver
@@ -51,10 +52,25 @@ class _Solve(Operation):
     def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
         run, problem, result, settings, _ = self.function
         count = self.fields.num_leaves
-        given = problem(**jax.tree.unflatten(self.fields, arrays[:count]))
+        given = problem(**_plain(jax.tree.unflatten(self.fields, arrays[:count])))
         solution = run(given, *arrays[count:], *settings)
         outputs = tuple(getattr(solution, name) for name in result._fields)
         return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """An argument that is no tensor, such as a rate model."""
+
+    value: Any
+
+
+def _plain(fields: Any) -> Any:
+    def is_constant(node: Any) -> bool:
+        return isinstance(node, _Constant)
+
+    return jax.tree.map(lambda v: v.value if is_constant(v) else v, fields, is_leaf=is_constant)
 
 
 def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
@@ -65,8 +81,20 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     if unknown := set(fields) - set(others):
         kind = function.problem.__name__
         raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
+
+    def converted(name: str, value: Any) -> Any:
+        takes_any = function.problem.FIELDS[name].kind is object
+        is_constant = (
+            callable(value) or isinstance(value, str) or (takes_any and isinstance(value, int))
+        )
+        return (
+            _Constant(value)
+            if is_constant and name not in Problem.FIELDS
+            else _like(gains, name, value)
+        )
+
     given = {
-        name: jax.tree.map(functools.partial(_like, gains, name), value, is_leaf=_is_one_array)
+        name: jax.tree.map(functools.partial(converted, name), value, is_leaf=_is_one_array)
         for name, value in ({first: gains} | fields).items()
         if value is not None
     }
@@ -75,7 +103,7 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     for path, tensor in named:
         field = function.problem.FIELDS[name := path[0].key]
         field = given[name].declaration_of(path[1].name) if field.kind is Part else field
-        axes.append(0 if tensor.ndim > len(field.axes) else None)
+        axes.append(0 if tensor.ndim > len(field.axes) and field.kind is not object else None)
         if axes[-1] == 0:
             sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)
     further_axes: list[int | None] = [None] * len(further)
@@ -89,7 +117,7 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
     if sizes:
         operation = Mapped(operation, (*axes, *further_axes))
     elif are_plain([tensor.detach() for tensor in tensors]):
-        arrays = jax.tree.map(to_jax, given)
+        arrays = _plain(jax.tree.map(to_jax, given))
         # Each part is built again, so that its values are checked.
         parts = {n: dataclasses.replace(v) for n, v in arrays.items() if isinstance(v, Part)}
         function.problem(**arrays | parts)
@@ -103,7 +131,7 @@ def as_tensor(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
 
 
 def _is_one_array(value: Any) -> bool:
-    return not isinstance(value, Part)
+    return not isinstance(value, Part | dict)
 
 
 def _check_gains(gains: torch.Tensor) -> None:
@@ -150,7 +178,7 @@ def _result_of(model: Model) -> Any:
     own = dataclasses.fields(model.solution or Solution)[len(dataclasses.fields(Solution)) :]
     smooth = "throughput", "multiplier", "power", "tau0", "tau", "rates", *extra_fields(model)
     fields = *smooth, *(field.name for field in own), "gap", "status", "steps"
-    return result_type(f"Torch{model.name.title()}Solution", *fields)
+    return result_type(f"Torch{model.name.title().replace('_', '')}Solution", *fields)
 
 
 _RESULTS = [*map(_result_of, Model)]
@@ -170,7 +198,8 @@ def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> A
         solver: As for `wpcn_jax.solve`.
         **fields: The keyword arguments of `Problem`, as tensors or numbers. A harvester's
             parameters may be tensors too. They may also be another model's, such as those of
-            batteries. A batch of a field by epoch and node has three axes.
+            batteries, or `rate_model` with its `parameters`, which take no batch. A batch of a
+            field by epoch and node has three axes.
 
     Returns:
         The solution's fields as a named tuple of tensors, with the same shapes and units. All but

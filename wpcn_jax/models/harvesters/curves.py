@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 from wpcn_jax.core.fields import ABOVE_ZERO, Field, Part, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, sample_of_epochs, warn
 from wpcn_jax.numerics.arrays import Count, Flag, Values, is_traced
-from wpcn_jax.numerics.compiling import jit_whole, trace_of
+from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.pytrees import is_user_code
 from wpcn_jax.user_code import reporting_user_errors
@@ -29,7 +28,7 @@ _PARAMETER = Field("Parameter", range=ABOVE_ZERO, hint="Powers are in watts.")
 """What a field of a user's curve is taken for."""
 
 
-class Harvester(Part):
+class Harvester(Part, abc.ABC):
     """A curve from received to harvested power. It is a pytree of its parameters."""
 
     def __post_init__(self) -> None:
@@ -220,20 +219,9 @@ class StraightLines(Harvester):
         return jnp.pad(quotient_or_zero(jnp.diff(outputs), jnp.diff(inputs)), (0, 1))
 
 
-_VERSIONS = weakref.WeakKeyDictionary[type, str]()
-
-
 def _notice_edits(curve: Harvester) -> None:
-    """Drop JAX's compiled code if the curve's formula has changed since it was last traced.
-
-    A whole solve takes too long to trace for each call.
-    """
-    shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), float), (curve, np.ones(2)))
-    with jax.core.eval_context(), jax.enable_x64(True):
-        version, _ = trace_of(_harvested, *shapes)
-    if _VERSIONS.setdefault(type(curve), version) != version:
-        _VERSIONS[type(curve)] = version
-        jax.clear_caches()
+    with jax.enable_x64(True):
+        notice_edits(_harvested, *jax.tree.map(lambda v: np.ones(np.shape(v)), (curve, np.ones(2))))
 
 
 def check_user_curve(curve: Harvester) -> None:

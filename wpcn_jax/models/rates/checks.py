@@ -1,0 +1,116 @@
+"""What a sample of allocations shows of a user's formula. A bound is only as true as concavity."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from wpcn_jax.core.allocation import EnergyAllocation
+from wpcn_jax.core.fields import EpochFlags, Table, sum_nodes
+from wpcn_jax.core.problem import epoch_arrays
+from wpcn_jax.models.rates.formula import Points, Simplex, Tangent, identity
+from wpcn_jax.numerics.arrays import Values, is_traced
+from wpcn_jax.numerics.compiling import jit_whole, notice_edits
+from wpcn_jax.numerics.matrices import eliminate
+from wpcn_jax.numerics.precision import epsilon, tiniest
+from wpcn_jax.numerics.pytrees import with_arrays
+from wpcn_jax.user_code import reporting_user_errors
+
+_POINTS = 1024
+"""In all. Each epoch has at least two."""
+
+_FAULTS = (
+    "It gives NaN or infinity {}. Keep what is under a root or a logarithm above 0",
+    "Its row {} changes with the other epochs. Sum over the nodes alone (axis=1)",
+    "Its slope is NaN or infinite {}. Keep what is under a root or a logarithm above 0",
+    "It is declared concave, but is not so {}. Drop `concave`, for a local optimum",
+)
+
+
+class Sample(NamedTuple):
+    """Some points in each epoch, their weighted rates, and which of `_FAULTS` each has."""
+
+    points: Float[Array, "trials corners epochs"]
+    worth: Float[Array, "trials epochs"]
+    faults: Bool[Array, "faults trials epochs"]
+
+    def rises_above(self, tangent: Tangent) -> EpochFlags:
+        """Whether a point lies above the tangent, which no concave rate allows."""
+        heights = (self.points * tangent.corners[None]).sum(axis=1)
+        rounding = _rounding(jnp.abs(heights) + jnp.abs(tangent.worth)[None])
+        return (self.worth > heights + rounding).any(axis=0)
+
+
+def sample_of(problem: Any) -> Sample:
+    simplex, dtype, epochs = Simplex(problem), problem.dtype, problem.epochs
+
+    def trial(key: PRNGKeyArray) -> tuple[Tangent, EpochFlags, list[EpochFlags]]:
+        draws = jax.random.uniform(key, (problem.nodes + 5, epochs), dtype)
+        # From even shares to ones that are many decades apart.
+        points = jax.nn.softmax(draws[2:] * draws[:1] * math.log(epsilon(draws)) / 2, axis=0)
+        is_changed, rates = draws[1] < 0.5, simplex.rates(points)
+        others = {
+            name: jnp.where(is_changed.reshape(-1, *[1] * (v.ndim - 1)), v / 3, v)
+            for name, v in epoch_arrays(problem).items()
+        }
+        again = Simplex(with_arrays(problem, others)).rates(
+            jnp.where(is_changed[None], points[::-1], points)
+        )
+        moves = jnp.abs(again - rates) > _rounding(jnp.abs(rates).max(axis=0, keepdims=True))
+        tangent, curvature = simplex.curvature(points)
+        size = jnp.abs(curvature).sum(axis=(0, 1)) + sum_nodes(jnp.abs(tangent.gradient * points))
+        slack = epsilon(size) ** 0.5 * size + tiniest(size) ** 0.8
+        pivots = eliminate(curvature / slack[None, None] + identity(points), points)[1]
+        faults = [~jnp.isfinite(rates).all(axis=0), moves.any(axis=0) & ~is_changed]
+        return tangent, (pivots <= 0).any(axis=0), [*faults, ~jnp.isfinite(size)]
+
+    side_by_side = max(_POINTS // max(epochs, 8), 1)
+    keys = jax.random.split(jax.random.key(0), max(side_by_side, 2))
+    tangents, curves_up, faults = jax.lax.map(trial, keys, batch_size=side_by_side)
+    sample = Sample(tangents.at, tangents.worth, curves_up)
+    faults.append(curves_up | jax.vmap(sample.rises_above)(tangents))
+    return sample._replace(faults=jnp.stack(faults[: 4 if problem.concave else 2]))
+
+
+def check_formula(problem: Any) -> None:
+    """Refuse a formula with a wrong shape, and in a concrete problem one with any of `_FAULTS`."""
+    with reporting_user_errors(problem.formula.what, problem.formula.target):
+        notice_edits(_rates, problem)
+        if any(map(is_traced, jax.tree.leaves(problem))):
+            return
+        with jax.core.eval_context():
+            sample = jax.device_get(_sample_of(problem))
+        for fault, trial, epoch in np.argwhere(sample.faults)[:1]:
+            full, rest, *tau, _ = sample.points[trial, :, epoch]
+            place = (
+                f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W, tau0 "
+                f"{full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"
+            )
+            raise ValueError(_FAULTS[fault].format(place))
+
+
+_sample_of = jit_whole(sample_of, anew=False)
+
+
+@jax.jit
+def _rates(problem: Any) -> Table:
+    """The formula as a program of its own, whose values do not matter."""
+    any_row = problem.gains[:, 0]
+    found = problem.formula(
+        problem, EnergyAllocation(any_row, any_row, problem.gains), **problem.parameters
+    )
+    shape, needed = getattr(found, "shape", type(found).__name__), problem.gains.shape
+    if shape != needed or jnp.iscomplexobj(found):
+        raise ValueError(
+            f"It returns {f'shape {shape}' if shape != needed else 'complex values'}. Return "
+            f"real rates of shape {needed}, which is (epochs, nodes)."
+        )
+    return found
+
+
+def _rounding(size: Values) -> Values:
+    """A formula that adds 1 to a small SNR keeps no relative precision."""
+    return epsilon(size) ** 0.5 * size + 16 * epsilon(size)

@@ -1,0 +1,102 @@
+"""A rate model's formula, as the solver and the audit call it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wpcn_jax.core import objective
+from wpcn_jax.core.allocation import AnyShares, EnergyAllocation, EnergyShares
+from wpcn_jax.core.coefficients import Coefficients
+from wpcn_jax.core.fields import PerEpoch, PerLink, sum_nodes
+from wpcn_jax.numerics.arrays import Scalar, Values, straight_through
+from wpcn_jax.numerics.precision import epsilon
+from wpcn_jax.user_code import reporting_user_errors
+
+Points = Float[Array, "corners epochs"]
+"""The time at full power, the rest of `tau0`, each node's share, and idle time. They sum to 1."""
+Matrices = Float[Array, "corners corners epochs"]
+
+
+def least_share(like: Values) -> float:
+    """It stands in for a share of 0, where most formulas are 0 / 0."""
+    return epsilon(like) ** 2
+
+
+def rates(problem: Any, shares: AnyShares) -> PerLink:
+    """What the problem's formula gives for anyone's shares, in nats per symbol."""
+    formula, least = problem.formula, least_share(shares.tau)
+    given = shares.energy * problem.p_max, shares.tau0, shares.tau.T
+    raised = map(jnp.maximum, jax.lax.stop_gradient(given), (0, least, least))
+    allocation = EnergyAllocation(*straight_through(tuple(raised), given))
+    with reporting_user_errors(formula.what, formula.target):
+        found = formula(problem, allocation, **problem.parameters)
+    found = jnp.asarray(found, problem.dtype).T / objective.BITS_PER_NAT
+    # A node with no time has no rate, unless it sends in the others' time, as under NOMA.
+    return jnp.where((shares.tau <= 0) & (jnp.abs(found) < least**0.4), 0, found)
+
+
+class Tangent(NamedTuple):
+    """Each epoch's weighted rate at a point, and its gradient."""
+
+    at: Points
+    worth: PerEpoch
+    gradient: Points
+
+    @property
+    def corners(self) -> Points:
+        """Its height at each corner. A concave rate never exceeds the highest."""
+        return self.gradient + (self.worth - sum_nodes(self.gradient * self.at))[None]
+
+
+class Simplex(NamedTuple):
+    """A problem whose epochs each choose one of `Points`.
+
+    Attributes:
+        power_fraction: The power during all of `tau0`, where it is not to be chosen.
+    """
+
+    problem: Any
+    power_fraction: Scalar | None = None
+
+    @property
+    def model(self) -> Coefficients:
+        return Coefficients.linear(self.problem)
+
+    @property
+    def budget(self) -> Scalar:
+        """No epoch can spend more than 1, so 2 is no limit."""
+        budget = self.model.budget
+        return jnp.where((budget < 2) & (self.power_fraction is None), budget, 2)
+
+    @property
+    def slots(self) -> int:
+        """How many of the corners are the nodes'."""
+        return 1 if self.problem.sends_together else self.problem.nodes
+
+    def shares(self, points: Points) -> EnergyShares:
+        tau0, nodes = points[0] + points[1], self.problem.nodes
+        energy = points[0] if self.power_fraction is None else self.power_fraction * tau0
+        tau = jnp.broadcast_to(points[2:-1] * (self.slots / nodes), (nodes, len(tau0)))
+        return EnergyShares(energy, tau0, tau)
+
+    def rates(self, points: Points) -> PerLink:
+        return rates(self.problem, self.shares(points))
+
+    def worth(self, points: Points) -> PerEpoch:
+        return objective.worth(self.model, self.rates(points))
+
+    def tangent(self, points: Points) -> Tangent:
+        worth, pull_back = jax.vjp(self.worth, points)
+        return Tangent(points, worth, *pull_back(jnp.ones_like(worth)))
+
+    def curvature(self, points: Points) -> tuple[Tangent, Matrices]:
+        """The tangent, and minus the Hessian by the coordinates' relative changes."""
+        tangent, along = jax.linearize(self.tangent, points)
+        columns = jax.vmap(along)(identity(points) * points[None]).gradient
+        return tangent, -columns * points[None]
+
+
+def identity(like: Points) -> Float[Array, "corners corners 1"]:
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]

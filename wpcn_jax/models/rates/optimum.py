@@ -1,0 +1,178 @@
+"""The optimum under a rate model: its search, its proof and its derivatives."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from wpcn_jax.core import objective
+from wpcn_jax.core.allocation import AnyShares, Shares, violations, worst
+from wpcn_jax.core.fields import EpochFlags, PerLink, sum_nodes
+from wpcn_jax.core.problem import is_valid
+from wpcn_jax.core.solution import Solution, Status, default_tolerance, gap_and_status
+from wpcn_jax.kkt.entry import optimum_within_budget, solution_of
+from wpcn_jax.kkt.optimum import Optimum, Solver
+from wpcn_jax.kkt.solvers import Newton
+from wpcn_jax.models.rates import barrier, checks, formula
+from wpcn_jax.models.rates.formula import Points, Simplex, Tangent, identity
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.precision import epsilon, factor_within, quotient_or_zero
+from wpcn_jax.numerics.pytrees import holds_user_code
+
+_INWARDS = 0.03
+"""How far a local search starts from the paper's optimum, towards the middle of the simplex."""
+
+
+def solve(problem: Any, solver: Solver) -> Solution:
+    simplex, valid = Simplex(problem), is_valid(problem)
+    frozen = jax.lax.stop_gradient(simplex)
+    papers = None if problem.concave else optimum_within_budget(frozen.model).shares
+    found = _optimum(solver, simplex, papers)
+    is_concave = jnp.asarray(problem.concave)
+    if holds_user_code(problem):
+        sample = checks.sample_of(frozen.problem)
+        valid &= ~sample.faults.any()
+        is_concave &= ~sample.rises_above(found.evidence.tangent).any()
+    best = _measured(simplex, found)
+    violation = worst(violations(frozen.model, best.shares))
+    verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
+    gap, status = gap_and_status(*verdict, found.evidence.ended, _tolerance(solver, best.value))
+    unproved = jnp.where(violation <= default_tolerance(gap), Status.FEASIBLE, Status.INACCURATE)
+    gap, status = select(is_concave, (gap, status), (jnp.inf, unproved.astype(status.dtype)))
+    return solution_of(problem, best._replace(gap=gap, status=status), valid)
+
+
+class Formula(NamedTuple):
+    """A problem's rate model, as its `Coefficients` hold it."""
+
+    problem: Any
+
+    def rates(self, shares: AnyShares) -> PerLink:
+        return formula.rates(self.problem, shares)
+
+    def best_shares(self, power_fraction: Scalar, papers: Shares) -> Optimum:
+        simplex = Simplex(self.problem, power_fraction)
+        start = None if self.problem.concave else jax.lax.stop_gradient(papers)
+        return _measured(simplex, _optimum(Newton(), simplex, start))
+
+
+def _tolerance(solver: Solver, like: Scalar) -> float:
+    return max(default_tolerance(like), 1e-7) if solver.tolerance is None else solver.tolerance
+
+
+class _Evidence(NamedTuple):
+    """What has no derivative.
+
+    Attributes:
+        tangent: The one that gives the bound.
+        earns: False for an epoch with no energy and no rate.
+    """
+
+    tangent: Tangent
+    bound: Scalar
+    weight: Scalar
+    earns: EpochFlags
+    steps: Count
+    ended: Flag
+
+
+class _Found(NamedTuple):
+    points: Points
+    price: Scalar
+    value: Scalar
+    evidence: _Evidence
+
+    @property
+    def safe_points(self) -> Points:
+        """The points, but even ones where nothing is earned: a root would have no slope there."""
+        return select(self.evidence.earns, self.points, 1 / len(self.points))
+
+
+def _measured(simplex: Simplex, found: _Found) -> Optimum:
+    energy, tau0, tau, _ = simplex.shares(found.points)
+    rates = select(found.evidence.earns, simplex.rates(found.safe_points), 0)
+    shares = Shares(quotient_or_zero(energy, tau0), tau0, tau)
+    best = Optimum.of_shares(shares, rates, found.value, found.evidence.bound)
+    return best._replace(price=found.price, steps=found.evidence.steps)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+def _optimum(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
+    return shard_by_shard(functools.partial(_searched, solver))(simplex, papers)
+
+
+def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
+    mean, slots, least = simplex.model.mean, simplex.slots, formula.least_share(simplex.budget)
+    budget = jnp.maximum(simplex.budget, least)
+    tolerance = min(_tolerance(solver, budget), _tolerance(Newton(), budget))
+    energy = jnp.minimum(budget, 0.3)
+    middle = jnp.stack(
+        [energy, *(part * (1 - energy) for part in (0.1, *[0.8 / slots] * slots, 0.1))]
+    )
+    start, spread = jnp.broadcast_to(middle[:, None], (slots + 3, simplex.problem.epochs)), 1.0
+    if papers is not None:
+        rest = jnp.stack([papers.energy, papers.tau0 - papers.energy])
+        idle = jnp.maximum(1 - papers.tau0 - sum_nodes(papers.tau), 0)
+        papers_points = jnp.concatenate([rest, papers.tau, idle[None]])
+        start, spread = start + (1 - _INWARDS) * (papers_points - start), _INWARDS
+    size = mean(jnp.abs(simplex.worth(start)))
+    size = jnp.where(size > 0, size, energy)
+    target = max(tolerance / 1000, 8 * epsilon(size))
+    first = start, size / (2 * budget), spread * size / len(start)
+    end = barrier.search(simplex, budget, *first, target, solver.max_steps)
+    tangent, price, weight, bound, _ = end.best
+
+    points, spent = tangent.at, mean(tangent.at[0])
+    corner = identity(points)
+    excess = (1 - factor_within(simplex.budget, spent)) * points[0]
+    points += (corner[1] - corner[0]) * excess[None]
+    points = _tidied(simplex, points, tolerance / 10 * jnp.abs(bound))
+    if papers is not None:
+        is_better = mean(simplex.worth(points)) >= mean(simplex.worth(papers_points))
+        points = select(is_better, points, papers_points)
+    rates = simplex.rates(points)
+    value = mean(objective.worth(simplex.model, rates))
+    # With no budget, the bound holds only what the least energy is worth.
+    bound = jnp.where((simplex.budget == 0) & (bound <= 2 * price * least), value, bound)
+    is_slack = (budget - spent) * jnp.abs(bound) >= price * budget**2
+    earns = (simplex.shares(points).energy > 0) | (rates != 0).any(axis=0)
+    evidence = _Evidence(tangent, bound, weight, earns, end.steps, ~end.goes_on(target))
+    return _Found(points, jnp.where(is_slack, 0, price), value, evidence)
+
+
+def _tidied(simplex: Simplex, points: Points, most_loss: Scalar) -> Points:
+    """Each epoch silent, or else at full power with no idle time, if that costs next to nothing."""
+    tau, zero = points[2:-1], jnp.zeros_like(points[:1])
+    tau = jnp.where(tau > epsilon(tau) ** 0.6 * tau.max(axis=0, keepdims=True), tau, 0)
+    tau /= sum_nodes(tau)[None]
+    tidier = jnp.stack(
+        [jnp.concatenate([e, zero, (1 - e) * tau, zero]) for e in (points[:1], zero)]
+    )
+    before, *after = jax.lax.map(simplex.worth, jnp.concatenate([points[None], tidier]))
+    for candidate, worth in zip(tidier, after, strict=True):
+        points = select(worth >= before - most_loss, candidate, points)
+    return points
+
+
+@_optimum.defjvp
+def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+    """The value moves as the Lagrangian does, and the point so that it stays stationary."""
+    simplex, found = primals[0], _optimum(solver, *primals)
+    (points, price, _, evidence), safe, mean = found, found.safe_points, simplex.model.mean
+
+    def conditions(simplex: Simplex) -> tuple[Scalar, Scalar, Points]:
+        mean, (_, worth, gradient) = simplex.model.mean, simplex.tangent(safe)
+        left = simplex.budget - mean(points[0])
+        return mean(select(evidence.earns, worth, 0)) + price * left, left, safe * gradient
+
+    value, left, pull = jax.jvp(conditions, (simplex,), tangents[:1])[1]
+    system = safe, simplex.curvature(safe)[1], jnp.full_like(safe, evidence.weight)
+    step, by_price = (
+        select(evidence.earns, safe * barrier.relative_steps(*system, each)[0], 0)
+        for each in (pull, safe * identity(safe)[0])
+    )
+    rise = quotient_or_zero(mean(step[0]) - left, jnp.where(price > 0, mean(by_price[0]), 0))
+    unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, evidence)
+    return found, _Found(step - rise * by_price, rise, value, unmoved)
