@@ -38,7 +38,9 @@ class Network:
 
     def rates(self, energy, tau0, tau):
         """In bit/symbol, with the energy as a share of `p_max`."""
-        time = tau.sum(1, keepdims=True) if self.kind == "noma" else tau + self.beside * tau0[:, None]
+        time = (
+            tau.sum(1, keepdims=True) if self.kind == "noma" else tau + self.beside * tau0[:, None]
+        )
         snr = self.gain * energy[:, None] / np.maximum(time, 1e-200)
         if self.kind != "noma":
             return time * np.log1p(snr / (1 + self.distortion * snr)) / np.log(2)

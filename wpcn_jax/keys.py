@@ -109,7 +109,12 @@ CHOICES = {
     "harvester": Choices(
         "harvesters", {"linear": None} | HARVESTERS, harvester_from, of_file="measured"
     ),
-    "rate_model": Choices("rate_models", {"tdma": None, NOMA: RateModel}, RateModel.of_user, labels={"tdma": "TDMA", NOMA: "NOMA"}),
+    "rate_model": Choices(
+        "rate_models",
+        {"tdma": None, NOMA: RateModel},
+        RateModel.of_user,
+        labels={"tdma": "TDMA", NOMA: "NOMA"},
+    ),
 }
 
 USER_TABLES = {**{choices.table: key for key, choices in CHOICES.items()}, "measures": None}

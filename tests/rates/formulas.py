@@ -8,8 +8,18 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from tests import rate_oracle
-from tests.problems import GAINS, PAPER
+from tests.problems import PAPER
 
+GAINS = 1e-6 * np.array(
+    [
+        [2.1, 0.4, 0.9],
+        [0.3, 1.2, 0.1],
+        [1, 1, 2.5],
+        [0.05, 0.2, 0.3],
+        [3.2, 0.1, 0.6],
+        [0.7, 1.9, 0],
+    ]
+)
 WEIGHTS = np.array([1.0, 3, 2])
 
 
@@ -45,7 +55,13 @@ def fields_of(**changes):
     """The reference problem with every field, so that tests share programs."""
     ones = {"efficiency": np.ones(3), "epoch_weights": np.ones(6)}
     gains = changes.get("gains", GAINS)
-    return {"gains": gains, "uplink_gains": gains, **PAPER, **ones, "node_weights": WEIGHTS} | changes
+    return {
+        "gains": gains,
+        "uplink_gains": gains,
+        **PAPER,
+        **ones,
+        "node_weights": WEIGHTS,
+    } | changes
 
 
 def problem_of(kind, fields=None, **changes):
@@ -55,7 +71,9 @@ def problem_of(kind, fields=None, **changes):
 
 def stress(kind, count, dtype=np.float64, decades=3.5):
     """Random problems' solutions, how many are optimal, and how many of those an oracle refutes."""
-    drawn = [rate_oracle.random_fields(np.random.default_rng(s), decades=decades) for s in range(count)]
+    drawn = [
+        rate_oracle.random_fields(np.random.default_rng(s), decades=decades) for s in range(count)
+    ]
     batch = jax.tree.map(lambda *values: np.array(values, dtype), *drawn)
     found = jax.device_get(jax.jit(jax.vmap(lambda f: wpcn.solve(problem_of(kind, f))))(batch))
     tolerance, limit = (1e-7, 1e-9) if dtype == np.float64 else (1e-4, 1e-4)

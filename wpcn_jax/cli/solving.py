@@ -111,6 +111,8 @@ def _report(result: Result) -> dict[str, Any]:
 def _print_summary(report: dict[str, Any], point: Point) -> None:
     against = _GAP_IS.get(report["status"], "")
     detail = f"gap {report['gap']:.1e}{against}"
+    if report["gap"] == math.inf:
+        detail = "with no bound on the optimum. If the rate is concave, add --concave"
     if point.is_proved:
         detail = report.get("broken_constraint", detail)
     rows = [("Status", f"{report['status']}, {detail}")]

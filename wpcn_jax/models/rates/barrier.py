@@ -5,47 +5,51 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from wpcn_jax.core.duality import relative_gap
 from wpcn_jax.core.fields import PerEpoch, max_nodes, sum_nodes
 from wpcn_jax.models.rates.formula import Matrices, Points, Simplex, Tangent, identity
 from wpcn_jax.numerics import elementary, kernels
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
-from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.precision import epsilon, factor_within
 from wpcn_jax.numerics.reductions import sum_together
 
 _MOST_CUTS = 8
 _PATIENCE = 15
-"""Steps without a smaller gap."""
+"""Steps without a higher value or a lower bound."""
 
 
-class Iterate(NamedTuple):
-    """A point of each epoch with its tangent, at a price and a weight of the barrier.
-
-    Attributes:
-        gap: Below `bound`, with twice the price for any energy above the budget.
-    """
+class Proof(NamedTuple):
+    """The bound from a tangent in each epoch and a price. It is true if the rate is concave."""
 
     tangent: Tangent
     price: Scalar
-    weight: Scalar
     bound: Scalar
-    gap: Scalar
 
 
 class Search(NamedTuple):
-    """`duals` are the multipliers of the coordinates' signs."""
+    """Where the search stands.
+
+    Attributes:
+        duals: The multipliers of the coordinates' signs.
+        weight: That of the barrier.
+        best: The points with the highest `value`, which allows for any energy above the budget.
+    """
 
     points: Points
     duals: Points
     price: Scalar
     weight: Scalar
-    best: Iterate
+    best: Points
+    value: Scalar
+    proof: Proof
     steps: Count
-    since_best: Count
+    without_progress: Count
 
     def goes_on(self, target: float) -> Flag:
+        gap = jnp.abs(relative_gap(self.proof.bound, self.value))
         # Close to the target, only rounding keeps the gap from falling.
-        patience = jnp.where(self.best.gap < 100 * target, 2, _PATIENCE)
-        return ~(self.best.gap <= target) & (self.since_best < patience)
+        patience = jnp.where(gap < 100 * target, 2, _PATIENCE)
+        return ~(gap <= target) & (self.without_progress < patience)
 
 
 def search(
@@ -59,35 +63,31 @@ def search(
 ) -> Search:
     """Follow the barrier's optima from inside the simplex, until the gap is within the target."""
     unknown, zero = jnp.full_like(price, jnp.inf), jnp.int32(0)
-    first = Iterate(Tangent(points, points[0], points), price, weight, unknown, unknown)
+    proof = Proof(Tangent(points, points[0], points), price, unknown)
     return kernels.while_loop(
         lambda state: state.goes_on(target) & (state.steps < most_steps),
         lambda state: _advanced(simplex, budget, state),
-        Search(points, weight / points, price, weight, first, zero, zero),
+        Search(points, weight / points, price, weight, points, -unknown, proof, zero, zero),
     )
 
 
 def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     points, price, chance = state.points, state.price, simplex.model.probability
-    tangent, curvature = simplex.curvature(points)
-    energy = identity(points)[0]
+    (tangent, curvature), energy = simplex.curvature(points), identity(points)[0]
     if not simplex.problem.concave:  # Such a rate often has a root, whose slope at 0 is 0 / 0.
         tangent, curvature = jax.tree.map(
             lambda values: jnp.where(jnp.isfinite(values), values, 0), (tangent, curvature)
         )
     tops = (max_nodes(tangent.corners - cost * energy) for cost in (price, 0))
-    value, spent, profit, most = sum_together(
-        *(chance * v for v in (tangent.worth, points[0], *tops))
+    worth, spent, profit, without_budget = sum_together(
+        *(chance * each for each in (tangent.worth, points[0], *tops))
     )
-    bound = jnp.minimum(profit + price * budget, most)
-    shortfall = bound - value + 2 * price * jnp.maximum(spent - budget, 0)
-    latest = Iterate(
-        tangent, price, state.weight, bound, quotient_or_zero(shortfall, jnp.abs(bound))
-    )
+    proof = Proof(tangent, price, jnp.minimum(profit + price * budget, without_budget))
+    value = worth - jnp.abs(worth) * (1 - factor_within(budget, spent))
 
     # At the barrier's optimum each corner adds its weight to the gap. So this waits for stragglers.
-    off_centre = profit - value + price * (spent + 0.3 * jnp.abs(budget - spent))
-    weight = jnp.clip(0.05 * off_centre / len(points), 0.02 * state.weight, state.weight)
+    off_centre = profit - worth + price * (spent + 0.3 * jnp.abs(budget - spent))
+    weight = jnp.clip(0.05 * off_centre / len(points), 0.02 * state.weight, 0.8 * state.weight)
     barrier = jnp.clip(state.duals * points, weight / 30, 300 * weight)
     pull = points * (tangent.gradient - price * energy) + weight
     step, by_price = relative_steps(points, curvature, barrier, pull, points * energy)
@@ -98,16 +98,16 @@ def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     step = kernels.stored(step - (next_price - price) * by_price)
     change = step * _length(simplex, tangent, step, next_price, weight)[None]
     moved = points * (1 + jnp.nan_to_num(change))
-    duals = jnp.maximum(weight - barrier * step, barrier / 100) / points
-    is_best = latest.gap < state.best.gap
+    is_higher, is_lower = value > state.value, proof.bound < state.proof.bound
     return Search(
         moved / sum_nodes(moved)[None],
-        duals,
+        jnp.maximum(weight - barrier * step, barrier / 100) / points,
         next_price,
         weight,
-        select(is_best, latest, state.best),
+        *select(is_higher, (points, value), (state.best, state.value)),
+        select(is_lower if simplex.problem.concave else is_higher, proof, state.proof),
         state.steps + 1,
-        jnp.where(is_best, 0, state.since_best + 1),
+        jnp.where(is_higher | (is_lower & simplex.problem.concave), 0, state.without_progress + 1),
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from wpcn_jax.core.allocation import EnergyAllocation
 from wpcn_jax.core.fields import EpochFlags, Table, sum_nodes
 from wpcn_jax.core.problem import epoch_arrays
-from wpcn_jax.models.rates.formula import Points, Simplex, Tangent, identity
+from wpcn_jax.models.rates.formula import Simplex, Tangent, identity
 from wpcn_jax.numerics.arrays import Values, is_traced
 from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.matrices import eliminate
@@ -25,8 +25,8 @@ _POINTS = 1024
 _FAULTS = (
     "It gives NaN or infinity {}. Keep what is under a root or a logarithm above 0",
     "Its row {} changes with the other epochs. Sum over the nodes alone (axis=1)",
-    "Its slope is NaN or infinite {}. Keep what is under a root or a logarithm above 0",
     "It is declared concave, but is not so {}. Drop `concave`, for a local optimum",
+    "Its slope is NaN or infinite {}. Keep what is under a root or a logarithm above 0",
 )
 
 
@@ -71,7 +71,7 @@ def sample_of(problem: Any) -> Sample:
     keys = jax.random.split(jax.random.key(0), max(side_by_side, 2))
     tangents, curves_up, faults = jax.lax.map(trial, keys, batch_size=side_by_side)
     sample = Sample(tangents.at, tangents.worth, curves_up)
-    faults.append(curves_up | jax.vmap(sample.rises_above)(tangents))
+    faults.insert(2, curves_up | jax.vmap(sample.rises_above)(tangents))
     return sample._replace(faults=jnp.stack(faults[: 4 if problem.concave else 2]))
 
 

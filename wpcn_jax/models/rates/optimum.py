@@ -122,9 +122,8 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     target = max(tolerance / 1000, 8 * epsilon(size))
     first = start, size / (2 * budget), spread * size / len(start)
     end = barrier.search(simplex, budget, *first, target, solver.max_steps)
-    tangent, price, weight, bound, _ = end.best
 
-    points, spent = tangent.at, mean(tangent.at[0])
+    points, spent, (tangent, price, bound) = end.best, mean(end.best[0]), end.proof
     corner = identity(points)
     excess = (1 - factor_within(simplex.budget, spent)) * points[0]
     points += (corner[1] - corner[0]) * excess[None]
@@ -138,7 +137,7 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     bound = jnp.where((simplex.budget == 0) & (bound <= 2 * price * least), value, bound)
     is_slack = (budget - spent) * jnp.abs(bound) >= price * budget**2
     earns = (simplex.shares(points).energy > 0) | (rates != 0).any(axis=0)
-    evidence = _Evidence(tangent, bound, weight, earns, end.steps, ~end.goes_on(target))
+    evidence = _Evidence(tangent, bound, end.weight, earns, end.steps, ~end.goes_on(target))
     return _Found(points, jnp.where(is_slack, 0, price), value, evidence)
 
 
