@@ -15,6 +15,7 @@ from benchmarks import (
     gradients,
     large_inputs,
     offloading,
+    rates,
     scaling,
     schemes,
     speed,
@@ -30,6 +31,7 @@ USUAL = [
     *(charging.harvesters, charging.rational, charging.beams),
     *(offloading.given_modes, offloading.best_modes),
     *(batteries.batteries, batteries.episodes, batteries.battery_sizes),
+    *(rates.noma, rates.rate_sizes),
     *(environment.environment, environment.causal_schemes),
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
     *(gradients.cost, gradients.in_float32, gradients.layers, conic_batches.moreau),
@@ -39,6 +41,7 @@ USUAL = [
 ]
 ON_REQUEST = [
     *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),
+    rates.stress_rates,
     *(large_inputs.billion, waits.shapes, accuracy.coverage),
 ]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}

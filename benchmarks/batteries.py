@@ -7,8 +7,8 @@ import numpy as np
 
 import wpcn_jax as wpcn
 from benchmarks.battery_peers import Episodes, cvxpy_point, earned
-from benchmarks.harness import agree, duration, isolated, race, seconds
-from benchmarks.speed import checked
+from benchmarks.harness import agree, duration, isolated, race
+from benchmarks.speed import checked, measured
 from tests.batteries.problems import audited, battery, random_fields
 from tests.problems import PAPER, rayleigh
 from wpcn_jax.numerics.devices import in_threads, usable_cores
@@ -68,21 +68,7 @@ def battery_sizes(report):
 
 
 def _measure(epochs):
-    gains, compiled = jax.device_put(rayleigh(epochs, 5)), []
-    waited = seconds(lambda: compiled.append(jax.jit(_solve).lower(gains).compile()))
-    solutions = []
-    times = [
-        seconds(lambda: solutions.append(jax.block_until_ready(compiled[0](gains))))
-        for _ in range(2)
-    ]
-    checked(solutions[0], 1e-8)
-    return {
-        "solve": min(times),
-        "compile": waited,
-        "steps": int(solutions[0].steps),
-        "gap": float(solutions[0].gap),
-        "buffers": compiled[0].memory_analysis().temp_size_in_bytes,
-    }
+    return measured(_solve, rayleigh(epochs, 5), 1e-8)
 
 
 def stress_batteries(report, count=2000):

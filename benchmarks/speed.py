@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import wpcn_jax as wpcn
 from benchmarks import numba_peers, peers
-from benchmarks.harness import agree, duration, race
+from benchmarks.harness import agree, duration, race, seconds
 from tests import oracle
 from tests.problems import PAPER, rayleigh
 from wpcn_jax.studies.network import problem_of
@@ -16,6 +16,25 @@ def checked(solution, gap=1e-10):
     if np.any(solution.status) or not np.max(solution.gap) <= gap:
         raise SystemExit(f"Not optimal: {solution}")
     return solution.throughput
+
+
+def measured(solve, gains, tolerance):
+    """The times, the steps and the buffers of one large solve."""
+    gains, compiled = jax.device_put(gains), []
+    waited = seconds(lambda: compiled.append(jax.jit(solve).lower(gains).compile()))
+    solutions = []
+    times = [
+        seconds(lambda: solutions.append(jax.block_until_ready(compiled[0](gains))))
+        for _ in range(2)
+    ]
+    checked(solutions[0], tolerance)
+    return {
+        "solve": min(times),
+        "compile": waited,
+        "steps": int(solutions[0].steps),
+        "gap": float(solutions[0].gap),
+        "buffers": compiled[0].memory_analysis().temp_size_in_bytes,
+    }
 
 
 def headline(report):

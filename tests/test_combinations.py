@@ -14,6 +14,7 @@ from tests.beams.test_optima import general
 from tests.harvesters.test_optima import CURVES, fields_of, problem_of
 from tests.offloading.test_offloading import FIELDS
 from tests.problems import EVERY_OPTION
+from tests.rates.formulas import problem_of as problem_of_rate
 from wpcn_jax.schemes import Model
 from wpcn_jax.schemes.catalogue import SCHEMES
 
@@ -24,7 +25,9 @@ HEADER, _, *ROWS = (
     .strip()
     .split("\n")
 )
-COLUMNS = {"the paper's": Model.LINEAR} | {model.name.lower(): model for model in Model}
+COLUMNS = {"the paper's": Model.LINEAR} | {
+    model.name.lower().replace("_", " "): model for model in Model
+}
 
 TABLE = {
     feature: {
@@ -38,6 +41,7 @@ MODELS = {
     "harvester": lambda: problem_of(fields_of("clipped"), "measured"),
     "antennas": lambda: wpcn.MultiAntennaProblem(**general()),
     "batteries": every_field,
+    "rate model": lambda: problem_of_rate("noma"),
     "offloading": lambda: wpcn.offloading.Problem(**FIELDS),
 }
 
@@ -53,7 +57,9 @@ def best(problem):
 def in_pytorch(problem, **_):
     torch = pytest.importorskip("torch", reason="needs the torch extra")
     first, *others = problem.FIELDS
-    tensors = jax.tree.map(lambda leaf: torch.tensor(np.asarray(leaf)), vars(problem))
+    tensors = jax.tree.map(
+        lambda v: torch.tensor(np.asarray(v)) if hasattr(v, "shape") else v, vars(problem)
+    )
     bridge = wpcn.torch.offloading if isinstance(problem, wpcn.offloading.Problem) else wpcn.torch
     return bridge.solve(tensors[first], **{name: tensors[name] for name in others})[0].numpy()
 
@@ -76,6 +82,7 @@ def by_command(name, problem, command):
     np.save("h.npy", problem.channels if has_array else problem.gains)
     network = {name: float(getattr(problem, name)) for name in ("p_avg", "p_max", "noise")}
     network |= {"capacity": 1e-6} if isinstance(problem, wpcn.BatteryProblem) else {}
+    network |= {"rate_model": "noma"} if isinstance(problem, wpcn.CustomProblem) else {}
     channel = {"file": "h.npy"}
     channel |= {"axes": "epoch,node,antenna"} if has_array else {}
     if problem.harvester:

@@ -24,7 +24,7 @@ from wpcn_jax.models.harvesters.built_in import HARVESTERS
 from wpcn_jax.studies.network import problem_of
 
 _STORED = CHECKOUT / "tests"
-_MODELS = ("linear", "rational", "logistic", "antennas", "batteries")
+_MODELS = ("linear", "rational", "logistic", "antennas", "batteries", "noma")
 _BASELINES = {
     **dict.fromkeys(("constant_power", "equal_energy", "equal_time"), "linear"),
     **{"common_throughput": "linear", "printed_theorem": "one node"},
@@ -131,6 +131,8 @@ def _problem(model, epochs):
         return wpcn.MultiAntennaProblem(channels * np.sqrt(1e-6 * means)[:, None] / 2, **network)
     if model == "batteries":
         return wpcn.BatteryProblem(gains, capacity=4e-6, **network)
+    if model == "noma":
+        return wpcn.NomaProblem(gains, **network | {"circuit_power": 0})
     curve = {"rational": (1e-3, 8e-4), "logistic": (0.02, 6400, 0.003)}.get(model)
     if curve is None:
         return wpcn.Problem(gains, **network)

@@ -73,6 +73,19 @@ def _batteries(gains, **fields):
     return wpcn.solve(wpcn.BatteryProblem(gains, **fields, circuit_power=1e-6))
 
 
+def _noma(gains, **fields):
+    return wpcn.solve(wpcn.NomaProblem(gains, **fields))
+
+
+def _distorted(gains, kappa, **fields):
+    def distortion(problem, allocation, kappa):
+        snr = wpcn.snr(problem, allocation)
+        return allocation.tau * jax.numpy.log2(1 + snr / (1 + kappa * snr))
+
+    model = {"rate_model": distortion, "concave": True, "parameters": {"kappa": kappa}}
+    return wpcn.solve(wpcn.CustomProblem(gains, **fields, **model))
+
+
 def _episodes(actions):
     keys = {"nodes": NODES, "path_loss_db": 60, "p_avg": 1, "noise": 1e-12, "capacity": 1e-5}
     with jax.core.eval_context():
@@ -127,6 +140,8 @@ PROGRAMS = {
     "logistic": _harvesting(wpcn.harvesters.Logistic, 0.02, 6400, 0.003),
     "beams, 10,000 x 4 x 8": _on_gains(_beams, (10_000, 4, 8), **PAPER | {"p_avg": 0.5}),
     "batteries, 10,000 x 5": _on_gains(_batteries, _SHORT_TABLE, **PAPER, capacity=1e-5),
+    "NOMA": _on_gains(_noma, _TABLE, **PAPER, node_weights=np.linspace(1, 3, NODES)),
+    "a custom rate": _on_gains(_distorted, _TABLE, **PAPER, kappa=0.05),
     "environment, 4,096 x 200 x 5": _on_gains(_episodes, (4096, 200, 2 * NODES + 1), 0.3),
     "given modes, 4,096 x 30": _on_gains(_given_modes, (4096, 30), 3e-6),
     "best modes, 4,096 x 30": _on_gains(_best_modes, (4096, 30), 3e-6),

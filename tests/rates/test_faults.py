@@ -138,7 +138,7 @@ def test_a_traced_value_must_be_a_parameter():
         return wpcn.CustomProblem(**fields_of(), rate_model=lambda p, a: distortion(p, a, kappa))
 
     with pytest.raises(
-        ValueError, match="reads a traced value from outside. Make that a parameter"
+        ValueError, match=r"reads a traced value from outside. Make that a parameter"
     ):
         jax.jit(built)(0.1)
 

@@ -34,12 +34,14 @@ SETTINGS = {
     Model.HARVESTER: {"channel": {"path_loss_db": 33}, **RATIONAL},
     Model.ANTENNAS: {"channel": {"path_loss_db": 60, "antennas": 2}},
     Model.BATTERIES: {"channel": {"path_loss_db": 60}, "capacity": "3 uJ"},
+    Model.RATE_MODEL: {"channel": {"path_loss_db": 60}, "rate_model": "noma"},
 }
 FLAGS = {
     Model.LINEAR: ["h.npy"],
     Model.HARVESTER: ["h.npy", "--harvester", "rational:1mW,0.8mW"],
     Model.ANTENNAS: ["array.npy", "--axes", "epoch,node,antenna"],
     Model.BATTERIES: ["h.npy", "--capacity", "3uJ"],
+    Model.RATE_MODEL: ["h.npy", "--rate-model", "noma"],
 }
 
 
@@ -72,7 +74,7 @@ def pairs(wanted):
 def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     (result,) = wpcn.sweep(study(name, model))
     scheme, problem = result.point.chosen_scheme, problem_of(result.point)
-    is_streamed = isinstance(scheme, Memoryless | Budgeted) and model != Model.BATTERIES
+    is_streamed = isinstance(scheme, Memoryless | Budgeted) and model.responds_to_price
     assert bool(result.point.in_memory_because) != is_streamed
     allocation = scheme.allocate(problem, scheme_key(result.point.seed, 0))
     # Online may pass the budget by 0.4% and one epoch at the peak.
@@ -89,7 +91,7 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
 
 @pytest.mark.parametrize(("name", "model"), pairs(False))
 def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monkeypatch):
-    reason = "harvester|antennas|batteries"
+    reason = "harvester|antennas|batteries|rate model"
     with pytest.raises(ValueError, match=f"{name}.*({reason})"):
         wpcn.Study.from_dict(study(name, model))
 

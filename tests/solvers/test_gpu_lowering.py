@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 import wpcn_jax as wpcn
 from tests.problems import PAPER
+from tests.rates.formulas import problem_of
 from wpcn_jax.core.coefficients import Structure
 from wpcn_jax.studies import shards
 from wpcn_jax.studies.network import block_shape_of, source_of
@@ -31,10 +32,14 @@ def batteries_in(dtype):
     return wpcn.BatteryProblem(np.ones((10_000, 5), dtype), capacity=1, **PAPER)
 
 
+def distorted_in(dtype):
+    return problem_of("distortion", PAPER | {"gains": np.full((10_000, 5), 1e-6, dtype)})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("function", [wpcn.solve, jax.grad(total)], ids=["solve", "gradient"])
-@pytest.mark.parametrize("given", [problem_in, pytest.param(batteries_in, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("given", [problem_in, batteries_in, distorted_in])
 @pytest.mark.sampled
 def test_the_solver_stays_on_the_device(given, function, dtype):
     # The problem is an argument, so both of the solver's paths are in the module.
@@ -42,7 +47,7 @@ def test_the_solver_stays_on_the_device(given, function, dtype):
     text = lowered(lambda *a: jax.tree.leaves(function(structure.unflatten(a))), *leaves)
     assert "stablehlo.while" in text
     assert not re.search(r"callback|stablehlo\.(sort|dot_general|outfeed)", text)
-    is_widened = given is batteries_in and function is not wpcn.solve
+    is_widened = given is not problem_in and function is not wpcn.solve
     assert bool(re.search(r"[<x]f64>", text)) == (dtype is np.float64 or is_widened)
 
 

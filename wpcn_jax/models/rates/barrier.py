@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from wpcn_jax.core.duality import relative_gap
@@ -74,10 +73,6 @@ def search(
 def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     points, price, chance = state.points, state.price, simplex.model.probability
     (tangent, curvature), energy = simplex.curvature(points), identity(points)[0]
-    if not simplex.problem.concave:  # Such a rate often has a root, whose slope at 0 is 0 / 0.
-        tangent, curvature = jax.tree.map(
-            lambda values: jnp.where(jnp.isfinite(values), values, 0), (tangent, curvature)
-        )
     tops = (max_nodes(tangent.corners - cost * energy) for cost in (price, 0))
     worth, spent, profit, without_budget = sum_together(
         *(chance * each for each in (tangent.worth, points[0], *tops))
@@ -87,7 +82,7 @@ def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
 
     # At the barrier's optimum each corner adds its weight to the gap. So this waits for stragglers.
     off_centre = profit - worth + price * (spent + 0.3 * jnp.abs(budget - spent))
-    weight = jnp.clip(0.05 * off_centre / len(points), 0.02 * state.weight, 0.8 * state.weight)
+    weight = jnp.clip(0.02 * off_centre / len(points), 0.01 * state.weight, 0.8 * state.weight)
     barrier = jnp.clip(state.duals * points, weight / 30, 300 * weight)
     pull = points * (tangent.gradient - price * energy) + weight
     step, by_price = relative_steps(points, curvature, barrier, pull, points * energy)

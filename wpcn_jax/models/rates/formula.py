@@ -1,5 +1,6 @@
 """A rate model's formula, as the solver and the audit call it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from wpcn_jax.core.allocation import AnyShares, EnergyAllocation, EnergyShares
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.fields import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values, straight_through
+from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.user_code import reporting_user_errors
 
@@ -72,14 +74,13 @@ class Simplex(NamedTuple):
 
     @property
     def slots(self) -> int:
-        """How many of the corners are the nodes'."""
+        """How many corners are the nodes'. Where all send together, one stands for the sum."""
         return 1 if self.problem.sends_together else self.problem.nodes
 
     def shares(self, points: Points) -> EnergyShares:
-        tau0, nodes = points[0] + points[1], self.problem.nodes
+        tau0 = points[0] + points[1]
         energy = points[0] if self.power_fraction is None else self.power_fraction * tau0
-        tau = jnp.broadcast_to(points[2:-1] * (self.slots / nodes), (nodes, len(tau0)))
-        return EnergyShares(energy, tau0, tau)
+        return EnergyShares(energy, tau0, points[2:-1])
 
     def rates(self, points: Points) -> PerLink:
         return rates(self.problem, self.shares(points))
@@ -88,14 +89,29 @@ class Simplex(NamedTuple):
         return objective.worth(self.model, self.rates(points))
 
     def tangent(self, points: Points) -> Tangent:
-        worth, pull_back = jax.vjp(self.worth, points)
-        return Tangent(points, worth, *pull_back(jnp.ones_like(worth)))
+        worth, slopes = self._slopes(points)
+        return Tangent(points, worth, self._by_corners(slopes))
 
     def curvature(self, points: Points) -> tuple[Tangent, Matrices]:
         """The tangent, and minus the Hessian by the coordinates' relative changes."""
-        tangent, along = jax.linearize(self.tangent, points)
-        columns = jax.vmap(along)(identity(points) * points[None]).gradient
-        return tangent, -columns * points[None]
+        (worth, slopes), along = jax.linearize(self._slopes, points)
+        columns = jax.vmap(lambda one: self._by_corners(along(one * points)[1]))(identity(points))
+        return Tangent(points, worth, self._by_corners(slopes)), -columns * points[None]
+
+    def _slopes(self, points: Points) -> tuple[PerEpoch, EnergyShares]:
+        found, pull_back = jax.vjp(functools.partial(rates, self.problem), self.shares(points))
+        (slopes,) = pull_back(jnp.broadcast_to(self.model.weights, found.shape))
+        return objective.worth(self.model, found), slopes
+
+    def _by_corners(self, slopes: EnergyShares) -> Points:
+        """The chain rule for `shares`. Unless stored, each slope is formed anew for every row."""
+        if not self.problem.concave:  # Such a rate often has a root, whose slope at 0 is 0 / 0.
+            slopes = jax.tree.map(lambda each: jnp.where(jnp.isfinite(each), each, 0), slopes)
+        energy, tau0, tau, _ = jax.tree.map(stored, slopes)
+        tau = jnp.pad(tau, ((2, 1), (0, 0)))
+        full, rest = identity(tau)[:2]
+        per_energy = full if self.power_fraction is None else self.power_fraction * (full + rest)
+        return per_energy * energy[None] + (full + rest) * tau0[None] + tau
 
 
 def identity(like: Points) -> Float[Array, "corners corners 1"]:

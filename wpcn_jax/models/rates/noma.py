@@ -15,7 +15,7 @@ def noma_rates(problem: Problem, allocation: EnergyAllocation) -> Table:
 
     The heaviest node is decoded last, and so without interference. Among equals the weakest is.
     """
-    ones, index = jnp.ones_like(allocation.tau), np.arange(problem.nodes)[:, None]
+    ones, index = jnp.ones_like(problem.gains), np.arange(problem.nodes)[:, None]
     gains = snr(problem, EnergyAllocation(ones[:, 0], ones[:, 0], ones)).T
     weights = ones[:1].T if problem.node_weights is None else problem.node_weights[:, None]
     interference = 0 * gains
@@ -24,5 +24,6 @@ def noma_rates(problem: Problem, allocation: EnergyAllocation) -> Table:
         is_weaker = (gain < gains) | ((gain == gains) & (other > index))
         interference += jnp.where((weight > weights) | ((weight == weights) & is_weaker), gain, 0)
     airtime = sum_nodes(allocation.tau.T)
-    power = (allocation.energy / airtime)[None]
-    return (BITS_PER_NAT * airtime[None] * log1p(gains * power / (1 + interference * power))).T
+    # A broadcast's derivative would be a reduction, which a CPU takes slowly.
+    time, power = (jnp.stack([row] * len(gains)) for row in (airtime, allocation.energy / airtime))
+    return (BITS_PER_NAT * time * log1p(gains * power / (1 + interference * power))).T

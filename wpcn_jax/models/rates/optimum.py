@@ -93,6 +93,7 @@ class _Found(NamedTuple):
 def _measured(simplex: Simplex, found: _Found) -> Optimum:
     energy, tau0, tau, _ = simplex.shares(found.points)
     rates = select(found.evidence.earns, simplex.rates(found.safe_points), 0)
+    tau = jnp.broadcast_to(tau * (len(tau) / len(rates)), rates.shape)
     shares = Shares(quotient_or_zero(energy, tau0), tau0, tau)
     best = Optimum.of_shares(shares, rates, found.value, found.evidence.bound)
     return best._replace(price=found.price, steps=found.evidence.steps)
