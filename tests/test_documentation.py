@@ -52,9 +52,18 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("name", ["opportunistic.py", "threshold.py", "own_scheme.toml"])
-def test_the_page_shows_the_files_that_run(name):
-    page, file = (ROOT / "docs" / path for path in ("own-code.md", f"studies/{name}"))
+@pytest.mark.parametrize(
+    ("shown_in", "name"),
+    [
+        *(
+            ("own-code.md", name)
+            for name in ("opportunistic.py", "threshold.py", "own_scheme.toml")
+        ),
+        *(("rates.md", name) for name in ("rates.py", "distortion.toml")),
+    ],
+)
+def test_the_page_shows_the_files_that_run(shown_in, name):
+    page, file = (ROOT / "docs" / path for path in (shown_in, f"studies/{name}"))
     assert file.read_text() in page.read_text()
 
 

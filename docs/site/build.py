@@ -18,10 +18,10 @@ ROOT = Path(__file__).parents[2]
 CONTENTS = {
     "Getting started": "tutorial model choosing glossary troubleshooting gallery",
     "Using it": "files sweeps accuracy schemes own-code fairness cross-check derivatives learning",
-    "Further models": "harvesters beams batteries offloading",
+    "Further models": "rates harvesters beams batteries offloading",
     "Notebooks": "../notebooks/*",
     "Methods": "methods/kkt paper methods/harvesters methods/beams methods/batteries "
-    "methods/fairness methods/offloading methods/direct",
+    "methods/rates methods/fairness methods/offloading methods/direct",
     "Reference": "reference api/wpcn_jax api/wpcn_jax.* performance upgrading credit",
     "Development": "../CONTRIBUTING architecture",
 }

@@ -26,6 +26,7 @@ from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.models.antennas.common_beam import best_beam
 from wpcn_jax.numerics.arrays import Scalar, constant, is_traced
 from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
 from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price, secant
@@ -92,13 +93,14 @@ class AtAveragePower(_FixedPower, Memoryless):
 class _BestShares(_FixedPower):
     """One power with the best time shares, which is the optimum where that power is the peak.
 
-    A concrete problem goes by way of `solve`, which spares a command two programs.
+    A concrete problem has one program for every power, which spares a command two. If it can, it
+    takes that of `solve`.
     """
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         model = require_single(problem)
         # A rectifier's optimum may not radiate at the peak, even under a slack budget.
-        takes_peak = model.responds_to_price and model.is_linear_in_power
+        takes_peak = model.has_independent_epochs and model.is_linear_in_power
         if not takes_peak or any(map(is_traced, jax.tree.leaves(problem))):
             return super().run_on(problem)
         peak = np.asarray(problem.p_max)
@@ -108,6 +110,8 @@ class _BestShares(_FixedPower):
         @functools.lru_cache(1)  # A search usually ends on its last trial.
         def at_power(power: float) -> Solution:
             watts = np.asarray(power, peak.dtype)
+            if not model.responds_to_price:  # Its rate may read the limits on the power.
+                return _at_one_power(problem, watts / peak)
             found = solve(with_arrays(problem, {"p_avg": watts, "p_max": watts}))
             constant: Any = np.full(problem.epochs, watts)  # Idle epochs take it too.
             allocation = dataclasses.replace(found.allocation, power=jax.device_put(constant))
@@ -187,6 +191,12 @@ def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
     if model.formula is not None:
         best = model.formula.best_shares(power_fraction, best.shares)
     return best._replace(shares=best.shares._replace(power_fraction=constant))
+
+
+@functools.partial(jit_whole, anew=False)
+def _at_one_power(problem: Problem, power_fraction: Scalar) -> Solution:
+    best = _best_shares(Coefficients.of(problem), power_fraction)
+    return solution_of(problem, best, is_valid(problem))
 
 
 def _richest_extra(model: Coefficients) -> Extra:
