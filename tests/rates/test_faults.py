@@ -53,7 +53,7 @@ def place_of(function):
 @pytest.mark.parametrize(
     ("function", "fault"),
     [
-        (one_row, r"returns shape \(6,\). Return real rates of shape \(6, 3\)"),
+        (one_row, r"returns float64\[6\]. Return real rates of shape \(6, 3\)"),
         (with_a_product, "declared concave, but is not so at epoch index"),
         pytest.param(by_mean_energy, "changes with the other epochs", marks=slow),
         pytest.param(by_mean_gain, "changes with the other epochs", marks=slow),
@@ -73,6 +73,7 @@ def test_an_exception_is_shown_at_its_own_line():
         wpcn.CustomProblem(**fields_of(), rate_model=in_numpy)
 
 
+@slow
 def test_a_signal_that_a_circuit_cuts_off_is_not_concave():
     with pytest.raises(ValueError, match="declared concave, but is not so"):
         problem_of("distortion", circuit_power=1e-7)
@@ -123,6 +124,7 @@ def test_bad_arguments_are_refused_before_any_compiling(changes, fault, compilat
     assert not compilations
 
 
+@slow
 def test_noma_refuses_a_circuit_and_fairness():
     problem = wpcn.NomaProblem(**fields_of())
     with pytest.raises(ValueError, match="circuit_power does not work with NOMA"):

@@ -159,6 +159,7 @@ def test_float32_in_si_units(kind):
     assert narrow.throughput == approx(wpcn.solve(problem_of(kind, fields)).throughput, 1e-4)
 
 
+@slow
 def test_the_status_is_earned():
     early = wpcn.solve(problem_of("noma"), wpcn.Newton(max_steps=2))
     assert (early.status, early.steps) == (wpcn.Status.MAX_STEPS, 2)
@@ -179,6 +180,7 @@ def test_anyones_allocation_is_scored_by_the_formula(rng):
     assert found.gap == approx(1 - network.throughput(0.4 * tau0, tau0, tau) / 3.3439025, 1e-7)
 
 
+@slow
 def test_snr_is_the_papers_in_any_model():
     tau = np.tile([0.25, 0.25, 0], (6, 1))
     allocation = wpcn.Allocation(2.0, np.full(6, 0.5), tau)

@@ -116,10 +116,11 @@ def notice_edits(program: Any, *arguments: Any) -> None:
     """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+    arguments = jax.tree.unflatten(structure, shapes)
     with jax.core.eval_context(), assigned(_RUN, _RUN.get() or Run()), tracing_anew():
-        if any(map(is_traced, jax.make_jaxpr(program)(*structure.unflatten(shapes)).consts)):
+        if any(map(is_traced, jax.make_jaxpr(program)(*arguments).consts)):
             raise ValueError("It reads a traced value from outside. Make that a parameter.")
-        version, _ = trace_of(program, *structure.unflatten(shapes))
+        version, _ = trace_of(program, *arguments)
     key = structure, jax.config.jax_enable_x64, *shapes  # type: ignore[attr-defined]
     if _VERSIONS.setdefault(key, version) != version:
         _VERSIONS[key] = version

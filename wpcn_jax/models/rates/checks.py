@@ -12,7 +12,7 @@ from wpcn_jax.core.allocation import EnergyAllocation
 from wpcn_jax.core.fields import EpochFlags, Table, sum_nodes
 from wpcn_jax.core.problem import epoch_arrays
 from wpcn_jax.models.rates.formula import Simplex, Tangent, identity
-from wpcn_jax.numerics.arrays import Values, is_traced
+from wpcn_jax.numerics.arrays import Values, brief, is_traced
 from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.matrices import eliminate
 from wpcn_jax.numerics.precision import epsilon, tiniest
@@ -102,11 +102,10 @@ def _rates(problem: Any) -> Table:
     found = problem.formula(
         problem, EnergyAllocation(any_row, any_row, problem.gains), **problem.parameters
     )
-    shape, needed = getattr(found, "shape", type(found).__name__), problem.gains.shape
-    if shape != needed or jnp.iscomplexobj(found):
+    if getattr(found, "shape", None) != problem.gains.shape or jnp.iscomplexobj(found):
         raise ValueError(
-            f"It returns {f'shape {shape}' if shape != needed else 'complex values'}. Return "
-            f"real rates of shape {needed}, which is (epochs, nodes)."
+            f"It returns {brief(found)}. Return real rates of shape {problem.gains.shape}, which "
+            "is (epochs, nodes)."
         )
     return found
 

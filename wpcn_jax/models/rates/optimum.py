@@ -40,7 +40,8 @@ def solve(problem: Any, solver: Solver) -> Solution:
     verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, found.evidence.ended, _tolerance(solver, best.value))
     unproved = jnp.where(violation <= default_tolerance(gap), Status.FEASIBLE, Status.INACCURATE)
-    gap, status = select(is_concave, (gap, status), (jnp.inf, unproved.astype(status.dtype)))
+    gap = jnp.where(is_concave, gap, jnp.inf)
+    status = jnp.where(is_concave, status, unproved.astype(status.dtype))
     return solution_of(problem, best._replace(gap=gap, status=status), valid)
 
 
@@ -87,12 +88,12 @@ class _Found(NamedTuple):
     @property
     def safe_points(self) -> Points:
         """The points, but even ones where nothing is earned: a root would have no slope there."""
-        return select(self.evidence.earns, self.points, 1 / len(self.points))
+        return jnp.where(self.evidence.earns[None], self.points, 1 / len(self.points))
 
 
 def _measured(simplex: Simplex, found: _Found) -> Optimum:
     energy, tau0, tau, _ = simplex.shares(found.points)
-    rates = select(found.evidence.earns, simplex.rates(found.safe_points), 0)
+    rates = jnp.where(found.evidence.earns[None], simplex.rates(found.safe_points), 0)
     tau = jnp.broadcast_to(tau * (len(tau) / len(rates)), rates.shape)
     shares = Shares(quotient_or_zero(energy, tau0), tau0, tau)
     best = Optimum.of_shares(shares, rates, found.value, found.evidence.bound)
@@ -165,12 +166,12 @@ def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[_Found, _
     def conditions(simplex: Simplex) -> tuple[Scalar, Scalar, Points]:
         mean, (_, worth, gradient) = simplex.model.mean, simplex.tangent(safe)
         left = simplex.budget - mean(points[0])
-        return mean(select(evidence.earns, worth, 0)) + price * left, left, safe * gradient
+        return mean(jnp.where(evidence.earns, worth, 0)) + price * left, left, safe * gradient
 
     value, left, pull = jax.jvp(conditions, (simplex,), tangents[:1])[1]
     system = safe, simplex.curvature(safe)[1], jnp.full_like(safe, evidence.weight)
     step, by_price = (
-        select(evidence.earns, safe * barrier.relative_steps(*system, each)[0], 0)
+        jnp.where(evidence.earns[None], safe * barrier.relative_steps(*system, each)[0], 0)
         for each in (pull, safe * identity(safe)[0])
     )
     rise = quotient_or_zero(mean(step[0]) - left, jnp.where(price > 0, mean(by_price[0]), 0))

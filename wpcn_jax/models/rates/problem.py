@@ -120,7 +120,7 @@ class NomaProblem(CustomProblem):
     """
 
     rate_model = property(lambda _: NOMA)
-    concave = property(lambda _: True)  # type: ignore[assignment]
+    concave = property(lambda _: True)
     parameters = property(lambda _: {})
 
 
