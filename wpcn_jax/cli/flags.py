@@ -86,9 +86,7 @@ def flags_of(command: str) -> dict[str, Flag]:
         panel = f"With {owner.noun}" if owner.key else "The network"
         flags[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")
         flags |= _options(name, FILES[name].options, panel) if name in FILES else {}
-    flags["concave"] = Flag(
-        Field("Yours is concave: prove its optimum", kind=bool), flags["rate_model"].panel
-    )
+    flags["concave"] = Flag(Field("Your rate is concave", kind=bool), flags["rate_model"].panel)
     flags |= reading | _further_file("uplink_gains", _GAINS) | _further_file("epoch_weights")
     if command == "check":
         return flags | _further_file("allocation")

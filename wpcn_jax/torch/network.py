@@ -14,7 +14,6 @@ from wpcn_jax import models as models  # So that all are registered.
 from wpcn_jax.core.allocation import extra_fields
 from wpcn_jax.core.fields import Part
 from wpcn_jax.core.models import Model, model_with
-from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.kkt import entry as kkt
 from wpcn_jax.kkt.optimum import Solver
@@ -44,33 +43,22 @@ class Function(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Solve(Operation):
-    """One problem's solution, from the leaves of the tree `fields` and the further tensors."""
+    """One problem's solution, from the leaves of the tree `fields` and the further tensors.
+
+    `constants` has None for each leaf that is a tensor, and the others as they are.
+    """
 
     function: Function
     fields: Any
+    constants: tuple[Any, ...]
 
     def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
         run, problem, result, settings, _ = self.function
-        count = self.fields.num_leaves
-        given = problem(**_plain(jax.tree.unflatten(self.fields, arrays[:count])))
-        solution = run(given, *arrays[count:], *settings)
+        rest = iter(arrays)
+        leaves = [next(rest) if leaf is None else leaf for leaf in self.constants]
+        solution = run(problem(**jax.tree.unflatten(self.fields, leaves)), *rest, *settings)
         outputs = tuple(getattr(solution, name) for name in result._fields)
         return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    """An argument that is no tensor, such as a rate model."""
-
-    value: Any
-
-
-def _plain(fields: Any) -> Any:
-    def is_constant(node: Any) -> bool:
-        return isinstance(node, _Constant)
-
-    return jax.tree.map(lambda v: v.value if is_constant(v) else v, fields, is_leaf=is_constant)
 
 
 def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
@@ -83,15 +71,9 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
         raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
 
     def converted(name: str, value: Any) -> Any:
-        takes_any = function.problem.FIELDS[name].kind is object
-        is_constant = (
-            callable(value) or isinstance(value, str) or (takes_any and isinstance(value, int))
-        )
-        return (
-            _Constant(value)
-            if is_constant and name not in Problem.FIELDS
-            else _like(gains, name, value)
-        )
+        kind = function.problem.FIELDS[name].kind
+        is_constant = callable(value) or isinstance(value, str | int)
+        return value if is_constant and kind in (object, Part) else _like(gains, name, value)
 
     given = {
         name: jax.tree.map(functools.partial(converted, name), value, is_leaf=_is_one_array)
@@ -99,6 +81,8 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
         if value is not None
     }
     named, structure = jax.tree.flatten_with_path(given)
+    constants = tuple(None if torch.is_tensor(leaf) else leaf for _, leaf in named)
+    named = [(path, leaf) for path, leaf in named if torch.is_tensor(leaf)]
     sizes, axes = {}, []
     for path, tensor in named:
         field = function.problem.FIELDS[name := path[0].key]
@@ -112,12 +96,12 @@ def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *furth
             further_axes[index], sizes[name] = 0, len(tensor)
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The batch sizes differ: {sizes}. Make them equal.")
-    tensors = [*jax.tree.leaves(given), *(tensor.to(gains.device) for tensor in further)]
-    operation: Operation = _Solve(function, structure)
+    tensors = [*(leaf for _, leaf in named), *(tensor.to(gains.device) for tensor in further)]
+    operation: Operation = _Solve(function, structure, constants)
     if sizes:
         operation = Mapped(operation, (*axes, *further_axes))
     elif are_plain([tensor.detach() for tensor in tensors]):
-        arrays = _plain(jax.tree.map(to_jax, given))
+        arrays = jax.tree.map(lambda leaf: to_jax(leaf) if torch.is_tensor(leaf) else leaf, given)
         # Each part is built again, so that its values are checked.
         parts = {n: dataclasses.replace(v) for n, v in arrays.items() if isinstance(v, Part)}
         function.problem(**arrays | parts)

@@ -12,7 +12,7 @@ from wpcn_jax.core.allocation import EnergyAllocation
 from wpcn_jax.core.fields import EpochFlags, Table, sum_nodes
 from wpcn_jax.core.problem import epoch_arrays
 from wpcn_jax.models.rates.formula import Simplex, Tangent, identity
-from wpcn_jax.numerics.arrays import Values, brief, is_traced
+from wpcn_jax.numerics.arrays import Values, brief, is_traced, select
 from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.matrices import eliminate
 from wpcn_jax.numerics.precision import epsilon, tiniest
@@ -20,7 +20,7 @@ from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.user_code import reporting_user_errors
 
 _POINTS = 1024
-"""In all. Each epoch has at least two."""
+"""In all. Each epoch has from 2 to 256."""
 
 _FAULTS = (
     "It gives NaN or infinity {}. Keep what is under a root or a logarithm above 0",
@@ -48,7 +48,7 @@ def sample_of(problem: Any) -> Sample:
     simplex, dtype, epochs = Simplex(problem), problem.dtype, problem.epochs
 
     def trial(key: PRNGKeyArray) -> tuple[Tangent, EpochFlags, list[EpochFlags]]:
-        draws = jax.random.uniform(key, (problem.nodes + 5, epochs), dtype)
+        draws = jax.random.uniform(key, (problem.nodes + 5, epochs), dtype, 0, 1)
         # From even shares to ones that are many decades apart.
         points = jax.nn.softmax(draws[2:] * draws[:1] * math.log(epsilon(draws)) / 2, axis=0)
         is_changed, rates = draws[1] < 0.5, simplex.rates(points)
@@ -57,7 +57,7 @@ def sample_of(problem: Any) -> Sample:
             for name, v in epoch_arrays(problem).items()
         }
         again = Simplex(with_arrays(problem, others)).rates(
-            jnp.where(is_changed[None], points[::-1], points)
+            select(is_changed, points[::-1], points)
         )
         moves = jnp.abs(again - rates) > _rounding(jnp.abs(rates).max(axis=0, keepdims=True))
         tangent, curvature = simplex.curvature(points)
@@ -67,7 +67,7 @@ def sample_of(problem: Any) -> Sample:
         faults = [~jnp.isfinite(rates).all(axis=0), moves.any(axis=0) & ~is_changed]
         return tangent, (pivots <= 0).any(axis=0), [*faults, ~jnp.isfinite(size)]
 
-    side_by_side = max(_POINTS // max(epochs, 8), 1)
+    side_by_side = max(_POINTS // max(epochs, 4), 1)
     keys = jax.random.split(jax.random.key(0), max(side_by_side, 2))
     tangents, curves_up, faults = jax.lax.map(trial, keys, batch_size=side_by_side)
     sample = Sample(tangents.at, tangents.worth, curves_up)

@@ -16,7 +16,7 @@ from wpcn_jax.kkt.optimum import Optimum, Solver
 from wpcn_jax.kkt.solvers import Newton
 from wpcn_jax.models.rates import barrier, checks, formula
 from wpcn_jax.models.rates.formula import Points, Simplex, Tangent, identity
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant, select
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.precision import epsilon, factor_within, quotient_or_zero
 from wpcn_jax.numerics.pytrees import holds_user_code
@@ -40,7 +40,7 @@ def solve(problem: Any, solver: Solver) -> Solution:
     verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, found.evidence.ended, _tolerance(solver, best.value))
     unproved = jnp.where(violation <= default_tolerance(gap), Status.FEASIBLE, Status.INACCURATE)
-    gap = jnp.where(is_concave, gap, jnp.inf)
+    gap = jnp.where(is_concave, gap, constant(jnp.inf, gap))
     status = jnp.where(is_concave, status, unproved.astype(status.dtype))
     return solution_of(problem, best._replace(gap=gap, status=status), valid)
 
@@ -88,7 +88,8 @@ class _Found(NamedTuple):
     @property
     def safe_points(self) -> Points:
         """The points, but even ones where nothing is earned: a root would have no slope there."""
-        return jnp.where(self.evidence.earns[None], self.points, 1 / len(self.points))
+        middle = constant(1 / len(self.points), self.points)
+        return jnp.where(self.evidence.earns[None], self.points, middle)
 
 
 def _measured(simplex: Simplex, found: _Found) -> Optimum:
@@ -110,9 +111,8 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     budget = jnp.maximum(simplex.budget, least)
     tolerance = min(_tolerance(solver, budget), _tolerance(Newton(), budget))
     energy = jnp.minimum(budget, 0.3)
-    middle = jnp.stack(
-        [energy, *(part * (1 - energy) for part in (0.1, *[0.8 / slots] * slots, 0.1))]
-    )
+    others = 0.1, *[0.8 / slots] * slots, 0.1
+    middle = jnp.stack([energy, *(part * (1 - energy) for part in others)])
     start, spread = jnp.broadcast_to(middle[:, None], (slots + 3, simplex.problem.epochs)), 1.0
     if papers is not None:
         rest = jnp.stack([papers.energy, papers.tau0 - papers.energy])
@@ -137,6 +137,7 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     value = mean(objective.worth(simplex.model, rates))
     # With no budget, the bound holds only what the least energy is worth.
     bound = jnp.where((simplex.budget == 0) & (bound <= 2 * price * least), value, bound)
+    # The barrier leaves both the price and the unspent budget above 0. The smaller one is not.
     is_slack = (budget - spent) * jnp.abs(bound) >= price * budget**2
     earns = (simplex.shares(points).energy > 0) | (rates != 0).any(axis=0)
     evidence = _Evidence(tangent, bound, end.weight, earns, end.steps, ~end.goes_on(target))
@@ -148,10 +149,8 @@ def _tidied(simplex: Simplex, points: Points, most_loss: Scalar) -> Points:
     tau, zero = points[2:-1], jnp.zeros_like(points[:1])
     tau = jnp.where(tau > epsilon(tau) ** 0.6 * tau.max(axis=0, keepdims=True), tau, 0)
     tau /= sum_nodes(tau)[None]
-    tidier = jnp.stack(
-        [jnp.concatenate([e, zero, (1 - e) * tau, zero]) for e in (points[:1], zero)]
-    )
-    before, *after = jax.lax.map(simplex.worth, jnp.concatenate([points[None], tidier]))
+    tidier = [jnp.concatenate([full, zero, (1 - full) * tau, zero]) for full in (points[:1], zero)]
+    before, *after = jax.lax.map(simplex.worth, jnp.stack([points, *tidier]))
     for candidate, worth in zip(tidier, after, strict=True):
         points = select(worth >= before - most_loss, candidate, points)
     return points

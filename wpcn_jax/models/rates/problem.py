@@ -52,7 +52,7 @@ class CustomProblem(Problem):
         ...     p_avg=1.0, p_max=5.0, noise=1e-12,
         ... )
         >>> print(f"{wpcn.solve(problem).throughput:.2f}")
-        1.48
+        1.38
     """
 
     rate_model: Any = declare(
@@ -92,9 +92,8 @@ class CustomProblem(Problem):
         given, chosen = super()._validated(), self.rate_model
         if not isinstance(chosen, RateModel):
             chosen = RateModel(chosen, self.concave, self.parameters)
-        vars(self).update(
-            {name: v for name, v in chosen.as_fields(self.dtype).items() if name in self.FIELDS}
-        )
+        fields = chosen.as_fields(self.dtype)
+        vars(self).update({name: fields[name] for name in fields.keys() & self.FIELDS})
         if not self.sends_together:
             checks.check_formula(self)
         elif not is_traced(self.circuit_power):
