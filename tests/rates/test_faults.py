@@ -133,6 +133,7 @@ def test_noma_refuses_a_circuit_and_fairness():
         wpcn.solve_fair(problem, 1)
     traced = jax.jit(lambda power: wpcn.solve(problem.replace(circuit_power=power)).status)
     assert traced(1e-6) == wpcn.Status.INVALID_INPUT
+    assert jax.jit(lambda p_avg: problem.replace(p_avg=p_avg))(2.0).p_avg == 2
 
 
 def test_a_traced_value_must_be_a_parameter():

@@ -84,7 +84,7 @@ def check_formula(problem: Any) -> None:
         with jax.core.eval_context():
             sample = jax.device_get(_sample_of(problem))
         for fault, trial, epoch in np.argwhere(sample.faults)[:1]:
-            full, rest, *tau, _ = sample.points[trial, :, epoch]
+            full, *tau, rest, _ = sample.points[trial, :, epoch]
             place = (
                 f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W, tau0 "
                 f"{full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"

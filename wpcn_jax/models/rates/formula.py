@@ -17,7 +17,7 @@ from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.user_code import reporting_user_errors
 
 Points = Float[Array, "corners epochs"]
-"""The time at full power, the rest of `tau0`, each node's share, and idle time. They sum to 1."""
+"""The time at full power, each node's share, the rest of `tau0`, and idle time. They sum to 1."""
 Matrices = Float[Array, "corners corners epochs"]
 
 
@@ -73,14 +73,18 @@ class Simplex(NamedTuple):
         return jnp.where((budget < 2) & (self.power_fraction is None), budget, 2)
 
     @property
-    def slots(self) -> int:
-        """How many corners are the nodes'. Where all send together, one stands for the sum."""
-        return 1 if self.problem.sends_together else self.problem.nodes
+    def sizes(self) -> tuple[int, int]:
+        """How many corners are the nodes', and how many follow them.
+
+        Where all nodes send together, one stands for their sum, and no time is worth sparing.
+        """
+        return (1, 0) if self.problem.sends_together else (self.problem.nodes, 2)
 
     def shares(self, points: Points) -> EnergyShares:
-        tau0 = points[0] + points[1]
+        slots, spare = self.sizes
+        tau0 = points[0] + points[-2] if spare else points[0]
         energy = points[0] if self.power_fraction is None else self.power_fraction * tau0
-        return EnergyShares(energy, tau0, points[2:-1])
+        return EnergyShares(energy, tau0, points[1 : 1 + slots])
 
     def rates(self, points: Points) -> PerLink:
         return rates(self.problem, self.shares(points))
@@ -108,10 +112,9 @@ class Simplex(NamedTuple):
         if not self.problem.concave:  # Such a rate often has a root, whose slope at 0 is 0 / 0.
             slopes = jax.tree.map(lambda each: jnp.where(jnp.isfinite(each), each, 0), slopes)
         energy, tau0, tau, _ = jax.tree.map(stored, slopes)
-        tau = jnp.pad(tau, ((2, 1), (0, 0)))
-        full, rest = identity(tau)[:2]
-        per_energy = full if self.power_fraction is None else self.power_fraction * (full + rest)
-        return per_energy * energy[None] + (full + rest) * tau0[None] + tau
+        tau = jnp.pad(tau, ((1, self.sizes[1]), (0, 0)))
+        corners = self.shares(identity(tau)[..., 0])
+        return corners.energy[:, None] * energy[None] + corners.tau0[:, None] * tau0[None] + tau
 
 
 def identity(like: Points) -> Float[Array, "corners corners 1"]:

@@ -107,17 +107,16 @@ def _optimum(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
 
 
 def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
-    mean, slots, least = simplex.model.mean, simplex.slots, formula.least_share(simplex.budget)
+    mean, least = simplex.model.mean, formula.least_share(simplex.budget)
     budget = jnp.maximum(simplex.budget, least)
     tolerance = min(_tolerance(solver, budget), _tolerance(Newton(), budget))
-    energy = jnp.minimum(budget, 0.3)
-    others = 0.1, *[0.8 / slots] * slots, 0.1
+    energy, (slots, spare) = jnp.minimum(budget, 0.3), simplex.sizes
+    others = [(1 - 0.1 * spare) / slots] * slots + [0.1] * spare
     middle = jnp.stack([energy, *(part * (1 - energy) for part in others)])
-    start, spread = jnp.broadcast_to(middle[:, None], (slots + 3, simplex.problem.epochs)), 1.0
+    start, spread = jnp.broadcast_to(middle[:, None], (len(middle), simplex.problem.epochs)), 1.0
     if papers is not None:
-        rest = jnp.stack([papers.energy, papers.tau0 - papers.energy])
         idle = jnp.maximum(1 - papers.tau0 - sum_nodes(papers.tau), 0)
-        papers_points = jnp.concatenate([rest, papers.tau, idle[None]])
+        papers_points = jnp.vstack([papers.energy, papers.tau, papers.tau0 - papers.energy, idle])
         start, spread = start + (1 - _INWARDS) * (papers_points - start), _INWARDS
     size = mean(jnp.abs(simplex.worth(start)))
     size = jnp.where(size > 0, size, energy)
@@ -128,7 +127,7 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     points, spent, (tangent, price, bound) = end.best, mean(end.best[0]), end.proof
     corner = identity(points)
     excess = (1 - factor_within(simplex.budget, spent)) * points[0]
-    points += (corner[1] - corner[0]) * excess[None]
+    points += (corner[-1] - corner[0]) * excess[None]
     points = _tidied(simplex, points, tolerance / 10 * jnp.abs(bound))
     if papers is not None:
         is_better = mean(simplex.worth(points)) >= mean(simplex.worth(papers_points))
@@ -146,10 +145,10 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
 
 def _tidied(simplex: Simplex, points: Points, most_loss: Scalar) -> Points:
     """Each epoch silent, or else at full power with no idle time, if that costs next to nothing."""
-    tau, zero = points[2:-1], jnp.zeros_like(points[:1])
+    tau, spare = simplex.shares(points).tau, [jnp.zeros_like(points[0])] * simplex.sizes[1]
     tau = jnp.where(tau > epsilon(tau) ** 0.6 * tau.max(axis=0, keepdims=True), tau, 0)
     tau /= sum_nodes(tau)[None]
-    tidier = [jnp.concatenate([full, zero, (1 - full) * tau, zero]) for full in (points[:1], zero)]
+    tidier = [jnp.vstack([full, (1 - full) * tau, *spare]) for full in (points[:1], 0 * points[:1])]
     before, *after = jax.lax.map(simplex.worth, jnp.stack([points, *tidier]))
     for candidate, worth in zip(tidier, after, strict=True):
         points = select(worth >= before - most_loss, candidate, points)

@@ -80,7 +80,7 @@ class CustomProblem(Problem):
 
     @staticmethod
     def check_together(fields: Mapping[str, Any]) -> None:
-        if fields.get("rate_model") == NOMA and np.any(fields.get("circuit_power", 0)):
+        if fields.get("rate_model") == NOMA and np.asarray(fields.get("circuit_power", 0)).any():
             raise FieldError(
                 "circuit_power does not work with NOMA. Make it 0, or use TDMA.", "circuit_power"
             )
