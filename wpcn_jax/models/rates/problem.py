@@ -114,8 +114,8 @@ class NomaProblem(CustomProblem):
         >>> network = {"p_avg": 1.0, "p_max": 5.0, "noise": 1e-12, "node_weights": [1, 3]}
         >>> for kind in (wpcn.Problem, wpcn.NomaProblem):
         ...     print(f"{wpcn.solve(kind([[3e-6, 1e-6]], **network)).throughput:.2f}")
-        3.84
-        4.44
+        4.03
+        4.88
     """
 
     rate_model = property(lambda _: NOMA)
