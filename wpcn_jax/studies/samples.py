@@ -3,6 +3,7 @@
 No hash sees all that Python code depends on, so a stored point is confirmed by its behaviour.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.models import model_of
 from wpcn_jax.core.objective import epoch_rates
 from wpcn_jax.core.problem import Problem, epoch_arrays
+from wpcn_jax.keys import USER_TABLES
 from wpcn_jax.numerics.arrays import Scalar, rows
 from wpcn_jax.numerics.compiling import Run, jit_whole
 from wpcn_jax.numerics.precision import epsilon
@@ -59,15 +61,15 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
 
 def check_streamed(point: Point, data_files: DataFiles) -> bool:
     """Whether a stream's parts are measured apart. Code that would depend on a block is refused."""
-    if not point.user_values:
-        return True
-    # A concrete problem also refuses a faulty part, where a traced one would only give NaN.
-    problem = sample_of(point, data_files)
     scheme, measures = point.chosen_scheme, point.epoch_measures
+    sample = functools.cache(lambda: sample_of(point, data_files))
+    if any(USER_TABLES[each.table] in point.parts for each in point.user_values):
+        sample()  # A concrete problem refuses a faulty part, where a traced one would give NaN.
     if holds_user_code(scheme) and isinstance(scheme, Streamed):
-        scheme.check_blocks(problem, scheme_key(point.seed, 0))
+        scheme.check_blocks(sample(), scheme_key(point.seed, 0))
     if not measures.functions or point.in_memory_because:
         return True
+    problem = sample()
     others, allocation = np.arange(problem.epochs)[::-1] // 2 * 2, _any_allocation(problem)
     shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
     first, second = jax.device_get(
