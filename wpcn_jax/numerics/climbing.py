@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.numerics.arrays import select
 from wpcn_jax.numerics.batching import group_width, shard_by_shard, until_finished
-from wpcn_jax.numerics.matrices import eliminate
+from wpcn_jax.numerics.matrices import eliminate, identity
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.numerics.reductions import Row, sum_rows
 
@@ -88,7 +88,7 @@ def _slopes(height: Height, data: Any, at: Vectors) -> _Slopes:
     gradient, along, heights = jax.linearize(
         functools.partial(_gradient, height, data), at, has_aux=True
     )
-    directions = jnp.eye(len(at), dtype=at.dtype)[..., None] * jnp.ones_like(at)[None]
+    directions = identity(at) * jnp.ones_like(at)[None]
     return _Slopes(at, heights, gradient, jax.lax.map(along, directions))
 
 
@@ -96,7 +96,7 @@ def _damped_step(
     hessian: Matrices, damping: Row, gradient: Vectors
 ) -> tuple[Vectors, Bool[Array, " count"]]:
     """(damping - hessian)^-1 gradient, and whether that matrix is positive definite."""
-    matrix = jnp.eye(len(gradient), dtype=gradient.dtype)[..., None] * damping[None, None] - hessian
+    matrix = identity(gradient) * damping[None, None] - hessian
     step, pivots = eliminate(matrix, gradient)
     return step, (pivots > 0).all(axis=0)
 

@@ -76,6 +76,11 @@ def contract(first: Planar, second: Planar) -> Planar:
     return sum_terms(operator.mul, first, second)
 
 
+def identity(like: Values) -> Float[Array, "size size 1"]:
+    """The identity for these `(size, count)` vectors."""
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+
+
 def eliminate(matrix: RealOrComplex, right: RealOrComplex) -> tuple[RealOrComplex, Values]:
     """The solutions of `(size, size, count)` systems by Gauss-Jordan elimination, and the pivots.
 

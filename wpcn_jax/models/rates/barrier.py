@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from wpcn_jax.core.duality import relative_gap
 from wpcn_jax.core.fields import PerEpoch, max_nodes, sum_nodes
-from wpcn_jax.models.rates.formula import Matrices, Points, Simplex, Tangent, identity
+from wpcn_jax.models.rates.formula import Matrices, Points, Simplex, Tangent
 from wpcn_jax.numerics import elementary, kernels
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.matrices import identity
 from wpcn_jax.numerics.precision import epsilon, factor_within
 from wpcn_jax.numerics.reductions import sum_together
 

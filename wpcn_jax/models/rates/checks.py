@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from wpcn_jax.core.allocation import EnergyAllocation
 from wpcn_jax.core.fields import EpochFlags, Table, sum_nodes
 from wpcn_jax.core.problem import epoch_arrays
-from wpcn_jax.models.rates.formula import Simplex, Tangent, identity
+from wpcn_jax.models.rates.formula import Simplex, Tangent
 from wpcn_jax.numerics.arrays import Values, brief, is_traced, select
 from wpcn_jax.numerics.compiling import jit_whole, notice_edits
-from wpcn_jax.numerics.matrices import eliminate
+from wpcn_jax.numerics.matrices import eliminate, identity
 from wpcn_jax.numerics.precision import epsilon, tiniest
 from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.user_code import reporting_user_errors
@@ -31,23 +31,23 @@ _FAULTS = (
 
 
 class Sample(NamedTuple):
-    """Some points in each epoch, their weighted rates, and which of `_FAULTS` each has."""
+    """The tangents at some points of each epoch, by trial, and which of `_FAULTS` each has."""
 
-    points: Float[Array, "trials corners epochs"]
-    worth: Float[Array, "trials epochs"]
+    tangents: Tangent
     faults: Bool[Array, "faults trials epochs"]
 
-    def rises_above(self, tangent: Tangent) -> EpochFlags:
-        """Whether a point lies above the tangent, which no concave rate allows."""
-        heights = (self.points * tangent.corners[None]).sum(axis=1)
-        rounding = _rounding(jnp.abs(heights) + jnp.abs(tangent.worth)[None])
-        return (self.worth > heights + rounding).any(axis=0)
+
+def rises_above(trials: Tangent, tangent: Tangent) -> EpochFlags:
+    """Whether a trial's point lies above the tangent, which no concave rate allows."""
+    heights = (trials.at * tangent.corners[None]).sum(axis=1)
+    rounding = _rounding(jnp.abs(heights) + jnp.abs(tangent.worth)[None])
+    return (trials.worth > heights + rounding).any(axis=0)
 
 
 def sample_of(problem: Any) -> Sample:
     simplex, dtype, epochs = Simplex(problem), problem.dtype, problem.epochs
 
-    def trial(key: PRNGKeyArray) -> tuple[Tangent, EpochFlags, list[EpochFlags]]:
+    def trial(key: PRNGKeyArray) -> tuple[Any, ...]:
         draws = jax.random.uniform(key, (problem.nodes + 5, epochs), dtype, 0, 1)
         # From even shares to ones that are many decades apart.
         points = jax.nn.softmax(draws[2:] * draws[:1] * math.log(epsilon(draws)) / 2, axis=0)
@@ -64,15 +64,15 @@ def sample_of(problem: Any) -> Sample:
         size = jnp.abs(curvature).sum(axis=(0, 1)) + sum_nodes(jnp.abs(tangent.gradient * points))
         slack = epsilon(size) ** 0.5 * size + tiniest(size) ** 0.8
         pivots = eliminate(curvature / slack[None, None] + identity(points), points)[1]
-        faults = [~jnp.isfinite(rates).all(axis=0), moves.any(axis=0) & ~is_changed]
-        return tangent, (pivots <= 0).any(axis=0), [*faults, ~jnp.isfinite(size)]
+        of_any = [~jnp.isfinite(rates).all(axis=0), moves.any(axis=0) & ~is_changed]
+        return tangent, of_any, (pivots <= 0).any(axis=0), ~jnp.isfinite(size)
 
     side_by_side = max(_POINTS // max(epochs, 4), 1)
     keys = jax.random.split(jax.random.key(0), max(side_by_side, 2))
-    tangents, curves_up, faults = jax.lax.map(trial, keys, batch_size=side_by_side)
-    sample = Sample(tangents.at, tangents.worth, curves_up)
-    faults.insert(2, curves_up | jax.vmap(sample.rises_above)(tangents))
-    return sample._replace(faults=jnp.stack(faults[: 4 if problem.concave else 2]))
+    tangents, faults, curves_up, has_no_slope = jax.lax.map(trial, keys, batch_size=side_by_side)
+    if problem.concave:
+        faults += curves_up | jax.vmap(rises_above, (None, 0))(tangents, tangents), has_no_slope
+    return Sample(tangents, jnp.stack(faults))
 
 
 def check_formula(problem: Any) -> None:
@@ -84,7 +84,7 @@ def check_formula(problem: Any) -> None:
         with jax.core.eval_context():
             sample = jax.device_get(_sample_of(problem))
         for fault, trial, epoch in np.argwhere(sample.faults)[:1]:
-            full, *tau, rest, _ = sample.points[trial, :, epoch]
+            full, *tau, rest, _ = sample.tangents.at[trial, :, epoch]
             place = (
                 f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W, tau0 "
                 f"{full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"

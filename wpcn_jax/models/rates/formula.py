@@ -13,6 +13,7 @@ from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.fields import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values, straight_through
 from wpcn_jax.numerics.kernels import stored
+from wpcn_jax.numerics.matrices import identity
 from wpcn_jax.numerics.precision import epsilon
 from wpcn_jax.user_code import reporting_user_errors
 
@@ -115,7 +116,3 @@ class Simplex(NamedTuple):
         tau = jnp.pad(tau, ((1, self.sizes[1]), (0, 0)))
         corners = self.shares(identity(tau)[..., 0])
         return corners.energy[:, None] * energy[None] + corners.tau0[:, None] * tau0[None] + tau
-
-
-def identity(like: Points) -> Float[Array, "corners corners 1"]:
-    return jnp.eye(len(like), dtype=like.dtype)[..., None]

@@ -15,9 +15,10 @@ from wpcn_jax.kkt.entry import optimum_within_budget, solution_of
 from wpcn_jax.kkt.optimum import Optimum, Solver
 from wpcn_jax.kkt.solvers import Newton
 from wpcn_jax.models.rates import barrier, checks, formula
-from wpcn_jax.models.rates.formula import Points, Simplex, Tangent, identity
+from wpcn_jax.models.rates.formula import Points, Simplex, Tangent
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant, select
 from wpcn_jax.numerics.batching import shard_by_shard
+from wpcn_jax.numerics.matrices import identity
 from wpcn_jax.numerics.precision import epsilon, factor_within, quotient_or_zero
 from wpcn_jax.numerics.pytrees import holds_user_code
 
@@ -34,7 +35,7 @@ def solve(problem: Any, solver: Solver) -> Solution:
     if holds_user_code(problem):
         sample = checks.sample_of(frozen.problem)
         valid &= ~sample.faults.any()
-        is_concave &= ~sample.rises_above(found.evidence.tangent).any()
+        is_concave &= ~checks.rises_above(sample.tangents, found.evidence.tangent).any()
     best = _measured(simplex, found)
     violation = worst(violations(frozen.model, best.shares))
     verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
@@ -168,6 +169,7 @@ def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[_Found, _
 
     value, left, pull = jax.jvp(conditions, (simplex,), tangents[:1])[1]
     system = safe, simplex.curvature(safe)[1], jnp.full_like(safe, evidence.weight)
+    # One pull at a time, since reverse mode needs the tangent apart from what is constant.
     step, by_price = (
         jnp.where(evidence.earns[None], safe * barrier.relative_steps(*system, each)[0], 0)
         for each in (pull, safe * identity(safe)[0])

@@ -144,7 +144,7 @@ class RateModel(Part):
             raise ValueError(f"concave is {self.concave!r}. Give true or false, without quotes.")
         if not isinstance(given, Mapping):
             raise ValueError(f"parameters is {given!r}. Give a dictionary of values by name.")
-        if isinstance(formula, str) or not callable(formula):
+        if not callable(formula):
             if str(formula).lower() != NOMA or given:
                 raise ValueError(
                     f'rate_model is {formula!r}. Give a function, or "noma" with no parameters. '
