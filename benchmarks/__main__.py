@@ -11,6 +11,7 @@ from benchmarks import (
     charging,
     commands,
     conic_batches,
+    efficiency,
     environment,
     gradients,
     large_inputs,
@@ -35,13 +36,13 @@ USUAL = [
     *(environment.environment, environment.causal_schemes),
     *(scaling.sizes, scaling.growth, commands.commands, waits.waits),
     *(gradients.cost, gradients.in_float32, gradients.layers, conic_batches.moreau),
-    *(schemes.ascent, schemes.fairness, schemes.online),
+    *(schemes.ascent, schemes.fairness, efficiency.efficiency, schemes.online),
     *(large_inputs.text_files, large_inputs.traces_and_logs),
     *(large_inputs.stream, large_inputs.own_schemes),
 ]
 ON_REQUEST = [
     *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),
-    rates.stress_rates,
+    *(rates.stress_rates, efficiency.stress_efficiency),
     *(large_inputs.billion, waits.shapes, accuracy.coverage),
 ]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}

@@ -30,7 +30,7 @@ def ascent(report):
     report.table("Gradient ascent", header, rows)
 
 
-def _unequal_networks(epochs):
+def unequal_networks(epochs):
     means = np.geomspace(2, 0.3, 5)
     gains = rayleigh(epochs, 5) * means
     channels = wpcn.channels.array(jax.random.key(0), epochs, 5, 4, 60 - 10 * np.log10(means))
@@ -49,7 +49,7 @@ def _unequal_networks(epochs):
 def fairness(report):
     rows, alphas = [], (1, 2, math.inf)
     for epochs in (100_000, 1000):
-        for name, problem in _unequal_networks(epochs).items():
+        for name, problem in unequal_networks(epochs).items():
             weighted = problem.replace(node_weights=[1, 2, 3, 4, 5])
             fair = {a: lambda p=problem, a=a: wpcn.solve_fair(p, a) for a in alphas}
             times = race(fair | {"weighted": lambda p=weighted: wpcn.solve(p)}, rounds=3)

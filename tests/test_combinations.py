@@ -31,7 +31,7 @@ COLUMNS = {"the paper's": Model.LINEAR} | {
 
 TABLE = {
     feature: {
-        COLUMNS[model] for model, cell in zip(HEADER[1:-1], cells, strict=False) if cell == "yes"
+        COLUMNS[model] for model, cell in zip(HEADER[1:], cells, strict=True) if cell == "yes"
     }
     for features, *cells in ROWS
     for feature in features.split(", ")
@@ -74,7 +74,8 @@ def in_float32(problem, **_):
 def by_command(name, problem, command):
     if isinstance(problem, wpcn.offloading.Problem):
         if name == "sweep":
-            return wpcn.sweep({"network": {"cycles_per_bit": 100}})
+            channel, network = {"path_loss_db": 55}, {"offloading": True}
+            return wpcn.sweep({"epochs": 12, "channel": channel, "network": network})[0].throughput
         result = command(name, "h.npy", "--cycles-per-bit", 100)
         assert result.status == 2
         raise ValueError(result.err)
@@ -148,6 +149,9 @@ FEATURES = {
     "certify": scheme(lambda p: wpcn.certify(p, wpcn.solve(p).allocation)),
     "online": scheme(wpcn.online),
     "fair": scheme(lambda p: wpcn.solve_fair(p, 1)),
+    "energy-efficient": scheme(lambda p: wpcn.solve_efficiency(p, 1)),
+    "least-power": scheme(lambda p: wpcn.solve_least_power(p, 0.01)),
+    **{name: scheme(SCHEMES[name]().allocate) for name in ("all-local", "all-offload")},
     "GradientAscent": scheme(lambda p: wpcn.solve(p, wpcn.GradientAscent())),
     "solve_conic": scheme(solve_conic),
     "env": scheme(lambda p: wpcn.env.reset(jax.random.key(0), wpcn.env.Params(p))[0]),
@@ -184,5 +188,7 @@ def test_a_pair_works_or_is_refused_by_name(feature, model, cell, command, tmp_p
         named = (
             "offloading|cycles.per.bit" if model == "offloading" else f"{model}|MultiAntennaProblem"
         )
-        with pytest.raises((ValueError, TypeError), match=f"{named}|needs batteries"):
+        with pytest.raises(
+            (ValueError, TypeError), match=f"{named}|needs (batteries|offloading|antennas)"
+        ):
             run()

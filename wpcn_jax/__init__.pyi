@@ -37,6 +37,8 @@ from .models.rates.problem import NomaProblem as NomaProblem
 from .schemes import baselines as baselines
 from .schemes import causal as causal
 from .schemes.causal import online as online
+from .schemes.efficiency import solve_efficiency as solve_efficiency
+from .schemes.efficiency import solve_least_power as solve_least_power
 from .schemes.fairness import solve_fair as solve_fair
 from .studies.study import Study as Study
 from .studies.sweep import sweep as sweep

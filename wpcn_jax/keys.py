@@ -12,6 +12,7 @@ from wpcn_jax.channels.fadings import FADINGS, fading_from
 from wpcn_jax.channels.gains import PARAMETERS
 from wpcn_jax.channels.variates import SAMPLINGS
 from wpcn_jax.core.fields import ABOVE_ZERO, ANY_NUMBER, BY_NODE, Field, fields_of
+from wpcn_jax.core.measures import STATION
 from wpcn_jax.core.models import Model
 from wpcn_jax.core.problem import GAINS, BaseProblem, Problem
 from wpcn_jax.file_kinds import ArrivalsFile, CurveFile, FileKind, GainsFile
@@ -46,8 +47,8 @@ _DRAWING = {
     "reference_loss_db": Field("Path loss at 1 m", "Loss at 1 m", "dB", (), ANY_NUMBER, None),
     "shadowing_db": PARAMETERS["shadowing_db"].but(range="[0, 50]"),
     "reciprocal": Field("Reciprocal", kind=bool, default=True),
-    "placement": Field("Placement", kind=("disc",), default=None),
-    "radius": Field("Radius of the disc", "Radius", "m", range=ABOVE_ZERO),
+    "placement": Field("Placement", kind=("disc", "line"), default=None),
+    "radius": Field("Radius", "Radius", "m", range=ABOVE_ZERO),
     "min_distance": Field("Least distance", unit="m", range=ABOVE_ZERO, default=1.0),
     "antennas": Field(
         "Number of antennas", "$N$", kind=int, range=f"[1, {MOST_ARRAY_LINKS}]", default=None
@@ -71,6 +72,13 @@ _NETWORK = {
     "bandwidth": Field(
         "Bandwidth", unit="Hz", range="(0, 1e15)", default=None, hint="It adds bit/s and bit/J."
     ),
+    "noise_density": Field(
+        "Noise density", "$N_0$", "W/Hz", range=ABOVE_ZERO, default=None, hint="It needs bandwidth."
+    ),
+    "snr_gap": Field(
+        "SNR gap", r"$\Gamma$", "times", range="[1, inf)", default=1.0, hint="It divides every SNR."
+    ),
+    **STATION,
 }
 _IN_A_STUDY: dict[str, dict[str, Any]] = {
     "p_max": {"default": None},
@@ -169,7 +177,8 @@ def _settings_of(*models: Model) -> dict[str, Setting]:
     for table, fields in (("top", _TOP), ("network", _NETWORK), ("channel", _DRAWING)):
         found |= {name: Setting(field, table, field.is_required) for name, field in fields.items()}
     found["runs"] = Setting(Field("Runs", kind=int, default=None), "")
-    for name in ("radius", "min_distance", "topologies"):
+    found["radius"] = found["radius"]._replace(chooser="placement", choices=("disc", "line"))
+    for name in ("min_distance", "topologies"):
         found[name] = found[name]._replace(chooser="placement", choices=("disc",))
     for model in models:
         for name, field in typed_fields(model.problem).items():
@@ -177,11 +186,15 @@ def _settings_of(*models: Model) -> dict[str, Setting]:
             if name in Problem.FIELDS or name in CHOICES:
                 found[name] = Setting(field, "network", field.is_required)
             found.setdefault(name, _parameter(field, "network")._replace(model=model))
+        if model.key:  # Where no field chooses a model, a switch does.
+            switch = Field(model.noun.capitalize(), kind=bool, default=False)
+            found.setdefault(model.key, Setting(switch, "network"))
     for key, choices in CHOICES.items():
         for choice, kind in choices.kinds.items():
             for name, field in fields_of(kind).items() if kind else ():
                 known = found.get(name, _parameter(field, found[key].table))
-                found[name] = known._replace(chooser=key, choices=(*known.choices, choice))
+                if name not in _NETWORK:
+                    found[name] = known._replace(chooser=key, choices=(*known.choices, choice))
     for name, file in FILES.items():
         like = found.get(name, Setting(GAINS, "channel"))
         if name in CHOICES:
@@ -228,6 +241,23 @@ def as_key(name: Any) -> str:
     return "_".join(str(name).lower().replace("-", " ").split())
 
 
+def key_for(key: str, given: Any) -> str:
+    """The key that values belong to: a noise that is typed for each hertz is its density."""
+    return "noise_density" if key == "noise" and "/" in str(given) else key
+
+
+def noise_from_density(settings: Mapping[str, Any]) -> dict[str, float]:
+    """The noise that a density among these settings gives, if there is one."""
+    if "noise_density" not in settings:
+        return {}
+    if "noise" in settings or "bandwidth" not in settings:
+        raise ValueError(
+            "A noise density needs a bandwidth, and takes the place of noise. Give both, as in "
+            '"-160 dBm/Hz" and "1 MHz", or a noise power alone.'
+        )
+    return {"noise": float(f"{settings['noise_density'] * settings['bandwidth']:.15g}")}
+
+
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 _TRUTHS |= {"1": True, "0": False}
 _POSITION = Field("Column", kind=int, range=ANY_NUMBER)
@@ -271,6 +301,7 @@ def _number(field: Field, given: Any) -> float:
     field = field.but(range=ABOVE_ZERO) if field.weighs_epochs else field
     if is_number and field.accepts(value) and (field.kind is not int or value % 1 == 0):
         return field.kind(value)
-    if is_number and value < 0 and field.unit == "W" and not unit_of(given):
-        raise ValueError(f"no power in watts is negative. For dBm, write {value:g}dBm.")
+    if is_number and value < 0 and field.unit in ("W", "W/Hz") and not unit_of(given):
+        per = field.unit[1:]
+        raise ValueError(f"no power in watts is negative. For dBm{per}, write {value:g}dBm{per}.")
     raise ValueError(f"it should be {field.allowed}. {field.hint}".strip())

@@ -12,7 +12,6 @@ import wpcn_jax as wpcn
 from tests.batteries.problems import battery
 from tests.problems import approx
 from tests.studies.examples import tables
-from wpcn_jax.studies.chart import _curve_points
 from wpcn_jax.studies.network import problem_of, topologies_of
 
 APART = {"path_loss_db": 60, "reciprocal": False}
@@ -79,8 +78,7 @@ def test_a_grid_of_capacities_has_two_references(tmp_path):
     assert wpcn.sweep(study, tmp_path) == results
 
     off = dataclasses.replace(results[0], point=results[0].point.but(capacity=None))
-    chart = wpcn.Study.from_dict(study).chart
-    figure = wpcn.plot.curves([p for r in (*results, off) for p in _curve_points(chart, r)])
+    figure = wpcn.plot.curves([result.curve_point() for result in (*results, off)])
     legend = [text.get_text() for text in figure.legends[0].get_texts()]
     assert legend == ["Joint optimum", "Endless batteries", "The paper's model"]
     endless = figure.axes[0].containers[1].lines[0]

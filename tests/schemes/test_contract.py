@@ -35,6 +35,12 @@ SETTINGS = {
     Model.ANTENNAS: {"channel": {"path_loss_db": 60, "antennas": 2}},
     Model.BATTERIES: {"channel": {"path_loss_db": 60}, "capacity": "3 uJ"},
     Model.RATE_MODEL: {"channel": {"path_loss_db": 60}, "rate_model": "noma"},
+    Model.OFFLOADING: {"channel": {"path_loss_db": 55}, "offloading": True, "p_avg": None},
+}
+PARAMETERS = {
+    "fair": {"alpha": 1},
+    "energy-efficient": {"static_power": 0.5},
+    "least-power": {"min_rates": 0.01},
 }
 FLAGS = {
     Model.LINEAR: ["h.npy"],
@@ -52,8 +58,7 @@ def works(name, model):
 
 def study(name, model, epochs=1000):
     own = {"schemes": {name: USERS[name]}} if name in USERS else {}
-    alpha = {"alpha": 1} if name == "fair" else {}
-    return tables(epochs, nodes=2, scheme=name, **SETTINGS[model], **alpha) | own
+    return tables(epochs, nodes=2, scheme=name, **SETTINGS[model] | PARAMETERS.get(name, {})) | own
 
 
 def is_slow(name, model):
@@ -77,6 +82,10 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
     is_streamed = isinstance(scheme, Memoryless | Budgeted) and model.responds_to_price
     assert bool(result.point.in_memory_because) != is_streamed
     allocation = scheme.allocate(problem, scheme_key(result.point.seed, 0))
+    if not model.has_budget:  # tests/offloading has the independent check.
+        assert result.succeeded
+        assert result.throughput == approx(wpcn.throughput(problem, allocation), rel=1e-9)
+        return
     # Online may pass the budget by 0.4% and one epoch at the peak.
     verdict = wpcn.certify(problem, allocation, 0.009 if name == "online" else None)
     assert (result.succeeded, bool(verdict.feasible)) == (True, True)
@@ -91,7 +100,7 @@ def test_it_is_feasible_and_the_same_streamed_as_in_memory(name, model):
 
 @pytest.mark.parametrize(("name", "model"), pairs(False))
 def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monkeypatch):
-    reason = "harvester|antennas|batteries|rate model"
+    reason = "harvester|antennas|batteries|rate model|offloading"
     with pytest.raises(ValueError, match=f"{name}.*({reason})"):
         wpcn.Study.from_dict(study(name, model))
 
@@ -101,11 +110,14 @@ def test_it_is_refused_where_the_table_says(name, model, command, tmp_path, monk
     with pytest.raises(ValueError, match=reason):
         scheme.allocate(problem, None)
 
+    if model not in FLAGS:
+        return
     monkeypatch.chdir(tmp_path)
     np.save("h.npy", np.full((4, 2), 1e-3))
     np.save("array.npy", np.full((4, 2, 2), 1e-3j))
     given = name if name in SCHEMES else f"{examples.__name__}:{USERS[name].__name__}"
-    flags = ["--p-avg=1", "--p-max=5", "--noise=1e-8", *["--alpha=1"] * (name == "fair")]
+    flags = ["--p-avg=1", "--p-max=5", "--noise=1e-8"]
+    flags += [f"--parameter={key}={value}" for key, value in PARAMETERS.get(name, {}).items()]
     refusal = command("solve", *FLAGS[model], *flags, "--scheme", given)
     assert refusal.status == 2
     assert any(word in refusal.err.splitlines()[-1] for word in reason.split("|"))
@@ -118,10 +130,10 @@ def test_the_manual_shows_the_one_table():
 
 @pytest.mark.parametrize("kind", SCHEMES.values(), ids=SCHEMES)
 def test_ours_are_frozen_pytrees_on_the_public_bases(kind):
-    scheme = kind(*[2.0] * len(dataclasses.fields(kind)))
+    scheme = kind(*[1.0] * len(dataclasses.fields(kind)))
     assert isinstance(scheme, Scheme)
     assert scheme.label
-    assert vars(jax.tree.map(lambda value: value + 1, scheme)) == dict.fromkeys(vars(scheme), 3)
+    assert vars(jax.tree.map(lambda value: value + 1, scheme)) == dict.fromkeys(vars(scheme), 2)
     assert isinstance(scheme, Causal) == (
         kind.traits.name in ("online", "greedy", "fixed-fraction")
     )

@@ -95,4 +95,4 @@ def test_the_gallery_runs_small(path, tmp_path, monkeypatch):
     study = dict(wpcn.Study.read(path).source)
     study |= {key: 10 for key in ("epochs", "topologies") if key in study}
     assert all(result.succeeded for result in wpcn.sweep(study, tmp_path))
-    assert (tmp_path / "results.pdf").exists()
+    assert len([*tmp_path.glob("*.pdf")]) == len(study.get("plots", [0]))

@@ -130,4 +130,4 @@ def test_limits():
 def test_the_example_studies_are_valid():
     paths = sorted((Path(__file__).parents[2] / "docs" / "studies").glob("*.toml"))
     sizes = [len(wpcn.Study.read(path).points) for path in paths]
-    assert sizes == [6, 10, 9, 21, 21, 12, 28, 21, 28, 28, 49, 11, 14]
+    assert sizes == [6, 10, 9, 21, 42, 21, 82, 12, 28, 16, 21, 28, 28, 49, 11]

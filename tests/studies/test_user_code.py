@@ -136,7 +136,7 @@ def test_a_plain_study_gains_a_scheme(run, tmp_path):
         ("[0.25, 0.5]", "nan", "Give a number"),
         ("[0.25, 0.5]", "{ from = 0, to = 1, count = 100000 }", "past the limit"),
         (', "flat"]', "]", "is not used"),
-        (', "flat"]', ', "flta"]', "'fixed-fraction', 'Flat'"),
+        (', "flat"]', ', "flta"]', "'all-offload', 'Flat'"),
         ("p_avg = [0.5, 1]", "tau0 = [0.5]", "belongs beside its code"),
         ("[grid]", '[measures.gap]\ncode = "mine.py:flat"\n[grid]', "is taken"),
         ("[grid]", '[measures.a]\ncode = "mine.py:flat"\n[grid]', "already a column"),

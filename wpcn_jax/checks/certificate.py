@@ -20,7 +20,7 @@ from wpcn_jax.core.allocation import (
 )
 from wpcn_jax.core.duality import relative_gap
 from wpcn_jax.core.objective import throughput_of
-from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.core.solution import Solution, default_tolerance
 from wpcn_jax.kkt.entry import solve
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
@@ -113,6 +113,7 @@ def certify(
     """
     if tolerance is not None and not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance is {tolerance}. Give a relative violation, such as 1e-6.")
+    require_single(problem)
     shares = shares_of(problem, allocation)
     figures, violation = _measure(problem, shares)
     bound = upper_bound_of(best := solve(problem))

@@ -50,13 +50,13 @@ def run(file: Path | None, flags: Flags, sizes: Flags, tolerance: float, as_json
         "nodes": problem.nodes,
         "tolerance": tolerance,
     }
-    if path is None:
-        report |= _compare(problem, tolerance)
-    else:
-        allocation = wpcn.io.read_allocation(
-            path, names=names, **options, if_unclear=unclear_options(flags)
-        )
-        report |= _judge(problem, allocation, path, tolerance)
+    with output.progress():
+        if path is None:
+            report |= _compare(problem, tolerance)
+        else:
+            options["if_unclear"] = unclear_options(flags)
+            allocation = wpcn.io.read_allocation(path, names=names, **options)
+            report |= _judge(problem, allocation, path, tolerance)
     show = _print_comparison if path is None else _print_verdict
     (output.print_json if as_json else show)(report)
     return 0 if report["passed"] else 1

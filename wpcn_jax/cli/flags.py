@@ -10,13 +10,21 @@ import typer
 from wpcn_jax import offloading
 from wpcn_jax.cli.output import note
 from wpcn_jax.core.fields import Field, fields_of
-from wpcn_jax.core.measures import NEEDED_SETTINGS
+from wpcn_jax.core.measures import NEEDED_SETTINGS, STATION
 from wpcn_jax.core.models import Model, flag_of, model_with
 from wpcn_jax.io.files import naming
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.gain_units import GainOptions
 from wpcn_jax.io.units import PARSERS, split_list, unit_of
-from wpcn_jax.keys import FILES, all_settings, field_of, keys_where, typed_fields, typed_value
+from wpcn_jax.keys import (
+    FILES,
+    all_settings,
+    field_of,
+    key_for,
+    keys_where,
+    typed_fields,
+    typed_value,
+)
 
 Flags = dict[str, Any]
 """The values that were given, by their flags' names with underscores."""
@@ -26,12 +34,14 @@ _BY_UNIT = {
     "J": ("ENERGY", "10uJ, 2mWh"),
     "s": ("TIME", "1, 10ms"),
     "Hz": ("HZ", "1MHz"),
+    "W/Hz": ("DENSITY", "-160dBm/Hz"),
     "times": ("FACTOR", "512, 27dB"),
 }
 """The placeholder and the examples in --help."""
 _SHOWN = 3
 """How many flags of a further file have a row in --help. More would cut their names short."""
 
+_NOISE_KEYS = ("noise_density", "snr_gap")
 _TABLE, _GAINS = fields_of(Options), fields_of(GainOptions)
 
 _FURTHER_FILES = {
@@ -79,18 +89,23 @@ def flags_of(command: str) -> dict[str, Flag]:
     if command == "offload":
         _, *constants = offloading.Problem.FIELDS.items()
         panel = "Constants (those of DROO, if not given)"
-        return reading | {n: Flag(field, panel) for n, field in constants} | _further_file("modes")
+        flags = {name: Flag(field, panel) for name, field in constants}
+        flags |= {name: Flag(field_of(name), panel) for name in _NOISE_KEYS}
+        return reading | flags | _further_file("modes")
     flags = {}
-    for name in (name for model in Model for name in typed_fields(model.problem)):
+    for name in (
+        name for model in Model if model.has_budget for name in typed_fields(model.problem)
+    ):
         owner = all_settings()[name].model or model_with([name])
         panel = f"With {owner.noun}" if owner.key else "The network"
         flags[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")
         flags |= _options(name, FILES[name].options, panel) if name in FILES else {}
+    flags |= {name: Flag(field_of(name), "The network") for name in ("bandwidth", *_NOISE_KEYS)}
     flags["concave"] = Flag(Field("Your rate is concave", kind=bool), flags["rate_model"].panel)
     flags |= reading | _further_file("uplink_gains", _GAINS) | _further_file("epoch_weights")
     if command == "check":
         return flags | _further_file("allocation")
-    own = *keys_where(chooser="scheme"), *NEEDED_SETTINGS.values()
+    own = *keys_where(chooser="scheme"), *NEEDED_SETTINGS.values(), *STATION
     return {name: Flag(field_of(name), None) for name in own} | flags
 
 
@@ -120,6 +135,7 @@ def typed_flags(command: str, given: Flags) -> Flags:
     for name, text in given.items():
         if text is not None and text != []:
             with naming(f"{flag_of(name)} is {text}"):
+                name = key_for(name, text)
                 meaning = FILES[name].meaning_of(text, in_study=False) if name in FILES else None
                 settings |= meaning or {name: _value(name, flags[name].field, text)}
     return settings

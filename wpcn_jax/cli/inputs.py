@@ -22,11 +22,19 @@ from wpcn_jax.file_kinds import Contents
 from wpcn_jax.io import files
 from wpcn_jax.io.files import is_same_file, known_suffix, naming
 from wpcn_jax.io.units import as_word
-from wpcn_jax.keys import CHOICES, FILES, all_settings, field_of, keys_where, typed_value
+from wpcn_jax.keys import (
+    CHOICES,
+    FILES,
+    all_settings,
+    field_of,
+    keys_where,
+    noise_from_density,
+    typed_value,
+)
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.schemes.catalogue import OPTIMUM, SCHEMES
 from wpcn_jax.studies.data_files import DataFiles, unclear_options
-from wpcn_jax.studies.expansion import point_of, refuse_conflicts
+from wpcn_jax.studies.expansion import point_of, refuse_conflicts, refuse_idle_station
 from wpcn_jax.studies.network import Network, links_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.user_tables import UserValue, parse_parameter
@@ -52,7 +60,10 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
     for name, kind in FILES.items():
         flag = f"{flag_of(name)} FILE" if kind.prefix else "a FILE of gains"
         file_options(flags, kind.prefix, flag, f"{kind.prefix}file" in settings)
-    missing = [flag_of(name) for name in ("p_avg", "p_max", "noise") if name not in flags]
+    given = flags.keys() | noise_from_density(flags)
+    missing = [flag_of(name) for name in ("p_avg", "p_max", "noise") if name not in given]
+    if "noise_density" in flags:
+        settings.pop("noise", None)  # The paper's.
     if file and missing:
         raise ValueError(f"Give {', '.join(missing)}, as in: --p-avg 1 --p-max 5 --noise=-90dBm")
     if "axes" in flags and any(name.startswith("uplink_") for name in flags):
@@ -64,6 +75,7 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
         for summary in data_files.summaries:
             note(summary)
         refuse_conflicts(point)
+        refuse_idle_station([point])
         names = data_files.contents(FILES["gains"], vars(point)).names if file else None
         gains = links_of(point, data_files)[0] if file else _papers_gains(point)
         network = Network.of(point, working_precision(), data_files)
@@ -71,7 +83,9 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
             having = [model for model in Model if "epoch_weights" in model.problem.FIELDS]
             require("--epoch-weights", network.model, having)
             network.fields["epoch_weights"] = weights
-        problem = network.problem((gains, _uplink_gains(file, flags, names)), ignored=())
+        problem = network.problem(
+            (gains, _uplink_gains(file, flags | noise_from_density(flags), names)), ignored=()
+        )
     note_slack_budget(point.p_avg, point.peak_power)
     return Inputs(point, problem, names)
 

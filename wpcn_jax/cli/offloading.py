@@ -16,11 +16,12 @@ from wpcn_jax.core.solution import Status
 from wpcn_jax.io import modes, units
 from wpcn_jax.io.formats import reading
 from wpcn_jax.io.formats.options import Options
+from wpcn_jax.keys import noise_from_density
+from wpcn_jax.models.offloading.entry import MOST_STEPS
+from wpcn_jax.models.offloading.problem import DROO
 from wpcn_jax.numerics.arrays import brief, bucket_length
 from wpcn_jax.numerics.devices import in_like_parts, useful_threads
 from wpcn_jax.numerics.pytrees import with_arrays
-from wpcn_jax.offloading.entry import MOST_STEPS
-from wpcn_jax.offloading.problem import DROO
 from wpcn_jax.studies.data_files import unclear_options
 
 _EPOCHS_PER_CALL = 1024
@@ -78,6 +79,7 @@ def _stored(path: Path, name: str, options: Flags) -> str | None:
 
 def _problem(file: Path, flags: Flags) -> tuple[offloading.Problem, list[str] | None]:
     declared = offloading.Problem.FIELDS
+    flags = flags | noise_from_density({"bandwidth": DROO["bandwidth"]} | flags)
     fields = {
         n: np.squeeze(v) if declared[n].may_be_scalar else v
         for n, v in flags.items()
@@ -88,6 +90,8 @@ def _problem(file: Path, flags: Flags) -> tuple[offloading.Problem, list[str] | 
     )
     if gains.ndim > 2 and gains.shape[2] > 1:
         raise ValueError("offloading has one antenna. Pick it in --axes, as in antenna=1.")
+    if "snr_gap" in flags:
+        fields["noise"] = (DROO | flags)["noise"] * flags["snr_gap"]
     with as_flags(flags):
         problem = offloading.Problem.as_in_droo(total_gains(gains), **fields)
     for whose, is_given in (("As given", True), ("As in DROO", False)):

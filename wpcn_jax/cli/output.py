@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from wpcn_jax.io.files import printable
+from wpcn_jax.numerics.stopwatch import Stopwatch, TimeLeft
 
-_SECONDS_OF_PACE = 1
 _SECONDS_BETWEEN_LINES = 10
 
 
@@ -35,41 +35,50 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextlib.contextmanager
-def progress(things: str = "points") -> Iterator[Callable[[float, int], None]]:
-    """A bar on a terminal, and a plain line now and then anywhere else."""
-    from rich.console import Console  # Most commands show no progress, and need not wait for it.
-    from rich.progress import BarColumn, Progress, TextColumn
+def progress(things: str = "points") -> Iterator[Callable[..., None]]:
+    """A block of work. On a terminal, a line says what is going on. Elsewhere, a note now and then.
 
-    first, last_line = math.nan, -math.inf
-    after_compiling: tuple[float, float] | None = None
-    columns = (BarColumn(), TextColumn("{task.description}"))
-    bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
-    task, on_terminal = bar.add_task(""), sys.stderr.isatty()
+    It gives a function that takes how many things are done, their total, and any `TimeLeft`.
+    """
+    text, share, first, last_line = "", None, None, -math.inf
 
-    def report(done: float, total: int) -> None:
-        nonlocal first, last_line, after_compiling
-        now = time.monotonic()
-        if math.isnan(first):
-            first = done
-            if things == "points":
-                note(f"{total} points: {int(done)} stored, {total - int(done)} to compute.")
-            if on_terminal and done < total:
-                bar.start()
+    def report(done: float, total: int, left: TimeLeft | None = None) -> None:
+        nonlocal text, share, first, last_line
+        if first is None and things == "points":
+            note(f"{total} points: {int(done)} stored, {total - int(done)} to compute.")
+        first, share = done if first is None else first, done / total
+        text = f"{share:.0%} of {total} {things}"
         if done == first:
             return
-        # The first step waits for the compiler, so the pace is measured from its end.
-        compiled_at, done_then = after_compiling = after_compiling or (now, done)
-        text = f"{done / total:.0%} of {total} {things}"
-        if done == total or (done > done_then and now - compiled_at > _SECONDS_OF_PACE):
-            seconds = (now - compiled_at) * (total - done) / (done - done_then or 1)
-            text += f", about {datetime.timedelta(seconds=round(seconds))} remaining"
-        bar.update(task, completed=done, total=total, description=text)
+        seconds, is_whole = left or TimeLeft(watch.read()[0] * (total - done) / (done - first))
+        if is_whole or seconds >= 1:
+            time_left = datetime.timedelta(seconds=round(seconds))
+            text += f", {'about' if is_whole else 'at least'} {time_left} remaining"
+        now = time.monotonic()
         if not on_terminal and (now - last_line > _SECONDS_BETWEEN_LINES or done == total):
             last_line = now
             note(text)
 
-    try:
+    def state() -> tuple[float | None, str]:
+        doing = "Compiling" if watch.is_compiling else "Finishing" if share == 1 else "Computing"
+        return share, ": ".join(filter(None, [doing, text]))
+
+    on_terminal = sys.stderr.isatty()
+    with Stopwatch() as watch, _live_line(state) if on_terminal else contextlib.nullcontext():
         yield report
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+
+
+def _live_line(state: Callable[[], tuple[float | None, str]]) -> contextlib.AbstractContextManager:
+    """A bar and a text, which a thread redraws even while XLA holds up the main one."""
+    from rich.console import Console  # Only a terminal need wait for these.
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+
+    def line() -> Table:
+        (share, text), row = state(), Table.grid(padding=(0, 1))
+        row.add_row(ProgressBar(None if share is None else 1, share or 0, width=20), text)
+        return row
+
+    console = Console(stderr=True, soft_wrap=True)
+    return Live(console=console, get_renderable=line, transient=True, redirect_stdout=False)

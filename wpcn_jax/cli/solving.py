@@ -52,10 +52,11 @@ def run(
         raise ValueError("--beam-plot needs an array's channels. Give --axes, or drop it.")
     point, problem, names = inputs.read_inputs(file, flags, **chosen)
     runtime.announce_device()
-    solution, baselines = _solved(problem, point)
+    with output.progress():
+        solution, baselines = _solved(problem, point)
+        result, allocation = result_of(point, problem, solution), solution.allocation
     if beam_plot is not None and not hasattr(solution, "beam"):
         raise ValueError(f"{named(point.chosen_scheme)} has no beam. Drop --beam-plot.")
-    result, allocation = result_of(point, problem, solution), solution.allocation
     if not point.is_proved:
         result = result.beside(float(baselines[OPTIMUM].throughput), float(baselines[OPTIMUM].gap))
     if out is not None:
@@ -116,8 +117,9 @@ def _print_summary(report: dict[str, Any], point: Point) -> None:
     if point.is_proved:
         detail = report.get("broken_constraint", detail)
     rows = [("Status", f"{report['status']}, {detail}")]
-    if label := aim_of(point.chosen_scheme):
-        rows.append((label, f"{report['objective']:.6g} bit/symbol, of the nodes' mean rates"))
+    if aim := aim_of(point.chosen_scheme):
+        of_what = ", of the nodes' mean rates" * (aim.unit == "bit/symbol")
+        rows.append((aim.name, f"{report['objective']:.6g} {aim.unit}{of_what}"))
     rows.append(("Throughput", f"{report['throughput']:.6g} bit/symbol"))
     for name, value in report["baselines"].items():
         gain = f"{report['throughput'] / value - 1:+.1%}" if value > 0 else "n/a"

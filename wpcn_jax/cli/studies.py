@@ -20,6 +20,7 @@ from wpcn_jax.studies import store
 from wpcn_jax.studies.result import Result, write_table
 from wpcn_jax.studies.study import Study
 from wpcn_jax.studies.sweep import sweep as run_sweep
+from wpcn_jax.studies.sweep import timed_sweep
 
 _INTERRUPTED = 130
 _MOST_ROWS_SHOWN = 40
@@ -45,7 +46,8 @@ def figure(
     study = paper_study(epochs, peak_ratio, seed, accuracy)
     runtime.start(precision)
     runtime.announce_device()
-    results = run_sweep(study)
+    with output.progress():
+        results = run_sweep(study)
     write_figure(results, out)
     _print_results([result for result in results if result.point.p_avg == 1], study)
     output.note(f"Wrote figure.png, figure.pdf and {store.TABLE} to {out.resolve()}.")
@@ -65,13 +67,14 @@ def sweep(path: Path, out: Path, precision: str, cluster: Cluster) -> int:
         runtime.announce_device()
         try:
             with output.progress() as report:
-                results = run_sweep(study, out, report)
+                results = timed_sweep(study, out, report)
         except KeyboardInterrupt:
             output.note("Interrupted. Every finished point is stored: run it again to resume.")
             return _INTERRUPTED
     if len(results) <= _MOST_ROWS_SHOWN:
         _print_results(results, study)
-    output.note(f"Wrote {store.TABLE}, {store.PLOT}, {store.PDF} and {store.MANIFEST} to {out}.")
+    written = ", ".join([store.TABLE, *store.figure_files(study.charts)])
+    output.note(f"Wrote {written} and {store.MANIFEST} to {out}.")
     return _exit_status(results, study)
 
 
@@ -105,8 +108,12 @@ def _print_results(results: Sequence[Result], study: Study) -> None:
 def _settings_shown(results: Sequence[Result], study: Study) -> list[dict[str, str]]:
     """For each result, the settings that tell it from the others."""
     settings = [result.settings() for result in results]
-    varying = [key for key in study.chart.grid if len({point.get(key) for point in settings}) > 1]
-    units = {key: study.chart.units.get(key, "") for key in ("scheme", *varying, "p_avg")}
+    typed = {
+        key: unit for chart in study.charts for key, unit in chart.layout.wording.units.items()
+    }
+    keys = (key for chart in study.charts for key in chart.keys)
+    varying = [key for key in keys if len({point.get(key) for point in settings}) > 1]
+    units = {key: typed.get(key, "") for key in ("scheme", *varying, "p_avg")}
     return [
         {k: format_setting(field_of(k), each.get(k), units[k]) for k in units} for each in settings
     ]

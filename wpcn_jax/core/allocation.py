@@ -21,7 +21,7 @@ from wpcn_jax.core.fields import (
     sum_nodes,
 )
 from wpcn_jax.core.models import Model, model_of
-from wpcn_jax.core.problem import Problem, require_single
+from wpcn_jax.core.problem import Problem, model_of_single
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero
 
@@ -167,7 +167,7 @@ def overspending(budget: Scalar, spent: Scalar) -> Scalar:
 
 def shares_of(problem: Problem, allocation: AnyAllocation) -> AnyShares:
     """Anyone's allocation in the problem's precision and units, if its shapes match."""
-    require_single(problem)
+    model_of_single(problem)
     first = "energy" if isinstance(allocation, EnergyAllocation) else "power"
     epochs = problem.epochs
     spending, tau0 = (real_field(problem, allocation, name, epochs) for name in (first, "tau0"))

@@ -31,6 +31,7 @@ from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero
 
 _ARRAYS = ("power", "tau0", "tau")
+_DECISIONS = Solution | AnyAllocation
 
 
 def allocation_in(returned: Any) -> AnyAllocation:
@@ -40,11 +41,15 @@ def allocation_in(returned: Any) -> AnyAllocation:
         raise ValueError(
             f"It returns {type(returned).__name__}. Return wpcn.Allocation(power, tau0, tau)."
         )
-    return type(allocation)(**{name: _array(name, v) for name, v in vars(allocation).items()})
+    return type(allocation)(
+        **{name: returned_array(name, v) for name, v in vars(allocation).items()}
+    )
 
 
 def shares_in(problem: Problem, returned: Any) -> Shares:
     """What a scheme returned, without units, if it has the problem's shapes."""
+    if (own := model_of(problem).allocation_for) and not isinstance(returned, _DECISIONS):
+        returned = own(problem, returned)
     shares = shares_of(problem, allocation_in(returned))
     if not isinstance(shares, EnergyShares):
         return shares
@@ -154,7 +159,7 @@ def broken_constraint(found: Mapping[str, Any]) -> str | None:
     return "; ".join(broken) or None
 
 
-def _array(name: str, value: Any) -> jax.Array:
+def returned_array(name: str, value: Any) -> jax.Array:
     if value is None:  # As the value of a CVXPY variable is, if its solver failed.
         raise ValueError(f"The allocation's {name} is None. Give an array.")
     value = value.detach().cpu().numpy() if hasattr(value, "detach") else value

@@ -118,6 +118,8 @@ class Coefficients:
         harvest: What takes the place of `gain` where the harvest is not the paper's.
         formula: What takes the place of the paper's rate.
         unpadded_nodes: How many nodes come before those that only pad the tables. None is all.
+        static_power: What the station draws in silence, as the radiated power that would cost it
+            as much. None unless the objective counts the power.
     """
 
     gain: PerLink
@@ -129,6 +131,7 @@ class Coefficients:
     harvest: Harvest | None = None
     formula: Formula | None = None
     unpadded_nodes: Scalar | None = None
+    static_power: Any = None
 
     @classmethod
     def of(
@@ -260,7 +263,8 @@ class Coefficients:
             return self, 1.0
         dilution = self.epochs / (self.epochs + extra) if self.probabilities is None else 1.0
         longer = self.by_epoch(lambda values: zero_padded(values, extra))
-        return longer.replace(budget=self.budget * dilution), dilution
+        means = {"budget": self.budget, "static_power": self.static_power}
+        return longer.replace(**jax.tree.map(lambda mean: mean * dilution, means)), dilution
 
     def repeated(self, copies: int) -> Self:
         """The model with all its epochs this many times, one copy after the other."""

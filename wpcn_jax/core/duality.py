@@ -12,7 +12,7 @@ from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.elementary import expm1, log1p, polynomial
 from wpcn_jax.numerics.kernels import computed_once
-from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, resolution
+from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, resolution, tiniest
 
 SERIES_BELOW = 0.25
 
@@ -82,6 +82,18 @@ def upper_bound(
 
 def budget_worth(model: Coefficients, price: Scalar) -> Scalar:
     return raised(price) * model.budget
+
+
+def most_per_watt(model: Coefficients, line: Callable[[Scalar], Scalar], least: Scalar) -> Scalar:
+    """The bound on a value over the power drawn, from a line above that value at every energy.
+
+    A ratio of two lines is largest at an end: the `least` energy that will do, or the budget.
+    """
+    floor = tiniest(least) ** 0.5
+    ends = (
+        line(end) / jnp.maximum(model.static_power + end, floor) for end in (least, model.budget)
+    )
+    return jnp.maximum(*ends)
 
 
 def raised(price: Price) -> Price:

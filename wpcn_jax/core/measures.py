@@ -13,7 +13,7 @@ from jaxtyping import Float
 from wpcn_jax.core import audit
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients
-from wpcn_jax.core.fields import Numbers, PerEpoch, PerLink
+from wpcn_jax.core.fields import Field, Numbers, PerEpoch, PerLink
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.numerics.arrays import Scalar
@@ -21,28 +21,45 @@ from wpcn_jax.numerics.pytrees import Pytree
 from wpcn_jax.user_code import UserFunction, reporting_user_errors
 
 Throughputs = Float[np.ndarray, "*sets nodes"]
-Objective = Callable[[Throughputs, Float[np.ndarray, " nodes"]], Any]
 
 # A user's scheme or measure may give infinity. The result then says so, and NumPy need not.
 allowing_infinity = np.errstate(invalid="ignore", over="ignore")
 
 
 MEASURES = {
-    "throughput": "Sum throughput (bit/symbol)",
-    "objective": "Own objective (bit/symbol)",
-    "min_node_throughput": "Lowest node throughput (bit/symbol)",
-    "node_throughput": "Node throughput (bit/symbol)",
-    "jain_index": "Jain's fairness index",
-    "outage": "Outage probability",
-    "bit_rate": "Sum throughput (bit/s)",
-    "bits_per_joule": "Energy efficiency (bit/J)",
-    "average_power": "Average radiated power (W)",
-    "multiplier": "Multiplier (nats/W)",
+    "throughput": Field("Sum throughput", "Sum", "bit/symbol"),
+    "objective": Field("Own objective", "Objective", "bit/symbol"),
+    "min_node_throughput": Field("Lowest node throughput", "Lowest node", "bit/symbol"),
+    "node_throughput": Field("Node throughput", unit="bit/symbol"),
+    "jain_index": Field("Jain's fairness index", "Jain's index"),
+    "outage": Field("Outage probability", "Outage"),
+    "bit_rate": Field("Sum throughput", "Unweighted sum", "bit/s"),
+    "bits_per_joule": Field("Energy efficiency", unit="bit/J"),
+    "average_power": Field("Average radiated power", unit="W"),
+    "multiplier": Field("Multiplier", unit="nats/W"),
 }
-"""Their labels on an axis."""
 
 NEEDED_SETTINGS = {"outage": "outage_rate", "bit_rate": "bandwidth", "bits_per_joule": "bandwidth"}
 """Without these, a measure is not taken."""
+
+STATION = {
+    "static_power": Field(
+        "Static power", "$P_s$", "W", default=0.0, hint="The station draws it even in silence."
+    ),
+    "amplifier_efficiency": Field(
+        "Amplifier efficiency",
+        "Amplifier",
+        range="(0, 1]",
+        default=1.0,
+        hint="It is the fraction that is radiated: 40% is 0.4.",
+    ),
+}
+"""What the base station draws beyond the power that it radiates."""
+
+
+def drawn_power(station: Any, average_power: Any) -> Any:
+    """What a station draws. It has the fields of `STATION`."""
+    return average_power / station.amplifier_efficiency + station.static_power
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,20 +133,17 @@ class Summary(NamedTuple):
 
 
 @allowing_infinity
-def of_nodes(throughputs: Numbers, weights: Numbers, objective: Objective) -> dict[str, Any]:
+def of_nodes(table: Throughputs) -> dict[str, Any]:
     """The measures that follow from the nodes' throughputs, with a value for each set."""
-    table = np.atleast_2d(np.asarray(throughputs, float))
-    weights = np.full(table.shape[1], weights, float)
     return {
         "jain_index": _jain(table, table.max(axis=1, keepdims=True)),
-        "objective": np.asarray(objective(table, weights), float),
         "min_node_throughput": table.min(axis=1),
     }
 
 
 @allowing_infinity
 def of_bandwidth(bandwidth: float | None, throughputs: Numbers, powers: Numbers) -> dict[str, Any]:
-    """The unweighted sum in bit/s, and that for each joule that the base station radiates.
+    """The unweighted sum in bit/s, and that for each joule of these powers.
 
     The second is a ratio of means. Each set gets what it adds to that ratio, to first order.
     """

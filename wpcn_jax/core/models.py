@@ -24,8 +24,9 @@ class Model(metaclass=_Registry):
     """A kind of network, which a scheme can declare in its `models`.
 
     `Model.LINEAR` is the paper's: one antenna, a linear harvester and no battery. Ours also are
-    `Model.HARVESTER`, `Model.ANTENNAS`, `Model.BATTERIES` and `Model.RATE_MODEL`. The architecture
-    page shows how to add one. Where a function below is None, the model does as the paper's does.
+    `Model.HARVESTER`, `Model.ANTENNAS`, `Model.BATTERIES`, `Model.OFFLOADING` and
+    `Model.RATE_MODEL`. The architecture page shows how to add one. Where a function below is None,
+    the model does as the paper's does.
 
     Attributes:
         name: Its name as an attribute of this class.
@@ -37,10 +38,13 @@ class Model(metaclass=_Registry):
         coefficients: From a problem to its `Coefficients`.
         allocation: Its subclass of `Allocation`, if it decides more than power and time.
         solution: Its subclass of `Solution`, if it has one.
+        has_budget: Whether the station chooses its power, within `p_avg` and `p_max`.
         has_actions: Whether the base station chooses a power level or a beam in each epoch.
         is_linear_in_power: Whether the same energy at a lower power harvests the same.
         merges_nodes: Whether nodes of equal weight and no circuit power get one SNR.
         takes_padding: Whether it allows for added epochs and nodes that have no gain.
+        implied: From a study's settings to the values of those that it may leave out.
+        allocation_for: From a problem and what a scheme may return instead, to its allocation.
         outcome: From a problem and any shares to their `Outcome`.
         warn: From a problem and any shares, it warns of rates that cannot be reached.
         constraints: The limits in that outcome, each with its formula.
@@ -60,10 +64,13 @@ class Model(metaclass=_Registry):
     coefficients: Callable[[Any], Any] | None = None
     allocation: Any = None
     solution: Any = None
+    has_budget: bool = True
     has_actions: bool = False
     is_linear_in_power: bool = True
     merges_nodes: bool = False
     takes_padding: bool = True
+    implied: Callable[[Mapping[str, Any]], dict[str, Any]] = lambda _: {}
+    allocation_for: Callable[[Any, Any], Any] | None = None
     outcome: Callable[[Any, Any], Any] | None = None
     warn: Callable[[Any, Any], None] | None = None
     constraints: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -107,7 +114,8 @@ class ModelsWhere:
 
 
 EVERY_MODEL = ModelsWhere(lambda _: True)
-INDEPENDENT_MODELS = ModelsWhere(lambda model: model.has_independent_epochs)
+BUDGETED_MODELS = ModelsWhere(lambda model: model.has_budget)
+INDEPENDENT_MODELS = ModelsWhere(lambda model: model.has_budget and model.has_independent_epochs)
 PRICED_MODELS = ModelsWhere(lambda model: model.responds_to_price)
 
 
@@ -145,10 +153,9 @@ def require(feature: str, model: Model, models: Container[Model]) -> None:
 
 def needs(model: Model) -> str:
     """The end of a refusal of what only this model has."""
-    flag = model.flag or flag_of(str(model.key))
-    return (
-        f"needs {model.noun}. Give a {model.problem.__name__}, `{model.key}` in a study, or {flag}."
-    )
+    flag, kind = model.flag or flag_of(str(model.key)), model.problem.__name__
+    problem = f"its own {kind}" if kind == Model.LINEAR.problem.__name__ else f"a {kind}"
+    return f"needs {model.noun}. Give {problem}, `{model.key}` in a study, or {flag}."
 
 
 def flag_of(key: str) -> str:

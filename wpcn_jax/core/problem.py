@@ -284,12 +284,17 @@ register(
 )
 
 
-def require_single(problem: Problem) -> Model:
+def model_of_single(problem: BaseProblem) -> Model:
     """The problem's model. It refuses what a pytree lets through: another type, or a batch."""
-    if isinstance(problem, BaseProblem) and not isinstance(problem, Problem):
-        raise TypeError("This does not work with offloading. Use offloading.solve or .allocate.")
     model = model_of(problem)
     check_unbatched(problem)
+    return model
+
+
+def require_single(problem: Problem) -> Model:
+    """`model_of_single`, for the functions that need a budget."""
+    if not (model := model_of_single(problem)).has_budget:
+        raise TypeError(f"This does not work with {model.noun}. Use {model.key}.solve instead.")
     return model
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wpcn_jax.core.measures import STATION
 from wpcn_jax.core.models import require
 from wpcn_jax.env.params import MODELS, Channel, Disc, Params
 from wpcn_jax.keys import as_key, keys_where
@@ -17,14 +18,13 @@ from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.study import Study
 
 _TABLES = ("channel", "network")
-
-
+_IN_SYMBOLS = "The reward is in bit/symbol"
 _WITHOUT_EFFECT = {
     "seed": "Give it to reset",
     "topologies": "Each episode places its nodes anew",
     **dict.fromkeys(("accuracy", "sampling"), "An episode has its epochs in the order of time"),
     "grid": "Make an environment for each point",
-    **dict.fromkeys(("outage_rate", "bandwidth"), "The reward is in bit/symbol"),
+    **dict.fromkeys(("outage_rate", *STATION), _IN_SYMBOLS),
     **dict.fromkeys(["scheme", *keys_where(chooser="scheme")], "The agent is the scheme"),
 }
 
@@ -52,10 +52,12 @@ def environment(**keys: Any) -> Params:
     study = Study.from_dict(_tables(keys))
     (point,), dtype = study.points, working_precision()
     require("The environment", point.network_model, MODELS)
+    if point.bandwidth and not point.noise_density:
+        raise ValueError(f"bandwidth is no setting of an environment. {_IN_SYMBOLS}.")
     BatteryProblem.check_size(point.epochs, point.nodes)
     point.fading.check(point.nodes)
     # Half of a disc's nodes lie beyond this distance.
-    median = math.hypot(point.radius, point.min_distance) / math.sqrt(2) if point.radius else None
+    median = point.is_in_disc and math.hypot(point.radius, point.min_distance) / math.sqrt(2)
     placed = point.but(distance=(median,)) if median else point
     network = Network.of(placed, dtype, study.data_files)
     trace = None
@@ -85,7 +87,7 @@ def _tables(keys: dict[str, Any]) -> dict[str, Any]:
     return tables
 
 
-def _channel(point: Point, median: float | None, dtype: np.dtype) -> Channel:
+def _channel(point: Point, median: float, dtype: np.dtype) -> Channel:
     source, disc = source_of(point, dtype), None
     if median:
         ring = point.radius, point.min_distance, median, point.path_loss_law["exponent"]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import PerEpoch, PerLink, sum_nodes
 from wpcn_jax.fair.descent import MOST_STEPS, Descent, advance, descend
-from wpcn_jax.fair.dual import kink_width, least_softness
+from wpcn_jax.fair.dual import least_softness
 from wpcn_jax.fair.objective import Fairness
 from wpcn_jax.kkt.charging import Action, Choice, profit_of
 from wpcn_jax.kkt.thresholds import Epochs
@@ -54,7 +54,7 @@ class _Mix(NamedTuple):
     @classmethod
     def of(cls, base: Epochs, fairness: Fairness, actions: Action, descent: Descent) -> Self:
         point, weights = descent.point, fairness.weights(descent.point.prices)
-        time_price = point.ratio * kink_width(base.model, point.softness)
+        time_price = point.ratio * point.width
         options = jax.tree.map(
             lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, base.model.epochs), -2, 0),
             _Option(actions, point.used * point.response.tau0, point.response.point, time_price),
@@ -158,7 +158,7 @@ def _renewed(
         sum_nodes(mix.options.time * (first.time_price[None] - mix.options.time_price))
     )
 
-    renews = lead > _LEAST_LEAD * kink_width(model, point.softness)
+    renews = lead > _LEAST_LEAD * point.width
     is_complete = ((missed <= point.softness) & (point.bound >= 0)) | ~renews.any()
     is_close = missed + wasted + point.softness**2 < least_softness(missed)
     finished = (is_complete & descent.done) | (is_close & descent.sharpens)

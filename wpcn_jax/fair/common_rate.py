@@ -69,7 +69,7 @@ def balance(model: Coefficients) -> CommonRate:
         return jnp.log(total), -decline / total
 
     low = jnp.full_like(weakest, 0.45 * math.log(tiniest(weakest)))
-    low = jnp.where(least.log_snr.max(axis=0) > 0, 2 * low, low)
+    low = jnp.where(max_nodes(least.log_snr) > 0, 2 * low, low)
     high = jnp.where(heard.any(axis=0), jnp.log(3 + len(heard) * weakest), low)
     return at(falling_root(condition, low, high, jnp.log(weakest / 2) / 2))[0]
 

@@ -48,6 +48,7 @@ class Descent(NamedTuple):
         point = DualPoint(
             prices=prices,
             softness=zero,
+            width=zero,
             response=response,
             ratio=nothing,
             used=nothing,
@@ -57,6 +58,9 @@ class Descent(NamedTuple):
             drift=0 * prices,
             gap=zero + 1,
             bound=zero,
+            repricing=0 * prices,
+            pull=0 * prices,
+            scale=zero,
         )
         return cls(point, 0 * prices, zero, softness, none, none, done)
 
@@ -101,22 +105,33 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
 
     newton = -solve_scaled(point.hessian, point.gradient)
     is_close = point.gap < min(1e5 * eps, _CLOSE_IN_FLOAT32)
-    finest = (point.softness < 2 * least) | (is_close & (point.softness < 1e3 * least))
+    finest = point.softness < 2 * least
+    if fairness.per_watt is not None:  # Where charging is brief, a kink costs that much more.
+        is_sharp = point.width * options * base.model.mean(point.used) < 10 * least
+        finest &= ~fairness.per_watt | is_sharp | (point.softness < eps**0.25 * least)
+    finest |= is_close & (point.softness < 1e3 * least)
     centred = jnp.abs(point.gradient).max() <= point.softness * jnp.where(finest, 1e-3, 0.3)
     # What no move of the prices can resolve, `fractions_after` corrects.
     centred |= (point.size_of(newton) < 64 * eps) | ((state.length < eps**0.5) & ~is_fresh)
-    sharpens = centred & ~finest
-    # Follow the path's tangent to the next softness: marginal epochs then keep their mix.
-    tangent = (1 - _SHARPENING) * solve_scaled(point.hessian, point.drift)
-    move = product(fairness.allowed_changes, newton + jnp.where(sharpens, tangent, 0))
+    is_settled = jnp.abs(point.repricing).max() <= 0.3 * point.softness + least
+    is_settled &= jnp.abs(jnp.log(point.scale)) < 0.35
+    sharpens, done = centred & is_settled & ~finest, centred & is_settled & finest
+    # Follow the path's tangent, also as the ratio moves: marginal epochs then keep their mix.
+    reprices = centred & ~done
+    onward_pull = jnp.where(sharpens, (1 - _SHARPENING) * point.drift, 0) - point.pull
+    tangent = jnp.where(reprices, solve_scaled(point.hessian, onward_pull), 0)
+    move = product(fairness.searched_changes, newton + tangent)
+    move += jnp.where(reprices, point.repricing, 0)
+    # That changes the function itself, so the next value is not compared with this one.
+    rescaled = point._replace(prices=prices * point.scale, value=point.value + jnp.inf)
     onward = Descent(
-        point=point,
+        point=select(reprices, rescaled, point),
         move=move,
         length=1 / jnp.maximum(jnp.maximum(move / _LONGEST_RISE, -move / _LONGEST_FALL).max(), 1),
         softness=jnp.where(sharpens, _SHARPENING * point.softness, point.softness),
         steps=state.steps + 1,
         steps_here=jnp.where(sharpens, 0, state.steps_here + 1),
-        done=(centred & finest) | (point.bound < 0),
+        done=done | (point.bound < 0),
     )
     shorter = state._replace(
         length=state.length / 3, steps=onward.steps, steps_here=state.steps_here + 1
@@ -136,6 +151,11 @@ def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
     prices = [quotient_or_zero(own, (own * alone).sum())]
     if fairness.min_rates is not None:
         prices.append(jnp.where(fairness.min_rates > 0, 1 / (len(alone) * alone), 0))
-    weights = fairness.weights(jnp.concatenate([*prices, jnp.zeros_like(alone[:1])]))
+    weights = fairness.weights(jnp.concatenate(prices))
     price = typical_price(weighted_epochs(base, weights)[0]) * weights.max() / 2
-    return jnp.concatenate([*prices, price[None]])
+    if fairness.per_watt is None:
+        return jnp.concatenate([*prices, price[None]])
+    shared = jnp.stack([price, 0.1 * jnp.minimum(price, 1 / model.budget)])
+    return jnp.concatenate(
+        [*prices, jnp.where(fairness.per_watt, shared, jnp.append(0 * price, price))]
+    )

@@ -11,6 +11,10 @@ these fractions become the fair mix of the marginal epochs.
 
 An epoch may also have several fixed actions as options. They stand as copies of all the epochs, one
 after the other, and share their epoch by a soft maximum of their time prices.
+
+For V over the power drawn, the objective also has a price q on energy, and the function gains
+log q - q static_power. Its optimum is then a saddle. So Newton's method holds the objective's own
+prices, and Dinkelbach's rule moves them whenever the others are centred.
 """
 
 from collections.abc import Callable
@@ -21,6 +25,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from wpcn_jax.core.coefficients import Coefficients
+from wpcn_jax.core.duality import most_per_watt
 from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.fair.objective import Fairness, Prices, Weights
 from wpcn_jax.kkt.response import Response, respond
@@ -36,6 +41,7 @@ WeightsMatrix = Float[Array, "nodes_and_one nodes_and_one"]
 
 _BARRIER = 0.01
 """Keeps the prices above 0, with this strength relative to the softness."""
+_NEARLY_SHARP = 3e-5
 
 
 class DualPoint(NamedTuple):
@@ -47,10 +53,13 @@ class DualPoint(NamedTuple):
         drift: The gradient's derivative by the logarithm of the softness.
         gap: The softened allocation's gap in the fair objective.
         bound: On V V*. It is below 0 if these epochs cannot give the guaranteed rates.
+        repricing, scale: As `_repricing` gives them.
+        pull: What that repricing adds to the gradient.
     """
 
     prices: Prices
     softness: Scalar
+    width: Scalar
     response: Response
     ratio: PerEpoch
     used: PerEpoch
@@ -60,6 +69,9 @@ class DualPoint(NamedTuple):
     drift: Prices
     gap: Scalar
     bound: Scalar
+    repricing: Prices
+    pull: Prices
+    scale: Scalar
 
     def size_of(self, move: Prices) -> Scalar:
         """A move's largest change. A price that the dual hardly feels counts for that much less."""
@@ -90,7 +102,7 @@ def evaluate(
     epochs, price = weighted_epochs(base, weights)
     model = epochs.model
     response = respond(epochs, price, start).with_silent_at_threshold(epochs)
-    terms, width = _terms(epochs, response, weights), kink_width(model, softness)
+    terms, width = _terms(epochs, response, weights), kink_width(model, fairness, prices, softness)
     ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
     unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)
     choice = _SoftChoice.of(model, options, terms * fraction[None], ratio, fraction)
@@ -104,30 +116,75 @@ def evaluate(
     def others(change: Prices) -> Scalar:
         return other_terms(model, fairness, prices * (1 + change), softness)
 
-    unchanged, allowed = jnp.zeros_like(prices), fairness.allowed_changes
+    unchanged, allowed = jnp.zeros_like(prices), fairness.searched_changes
     value, gradient = jax.value_and_grad(others)(unchanged)
     parts = jax.jacfwd(lambda change: fairness.weights(prices * (1 + change)))(unchanged)
     parts = quotient_or_zero(parts, weights[:, None])
     hessian = product(parts.T, hessian, parts) + jax.hessian(others)(unchanged)
 
-    keep = model.affordable(-totals[-1] / weights[-1])
-    throughputs = keep * quotient_or_zero(totals[:-1], weights[:-1])
+    gradient = product(allowed, gradient + product(totals, parts))
+
+    usage, rounded_off = quotient_or_zero(totals, weights), totals.sum() - width * choice.value
+    # On a soft path, the ratio must count what the rounding costs, or it would swing for ever.
+    unsettled = gradient.sum() - jnp.where(softness > _NEARLY_SHARP, rounded_off, 0)
+    repricing, scale = _repricing(model, fairness, prices, usage, unsettled)
+    keep = model.affordable(-usage[-1])
+    throughputs, spent = keep * usage[:-1], -keep * usage[-1]
     most = weights[-1] * model.budget + width * choice.most - fairness.guaranteed_worth(prices)
-    log_bound = jnp.log(most) - fairness.log_dual(prices)
-    gap = -jnp.expm1(fairness.log_value(throughputs) - log_bound)
+    log_bound = jnp.log(objective_bound(model, fairness, prices, width * choice.most, weights[-1]))
+    gap = -jnp.expm1(fairness.log_objective(throughputs, spent, model.static_power) - log_bound)
     return DualPoint(
         prices=prices,
         softness=softness,
+        width=width,
         response=response,
         ratio=ratio,
         used=used / options,
         value=value + width * choice.value,
-        gradient=product(allowed, gradient + product(totals, parts)),
+        gradient=gradient,
         hessian=restricted(hessian, allowed),
         drift=product(allowed, product(drift, parts) - _BARRIER * softness),
         gap=jnp.maximum(gap, fairness.shortfall(throughputs)),
         bound=most,
+        repricing=repricing,
+        pull=product(allowed, hessian, repricing),
+        scale=scale,
     )
+
+
+def objective_bound(
+    model: Coefficients, fairness: Fairness, prices: Prices, time_price: Scalar, price: Scalar
+) -> Scalar:
+    """The objective's bound, if the weighted throughput is at most time_price + price energy."""
+
+    def line(energy: Scalar) -> Scalar:
+        most = time_price + price * energy - fairness.guaranteed_worth(prices)
+        return jnp.where(fairness.counted.any(), most / jnp.exp(fairness.log_dual(prices)), 1)
+
+    if fairness.per_watt is None:
+        return line(model.budget)
+    owed = (fairness.weights(prices)[:-1] * fairness.min_rates).sum()
+    least = jnp.clip((owed - time_price) / price, 0, model.budget)
+    return jnp.where(fairness.per_watt, most_per_watt(model, line, least), line(model.budget))
+
+
+def _repricing(
+    model: Coefficients, fairness: Fairness, prices: Prices, usage: Weights, unsettled: Scalar
+) -> tuple[Prices, Scalar]:
+    """Dinkelbach's relative change of V's prices, and a factor on all towards a power that costs 1.
+
+    `unsettled` is what V earns beyond its own rates' worth, once the other prices are centred.
+    """
+    if fairness.per_watt is None:
+        return 0 * prices, jnp.ones_like(unsettled)
+    nodes = len(fairness.units)
+    drawn = fairness.watt_price(prices) * (model.static_power - usage[-1])
+    earned = (prices[:nodes] * usage[:-1]).sum()
+    change = jnp.clip(quotient_or_zero(drawn - unsettled, earned) - 1, -0.7, 2)
+    own = jnp.pad(fairness.counted & fairness.per_watt, (0, len(prices) - nodes))
+    # Half the way, since a higher scale also sharpens the kinks, and more is then drawn.
+    scale = jnp.where(fairness.per_watt, jax.lax.rsqrt(jnp.maximum(drawn, 0.01)), 1)
+    return jnp.where(own, change, 0), scale
 
 
 def other_terms(
@@ -138,7 +195,11 @@ def other_terms(
     strength = _BARRIER * softness + 0.3 * least_softness(softness)
     walls = strength * jnp.log(jnp.where(fairness.priced, prices, 1)).sum()
     owed = fairness.with_margin().guaranteed_worth(prices)
-    return prices[-1] * model.budget - owed - fairness.log_dual(prices) - walls
+    terms = prices[-1] * model.budget - owed - fairness.log_dual(prices) - walls
+    if fairness.per_watt is None:
+        return terms
+    price = fairness.watt_price(prices)
+    return terms + jnp.log(jnp.where(fairness.per_watt, price, 1)) - price * model.static_power
 
 
 def restricted(matrix: Array, allowed: Array) -> Array:
@@ -154,8 +215,10 @@ def least_softness(like: Scalar) -> float:
     return 0.1 * epsilon(like) ** 0.5
 
 
-def kink_width(model: Coefficients, softness: Scalar) -> Scalar:
-    return quotient_or_zero(softness, jnp.minimum(model.budget, 1))
+def kink_width(model: Coefficients, fairness: Fairness, prices: Prices, softness: Scalar) -> Scalar:
+    """The softness, on the scale of the price of energy."""
+    by_budget = quotient_or_zero(softness, jnp.minimum(model.budget, 1))
+    return jnp.maximum(by_budget, softness * fairness.watt_price(prices))
 
 
 def fractions_after(base: Epochs, fairness: Fairness, point: DualPoint, move: Prices) -> PerEpoch:
@@ -166,10 +229,30 @@ def fractions_after(base: Epochs, fairness: Fairness, point: DualPoint, move: Pr
     epochs, _ = weighted_epochs(base, fairness.weights(point.prices))
     move = jnp.where(point.size_of(move) < point.softness, move, 0)
     shift = sum_nodes(_terms(epochs, point.response, fairness.weights(point.prices * move)))
-    ratio = point.ratio + shift / kink_width(epochs.model, point.softness)
+    ratio = point.ratio + shift / point.width
     fraction = -jnp.expm1(-jnp.maximum(ratio, 0))
-    energy, _ = _usage(epochs, point.response)
+    energy, tau = _usage(epochs, point.response)
+    if fairness.per_watt is not None:
+        usage = usage_of(tau * point.response.point.log_snr, energy)
+        fraction = _tightened(epochs.model, fairness, point.prices, usage, fraction)
     return fraction * epochs.model.affordable(epochs.model.mean(fraction * energy))
+
+
+def _tightened(
+    model: Coefficients, fairness: Fairness, prices: Prices, usage: Terms, fraction: PerEpoch
+) -> PerEpoch:
+    """The fractions, with all the marginal ones moved until a guarantee or the budget is tight.
+
+    A node with rate to spare has a tiny weight, so its share feels the last move too.
+    """
+    flexible = fraction * (1 - fraction)
+    now, change = (model.mean(usage * part[None]) for part in (fraction, flexible))
+    spare = now - jnp.append(fairness.with_margin().min_rates, -model.budget)
+    limits = jnp.where(change != 0, -quotient_or_zero(spare, change), -1)
+    own = jnp.append(prices[: len(fairness.units)], fairness.watt_price(prices))
+    is_worth_more = (own * change).sum() > 0
+    move = jnp.where(is_worth_more, limits[-1], limits[:-1].max())
+    return fraction + jnp.where(fairness.per_watt, jnp.clip(move, -1, 1), 0) * flexible
 
 
 class _SoftChoice(NamedTuple):

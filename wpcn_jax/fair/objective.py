@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.core.fields import PerNode
-from wpcn_jax.numerics.arrays import Scalar
+from wpcn_jax.numerics.arrays import Flag, Scalar
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, tiniest
 
 Prices = Float[Array, " prices"]
-"""The objective's price on each node's rate, then that of each guarantee if any, then energy's."""
+"""The objective's price on each node's rate, that of each guarantee if any, the objective's price
+on energy if it may have one, and the budget's."""
 Weights = Float[Array, " nodes_and_one"]
 """The node weights of the weighted problem, and then its price of energy."""
 NodeFlags = Bool[Array, " nodes"]
@@ -24,6 +25,8 @@ class Fairness(NamedTuple):
         importance: The weights of the mean. Nodes outside `counted` have no say in it.
         units: Each throughput enters the mean as a multiple of this.
         min_rates: The throughputs that are guaranteed, if any are.
+        per_watt: Whether V is divided by the power drawn. With no node counted, V is then 1. It is
+            None unless some attempt does so, which takes `min_rates`.
     """
 
     alpha: Scalar
@@ -31,6 +34,7 @@ class Fairness(NamedTuple):
     counted: NodeFlags
     units: PerNode
     min_rates: PerNode | None
+    per_watt: Flag | None = None
 
     @classmethod
     def among(
@@ -54,6 +58,16 @@ class Fairness(NamedTuple):
         logs = jnp.log(jnp.where(self.counted, relative, 1))
         least = jnp.where(self.counted, logs, jnp.inf).min()
         return jnp.where(jnp.isinf(self.alpha), least, self._log_mean(logs, 1 - self.alpha))
+
+    def log_objective(self, throughputs: PerNode, spent: Scalar, static_power: Scalar) -> Scalar:
+        if self.per_watt is None:
+            return self.log_value(throughputs)
+        drawn = jnp.where(self.per_watt, jnp.maximum(static_power + spent, tiniest(spent)), 1)
+        return self.log_value(throughputs) - jnp.log(drawn)
+
+    def watt_price(self, prices: Prices) -> Scalar:
+        """The objective's own price on energy."""
+        return prices[self._rate_prices : -1].sum()
 
     def with_unheard(self, weights: PerNode) -> Scalar:
         """The factor on the mean once every node with a weight counts, the others with rate 0."""
@@ -80,7 +94,7 @@ class Fairness(NamedTuple):
         """The guaranteed rates at their prices."""
         if self.min_rates is None:
             return jnp.zeros_like(self.alpha)
-        return (prices[len(self.units) : -1] * self.min_rates).sum()
+        return (prices[len(self.units) : self._rate_prices] * self.min_rates).sum()
 
     def with_margin(self) -> Self:
         """A copy with slightly higher guarantees, so that a search's last error is a safe one."""
@@ -90,13 +104,23 @@ class Fairness(NamedTuple):
 
     def weights(self, prices: Prices) -> Weights:
         """The weighted problem's weights: each node's is the sum of the prices on its rate."""
-        return jnp.append(prices[:-1].reshape(-1, len(self.units)).sum(axis=0), prices[-1])
+        on_rates, on_energy = jnp.split(prices, [self._rate_prices])
+        return jnp.append(on_rates.reshape(-1, len(self.units)).sum(axis=0), on_energy.sum())
+
+    def like(self, other: "Fairness") -> Self:
+        """The same objective with as many prices as another, so that the two share a program."""
+        return self if other.per_watt is None else self._replace(per_watt=jnp.asarray(False))
+
+    @property
+    def _rate_prices(self) -> int:
+        return len(self.units) * (1 + (self.min_rates is not None))
 
     @property
     def priced(self) -> Bool[Array, " prices"]:
         """The prices that are above 0."""
         guaranteed = [] if self.min_rates is None else [self.min_rates > 0]
-        return jnp.concatenate([self.counted, *guaranteed, jnp.ones(1, bool)])
+        drawn = [] if self.per_watt is None else [self.per_watt[None]]
+        return jnp.concatenate([self.counted, *guaranteed, *drawn, jnp.ones(1, bool)])
 
     @property
     def allowed_changes(self) -> Float[Array, "prices prices"]:
@@ -108,14 +132,22 @@ class Fairness(NamedTuple):
         tied = jnp.where(self.alpha == 0, free.at[len(self.units) :].set(0), 0)
         return jnp.diag(free - tied) + quotient_or_zero(jnp.outer(tied, tied), tied.sum())
 
+    @property
+    def searched_changes(self) -> Float[Array, "prices prices"]:
+        """Those that Newton's method makes. A ratio's own two prices are held between centres."""
+        if self.per_watt is None:
+            return self.allowed_changes
+        is_own = jnp.zeros_like(self.priced).at[: len(self.units)].set(True).at[-2].set(True)
+        return jnp.where(self.per_watt & is_own[:, None], 0, self.allowed_changes)
+
     def _log_mean(self, logs: PerNode, power: Scalar) -> Scalar:
         """The logarithm of a power mean, accurate also near power 0: the geometric mean."""
         extreme = jnp.where(self.counted, jnp.sign(power) * logs, -jnp.inf).max()
-        centre = jax.lax.stop_gradient(jnp.sign(power) * extreme)
+        centre = jax.lax.stop_gradient(jnp.where(self.counted.any(), jnp.sign(power) * extreme, 0))
         offsets = jnp.where(self.counted, logs - centre, 0)
         safe = jnp.where(power == 0, 1, power)
         growth = (self.importance * jnp.expm1(safe * offsets)).sum()
-        direct = jnp.log((self.importance * jnp.exp(safe * offsets)).sum())
+        direct = jnp.log((self.importance * jnp.exp(safe * offsets)).sum() + tiniest(logs))
         general = jnp.where(growth > -0.5, jnp.log1p(jnp.maximum(growth, -0.6)), direct) / safe
         mean = (self.importance * offsets).sum()
         # The second term is 0, and gives the derivative by the power.

@@ -14,14 +14,16 @@ import jax.numpy as jnp
 from wpcn_jax.core import objective
 from wpcn_jax.core.allocation import Shares, violations, worst
 from wpcn_jax.core.coefficients import Coefficients
-from wpcn_jax.core.duality import relative_gap, upper_bound
+from wpcn_jax.core.duality import raised, relative_gap, time_price_bound
 from wpcn_jax.core.fields import PerEpoch, PerNode, sum_nodes
 from wpcn_jax.core.solution import Status, default_tolerance, earned_status, gap_tolerance
 from wpcn_jax.fair.actions import mixed_actions
 from wpcn_jax.fair.descent import Descent, descend
 from wpcn_jax.fair.dual import (
+    DualPoint,
     fractions_after,
     kink_width,
+    objective_bound,
     other_terms,
     restricted,
     usage_of,
@@ -29,7 +31,7 @@ from wpcn_jax.fair.dual import (
     weighted_epochs,
 )
 from wpcn_jax.fair.objective import Fairness, Prices, Weights
-from wpcn_jax.kkt.charging import Choice, charging_of
+from wpcn_jax.kkt.charging import Action, Choice, charging_of
 from wpcn_jax.kkt.demand import partly_used, shares_at
 from wpcn_jax.kkt.derivative import with_derivatives
 from wpcn_jax.kkt.entry import optimum_within_budget
@@ -96,7 +98,7 @@ def _stationary_jvp(
 
     shares = _full(model, fairness, prices, found).shares
     time_price = _time_price(model, fairness.weights(prices), shares)
-    width = kink_width(model, found.softness)
+    width = kink_width(model, fairness, prices, found.softness)
 
     @jax.jit  # So that it is traced once.
     def conditions(
@@ -105,7 +107,7 @@ def _stationary_jvp(
         # At alpha 0, the objective's prices can follow its weights in no other way.
         growth = quotient_or_zero(fairness.importance - importance, importance)
         moved = prices * (1 + change + jnp.pad(growth, (0, len(prices) - len(growth))))
-        narrowing = quotient_or_zero(width, kink_width(model, found.softness))
+        narrowing = quotient_or_zero(width, kink_width(model, fairness, moved, found.softness))
         rise = _time_price(model, fairness.weights(moved), shares) * narrowing - time_price
         moved_used, full = used + found.stiffness * rise, _full(model, fairness, moved, found)
         totals = model.mean(usage_of(full.rates, full.shares.energy) * moved_used[None])
@@ -146,20 +148,22 @@ def fair_optimum(
 ) -> Optimum:
     """The measured optimum, with exact derivatives. `min_rates` are in nats.
 
-    `solution_of` scales the price by `weight_unit`, which a power mean does not depend on.
+    `solution_of` scales the price by `weight_unit`, which a power mean does not depend on. If the
+    model has a `static_power`, the objective is for each watt drawn, and alpha must be 0.
     """
     model = model.replace(
         budget=jnp.where(valid, model.budget, 0),
         structure=model.structure._replace(shared_snr=False, same_values=False),
     )
     heard = model.mean(model.most_gain) > 0
-    own = aim = Fairness.among(heard, model.node_weights, alpha, min_rates)
+    own = Fairness.among(heard, model.node_weights, alpha, min_rates)
+    own = aim = own if model.static_power is None else own._replace(per_watt=jnp.asarray(True))
     frozen = jax.lax.stop_gradient(model)
     if min_rates is None:
         first = found = _attempt(frozen, jax.lax.stop_gradient(own), alpha > 0)
         infeasible = jnp.asarray(False)
     else:
-        fraction = Fairness.of_fraction_met(heard, min_rates)
+        fraction = Fairness.of_fraction_met(heard, min_rates).like(own)
         first, second, falls_short = _both_attempts(frozen, *jax.lax.stop_gradient((own, fraction)))
         most_met = jnp.where(
             second.balance.exists & (heard | (min_rates == 0)).all(), second.bound, 0
@@ -172,9 +176,12 @@ def fair_optimum(
 
     shares, price = _differentiable(model, aim, found)
     rates = objective.rates(model, shares)
-    throughputs = jax.lax.stop_gradient(model.mean(rates))
     judged, judge = select(infeasible, (aim, found), (own, first))
-    gap = relative_gap(judge.bound, jnp.exp(jax.lax.stop_gradient(judged).log_value(throughputs)))
+    judged, throughputs, spent = jax.lax.stop_gradient(
+        (judged, model.mean(rates), model.mean(shares.energy))
+    )
+    reached = jnp.exp(judged.log_objective(throughputs, spent, frozen.static_power))
+    gap = relative_gap(judge.bound, reached)
     gap = jnp.where(judge.balance.exists, gap, judge.weighted.gap)
     violation = jnp.maximum(worst(violations(model, shares)), own.shortfall(throughputs))
     tolerance = jnp.maximum(
@@ -213,7 +220,7 @@ def _both_attempts(
         return misses, (found, misses)
 
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), own, fraction)
-    wanted: Any = (own.alpha > 0) | (own.min_rates > 0).any()
+    wanted: Any = (own.alpha > 0) | (own.min_rates > 0).any() | (own.per_watt is not None)
     found, misses = jax.lax.scan(attempt, wanted, both)[1]
     return rows(found, 0), rows(found, 1), misses[0]
 
@@ -221,24 +228,30 @@ def _both_attempts(
 @shard_by_shard
 def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
     """The answer for one objective, or that of `solve` if unwanted or nothing can be earned."""
-    exists = wanted & (model.budget > 0) & fairness.counted.any()
+    per_watt = fairness.per_watt is not None and fairness.per_watt
+    has_aim = fairness.counted.any() | (per_watt & (fairness.priced[:-2].any()))
+    exists = wanted & (model.budget > 0) & has_aim
     balance, prices, own_bound, steps, ended = _search(Epochs.of(model), fairness, exists)
+    mixed = partly_used(model, balance.full.shares, balance.used)
 
     # The weighted solver has the last word: its bound at these weights is the proof, and its own
     # allocation is the answer where no fairer mix of marginal epochs exists.
     weights = fairness.weights(prices)
     at_weights = jnp.where(exists, weighted(model, weights)[0].node_weights, model.node_weights)
-    best = optimum_within_budget(model.replace(node_weights=at_weights))
+    budget = jnp.where(per_watt, model.mean(mixed.energy), model.budget)
+    best = optimum_within_budget(model.replace(node_weights=at_weights, budget=budget))
     unit, dual = weights[:-1].max(), jnp.exp(fairness.log_dual(prices))
-    mixed = partly_used(model, balance.full.shares, balance.used)
+    bound = (unit * best.bound - fairness.guaranteed_worth(prices)) / dual
     is_fairer = exists & (_score(model, fairness, mixed) > _score(model, fairness, best.shares))
     return _Attempt(
         balance=balance,
         weighted=best._replace(
             shares=select(is_fairer, mixed, best.shares), steps=steps + best.steps
         ),
-        bound=(unit * jnp.fmin(best.bound, own_bound) - fairness.guaranteed_worth(prices)) / dual,
-        price=best.price * jnp.where(exists, unit / dual, 1),
+        bound=jnp.where(per_watt, own_bound, jnp.fmin(bound, own_bound)),
+        price=jnp.where(
+            exists, jnp.where(per_watt, weights[-1], best.price * unit) / dual, best.price
+        ),
         ended=ended,
     )
 
@@ -246,23 +259,33 @@ def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
 def _search(
     base: Epochs, fairness: Fairness, exists: Flag
 ) -> tuple[Balance, Prices, Scalar, Count, Flag]:
-    """The balance, the best prices with any weighted bound at them, the steps, and if it ended."""
+    """The balance, the best prices with any bound at them, the steps, and if it ended."""
     start = Descent.first(base, fairness, ~exists)
     if base.action_may_jump:
         action, start, steps = mixed_actions(base, fairness, start)
         # Where many actions tie, as they do here, the weighted solver's own bound can be loose.
-        model, price = weighted(base.model, fairness.weights(prices := start.point.prices))
-        most_profit = functools.partial(base.charging.most_profit, start=action)
-        bound = upper_bound(model, price, start.point.response.point, most_profit)
+        prices, bound = start.point.prices, _bound_at(base, fairness, start.point, action)
         base = base.fixed(action)
         end = descend(base, fairness, start._replace(done=~exists))
     else:
         end = descend(base, fairness, start)
         prices, bound, steps = end.point.prices, jnp.full_like(end.softness, jnp.inf), jnp.int32(0)
+        if fairness.per_watt is not None:  # The weighted solver's holds at one power alone.
+            bound = _bound_at(base, fairness, end.point, end.point.response.action)
     found = _balance(base, fairness, end)
     # A blank one keeps NaN out of the derivatives.
     blank = jax.tree.map(jnp.zeros_like, found)._replace(prices=jnp.ones_like(prices))
     return select(exists, found, blank), prices, bound, steps + end.steps, end.done
+
+
+def _bound_at(base: Epochs, fairness: Fairness, point: DualPoint, action: Action) -> Scalar:
+    """The proved bound on the objective, from a point's prices and SNRs."""
+    weights = fairness.weights(point.prices)
+    model, price = weighted(base.model, weights)
+    most_profit = functools.partial(base.charging.most_profit, start=action)
+    time_price = model.mean(time_price_bound(model, price, point.response.point, most_profit))
+    line = weights[:-1].max() * time_price, raised(weights[-1])
+    return objective_bound(model, fairness, point.prices, *line)
 
 
 def _balance(base: Epochs, fairness: Fairness, end: Descent) -> Balance:
@@ -273,9 +296,7 @@ def _balance(base: Epochs, fairness: Fairness, end: Descent) -> Balance:
     value = base.model.mean(objective.worth(epochs.model, rates))
     full = Optimum.of_shares(shares, rates, value, value)._replace(price=price, log_snr=log_snr)
     used = fractions_after(base, fairness, point, end.move)
-    stiffness = jnp.where(
-        used > 0, jnp.exp(-point.ratio) / kink_width(base.model, point.softness), 0
-    )
+    stiffness = jnp.where(used > 0, jnp.exp(-point.ratio) / point.width, 0)
     return Balance(point.prices, point.softness, full, used, stiffness, jnp.asarray(True))
 
 
@@ -283,7 +304,8 @@ def _score(model: Coefficients, fairness: Fairness, shares: Shares) -> Scalar:
     """The objective, or minus the shortfall if a guarantee is missed."""
     throughputs = model.mean(objective.rates(model, shares))
     shortfall = fairness.shortfall(throughputs)
-    value = jnp.exp(fairness.log_value(throughputs))
+    spent = model.mean(shares.energy)
+    value = jnp.exp(fairness.log_objective(throughputs, spent, model.static_power))
     return jnp.where(shortfall <= default_tolerance(shortfall), value, -shortfall)
 
 
@@ -302,10 +324,12 @@ def _differentiable(
         jnp.ones_like(fairness.units),
         jnp.ones_like(fairness.alpha),
     )
-    fairness = select(exists, fairness, Fairness.among(*everyone, fairness.min_rates))
+    fairness = select(
+        exists, fairness, Fairness.among(*everyone, fairness.min_rates).like(fairness)
+    )
     prices, shares = prices_and_shares(model, fairness, found.balance)
     plain = with_derivatives(tilted, None, found.weighted)
-    price = prices[-1] * jnp.exp(-fairness.log_dual(prices))
+    price = fairness.weights(prices)[-1] * jnp.exp(-fairness.log_dual(prices))
     shares, price = select(exists, (shares, price), (plain.shares, plain.price))
     answer = _canonical(model, found.weighted.shares), found.price
     return straight_through(answer, (_canonical(model, shares), price))

@@ -1,5 +1,6 @@
 """Numbers, powers, energies, times and frequencies as people type them."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -23,7 +24,8 @@ _NO_ENERGIES = {
     ".?ah": "a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh",
     ".?f": "a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules",
 }
-_SPELT = f"W kW mW {_MICRO}W nW pW dBm dBW Hz kHz MHz GHz {_MICRO}J {_MICRO}s"
+_SPELT = f"W kW mW {_MICRO}W nW pW dB dBm dBW dBm/Hz dBW/Hz W/Hz Hz kHz MHz GHz {_MICRO}J {_MICRO}s"
+_SPELT += "".join(f" {prefix}bit/s {prefix}bit/J" for prefix in ("", *"kMG"))
 _SPELLINGS = {unit.lower(): unit for unit in _SPELT.split()}
 _MEGA_OR_MILLI = re.compile("[M\N{GREEK CAPITAL LETTER MU}](?i:j|w\\W?[hs]?)")
 
@@ -85,6 +87,20 @@ def parse_per_watt(text: str) -> float:
     return float(number) / parse_power(f"1 {unit[1:]}")
 
 
+def parse_density(text: str) -> float:
+    """Watts for each hertz, from text such as `-160 dBm/Hz`."""
+    power, _, per = text.partition("/")
+    if unit_of(power) and not per.strip():
+        raise ValueError(f"{text!r} is a power, among densities. Write it as in -160 dBm/Hz.")
+    return parse_power(power) / parse_frequency(f"1 {per.strip()}")
+
+
+def parse_bits(per: str, text: str) -> float:
+    """Bits for each second or joule, from text such as `2 Mbit/s`. No rate is in millibits."""
+    decades = {f"{prefix}bit/{per.lower()}": 3 * n for n, prefix in enumerate(("", *"kmg"))}
+    return _scaled(text, decades, f"rate. Use bit/{per}, kbit/{per}, Mbit/{per} or Gbit/{per}")
+
+
 def parse_number(text: str) -> float:
     """A plain number, or a percentage."""
     number, unit = _split(text, "a number such as 0.7")
@@ -127,6 +143,9 @@ def format_power(watts: float) -> str:
 
 PARSERS: dict[str, Callable[[str], float]] = {"W": parse_power, "J": parse_energy}
 PARSERS |= {"s": parse_duration, "Hz": parse_frequency, "1/W": parse_per_watt, "times": parse_ratio}
+PARSERS |= {"W/Hz": parse_density} | {
+    f"bit/{per}": functools.partial(parse_bits, per) for per in "sJ"
+}
 """For the SI units of which users may type others."""
 
 
@@ -149,6 +168,11 @@ def is_decibels(unit: str) -> bool:
     return unit.lower() in _DECIBELS_TO_DBW
 
 
+def is_logarithmic(unit: str) -> bool:
+    """Whether it is any kind of decibel, as dB, dBm and dBm/Hz are."""
+    return unit.lower().startswith("db")
+
+
 def is_power(unit: str) -> bool:
     return is_decibels(unit) or unit.casefold() in _WATTS
 
@@ -156,7 +180,7 @@ def is_power(unit: str) -> bool:
 def in_unit(field: Field, value: float, unit: str) -> float:
     """A setting's value in SI units, as a number of this unit."""
     parse = parser_of(field)
-    if is_decibels(unit):
+    if is_logarithmic(unit):
         return round(10 * math.log10(value / parse(f"0 {unit}")), 10) if value > 0 else -math.inf
     return value / parse(f"1 {unit}")
 
@@ -172,9 +196,14 @@ def format_setting(field: Field, value: object, unit: str = "") -> str:
     return format_power(value) if field.unit == "W" else f"{value:g}"
 
 
+def bits_unit(bits: float, unit: str) -> str:
+    """The multiple of bit/s or bit/J that suits this many."""
+    return ("", "k", "M", "G")[sum(bits >= size for size in (1e3, 1e6, 1e9))] + unit
+
+
 def format_bits(bits: float, per: str) -> str:
-    thousands = sum(bits >= size for size in (1e3, 1e6, 1e9))
-    return f"{bits / 1000**thousands:.5g} {('', 'k', 'M', 'G')[thousands]}bit/{per}"
+    unit = bits_unit(bits, f"bit/{per}")
+    return f"{bits / PARSERS[f'bit/{per}'](f'1 {unit}'):.5g} {unit}"
 
 
 def shifted(number: str, decades: int) -> float:

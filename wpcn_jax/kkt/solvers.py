@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import PerEpoch, PerLink
-from wpcn_jax.core.models import EVERY_MODEL
+from wpcn_jax.core.models import BUDGETED_MODELS
 from wpcn_jax.core.solution import gap_tolerance
 from wpcn_jax.kkt.charging import Action, Choice, between_unless_dip
 from wpcn_jax.kkt.demand import Spending, demand_of, shares_within_budget
@@ -110,7 +110,7 @@ class Newton(_KKTSolver):
         max_steps: The cap on passes over the epochs.
     """
 
-    models = EVERY_MODEL
+    models = BUDGETED_MODELS
     _propose = newton
     _propose_among_actions = secant
 

@@ -187,8 +187,8 @@ def product(*factors: Array) -> Array:
 
 
 def solve_scaled(matrix: Float[Array, "size size"], right: Float[Array, " size"]) -> Array:
-    """Solve a positive semidefinite system whose diagonal may span many decades, by LAPACK."""
-    scale = jax.lax.rsqrt(jnp.diag(matrix))
+    """Solve a symmetric system whose diagonal may span many decades, by LAPACK."""
+    scale = jax.lax.rsqrt(jnp.abs(jnp.diag(matrix)))
     ridge = 8 * epsilon(right) * jnp.eye(len(right), dtype=right.dtype)
     return scale * jnp.linalg.solve(matrix * jnp.outer(scale, scale) + ridge, scale * right)
 

@@ -2,10 +2,11 @@
 
 from wpcn_jax.plot.allocations import beam_pattern, policy, rate_cdf, time_shares
 from wpcn_jax.plot.batteries import levels
+from wpcn_jax.plot.curve_sets import CurvePoint
 from wpcn_jax.plot.harvesters import harvester
 from wpcn_jax.plot.style import SUFFIXES as SUFFIXES
 from wpcn_jax.plot.style import save
-from wpcn_jax.plot.sweeps import CurvePoint, convergence, curves
+from wpcn_jax.plot.sweeps import convergence, curves
 
 __all__ = [
     "CurvePoint",

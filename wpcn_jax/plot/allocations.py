@@ -21,7 +21,6 @@ from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.antennas.problem import BeamAllocation, MultiAntennaProblem, beams_for
 from wpcn_jax.plot.batteries import levels
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
-from wpcn_jax.plot.sweeps import measure_label
 
 _MOST_DOTS = 4000
 _MOST_NAMED_NODES = 12
@@ -140,7 +139,7 @@ def _draw_nodes(
         axes.set_yticks(nodes, [str(name)[:16] for name in names or nodes], parse_math=False)
     else:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(xlabel=measure_label("node_throughput"), ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
+    axes.set(xlabel="Node throughput (bit/symbol)", ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
     axes.grid(False, axis="y")
 
 

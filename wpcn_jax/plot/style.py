@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from wpcn_jax.io.files import PathLike, atomic_write, known_suffix, printable
+from wpcn_jax.plot.fitting import wrap
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -19,12 +20,13 @@ COLOURS = (
 MARKERS = "osD^vP*Xh<>p"
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
-_COLUMN_INCHES = 3.5
-_CHARACTERS_ACROSS = 62
-_LONGEST_NAME = 40
+LONGEST_LABEL = 200
+_COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16
+_CHARACTERS_IN_INCH = 17.8
 _STYLE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
+    "figure.titlesize": 8,
     "axes.linewidth": 0.6,
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -47,25 +49,32 @@ styled = matplotlib.rc_context(_STYLE)
 """A decorator that draws in our style, and leaves the user's settings as they were."""
 
 
-def column_figure(height: float) -> Figure:
-    return Figure(figsize=(_COLUMN_INCHES, height), dpi=150, layout="constrained")
+def column_figure(height: float, columns: int = 1) -> Figure:
+    """A figure one column of a journal wide, or else a page."""
+    width = _COLUMN_INCHES if columns == 1 else _PAGE_INCHES
+    return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """Add a legend below. The figure grows by its height, so that the axes keep their size."""
     longest = max(len(line) for label in labels for line in label.replace("$", "").split("\n"))
-    columns = min(max(_CHARACTERS_ACROSS // (longest + 9), 1), len(labels))
-    lines = -(-len(labels) // columns) * max(label.count("\n") + 1 for label in labels)
-    figure.set_figheight(figure.get_figheight() + 0.15 * lines + 0.1)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    across = int(_CHARACTERS_IN_INCH * figure.get_figwidth())
+    for columns in range(min(max(across // (longest + 9), 1), len(labels)), 0, -1):
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        if columns == 1 or legend.get_window_extent().width < figure.bbox.width:
+            break
+        legend.remove()
+    for text in legend.get_texts():
+        wrap(text, figure.bbox.width - 0.6 * figure.dpi)
+    figure.set_figheight(
+        figure.get_figheight() + legend.get_window_extent().height / figure.dpi + 0.05
+    )
 
 
-def as_text(name: object) -> str:
+def as_text(name: object, longest: int = 40) -> str:
     """A user's name, escaped so that `$x^$` is not read as mathematics."""
     text = printable(str(name))
-    return (text if len(text) <= _LONGEST_NAME else f"...{text[3 - _LONGEST_NAME :]}").replace(
-        "$", r"\$"
-    )
+    return (text if len(text) <= longest else f"...{text[3 - longest :]}").replace("$", r"\$")
 
 
 def save(figure: Figure, path: PathLike) -> None:

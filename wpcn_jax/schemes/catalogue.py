@@ -11,8 +11,10 @@ from wpcn_jax.models.antennas import ANTENNAS
 from wpcn_jax.schemes.batteries import FixedFraction, Greedy
 from wpcn_jax.schemes.beams import Isotropic, StrongestNode
 from wpcn_jax.schemes.causal import Online
+from wpcn_jax.schemes.efficiency import EnergyEfficient, LeastPower
 from wpcn_jax.schemes.fairness import Fair
 from wpcn_jax.schemes.fixed_power import CommonThroughput, ConstantPower, EqualEnergy, EqualTime
+from wpcn_jax.schemes.modes import AllLocal, AllOffload
 from wpcn_jax.schemes.proved import Joint
 from wpcn_jax.schemes.scheme import Key, Scheme
 from wpcn_jax.user_code import UserFunction, function_of, instance_of, takes_key
@@ -20,7 +22,8 @@ from wpcn_jax.user_code import UserFunction, function_of, instance_of, takes_key
 # A new scheme takes one name here. It goes last, since the order also sets the colours in figures.
 _KINDS = (
     *(Joint, ConstantPower, EqualEnergy, EqualTime, CommonThroughput, Fair, Online),
-    *(StrongestNode, Isotropic, Greedy, FixedFraction),
+    *(StrongestNode, Isotropic, Greedy, FixedFraction, EnergyEfficient, LeastPower),
+    *(AllLocal, AllOffload),
 )
 SCHEMES: dict[str, type[Scheme]] = {kind.traits.name: kind for kind in _KINDS}
 

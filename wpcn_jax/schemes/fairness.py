@@ -1,5 +1,6 @@
-"""`solve_fair`, and the same as a scheme."""
+"""`solve_fair`, the same as a scheme, and the base of all schemes that guarantee rates."""
 
+import abc
 import dataclasses
 import functools
 from typing import Any, Self
@@ -13,6 +14,7 @@ from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, weight_unit
 from wpcn_jax.core.fields import (
     BY_NODE,
+    Field,
     Numbers,
     PerNode,
     as_array,
@@ -28,11 +30,13 @@ from wpcn_jax.core.solution import Solution, Status
 from wpcn_jax.fair.objective import Fairness
 from wpcn_jax.fair.optimum import fair_optimum
 from wpcn_jax.kkt.entry import solution_of, solve
-from wpcn_jax.numerics.arrays import Scalar, is_traced
+from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.compiling import entry_point
+from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.schemes.proved import PROVED, Proved
-from wpcn_jax.schemes.scheme import Key
+from wpcn_jax.schemes.scheme import Aim, Key
 
 
 @entry_point
@@ -66,28 +70,84 @@ def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = N
     return Fair(alpha, min_rates).run_on(problem)
 
 
+MIN_RATES = Field(
+    "Guaranteed rate", "Guarantee", "bit/symbol", BY_NODE, default=None, broadcasts=True
+)
+
+
+class Guaranteeing(Proved):
+    """A scheme that can guarantee each node a rate. Its other parameters are single numbers."""
+
+    min_rates: Any
+    models = PRICED_MODELS
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    @abc.abstractmethod
+    def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
+        """`_solve`, in whichever precision it is given."""
+
+    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
+        return self.run_on(problem).allocation
+
+    def run_on(self, problem: Problem, key: Key = None) -> Any:
+        self._require(problem)
+        self._check_network(problem.nodes, problem.circuit_power, problem.harvester)
+        return Proved.run_on(self._quickest, problem)
+
+    def _check_network(self, nodes: int, circuit_power: Any, harvester: Any) -> None:
+        check_fields(self, nodes=nodes)
+
+    @property
+    def _quickest(self) -> Self:
+        return self
+
+    def _padded(self, nodes: int, padded: Problem) -> Self:
+        values: dict[str, Any] = {}
+        for name, given in vars(self).items():
+            if given is not None:
+                numpy = jnp if is_traced(given := as_array(name, given)) else np
+                values[name] = numpy.asarray(given, padded.dtype)
+                if name == "min_rates":
+                    by_node = numpy.broadcast_to(values[name], (nodes,))
+                    values[name] = numpy.pad(by_node, (0, padded.nodes - nodes))
+        return with_arrays(self, values)
+
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        return with_float64_derivatives(type(self)._optimum, self, problem, model)
+
+    def _is_valid(self, problem: Problem) -> Flag:
+        fields = fields_of(type(self))
+        flags = (fields[name].holds(v) for name, v in vars(self).items() if v is not None)
+        return functools.reduce(jnp.logical_and, flags, is_valid(problem))
+
+    def _fair_optimum(
+        self, problem: Problem, model: Coefficients, alpha: Scalar, valid: Flag
+    ) -> Optimum:
+        min_rates = None if self.min_rates is None else self.min_rates / BITS_PER_NAT
+        return fair_optimum(model, alpha, min_rates, valid, weight_unit(problem))
+
+    def _shortfall(self, summary: Summary) -> str | None:
+        if not (failures := np.asarray(summary.status) == Status.INFEASIBLE).any():
+            return None
+        rates = np.broadcast_to(self.min_rates, np.shape(summary.node_throughput))
+        met = (summary.node_throughput[rates > 0] / rates[rates > 0]).min()
+        where = f" in the worst of {failures.sum()} topologies that fail" * (failures.size > 1)
+        return f"only {np.floor(met * 1e4) / 100:g}% of min_rates can be met{where}"
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fair(Proved):
+class Fair(Guaranteeing):
     """The scheme of `solve_fair`."""
 
     alpha: Any = declare(
         "Fairness", r"$\alpha$", range="[0, inf]", hint="1 is proportional, and inf max-min."
     )
-    min_rates: Any = declare(
-        "Guaranteed rate",
-        "Guarantee",
-        unit="bit/symbol",
-        axes=BY_NODE,
-        default=None,
-        broadcasts=True,
-    )
+    min_rates: Any = MIN_RATES.declared()
 
     label = "Fair"
-    models = PRICED_MODELS
     traits = PROVED._replace(name="fair", has_multiplier=True, calls_lapack=True)
-
-    def __post_init__(self) -> None:
-        check_fields(self)
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
         # In tables of one size, so that any number of sets share a program.
@@ -97,47 +157,18 @@ class Fair(Proved):
         return np.concatenate(means)[:sets]
 
     @property
-    def _aim(self) -> str:
-        return {1: "Proportional-fair mean", np.inf: "Max-min throughput"}.get(
-            self.alpha, "Fair mean"
-        )
-
-    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return self.run_on(problem).allocation
+    def _aim(self) -> Aim:
+        names = {1: "Proportional-fair mean", np.inf: "Max-min throughput"}
+        return Aim(names.get(self.alpha, "Fair mean"))
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         self._require(problem)
-        if self.min_rates is None and not is_traced(self.alpha) and self.alpha == 0:
-            return solve(problem)
-        check_fields(self, nodes=problem.nodes)
-        return Proved.run_on(self, problem)
-
-    def _padded(self, nodes: int, padded: Problem) -> Self:
-        if (rates := self.min_rates) is not None:
-            rates = as_array("min_rates", rates)
-            numpy = jnp if is_traced(rates) else np
-            rates = numpy.broadcast_to(numpy.asarray(rates, padded.dtype), (nodes,))
-            rates = numpy.pad(rates, (0, padded.nodes - nodes))
-        return self.tree_unflatten((), [jnp.asarray(self.alpha, padded.dtype), rates])
-
-    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
-        return with_float64_derivatives(Fair._optimum, self, problem, model)
+        is_sum = self.min_rates is None and not is_traced(self.alpha) and self.alpha == 0
+        return solve(problem) if is_sum else super().run_on(problem)
 
     def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
-        valid, min_rates = is_valid(problem) & (self.alpha >= 0), self.min_rates
-        if min_rates is not None:
-            valid &= fields_of(Fair)["min_rates"].accepts(min_rates).all()
-            min_rates = min_rates / BITS_PER_NAT
-        best = fair_optimum(model, self.alpha, min_rates, valid, weight_unit(problem))
-        return solution_of(problem, best, valid)
-
-    def _shortfall(self, summary: Summary) -> str | None:
-        if not (failures := np.asarray(summary.status) == Status.INFEASIBLE).any():
-            return None
-        rates = np.broadcast_to(self.min_rates, np.shape(summary.node_throughput))
-        met = (summary.node_throughput[rates > 0] / rates[rates > 0]).min()
-        where = f" in the worst of {failures.sum()} topologies that fail" * (failures.size > 1)
-        return f"only {np.floor(met * 1e4) / 100:g}% of min_rates can be met{where}"
+        valid = self._is_valid(problem)
+        return solution_of(problem, self._fair_optimum(problem, model, self.alpha, valid), valid)
 
 
 @jax.jit

@@ -16,8 +16,8 @@ from wpcn_jax.core.allocation import Allocation, Shares, violations, worst
 from wpcn_jax.core.coefficients import Coefficients, Structure, price_of
 from wpcn_jax.core.fields import EpochFlags, Extra, max_nodes, sum_nodes
 from wpcn_jax.core.measures import Throughputs
-from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS, Model
-from wpcn_jax.core.problem import Problem, is_valid, require_single
+from wpcn_jax.core.models import BUDGETED_MODELS, PRICED_MODELS, Model
+from wpcn_jax.core.problem import Problem, is_valid, model_of_single
 from wpcn_jax.core.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.fair.common_rate import balance, common_rate, is_heard
 from wpcn_jax.kkt.charging import charging_of
@@ -33,7 +33,7 @@ from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price, sec
 from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.schemes.fairness import Fair
 from wpcn_jax.schemes.proved import PROVED, Proved
-from wpcn_jax.schemes.scheme import Key
+from wpcn_jax.schemes.scheme import Aim, Key
 from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted, Memoryless
 
 
@@ -44,10 +44,10 @@ class _FixedPower(Proved):
     p_max / (1 + backoff). The first trial of every stream gives `p_avg`.
     """
 
-    models: ClassVar[Container[Model]] = EVERY_MODEL
+    models: ClassVar[Container[Model]] = BUDGETED_MODELS
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        model = require_single(problem)
+        model = model_of_single(problem)
         if model not in self.traits.proved_in:  # Its allocation is then measured like anyone's.
             self._require(problem)
             allocation = self.allocate(problem)
@@ -98,7 +98,8 @@ class _BestShares(_FixedPower):
     """
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        model = require_single(problem)
+        self._require(problem)
+        model = model_of_single(problem)
         # A rectifier's optimum may not radiate at the peak, even under a slack budget.
         takes_peak = model.has_independent_epochs and model.is_linear_in_power
         if not takes_peak or any(map(is_traced, jax.tree.leaves(problem))):
@@ -257,7 +258,7 @@ class CommonThroughput(AtAveragePower):
         'mean rates, which is higher, use scheme = "fair" with alpha = inf.',
     )
 
-    _aim = property(lambda _: "Lowest throughput")
+    _aim = property(lambda _: Aim("Lowest throughput"))
 
     def objective(self, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
         return Fair(math.inf).objective(throughputs, np.ones_like(weights))

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, Structure
 from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS
-from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.problem import Problem, model_of_single
 from wpcn_jax.core.shared_sizes import at_shared_size
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.kkt.demand import demand_of
@@ -71,10 +71,11 @@ class Joint(Budgeted):
         return allocate(problem, price)
 
     def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return solve(problem).allocation
+        return self.run_on(problem).allocation
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        return solve(problem)
+        model: Any = model_of_single(problem)
+        return solve(problem) if model.has_budget else model.solve(problem, None)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
         return best_response(block.model, trial, block.measured)

@@ -16,9 +16,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from wpcn_jax.core import audit
 from wpcn_jax.core.allocation import Allocation, Shares
-from wpcn_jax.core.measures import Summary, Throughputs
+from wpcn_jax.core.measures import Summary, Throughputs, allowing_infinity
 from wpcn_jax.core.models import EVERY_MODEL, Model, require
-from wpcn_jax.core.problem import Problem, require_single
+from wpcn_jax.core.problem import Problem, model_of_single
 from wpcn_jax.core.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution, status_name
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import tracing_anew
@@ -57,6 +57,13 @@ class Traits(NamedTuple):
     calls_lapack: bool = False
 
 
+class Aim(NamedTuple):
+    """What the column `objective` holds."""
+
+    name: str
+    unit: str = "bit/symbol"
+
+
 class Scheme(Pytree, abc.ABC):
     """A rule for the power and the time shares, which sees all epochs at once.
 
@@ -73,7 +80,6 @@ class Scheme(Pytree, abc.ABC):
     traits: ClassVar[Traits] = Traits()
 
     _READ_OUTSIDE_JAX = ("label", "models")
-    _aim = property(lambda _: "Objective")
 
     @abc.abstractmethod
     def allocate(self, problem: Problem, key: Key) -> Allocation:
@@ -100,6 +106,15 @@ class Scheme(Pytree, abc.ABC):
             One value for each set of `throughputs`.
         """
         return throughputs @ weights
+
+    def _objective(self, throughputs: Throughputs, weights: np.ndarray, powers: np.ndarray) -> Any:
+        """`objective`, where that also depends on each set's average power."""
+        with reporting_user_errors(self._title, self.objective):
+            return self.objective(throughputs.copy(), weights.copy())
+
+    @property
+    def _aim(self) -> Aim | None:
+        return None if type(self).objective is Scheme.objective else Aim("Objective")
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         """The allocation with its rates. Its gap and status hold only where it is proved."""
@@ -129,7 +144,10 @@ class Scheme(Pytree, abc.ABC):
         return self.allocate
 
     def _require(self, problem: Problem) -> None:
-        require(self._title, require_single(problem), self.models)
+        require(self._title, model_of_single(problem), self.models)
+
+    def _check_network(self, nodes: int, circuit_power: Any, harvester: Any) -> None:
+        """As `check_network`. Most schemes suit any."""
 
     def _reporting_errors(self) -> AbstractContextManager[None]:
         return reporting_user_errors(self._title, self._rule)
@@ -144,14 +162,22 @@ def named(scheme: Scheme) -> str:
     return located(scheme._title, scheme._rule) if holds_user_code(scheme) else scheme._title
 
 
-def aim_of(scheme: Scheme) -> str | None:
-    """The name of a scheme's objective, or None if that is the throughput."""
-    return None if type(scheme).objective is Scheme.objective else scheme._aim
+def check_network(scheme: Scheme, nodes: int, circuit_power: Any, harvester: Any) -> None:
+    """Refuse a scheme whose parameters do not suit the network."""
+    scheme._check_network(nodes, circuit_power, harvester)
 
 
-def objective_of(scheme: Scheme, throughputs: Throughputs, weights: np.ndarray) -> np.ndarray:
-    with reporting_user_errors(scheme._title, scheme.objective):
-        return scheme.objective(throughputs.copy(), weights.copy())
+def aim_of(scheme: Scheme) -> Aim | None:
+    """A scheme's objective, or None if that is the throughput."""
+    return scheme._aim
+
+
+@allowing_infinity
+def objective_of(scheme: Scheme, throughputs: Throughputs, weights: Any, powers: Any) -> np.ndarray:
+    """The objective of each row of throughputs, which has one of these average powers."""
+    sets, nodes = throughputs.shape
+    given = np.full(nodes, weights, float), np.full(sets, powers, float)
+    return np.asarray(scheme._objective(throughputs, *given), float)
 
 
 def verdict(scheme: Scheme, model: Model, summary: Summary) -> tuple[str, str | None]:

@@ -1,15 +1,15 @@
 """The base of the schemes that decide each epoch from that epoch and the earlier ones."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Container
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from wpcn_jax.core import audit
 from wpcn_jax.core.allocation import Allocation, AnyShares
-from wpcn_jax.core.models import model_of
+from wpcn_jax.core.models import BUDGETED_MODELS, Model, model_of
 from wpcn_jax.core.problem import Arrays, Problem, epoch_arrays, varying_arrays
 from wpcn_jax.numerics.arrays import rows
 from wpcn_jax.numerics.compiling import jit_whole
@@ -20,6 +20,8 @@ from wpcn_jax.schemes.scheme import Key, Scheme, Traits
 
 class Causal(Scheme):
     """A scheme in JAX that meets the epochs one by one. A subclass gives `init` and `step`."""
+
+    models: ClassVar[Container[Model]] = BUDGETED_MODELS
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:

@@ -59,7 +59,7 @@ def larger(point: Point, throughput: float, error: float | None) -> Point | None
         return None
     excess = 2 if error is None else error / (point.accuracy * throughput)
     # The error falls with the square root of the size, and under Sobol points about with itself.
-    is_spread = point.is_sobol and (point.placement or not point.runs)
+    is_spread = point.is_sobol and (point.is_in_disc or not point.runs)
     size = "runs" if point.runs else "epochs"
     most = min(MOST_RUNS, MOST_EPOCHS // point.epochs) if point.runs else MOST_EPOCHS
     if not excess > 1 or getattr(point, size) >= most:

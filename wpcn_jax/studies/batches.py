@@ -36,7 +36,7 @@ def batches(points: Sequence[Point]) -> Iterator[Batch]:
         key = kernel_for(point, nodes), (_arguments(point), draws, *shared)
         groups.setdefault(key, []).append(point)
     for (kernel, _), group in groups.items():
-        cost = _nanoseconds(group[0], kernel.shape.nodes)
+        cost = nanoseconds(group[0], kernel.shape.nodes)
         count = -(-len(group) // max(min(POINTS_IN_BATCH, int(_NANOSECONDS_IN_BATCH // cost)), 1))
         size = -(-len(group) // count)
         yield from (Batch(group[at : at + size], kernel) for at in range(0, len(group), size))
@@ -51,7 +51,7 @@ def kernel_for(point: Point, nodes: int | None = None) -> Kernel:
     blocks = _power_of_two_up_to(min(room, likely_epochs(point) // shape.block_epochs))
     points = _power_of_two_up_to(min(room // blocks, POINTS_IN_BATCH))
     # A user's code is promised whole blocks. Merged nodes gain from pieces only in short passes.
-    structure, piece = _structure(point), tuning().epochs_per_piece
+    structure, piece = structure_of(point), tuning().epochs_per_piece
     is_whole = point.user_values or (structure.shared_snr and not point.accuracy)
     is_whole = is_whole or blocks * shape.block_epochs <= piece
     return Kernel(shape, structure, blocks, points, None if is_whole else piece)
@@ -71,7 +71,7 @@ def _padded_nodes(points: Sequence[Point]) -> list[int]:
         shared = max(by_nodes)
         for nodes, indices in sorted(by_nodes.items(), reverse=True):
             added = (
-                _nanoseconds(points[i], shared) - _nanoseconds(points[i], nodes) for i in indices
+                nanoseconds(points[i], shared) - nanoseconds(points[i], nodes) for i in indices
             )
             shared = shared if sum(added) < _NANOSECONDS_TO_COMPILE else nodes
             padded |= dict.fromkeys(indices, shared)
@@ -85,15 +85,15 @@ def _arguments(point: Point) -> tuple[object, ...]:
     return point.model, point.network_model, kinds, *own, *map(np.shape, leaves)
 
 
-def _structure(point: Point) -> Structure:
+def structure_of(point: Point) -> Structure:
     model, may_merge = point.network_model, point.chosen_scheme.traits.merges_nodes
     return Structure.of_nodes(model, point.circuit_power, point.node_weights, may_merge)
 
 
-def _nanoseconds(point: Point, nodes: int) -> float:
+def nanoseconds(point: Point, nodes: int) -> float:
     """A point's estimated cost. A clock would not do: every host must form the same batches."""
     general = _links(point, nodes) * (100 if point.network_model.is_linear_in_power else 4000)
-    per_epoch = 60 + 4 * nodes if _structure(point).shared_snr else general
+    per_epoch = 60 + 4 * nodes if structure_of(point).shared_snr else general
     return likely_epochs(point) * per_epoch / tuning().speed
 
 

@@ -68,14 +68,14 @@ def _estimator(batch: Batch, data_files: DataFiles) -> Estimator:
     point.fading.check(point.nodes)
     if batch.kernel is not None:
         return Stream(batch.points, batch.kernel)
-    if point.placement or point.runs:
+    if point.is_in_disc or point.runs:
         return in_memory.Runs(point, data_files)
     return lambda points, _: [in_memory.one_set(each, data_files) for each in points.values()]
 
 
 def _whole_runs(estimator: Estimator, points: Mapping[int, Point]) -> dict[int, Replicates]:
     """The points again under other seeds, which allows for whatever ties their epochs together."""
-    points = {i: p for i, p in points.items() if p.is_random and not (p.file or p.placement)}
+    points = {i: p for i, p in points.items() if p.is_random and not (p.file or p.is_in_disc)}
     if not points:
         return {}
 

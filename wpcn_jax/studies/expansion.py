@@ -3,14 +3,16 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from wpcn_jax.channels.fadings import FADINGS, Fading
 from wpcn_jax.channels.sobol import DIGITS, REPLICATES
 from wpcn_jax.channels.variates import RANDOM
 from wpcn_jax.core.fields import FieldError
-from wpcn_jax.core.models import Model, needs, require
+from wpcn_jax.core.measures import STATION
+from wpcn_jax.core.models import Model, model_with, needs, require
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.io.units import as_word
 from wpcn_jax.keys import (
     CHOICES,
@@ -22,8 +24,10 @@ from wpcn_jax.keys import (
     drawing_keys,
     field_of,
     keys_where,
+    noise_from_density,
     typed_value,
 )
+from wpcn_jax.schemes.scheme import check_network
 from wpcn_jax.studies import ranges
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.point import Point
@@ -31,51 +35,79 @@ from wpcn_jax.studies.user_tables import UserValue
 
 _OFF = "off"
 """In place of the value that chooses a model, it drops all of that model's settings."""
+DEFAULT_FIGURE = "results"
+_ALTERNATIVES = (
+    {"path_loss_db", "distance", "placement", "file"},
+    {"p_max", "peak_ratio"},
+    {"noise", "noise_density"},
+)
+"""One of these in a figure's own grid takes the place of the others."""
+_FIELD_BEHIND = {"peak_ratio": "p_max", "reciprocal": "uplink_gains"}
 
 
-def fixed_and_grid(source: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    """The settings that all points share, and the values of the others."""
+def figures_of(source: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """The tables of a study's figures, by the names of their files."""
+    named = source.get("plots", {})
+    return named if named and not source["plot"] else {DEFAULT_FIGURE: source["plot"]} | named
+
+
+def fixed_and_grid(
+    source: Mapping[str, Any], figure: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The settings that all of a figure's points share, and the values of the others."""
     fixed = (
         {k: source[k] for k in keys_where(table="top") if k in source}
         | source["channel"]
         | source["network"]
     )
-    grid = {key: ranges.values_of(key, given) for key, given in source["grid"].items()}
+    for key in fixed.keys() & source["grid"].keys():
+        raise ValueError(f"{key} stands both in [grid] and outside it. Keep one.")
+    own = figure.get("grid", {})
+    replaced = {key for keys in _ALTERNATIVES if own.keys() & keys for key in keys} | own.keys()
+    listed = {key: given for key, given in source["grid"].items() if key not in replaced} | own
+    grid = {key: ranges.values_of(key, given) for key, given in listed.items()}
     for key, values in grid.items():
-        if key in fixed:
-            raise ValueError(f"{key} stands both in [grid] and outside it. Keep one.")
         if not values:
             raise ValueError(f"{key} in [grid] is an empty list. Give it a value.")
-    return fixed, grid
+    return {key: value for key, value in fixed.items() if key not in replaced}, grid
 
 
 def expand(
     source: Mapping[str, Any], users: Sequence[UserValue], data_files: DataFiles
-) -> tuple[Point, ...]:
-    """Every combination, in the grid's order and without repeats."""
-    fixed, grid = fixed_and_grid(source)
-    given = grid | {key: [value] for key, value in fixed.items()}
-    ranges.check_size(math.prod(map(len, given.values())))
-    axes = [
-        [found for v in values for found in _typed(key, v, users)] for key, values in given.items()
-    ]
+) -> dict[str, tuple[Point, ...]]:
+    """Each figure's points: every combination, in the grid's order and without repeats."""
+    axes, given = dict[str, list[list[dict[str, Any]]]](), collections.defaultdict(list)
+    for name, figure in figures_of(source).items():
+        fixed, grid = fixed_and_grid(source, figure)
+        listed = grid | {key: [value] for key, value in fixed.items()}
+        ranges.check_size(math.prod(map(len, listed.values())))
+        axes[name] = [[each for v in listed[k] for each in _typed(k, v, users)] for k in listed]
+        for key, values in listed.items():
+            given[key] += values
     for heading in dict.fromkeys(value.heading for value in users):
         values = [value for value in users if value.heading == heading]
         if (key := USER_TABLES[values[0].table]) is None:  # Every point takes every measure.
-            axes.append([{heading: value} for value in values])
+            for own in axes.values():
+                own.append([{heading: value} for value in values])
         elif as_word(values[0].name) not in map(as_word, given.get(key, ())):
             home = all_settings()[key].home
             raise ValueError(f'{heading} is not used. Give {key} = "{values[0].name}" {home}.')
-    ranges.check_size(math.prod(map(len, axes)))
-    combinations = (dict(collections.ChainMap(*each)) for each in itertools.product(*axes))
-    points = tuple(dict.fromkeys(point_of(each, data_files) for each in combinations))
+    ranges.check_size(sum(math.prod(map(len, own)) for own in axes.values()))
+    points = {}
+    for name, own in axes.items():
+        combinations = (dict(collections.ChainMap(*each)) for each in itertools.product(*own))
+        points[name] = tuple(dict.fromkeys(point_of(each, data_files) for each in combinations))
     for key in given:
-        if not any((setting := all_settings()[key]).applies(vars(point)) for point in points):
+        if not any((setting := all_settings()[key]).applies(vars(p)) for p in joined(points)):
             needed = " or ".join(f'"{choice}"' for choice in setting.choices)
             raise ValueError(
                 f"{key} has an effect only with {setting.chooser} = {needed}. Add or drop one."
             )
     return points
+
+
+def joined(points: Mapping[str, Sequence[Point]]) -> Iterator[Point]:
+    return itertools.chain(*points.values())
 
 
 def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, Any]]:
@@ -114,17 +146,23 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
             settings.setdefault(key, choices.of_file)
     idle = [key for key in settings if not known[key].applies(settings)]
     for model in Model:
-        if model.key and settings.get(model.key) == _OFF:
+        if model.key and str(settings.get(model.key)) in (_OFF, "False"):
             idle += model.key, *keys_where(model=model)
     settings = {key: value for key, value in settings.items() if key not in idle}
-    _check_keys(settings)
+    model = model_with(settings.keys() - _at_defaults(settings))
+    _check_keys(settings, model)
     if "file" not in settings:
         lists = [value for key, value in settings.items() if "nodes" in known[key].field.axes]
         settings.setdefault("nodes", max(map(len, lists), default=1))
+    implied = model.implied(settings)
+    if "bandwidth" in implied:
+        settings.setdefault("bandwidth", implied["bandwidth"])
+    settings = implied | settings | noise_from_density(settings)
     _check_given(settings, ["p_avg", "noise"])
     for kind in FILES.values():
         if kind.prefix + "file" in settings:
             settings = data_files.settled(kind, settings)
+    settings = model.implied(settings) | settings  # A file has now set the nodes.
     if not FADINGS.get(settings.get("model", ""), Fading).is_random:
         settings.setdefault("epochs", 1)
     if "accuracy" not in settings:
@@ -136,6 +174,10 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
             del settings["sampling"]
     _check_given(settings, [key for key in keys_where(is_needed=True) if key != "epochs"])
     return Point(()).but(sorted(users.values(), key=lambda value: value.heading), **settings)
+
+
+def _at_defaults(settings: Mapping[str, Any]) -> set[str]:
+    return {key for key, value in settings.items() if value == all_settings()[key].default}
 
 
 def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
@@ -152,9 +194,13 @@ def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
             raise ValueError(f"{key} is missing. Add it {setting.home}.")
 
 
-def _check_keys(settings: Mapping[str, Any]) -> None:
+def _check_keys(settings: Mapping[str, Any], chosen: Model) -> None:
     """Refuse a key that is given where it cannot apply, even at its default."""
     for key in settings:
+        field = _FIELD_BEHIND.get(key, key)
+        if field in Problem.FIELDS.keys() - chosen.problem.FIELDS.keys() - CHOICES.keys():
+            own = ", ".join(keys_where(model=chosen))
+            raise ValueError(f"{key} does not work with {chosen.noun}, which has {own}. Drop it.")
         if (model := all_settings()[key].model) and model.key not in settings:
             raise FieldError(f"{key} {needs(model)}", key)
     for kind in FILES.values():
@@ -195,6 +241,9 @@ def refuse_conflicts(point: Point) -> None:
     model.problem.check_together(dict(point.changed))
     require(f'model = "{point.model}"', model, point.fading.models)
     require(f"The {point.scheme} scheme", model, point.chosen_scheme.models)
+    check_network(
+        point.chosen_scheme, point.nodes, point.circuit_power, point.parts.get("harvester")
+    )
     for each in point.user_values:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
     if point.is_sobol and point.independent_because:
@@ -204,10 +253,21 @@ def refuse_conflicts(point: Point) -> None:
         )
 
 
+def refuse_idle_station(points: Sequence[Point]) -> None:
+    """Refuse the settings of what the station draws, if no point counts that."""
+    for key in STATION:
+        counted = (p.bandwidth or key in vars(p.chosen_scheme) for p in points)
+        if any(key in dict(point.changed) for point in points) and not any(counted):
+            raise ValueError(
+                f"{key} has an effect only with the energy-efficient scheme, or with a bandwidth "
+                "for bits_per_joule. Add or drop one."
+            )
+
+
 def _check_channel(point: Point) -> None:
     if point.angle_deg and not point.antennas:
         raise ValueError("angle_deg needs antennas. Add them to [channel].")
-    if point.radius is not None and point.radius < point.min_distance:
+    if point.is_in_disc and point.radius < point.min_distance:
         raise ValueError(
             f"radius = {point.radius:g} is below min_distance = {point.min_distance:g}. "
             "Give both in metres, with the radius the larger."

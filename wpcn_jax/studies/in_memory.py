@@ -73,14 +73,14 @@ class Runs:
     """A point's runs or topologies, dealt out to processes and devices. None is solved twice."""
 
     def __init__(self, point: Point, data_files: DataFiles) -> None:
-        if point.placement:  # This warns if the law does not hold there.
+        if point.is_in_disc:  # This warns if the law does not hold there.
             channels.distance_loss_db(point.min_distance)
         self.point, self.network = point, Network.of(point, working_precision(), data_files)
         self.solved: list[Summary] = []
         fitting = max(tuning().gains_of_topologies // (point.distinct_epochs * point.links), 1)
         if not point.runs:
             self.size = -(-point.topologies // -(-point.topologies // fitting))
-        elif point.placement and point.chosen_scheme.traits.is_traceable:
+        elif point.is_in_disc and point.chosen_scheme.traits.is_traceable:
             self.size = min(fitting, _MOST_SIDE_BY_SIDE)
         else:
             self.size = 1
@@ -95,7 +95,7 @@ class Runs:
         if count > done:
             self.solved.append(self._more(done, count - done, on_progress))
         sets = rows(_joined(self.solved), slice(count))
-        groups = min(count, REPLICATES) if point.placement and point.is_sobol else count
+        groups = min(count, REPLICATES) if point.is_in_disc and point.is_sobol else count
         return [Estimate(sets, Replicates.of_parts(sets, groups, groups), self.devices[0])]
 
     def _more(self, done: int, count: int, on_progress: Callable[[float], None]) -> Summary:

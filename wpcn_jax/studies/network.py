@@ -40,11 +40,13 @@ class Network(Pytree):
     def of(cls, point: Point, dtype: np.dtype, data_files: DataFiles | None = None) -> Self:
         # A file's gains, and those of a topology, already hold their path loss.
         loss = np.asarray(point.path_loss_db or 0.0)
-        if point.distance is not None:
-            loss = np.asarray(gains.distance_loss_db(point.distance, **point.path_loss_law))
+        if point.distances is not None:
+            loss = np.asarray(gains.distance_loss_db(point.distances, **point.path_loss_law))
         model, fields = point.network_model, dict[str, Any]()
+        # A gap that divides every SNR is a noise that many times as strong.
+        settings = vars(point) | {"p_max": point.peak_power, "noise": point.noise * point.snr_gap}
         for name, field in typed_fields(model.problem).items():
-            value = point.peak_power if name == "p_max" else getattr(point, name)
+            value = settings[name]
             if data_files and name in point.traces:
                 fields[name] = data_files.array(name, point).astype(dtype)
             elif (
@@ -76,7 +78,9 @@ class Network(Pytree):
         """The problem under these gains. In a sweep, what it would warn of was judged before."""
         down, up = scaled(links, self.mean_gain[None])
         with ignoring(*ignored):
-            return self.model.problem(down, uplink_gains=up, **self.fields)
+            return self.model.problem(
+                down, **self.fields, **{} if up is None else {"uplink_gains": up}
+            )
 
     def mean_epoch(self, structure: Structure, nodes: Scalar | None = None) -> Coefficients:
         """One epoch without fading. An array has one antenna, which stands for each of them."""
@@ -92,7 +96,7 @@ def block_shape_of(point: Point) -> BlockShape:
     if point.accuracy and not point.in_memory_because:  # One program for all its sizes.
         size = BLOCK_EPOCHS
     # A run or a topology is one replicate by itself.
-    replicates = 1 if point.placement or point.runs else sobol.REPLICATES
+    replicates = 1 if point.is_in_disc or point.runs else sobol.REPLICATES
     replicates *= point.is_sobol and point.fading.is_random
     shadowed = any(point.shadowing_db)
     return BlockShape(point.nodes, size, shadowed, point.reciprocal, point.antennas, replicates)
@@ -113,7 +117,7 @@ def links_of(point: Point, data_files: DataFiles | None = None) -> Links:
     """All the epochs of a file or a first topology, or the very draws that a sweep streams."""
     if point.file and data_files:
         return data_files.array("gains", point), None  # type: ignore[return-value]
-    if point.placement or point.runs:
+    if point.is_in_disc or point.runs:
         return rows(topologies_of(point, 0, 1), 0)
     source = source_of(point, working_precision())
     with fixed_draws():
@@ -126,7 +130,7 @@ def topologies_of(point: Point, first: int, count: int) -> Links:
     shape = block_shape_of(point)._replace(block_epochs=point.distinct_epochs)
     switches = not point.angle_deg, point.is_sobol
     indices = np.arange(first, first + count, dtype=np.uint32)
-    ring = (point.radius, point.min_distance) if point.placement else None
+    ring = (point.radius, point.min_distance) if point.is_in_disc else None
     geometry = jax.tree.map(dtype.type, (ring, point.path_loss_law))
     source, may_read_order = source_of(point, dtype), bool(point.user_values)
     with fixed_draws():

@@ -124,7 +124,19 @@ class Point:
 
     @property
     def is_random(self) -> bool:
-        return self.fading.is_random or bool(self.placement)
+        return self.fading.is_random or self.is_in_disc
+
+    @property
+    def is_in_disc(self) -> bool:
+        """Whether each topology places its nodes at random."""
+        return self.placement == "disc"
+
+    @property
+    def distances(self) -> tuple[float, ...] | None:
+        """The nodes' distances, where they are fixed. On a line, they are evenly spaced."""
+        if self.placement != "line":
+            return self.distance
+        return tuple(self.radius * j / self.nodes for j in range(1, self.nodes + 1))
 
     @property
     def independent_because(self) -> str | None:
@@ -150,7 +162,9 @@ class Point:
             return f'scheme = "{self.scheme}"'
         if not self.fading.is_random:
             return f'model = "{self.model}"'
-        return next((key for key in ("placement", "file", "runs") if getattr(self, key)), None)
+        if self.is_in_disc:
+            return "placement"
+        return next((key for key in ("file", "runs") if getattr(self, key)), None)
 
     @property
     def distinct_epochs(self) -> int:
@@ -198,13 +212,13 @@ class Point:
         """The study's own keys with the defaults that were used, and None where without effect."""
         used = {key: getattr(self, key) for key in all_settings()} | {"p_max": self.peak_power}
         used["sampling"] = None if self.file else SOBOL if self.is_sobol else RANDOM
-        used["topologies"] = self.runs or self.topologies
+        used["topologies"], used["distance"] = self.runs or self.topologies, self.distances
         if self.p_max is None:
             used["peak_ratio"] = self.peak_ratio or DEFAULT_PEAK_RATIO
         if self.distance or self.placement:
             used["path_loss_exponent"], used["reference_loss_db"] = self.path_loss_law.values()
         has_direct_path = self.antennas and self.fading.array_k_factor is not None
-        if has_direct_path and not (self.angle_deg or self.placement):
+        if has_direct_path and not (self.angle_deg or self.is_in_disc):
             used["angle_deg"] = tuple(gains.spread_angles(self.nodes).tolist())
         if not any(each.table == "schemes" for each in self.user_values):
             used |= vars(self.chosen_scheme)

@@ -72,13 +72,13 @@ def _range(key: str, given: dict[str, Any]) -> list[Any]:
     if scale not in ("linear", "log"):
         raise ValueError(f'scale is {given["scale"]!r}. Give "linear" or "log".')
     unit = units.unit_of(given["from"])
-    if units.is_decibels(unit) != units.is_decibels(units.unit_of(given["to"])):
+    if units.is_logarithmic(unit) != units.is_logarithmic(units.unit_of(given["to"])):
         raise ValueError("only one of its ends is in decibels. Give both the same unit.")
     parse = units.parser_of(field)
     first, last = (units.in_unit(field, _number(given[end], parse), unit) for end in ("from", "to"))
 
     if scale == "log":
-        if units.is_decibels(unit) or key.endswith("_db"):
+        if units.is_logarithmic(unit) or key.endswith("_db"):
             raise ValueError("decibels are logarithmic already. Drop scale.")
         if min(first, last) <= 0 or "step" in given:
             raise ValueError('scale = "log" needs ends above 0, and a count.')
@@ -110,9 +110,9 @@ def _count(given: Any) -> int:
 def _step(field: Field, given: Any, unit: str) -> float:
     """A range's step in the unit of its ends, in which a bare number counts."""
     own = units.unit_of(given)
-    if own and units.is_decibels(unit) != own.lower().startswith("db"):
+    if own and units.is_logarithmic(unit) != units.is_logarithmic(own):
         raise ValueError(f"step is {given!r}, and its ends are not in that unit. Give a number.")
-    if not own or units.is_decibels(unit):
+    if not own or units.is_logarithmic(unit):
         return _number(given, lambda text: units.parse_number(text.lower().partition("db")[0]))
     return units.in_unit(field, _number(given, units.parser_of(field)), unit)
 

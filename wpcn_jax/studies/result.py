@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import functools
 import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -50,7 +49,8 @@ class Result:
         status: The name of a `Status` in lower case, or "feasible" or "causal".
         node_throughput: Each node's mean rate, in bit/symbol.
         jain_index: The fairness of those rates.
-        objective: What the scheme maximises.
+        objective: What the scheme optimises: bit/symbol, or bit/symbol/W for `energy-efficient`,
+            or watts for `least-power`.
         min_node_throughput: The lowest of the nodes' mean rates, in bit/symbol.
         outage: How often a node's rate in an epoch is below `outage_rate`, if that is set.
         outage_std_error: Its standard error.
@@ -115,7 +115,7 @@ class Result:
             std_errors=errors,
             replicates=replicates and replicates.number,
             device=(device or jax.devices()[0]).device_kind,
-            **node_measures(point, summary.node_throughput),
+            **node_measures(point, summary.node_throughput, summary.average_power),
         )
 
     @property
@@ -129,7 +129,7 @@ class Result:
 
     @property
     def bits_per_joule(self) -> float | None:
-        """The bits for each joule that the base station radiates, or None without a `bandwidth`."""
+        """The bits for each joule that the base station draws, or None without a `bandwidth`."""
         return self._in_bits()["bits_per_joule"]
 
     def interval(self, measure: str = "throughput") -> tuple[float, float] | None:
@@ -176,7 +176,7 @@ class Result:
         Returns:
             The point, for `plot.curves`.
         """
-        from wpcn_jax.plot.sweeps import CurvePoint, InfeasiblePoint  # Matplotlib is slow to load.
+        from wpcn_jax.plot.curve_sets import CurvePoint, InfeasiblePoint  # Slow to load.
 
         row = self.row()
         # Our own schemes are infeasible only where no allocation exists, which leaves a hole.
@@ -203,27 +203,29 @@ class Result:
 
     def _error_for_interval(self, measure: str) -> float | None:
         # A node is rarely near the station, and then earns so much that Student's t would mislead.
-        is_skewed = self.point.placement and (self.replicates or 0) < _FEWEST_PLACEMENTS
+        is_skewed = self.point.is_in_disc and (self.replicates or 0) < _FEWEST_PLACEMENTS
         is_withheld = is_skewed and "node_throughput" in measure
         return None if is_withheld else self.row().get(_error_column(measure))
 
     def _in_bits(self) -> dict[str, float | None]:
-        found = measures.of_bandwidth(
-            self.point.bandwidth, self.node_throughput, self.average_power
-        )
+        found = _of_bandwidth(self.point, self.node_throughput, self.average_power)
         return {n: float(found[n]) if n in found else None for n in ("bit_rate", "bits_per_joule")}
 
 
-def node_measures(point: Point, throughputs: Numbers) -> dict[str, Any]:
+def node_measures(point: Point, throughputs: Numbers, powers: Numbers) -> dict[str, Any]:
     """The fields that follow from the nodes' throughputs, which have a row for each topology."""
-    means = {name: _mean(values) for name, values in _of_nodes(point, throughputs).items()}
     table = np.atleast_2d(np.asarray(throughputs, float))
+    means = {name: _mean(values) for name, values in _of_nodes(point, table, powers).items()}
     return means | {"node_throughput": tuple(table.mean(axis=0).tolist())}
 
 
-def _of_nodes(point: Point, throughputs: Numbers) -> dict[str, Any]:
-    objective = functools.partial(objective_of, point.chosen_scheme)
-    return measures.of_nodes(throughputs, point.node_weights, objective)
+def _of_nodes(point: Point, table: measures.Throughputs, powers: Numbers) -> dict[str, Any]:
+    objective = objective_of(point.chosen_scheme, table, point.node_weights, powers)
+    return measures.of_nodes(table) | {"objective": objective}
+
+
+def _of_bandwidth(point: Point, throughputs: Numbers, powers: Numbers) -> dict[str, Any]:
+    return measures.of_bandwidth(point.bandwidth, throughputs, measures.drawn_power(point, powers))
 
 
 def _errors(point: Point, replicates: Replicates, has_multiplier: bool) -> dict[str, float]:
@@ -231,8 +233,8 @@ def _errors(point: Point, replicates: Replicates, has_multiplier: bool) -> dict[
     sets = replicates.sets
     values = {"throughput": sets.throughput, "average_power": sets.average_power, **sets.means}
     values |= {"multiplier": sets.multiplier} if has_multiplier else {}
-    values |= _of_nodes(point, sets.node_throughput) | _by_node(sets.node_throughput.T)
-    values |= measures.of_bandwidth(point.bandwidth, sets.node_throughput, sets.average_power)
+    means = np.asarray(sets.node_throughput, float), sets.average_power
+    values |= _of_nodes(point, *means) | _by_node(means[0].T) | _of_bandwidth(point, *means)
     return dict(zip(values, replicates.errors(*values.values()), strict=True))
 
 

@@ -40,7 +40,7 @@ def is_outdated(result: Result, revision: int, data_files: DataFiles) -> bool:
     scheme = point.chosen_scheme
     sees_other_epochs = holds_user_code(scheme) and not isinstance(scheme, Streamed)
     was_guessed = point.fading.dimensions is None or point.scheme == "online" or sees_other_epochs
-    if was_guessed and result.std_error is not None and not point.placement:
+    if was_guessed and result.std_error is not None and not point.is_in_disc:
         return True
     if revision >= 1:
         return False

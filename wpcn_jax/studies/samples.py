@@ -45,7 +45,7 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
             returned += point.parts, epoch_rates(problem, _any_allocation(problem))
         if holds_user_code(scheme):
             returned += _decided(point, data_files, problem)
-            returned.append(objective_of(scheme, _spread(1, point.nodes), np.ones(point.nodes)))
+            returned.append(objective_of(scheme, _spread(1, point.nodes), 1, 1))
             # A trace takes the scheme's arrays as arguments, so it does not show their values.
             returned += filter(
                 _is_numeric, jax.tree.leaves(scheme) if scheme.traits.is_traceable else ()

@@ -6,7 +6,7 @@ import importlib.metadata
 import itertools
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +17,7 @@ import wpcn_jax
 from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
 from wpcn_jax.numerics.precision import resolution, working_precision
 from wpcn_jax.studies import revisions
-from wpcn_jax.studies.chart import Chart, write_figure
+from wpcn_jax.studies.chart import SUFFIXES, Chart
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result, node_measures, write_table
@@ -25,7 +25,8 @@ from wpcn_jax.studies.study import Study, stored_points
 from wpcn_jax.user_code import entry_of
 
 FORMAT_VERSION = 3
-MANIFEST, TABLE, PLOT, PDF = "manifest.json", "results.csv", "results.png", "results.pdf"
+MANIFEST, TABLE = "manifest.json", "results.csv"
+_PLOT, _PDF = "results.png", "results.pdf"
 _POINTS, _LOCK = "points", ".lock"
 _WORDS = ("status", "broken_constraint")
 
@@ -84,11 +85,10 @@ class Store:
             words = {name: measured.pop(name) for name in _WORDS if name in measured}
             numbers = _number(measured)
             # Format 1 stored none of these.
-            derived = (
-                {} if "objective" in numbers else node_measures(point, numbers["node_throughput"])
-            )
+            means = numbers["node_throughput"], numbers["average_power"]
+            derived = {} if "objective" in numbers else node_measures(point, *means)
             # Older errors came from the topologies, from 16 runs in memory, or from all the epochs.
-            older = point.topologies if point.placement else 16 * bool(point.in_memory_because)
+            older = point.topologies if point.is_in_disc else 16 * bool(point.in_memory_because)
             replicates = numbers.pop("replicates", numbers["std_error"] and older)
             derived["replicates"] = int(replicates) if replicates else None
             point = point.but(**record.get("size", {}))
@@ -109,15 +109,23 @@ class Store:
         code = {"behaviour": behaviour._asdict()} if behaviour else {}
         _write_json(self._file(point), record | about | code)
 
-    def finish(self, chart: Chart, results: Sequence[Result]) -> None:
-        write_table(self.folder / TABLE, results)
-        if 0 < self.earlier.get("format_version", 0) < 2:
-            _set_aside(self.folder / PDF)
-        _write_json(self.folder / MANIFEST, self.manifest)
-        write_figure(chart, results, self.folder / PLOT, self.folder / PDF)
+    def finish(self, charts: Sequence[Chart], results: Mapping[Point, Result]) -> None:
+        write_table(self.folder / TABLE, [*results.values()])
+        # Up to 0.3 no figures were listed, and format 1 had no PDF.
+        unlisted = [_PLOT, _PDF][: self.earlier.get("format_version", 0)]
+        ours, written = {*self.earlier.get("figures", unlisted)}, figure_files(charts)
+        for name in sorted({*written} - ours):
+            _set_aside(self.folder / name)
+        _write_json(self.folder / MANIFEST, self.manifest | {"figures": sorted({*ours, *written})})
+        for chart in charts:
+            chart.write(results, self.folder)
 
     def _file(self, point: Point) -> Path:
         return self.folder / _POINTS / f"{point.name}.json"
+
+
+def figure_files(charts: Sequence[Chart]) -> list[str]:
+    return [chart.name + suffix for chart in charts for suffix in SUFFIXES]
 
 
 @contextlib.contextmanager
@@ -127,8 +135,6 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder / _LOCK):
         earlier = _check_match(folder, study, precision)
-        if not earlier:
-            _set_aside(folder / PDF)
         versions = earlier.get("versions", [])
         manifest = {
             "format_version": FORMAT_VERSION,
@@ -138,6 +144,7 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
             "files": list(study.data_files.records.values()),
             "versions": versions if _versions() in versions else [*versions, _versions()],
             "code": list({v.heading: v.record() for v in study.user_values}.values()),
+            "figures": [],
         }
         _write_json(folder / MANIFEST, (earlier or manifest) | {"versions": manifest["versions"]})
         (folder / _POINTS).mkdir(exist_ok=True)
@@ -153,11 +160,14 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder. {remedy}")
     for path in study.data_files.paths():
-        if any(is_same_file(path, folder / name) for name in (TABLE, MANIFEST)):
+        if any(
+            is_same_file(path, folder / name)
+            for name in (TABLE, MANIFEST, *figure_files(study.charts))
+        ):
             raise ValueError(f"{path} is an input, and would be lost. {remedy}")
     if not (folder / MANIFEST).exists():
         has_text = (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size > 0
-        for name in (TABLE, PLOT, _POINTS, *[_LOCK] * has_text):
+        for name in (TABLE, _PLOT, _POINTS, *[_LOCK] * has_text):
             if (folder / name).exists():
                 raise ValueError(f"{folder} holds {name}, which no sweep is known to own. {remedy}")
         return {}
@@ -189,7 +199,7 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     if lost := next((point for point in stored if apart_from_edits(point) not in wanted), None):
         raise ValueError(
             f"{folder} holds a different study: {_difference(lost, study, manifest)}. "
-            f"A grid may gain values, and nothing else but accuracy, [plot] and code may change. "
+            f"A grid may gain values, and nothing else but accuracy, plots and code may change. "
             f"{remedy}"
         )
     return manifest

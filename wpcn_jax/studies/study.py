@@ -2,17 +2,27 @@
 
 import dataclasses
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from wpcn_jax.io import files, units
-from wpcn_jax.keys import USER_TABLES, all_settings, as_key, field_of, keys_where
+from wpcn_jax.keys import USER_TABLES, all_settings, as_key, field_of, key_for, keys_where
 from wpcn_jax.studies import ranges
-from wpcn_jax.studies.chart import Chart
+from wpcn_jax.studies.chart import KEYS, Chart
 from wpcn_jax.studies.data_files import DataFiles
-from wpcn_jax.studies.expansion import expand, fixed_and_grid, refuse_conflicts, refuse_size
+from wpcn_jax.studies.expansion import (
+    DEFAULT_FIGURE,
+    expand,
+    figures_of,
+    fixed_and_grid,
+    joined,
+    refuse_conflicts,
+    refuse_idle_station,
+    refuse_size,
+)
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.user_tables import UserValue, user_values
 from wpcn_jax.user_code import Code, entry_of, is_code_object, load
@@ -20,28 +30,43 @@ from wpcn_jax.user_code import Code, entry_of, is_code_object, load
 
 def _keys_by_table() -> dict[str, Sequence[str]]:
     channel, network = keys_where(table="channel"), keys_where(table="network")
-    return {"channel": channel, "network": network, "grid": channel + network, "plot": Chart.KEYS}
+    return {"channel": channel, "network": network, "grid": channel + network, "plot": [*KEYS]}
 
 
 def known_tables(tables: Mapping[str, Any]) -> dict[str, Any]:
     """The same study with all the usual tables, and each piece of code in a table of its own."""
     keys = _keys_by_table()
-    top = *keys_where(table="top"), *keys, *USER_TABLES
+    top = *keys_where(table="top"), *keys, "plots", *USER_TABLES
     source = _known(ranges.plain(tables), top, "at the top")
-    for kind in USER_TABLES.keys() & source.keys():
+    for kind in source.keys() & {*USER_TABLES, "plots"}:
         if not isinstance(source[kind], Mapping):
             raise ValueError(f"{kind} must hold tables. Start each with a line [{kind}.NAME].")
+    for kind in USER_TABLES.keys() & source.keys():
         source[kind] = {str(n): _user_table(kind, n, table) for n, table in source[kind].items()}
     parameters = {key for kind in USER_TABLES for t in source.get(kind, {}).values() for key in t}
-    for name in keys:
-        if not isinstance(source.setdefault(name, {}), Mapping):
+
+    def table_of(given: Any, name: str, keys: Sequence[str]) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
             raise ValueError(f"{name} must be a table. Start it with the line [{name}].")
-        for key in (parameters & source[name].keys()) - {*keys[name]}:
+        for key in (parameters & given.keys()) - {*keys}:
             raise ValueError(f"{key} in [{name}] belongs beside its code. A list there sweeps it.")
-        source[name] = _known(source[name], keys[name], f"in [{name}]")
+        table = _known(given, keys, f"in [{name}]")
         for kind, key in USER_TABLES.items():
-            if key in source[name]:
-                source[name][key] = _named(source, kind, source[name][key])
+            if key in table:
+                table[key] = _named(source, kind, table[key])
+        return table
+
+    source |= {name: table_of(source.get(name, {}), name, keys[name]) for name in keys}
+    taken = [DEFAULT_FIGURE] * bool(source["plot"])
+    for name, given in source.get("plots", {}).items():
+        table = source["plots"][name] = table_of(given, f"plots.{name}", [*KEYS, "grid"])
+        table["grid"] = table_of(table.get("grid", {}), f"plots.{name}.grid", keys["grid"])
+        if not re.fullmatch(r"\w[\w-]{0,59}", str(name)) or str(name).casefold() in taken:
+            raise ValueError(
+                f"[plots.{name}] needs another name for its files: up to 60 letters, digits, "
+                "dashes and underscores that no other figure has."
+            )
+        taken.append(str(name).casefold())
     return source
 
 
@@ -73,7 +98,7 @@ def _named(source: dict[str, Any], kind: str, given: Any) -> Any:
 def _known(table: Mapping[str, Any], keys: Iterable[str], where: str) -> dict[str, Any]:
     known: dict[str, Any] = {}
     for given, value in table.items():
-        key = as_key(given)
+        key = key_for(as_key(given), value)
         if key in known:
             raise ValueError(f"{key} stands twice {where}. Keep one.")
         if key not in keys:
@@ -105,7 +130,7 @@ class Study:
         source: The tables that it was made from.
         points: The combinations, in the grid's order and without repeats. Each has the study's
             keys as attributes, in SI units.
-        chart: What its figure shows, from `[plot]`.
+        charts: What its figures show, from `[plot]` and `[plots.NAME]`.
         data_files: The reader of the files that it names.
         user_values: The user's own code that it names.
 
@@ -119,7 +144,7 @@ class Study:
 
     source: Mapping[str, Any]
     points: tuple[Point, ...] = dataclasses.field(repr=False)
-    chart: Chart = dataclasses.field(default_factory=Chart, repr=False)
+    charts: tuple[Chart, ...] = dataclasses.field(default=(), repr=False)
     data_files: DataFiles = dataclasses.field(
         default_factory=lambda: DataFiles(Path()), repr=False, compare=False
     )
@@ -169,22 +194,26 @@ class Study:
         source, data_files = known_tables(tables), DataFiles(folder)
         loaded: dict[Path, Any] = {}
         users = user_values(source, lambda kind, name, reference: load(reference, folder, loaded))
-        points = expand(source, users, data_files)
+        by_figure = expand(source, users, data_files)
+        points = tuple(dict.fromkeys(joined(by_figure)))
         for point in points:
             refuse_conflicts(point)
         if {"accuracy", "epochs"} <= source.keys() and not any(p.in_memory_because for p in points):
             raise ValueError("accuracy chooses the epochs here. Give either accuracy or epochs.")
         for point in points:
             refuse_size(point)
-        fixed, grid = fixed_and_grid(source)
-        given = {key: [value] for key, value in fixed.items() if value is not None} | grid
-        typed = {
-            key: ranges.typed_unit(given[key])
-            for key in given
-            if field_of(key).unit in units.PARSERS
-        }
-        chart = Chart.of(source["plot"], points, grid, users, typed)
-        return cls(source, points, chart, data_files, tuple(users))
+        refuse_idle_station(points)
+        charts = (_chart(source, name, own) for name, own in by_figure.items())
+        return cls(source, points, tuple(charts), data_files, tuple(users))
+
+
+def _chart(source: Mapping[str, Any], name: str, points: Sequence[Point]) -> Chart:
+    table = dict(figures_of(source)[name])
+    fixed, grid = fixed_and_grid(source, table)
+    given = {key: [value] for key, value in fixed.items() if value is not None} | grid
+    typed = {k: ranges.typed_unit(given[k]) for k in given if field_of(k).unit in units.PARSERS}
+    with files.naming("[plot]" if table.pop("grid", None) is None else f"[plots.{name}]"):
+        return Chart.of(str(name), table, points, grid, typed)
 
 
 def stored_points(manifest: Mapping[str, Any]) -> tuple[Point, ...]:
@@ -193,4 +222,4 @@ def stored_points(manifest: Mapping[str, Any]) -> tuple[Point, ...]:
     codes = {(r["table"], r["name"]): Code(None, r["entry"], r["sha256"]) for r in records}
     source = known_tables(manifest["study"])
     users = user_values(source, lambda kind, name, _: codes[kind, name])
-    return expand(source, users, DataFiles.recorded(manifest.get("files", [])))
+    return tuple(joined(expand(source, users, DataFiles.recorded(manifest.get("files", [])))))

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import itertools
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,17 +17,18 @@ from jax.experimental import multihost_utils
 from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.numerics.compiling import one_run
 from wpcn_jax.numerics.precision import working_precision
-from wpcn_jax.numerics.pytrees import holds_user_code
+from wpcn_jax.numerics.stopwatch import Stopwatch, TimeLeft
 from wpcn_jax.schemes.catalogue import OPTIMUM
 from wpcn_jax.studies import accuracy, estimation, samples, store
-from wpcn_jax.studies.batches import Batch, batches
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.network import Network
+from wpcn_jax.studies.pace import Pace, in_order
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.study import Study
 
 Progress = Callable[[float, int], None]
+TimedProgress = Callable[[float, int, TimeLeft | None], None]
 BehaviourOf = Callable[[Point], store.Behaviour | None]
 Scores = dict[Point, tuple[float, float]]
 """Each point's throughput and gap."""
@@ -53,6 +53,13 @@ def sweep(
     """
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
+    return timed_sweep(
+        study, out, lambda done, total, _: progress(done, total) if progress else None
+    )
+
+
+def timed_sweep(study: Study, out: PathLike | None, progress: TimedProgress) -> list[Result]:
+    """`sweep`, whose `progress` also hears of the time left."""
     for summary in study.data_files.summaries:
         print(summary, file=sys.stderr)
     # A sweep makes its own mesh. Setting none where there is none would have threads compile anew.
@@ -71,23 +78,23 @@ def _swept(
     study: Study,
     sized: Mapping[Point, Point],
     out: PathLike | None,
-    progress: Progress | None,
+    progress: TimedProgress,
     behaviour: BehaviourOf,
 ) -> list[Result]:
     points = study.points
     _warn_of_ranges(study)
-    with _claimed(study, out, behaviour) as (folder, results, finished):
+    with _claimed(study, out, behaviour) as (folder, results, finished), Stopwatch() as watch:
         optima, done = dict(finished), len(finished)
-
-        def report(more: float = 0) -> None:
-            if progress is not None:
-                progress(done + more, len(points))
-
         missing = {sized[point]: point for point in points if point not in finished}
         for point in missing:
             point.network_model.problem.check_size(point.epochs, point.nodes)
-        report()
-        for batch in _batches([*missing]):
+        progress(done, len(points), None)
+        pace = Pace(listed := [*in_order([*missing])], watch.read)
+
+        def report(more: float) -> None:
+            progress(done + more, len(points), pace.reached(batch, more / len(batch.points)))
+
+        for batch in listed:
             own = [missing[point] for point in batch.points]
             # Before the work, so that what changes meanwhile cannot vouch for older numbers.
             seen = {point: behaviour(point) for point in own if folder and point.user_values}
@@ -101,13 +108,13 @@ def _swept(
                     results[own[index]] = result
                     optima[result.point] = result.throughput, result.gap
             done += len(own)
-            report()
+            progress(done, len(points), pace.finished(batch))
         columns = tuple(dict.fromkeys(name for each in study.user_values for name in each.columns))
-        ordered = [replace(results[p], further_columns=columns) for p in points if p in results]
+        ordered = {p: replace(results[p], further_columns=columns) for p in points if p in results}
         if folder is not None:
-            folder.finish(study.chart, ordered)
-    accuracy.warn_of_caps(ordered)
-    return ordered
+            folder.finish(study.charts, ordered)
+    accuracy.warn_of_caps([*ordered.values()])
+    return [*ordered.values()]
 
 
 def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict[Point, Result]:
@@ -139,7 +146,7 @@ def _beside_optima(
 ) -> list[Result]:
     """The results, judged by the optimum on the same draws, which `optima` gains."""
     references = [result.point.with_scheme(OPTIMUM) for result in results]
-    for batch in _batches([point for point in dict.fromkeys(references) if point not in optima]):
+    for batch in in_order([point for point in dict.fromkeys(references) if point not in optima]):
         solved = estimation.plain_results(batch, data_files)
         optima |= {best.point: (best.throughput, best.gap) for best in solved}
     return [result.beside(*optima[best]) for result, best in zip(results, references, strict=True)]
@@ -149,23 +156,11 @@ def _warn_of_ranges(study: Study) -> None:
     """Warn of powers outside each curve's range, at its highest peak and before any fading."""
     by_peak = sorted(study.points, key=lambda point: point.peak_power)
     for point in {repr(p.parts): p for p in by_peak if p.parts}.values():
-        middle = point.but(distance=(point.radius / 2**0.5,)) if point.radius else point
+        middle = point.but(distance=(point.radius / 2**0.5,)) if point.is_in_disc else point
         gains = Network.of(middle, np.dtype(float)).mean_gain[None]
         gains = study.data_files.array("gains", point) if point.file else gains
         for part in point.parts.values():
             part.warn_for(gains, point.p_avg, point.peak_power)
-
-
-def _batches(points: Sequence[Point]) -> Iterator[Batch]:
-    """The points in batches. Our schemes come first, so they are stored even if a user's fails."""
-
-    def turn(point: Point) -> int:
-        return (not point.is_proved) + holds_user_code(point.chosen_scheme)
-
-    for _, group in itertools.groupby(sorted(points, key=turn), turn):
-        some = list(group)
-        yield from batches([p for p in some if not p.in_memory_because])
-        yield from (Batch([p]) for p in some if p.in_memory_because)
 
 
 @contextlib.contextmanager

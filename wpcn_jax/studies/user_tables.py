@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from wpcn_jax.core.measures import MEASURES
+from wpcn_jax.core.measures import MEASURES, STATION
 from wpcn_jax.io import files
 from wpcn_jax.io.units import (
     PARSERS,
@@ -26,7 +26,8 @@ from wpcn_jax.studies import ranges
 from wpcn_jax.user_code import Code, defaults_of, function_of
 
 _COLUMNS = {*MEASURES, "gap", "status", "broken_constraint"}
-_GIVING_WAY = {"accuracy", "sampling", "runs", "rate_model"}
+_GIVING_WAY = {"accuracy", "sampling", "runs", "rate_model", "noise_density", "snr_gap", *STATION}
+_GIVING_WAY |= {"offloading", "power", "overhead", "cycles_per_bit", "capacitance"}
 """Stored studies may use these names. Like `replicates`, the column is then the user's."""
 _DERIVED_COLUMN = re.compile(r"(.*_)?std_error|node_throughput_\d+")
 
@@ -168,7 +169,7 @@ def parse_parameter(name: str, value: Any) -> Any:
         return value
     if value.strip().lower() in ("inf", "-inf"):
         return float(value)
-    if field_of(name).unit in PARSERS:
+    if field_of(name).unit in PARSERS and name not in _GIVING_WAY:
         return parser_of(field_of(name))(value)
     for parse in (parse_number, parse_power, parse_frequency):
         with contextlib.suppress(ValueError):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from wpcn_jax import offloading
-from wpcn_jax.offloading.entry import MOST_STEPS, checked_modes
+from wpcn_jax.models.offloading.entry import MOST_STEPS, checked_modes
 from wpcn_jax.torch.autograd import are_plain
 from wpcn_jax.torch.network import Function, call, result_type
 

@@ -13,12 +13,12 @@ from wpcn_jax.core.duality import relative_gap
 from wpcn_jax.core.fields import Numbers, as_real_array, check_count
 from wpcn_jax.core.problem import check_unbatched, is_valid
 from wpcn_jax.core.solution import Status, default_tolerance, earned_status
+from wpcn_jax.models.offloading import best_modes
+from wpcn_jax.models.offloading.given_modes import Allocated, Groups, best_shares, groups_of
+from wpcn_jax.models.offloading.problem import Coefficients, Problem
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.compiling import entry_point
-from wpcn_jax.offloading import best_modes
-from wpcn_jax.offloading.given_modes import Allocated, Groups, best_shares, groups_of
-from wpcn_jax.offloading.problem import Coefficients, Problem
 
 MOST_STEPS = 20_000
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -36,6 +37,10 @@ DROO = {
 }
 
 
+def droo_weights(nodes: int | tuple[int, ...]) -> Float[np.ndarray, " nodes"]:
+    return np.resize([1, 1.5], nodes)
+
+
 _SHARED = network.Problem.FIELDS
 
 
@@ -62,7 +67,7 @@ class Problem(BaseProblem):
     """
 
     gains: Table = GAINS.declared(kw_only=False)
-    power: Scalar = declare("The base station's power", unit="W")
+    power: Scalar = declare("Base station's power", "$P$", unit="W")
     noise: Scalar = _SHARED["noise"].declared()
     efficiency: ByNode = _SHARED["efficiency"].but(default=dataclasses.MISSING).declared()
     bandwidth: Scalar = declare("Bandwidth", unit="Hz", range=ABOVE_ZERO)
@@ -70,6 +75,11 @@ class Problem(BaseProblem):
     cycles_per_bit: ByNode = declare("Cycles for each bit", axes=BY_NODE, range=ABOVE_ZERO)
     capacitance: ByNode = declare("The processor's capacitance", axes=BY_NODE, range=ABOVE_ZERO)
     node_weights: PerNode | None = _SHARED["node_weights"].declared()
+
+    # What the audit of an allocation asks of any network.
+    offloading, circuit_power, uplink_gains, epoch_weights = True, 0.0, None, None
+    p_avg = property(lambda self: self.power)
+    p_max = property(lambda self: jnp.where(self.power > 0, self.power, 1))
 
     @classmethod
     def as_in_droo(cls, gains: Numbers, **changes: Any) -> Self:
@@ -83,8 +93,7 @@ class Problem(BaseProblem):
             The problem.
         """
         gains = as_real_array("gains", gains)
-        weights = np.resize([1, 1.5], gains.shape[-1:])
-        return cls(gains, **DROO | {"node_weights": weights} | changes)
+        return cls(gains, **DROO | {"node_weights": droo_weights(gains.shape[-1:])} | changes)
 
 
 class Coefficients(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.kkt.node import node_step
+from wpcn_jax.models.offloading.problem import Coefficients, Problem
 from wpcn_jax.numerics.arrays import Values, is_traced
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.elementary import cbrt, log
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 from wpcn_jax.numerics.search import falling_root
-from wpcn_jax.offloading.problem import Coefficients, Problem
 
 
 class Offers(NamedTuple):

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 
 from wpcn_jax.core.fields import LinkFlags, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.core.solution import default_tolerance
+from wpcn_jax.models.offloading.given_modes import Offers, Plan, best_charging, first_price
+from wpcn_jax.models.offloading.problem import Coefficients
 from wpcn_jax.numerics.arrays import Count, constant, select
 from wpcn_jax.numerics.batching import group_width, until_finished
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 from wpcn_jax.numerics.reductions import best_row
-from wpcn_jax.offloading.given_modes import Offers, Plan, best_charging, first_price
-from wpcn_jax.offloading.problem import Coefficients
 
 _ELASTICITY_UP_TO_3_NATS = 0.31
 """(1 - exp(-u)) / u at u = 3, rounded down."""
