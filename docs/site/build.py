@@ -17,7 +17,8 @@ from docs.site import reference
 ROOT = Path(__file__).parents[2]
 CONTENTS = {
     "Getting started": "tutorial model choosing glossary troubleshooting gallery",
-    "Using it": "files sweeps accuracy schemes own-code fairness cross-check derivatives learning",
+    "Using it": "files sweeps figures accuracy schemes own-code fairness efficiency cross-check "
+    "derivatives learning",
     "Further models": "rates harvesters beams batteries offloading",
     "Notebooks": "../notebooks/*",
     "Methods": "methods/kkt paper methods/harvesters methods/beams methods/batteries "

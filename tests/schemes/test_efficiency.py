@@ -119,7 +119,8 @@ def test_a_search_over_the_budget_finds_no_better(model):
     static_power = float(problem.p_avg) / 10
 
     def loss(p_avg):
-        return -wpcn.solve(problem.replace(p_avg=p_avg)).throughput / (p_avg / 0.4 + static_power)
+        throughput = float(wpcn.solve(problem.replace(p_avg=p_avg)).throughput)
+        return -throughput / (p_avg / 0.4 + static_power)
 
     search = scipy.optimize.minimize_scalar(
         loss, bounds=(0, float(problem.p_avg)), options={"xatol": 1e-9}
@@ -176,7 +177,8 @@ def test_second_derivatives_and_float32():
     assert (found.dtype, found) == ("float32", approx(efficiency(problem), 1e-5))
     assert gradient.noise * narrow.noise == approx(slope(1.0), 1e-4)
     least = wpcn.solve_least_power(network().replace(gains=GAINS.astype("float32")), RATES)
-    assert (least.status, least.average_power) == (0, approx(0.1834997, 1e-3))
+    assert (least.status, least.average_power) == (0, approx(0.1834997, 1e-6))
+    assert (least.rates.dtype, least.status.dtype) == ("float32", "int32")
 
 
 @pytest.mark.slow

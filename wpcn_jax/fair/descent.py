@@ -108,7 +108,7 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
     finest = point.softness < 2 * least
     if fairness.per_watt is not None:  # Where charging is brief, a kink costs that much more.
         is_sharp = point.width * options * base.model.mean(point.used) < 10 * least
-        finest &= ~fairness.per_watt | is_sharp | (point.softness < eps**0.25 * least)
+        finest &= ~fairness.per_watt | is_sharp | (point.softness < 1e-4 * least)
     finest |= is_close & (point.softness < 1e3 * least)
     centred = jnp.abs(point.gradient).max() <= point.softness * jnp.where(finest, 1e-3, 0.3)
     # What no move of the prices can resolve, `fractions_after` corrects.

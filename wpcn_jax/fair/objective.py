@@ -1,13 +1,13 @@
 """The fair objective with its guaranteed rates, and the prices that it puts on the nodes' rates."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.core.fields import PerNode
-from wpcn_jax.numerics.arrays import Flag, Scalar
+from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, tiniest
 
 Prices = Float[Array, " prices"]
@@ -24,7 +24,7 @@ class Fairness(NamedTuple):
     Attributes:
         importance: The weights of the mean. Nodes outside `counted` have no say in it.
         units: Each throughput enters the mean as a multiple of this.
-        min_rates: The throughputs that are guaranteed, if any are.
+        min_rates: The throughputs that are guaranteed, `(nodes,)`, or None.
         per_watt: Whether V is divided by the power drawn. With no node counted, V is then 1. It is
             None unless some attempt does so, which takes `min_rates`.
     """
@@ -33,8 +33,8 @@ class Fairness(NamedTuple):
     importance: PerNode
     counted: NodeFlags
     units: PerNode
-    min_rates: PerNode | None
-    per_watt: Flag | None = None
+    min_rates: Any
+    per_watt: Any = None
 
     @classmethod
     def among(

@@ -1,4 +1,4 @@
-"""Derivatives that are worked out in float64 for arrays in float32, whatever JAX's x64 setting is.
+"""Work and derivatives that are done in float64 for arrays in float32, whatever JAX's x64 setting is.
 
 A float64 array cannot live in a program that JAX transforms with x64 off. So the work is one
 primitive with float32 ends, and each of its rules transforms the Python function inside.
@@ -47,6 +47,23 @@ def with_float64_derivatives(
         return found, jax.tree.map(lambda v: next(changes) if _is_inexact(v) else zero(v), found)
 
     return call(*leaves)
+
+
+def in_float64(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)` and its derivatives in float64, rounded to the arguments' precision."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if leaves[0].dtype not in _WIDER:
+        return function(*arguments)
+    kinds = []  # The result's dtypes, once it has been traced.
+
+    @jax.jit
+    def as_floats(*arrays: Array) -> list[Array]:
+        found = function(*jax.tree.unflatten(structure, arrays))
+        kinds.append(jax.tree.map(lambda leaf: _NARROWER.get(leaf.dtype, leaf.dtype), found))
+        return [v if _is_inexact(v) else v.astype(np.float64) for v in jax.tree.leaves(found)]
+
+    narrow = iter(_in_float64.bind(*leaves, function=as_floats))
+    return jax.tree.map(lambda kind: next(narrow).astype(kind), kinds[0])
 
 
 def _is_inexact(array: Array) -> bool:

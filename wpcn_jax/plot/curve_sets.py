@@ -92,7 +92,7 @@ class CurveSet:
     def of(cls, points: Sequence[CurvePoint], layout: Layout) -> Self:
         x, y, wording, along, by_panel, _, label = layout
         blank = dict.fromkeys(key for point in points for key in point.settings)
-        settings = [blank | dict(point.settings) for point in points]
+        settings: list[dict] = [blank | dict(point.settings) for point in points]
         measured: list[Any] = [each.pop(MEASURED_X, None) for each in settings]
         key = along or x.key or default_x(settings)
         if key not in blank:

@@ -8,36 +8,29 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, NullFormatter
 
-_SPACE_BETWEEN_TICKS = 0.04
-"""In inches."""
+_LINE_INCHES, _INCHES_BETWEEN_TICKS = 0.135, 0.04
 _LONGEST_WORD, _LONGEST_UPRIGHT_LINE = 16, 30
 
 
 def fit(figure: Figure, has_names: bool) -> None:
     """Wrap, turn or thin the text of a figure whose `x` has names, or else numbers."""
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
     if has_names:  # Before the layout, which gives up where the names are wider than the figure.
-        room = 0.8 * figure.get_figwidth() / figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
-        _fit_names(figure, room * figure.dpi)
-    titles = [
-        each for axes in figure.axes for each in (axes.title, axes.xaxis.label, axes.yaxis.label)
-    ]
-    for text in (*titles, *figure.texts):
-        text.set_in_layout(False)
+        _fit_names(figure, 0.8 * figure.bbox.width / columns, rows)
     figure.draw_without_rendering()
+    height = figure.axes[0].bbox.height
+    if sum(wrap(axes.yaxis.label, 0.95 * height) for axes in figure.axes):
+        figure.draw_without_rendering()  # The axes are now narrower.
+    added = [sum(wrap(text, 0.95 * figure.bbox.width) for text in figure.texts)]
     for axes in figure.axes:
-        for text in (axes.title, axes.xaxis.label):
-            wrap(text, axes.bbox.width)
-        wrap(axes.yaxis.label, 0.9 * axes.bbox.height)
+        added.append(sum(wrap(text, axes.bbox.width) for text in (axes.title, axes.xaxis.label)))
         if not has_names:
             _thin_numbers(axes)
-    for text in figure.texts:
-        wrap(text, 0.95 * figure.bbox.width)
-    for text in (*titles, *figure.texts):
-        text.set_in_layout(True)
+    figure.set_figheight(figure.get_figheight() + (added[0] + rows * max(added[1:])) * _LINE_INCHES)
 
 
-def wrap(text: Text, room: float) -> None:
-    """Break a text between words until it is at most this many pixels long, or else shrink it."""
+def wrap(text: Text, room: float) -> int:
+    """Break or else shrink a text to this many pixels, and return how many lines it gained."""
     words, is_upright = text.get_text(), text.get_rotation() == 90
 
     def length() -> float:
@@ -45,18 +38,19 @@ def wrap(text: Text, room: float) -> None:
 
     for width in range(len(words) - 1, 0, -max(len(words) // 20, 1)):
         if length() <= room:
-            return
+            break
         # A break inside a word could split mathematics, or a dollar sign from its escape.
         may_split = width > _LONGEST_WORD and "$" not in words
         text.set_text(textwrap.fill(words, width, break_long_words=may_split))
     text.set_fontsize(float(text.get_fontsize()) * min(room / max(length(), 1), 1))
+    return text.get_text().count("\n") - words.count("\n")
 
 
-def _fit_names(figure: Figure, room: float) -> None:
+def _fit_names(figure: Figure, room: float, rows: int) -> None:
     """Wrap the names where that leaves them apart. Otherwise stand them upright."""
     labels = figure.axes[-1].get_xticklabels()
     names, size = [label.get_text() for label in labels], labels[0].get_fontsize()
-    each = room / len(names) - _SPACE_BETWEEN_TICKS * figure.dpi
+    each = room / len(names) - _INCHES_BETWEEN_TICKS * figure.dpi
     for label in labels:
         wrap(label, each)
     wrapped = [label.get_text() for label in labels]
@@ -74,7 +68,6 @@ def _fit_names(figure: Figure, room: float) -> None:
     every = int(widest * 1.15 * len(names) // room) + 1 if is_upright else 1
     for axes in figure.axes:
         axes.set_xticks(range(0, len(names), every), wrapped[::every])
-    rows = figure.axes[0].get_gridspec().nrows  # type: ignore[union-attr]
     figure.set_figheight(figure.get_figheight() + rows * max(tallest / figure.dpi - 0.15, 0))
 
 
@@ -96,5 +89,5 @@ def _labels_within(axes: Axes) -> list[Text]:
 
 def _overlap(labels: list[Text]) -> bool:
     spans = sorted(tuple(label.get_window_extent().intervalx) for label in labels)
-    space = _SPACE_BETWEEN_TICKS * labels[0].figure.dpi if labels else 0  # type: ignore[union-attr]
+    space = _INCHES_BETWEEN_TICKS * labels[0].figure.dpi if labels else 0
     return any(left[1] + space > right[0] for left, right in itertools.pairwise(spans))

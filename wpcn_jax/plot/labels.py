@@ -3,8 +3,11 @@
 import dataclasses
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from wpcn_jax.core.fields import Field
 from wpcn_jax.core.measures import MEASURES
@@ -21,10 +24,18 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def measure_field(key: str) -> Field:
-    if (node := key.removeprefix("node_throughput_")).isdecimal():
+def node_of(measure: str) -> int:
+    """The node whose throughput a measure is, from 1. It is 0 for any other."""
+    found = re.fullmatch(r"node_throughput_(\d+)", measure)
+    return int(found[1]) if found else 0
+
+
+def measure_field(key: str, node_weights: Any = 1) -> Field:
+    if node := node_of(key):
         return MEASURES["throughput"].but(label=f"Throughput of node {node}", short=f"Node {node}")
-    return MEASURES.get(key) or field_of(key)
+    field = MEASURES.get(key) or field_of(key)
+    is_weighted = key == "throughput" and np.any(np.not_equal(node_weights, 1))
+    return field.but(label=f"Weighted {field.label.lower()}") if is_weighted else field
 
 
 class Axis(NamedTuple):
@@ -44,13 +55,15 @@ class Axis(NamedTuple):
 
     def settled(self, values: Sequence[Any]) -> Self:
         """The axis with the unit and the scale for these values."""
-        field, unit = self.field or field_of(str(self.key)), self.unit
+        field, unit, label = self.field or field_of(str(self.key)), self.unit, self.label
         sizes = [*filter(is_number, values)]
         if is_logarithmic(unit) and min(sizes, default=1) <= 0:
             unit = ""
         if not unit and field.unit in ("bit/s", "bit/J"):
             unit = bits_unit(max(sizes, default=0), field.unit)
-        axis = self._replace(field=field, unit=unit)
+            # The user cannot have known which multiple this would be.
+            label = label and label.removesuffix(f" ({unit})") + f" ({unit})"
+        axis = self._replace(field=field, unit=unit, label=label)
         spans_decades = bool(sizes) and 0 < 100 * min(sizes) <= max(sizes)
         return axis._replace(
             log=spans_decades and not axis.is_in_decibels if self.log is None else self.log

@@ -27,7 +27,6 @@ from wpcn_jax.plot.style import (
 )
 from wpcn_jax.schemes.catalogue import SCHEMES
 
-MOST_PANELS = 12
 _MOST_MARKERS = 30
 _UNNAMED: dict[str, Any] = {"color": "0.75", "marker": ".", "ms": 2, "lw": 0.5, "zorder": 1}
 """The curves beyond those that a legend can tell apart."""
@@ -68,11 +67,8 @@ def curves(
     Returns:
         The figure, for `save`.
     """
-    field = measure_field(y)
-    if y == "throughput" and any(
-        np.any(np.not_equal(p.settings.get("node_weights", 1), 1)) for p in points
-    ):
-        field = field.but(label=f"Weighted {field.label.lower()}")
+    fields = (measure_field(y, point.settings.get("node_weights", 1)) for point in points)
+    field = max(fields, key=lambda each: each.label)  # A weighted sum says so.
     axes = Axis(x, log_x), Axis(y, log_y, field=field)
     return drawn(CurveSet.of(points, Layout(*axes, Wording(units or {}, {}), label=label)))
 
@@ -191,7 +187,8 @@ def _draw_curve(axes: Axes, curve: Curve, look: dict, log_y: bool) -> None:
     axes.errorbar(
         curve.x,
         values,
-        *(errors if errors.any() else None for errors in (curve.y_error, curve.x_error)),
+        curve.y_error if curve.y_error.any() else None,
+        curve.x_error if curve.x_error.any() else None,
         capsize=1.5,
         elinewidth=0.7,
         markevery=None if marked.all() else marked,

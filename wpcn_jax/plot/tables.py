@@ -30,10 +30,10 @@ def _columns(found: CurveSet) -> Iterator[tuple[str, Iterable[Any]]]:
     steps = np.unique(np.concatenate([curve.x for curve in found.curves]))
     if found.places:
         yield "place", steps + 1
-        cells = (
+        names = (
             re.findall(r"[\w.][\w./-]*", _in_ascii(n).replace(", ", "/")) for n in found.places
         )
-        yield _name([x.key]), ["-".join(words) or "none" for words in cells]
+        yield _name([x.key]), ["-".join(words) or "none" for words in names]
     elif not has_own_x:
         yield _name([x.key], x.shown_unit), steps
     names_schemes = len(found.schemes) > 1 or len(found.families) == 1

@@ -20,6 +20,7 @@ from wpcn_jax.models.harvesters.curves import Concave
 from wpcn_jax.numerics.arrays import Scalar, is_traced
 from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.widening import in_float64
 from wpcn_jax.schemes.fairness import MIN_RATES, Guaranteeing
 from wpcn_jax.schemes.proved import PROVED
 from wpcn_jax.schemes.scheme import Aim
@@ -61,7 +62,8 @@ def solve_efficiency(
     Returns:
         A `Solution` that also has `energy_efficiency`, in bit/symbol/W, and `average_power`. `gap`
         belongs to the efficiency, and `multiplier` is the throughput's slope by the average power.
-        With `min_rates`, the tolerances and `INFEASIBLE` are those of `solve_fair`.
+        With `min_rates`, it works in float64, to the tolerance of `solve_fair`, and may likewise
+        be `INFEASIBLE`.
 
     Example:
         >>> import wpcn_jax as wpcn
@@ -85,7 +87,8 @@ def solve_least_power(problem: Problem, min_rates: Numbers) -> PowerSolution:
 
     Returns:
         A `Solution` that also has `average_power`, in watts, to which `gap` belongs. If the rates
-        need more than `p_avg`, it is `INFEASIBLE`. That and the tolerances are as in `solve_fair`.
+        need more than `p_avg`, it is `INFEASIBLE`. That and the tolerance are as in `solve_fair`
+        in float64, in which it always works.
 
     Example:
         >>> import wpcn_jax as wpcn
@@ -96,8 +99,16 @@ def solve_least_power(problem: Problem, min_rates: Numbers) -> PowerSolution:
     return LeastPower(min_rates).run_on(problem)
 
 
+class _WeighingPower(Guaranteeing):
+    def _solve(self, problem: Problem, model: Coefficients) -> Solution:
+        if self.min_rates is None:
+            return super()._solve(problem, model)
+        # The power follows from differences of prices that float32 often cannot resolve.
+        return in_float64(type(self)._optimum, self, problem, model)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class EnergyEfficient(Guaranteeing):
+class EnergyEfficient(_WeighingPower):
     """The scheme of `solve_efficiency`."""
 
     static_power: Any = STATION["static_power"].declared()
@@ -149,7 +160,7 @@ class EnergyEfficient(Guaranteeing):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LeastPower(Guaranteeing):
+class LeastPower(_WeighingPower):
     """The scheme of `solve_least_power`."""
 
     min_rates: Any = MIN_RATES.declared()

@@ -76,7 +76,8 @@ def expand(
     source: Mapping[str, Any], users: Sequence[UserValue], data_files: DataFiles
 ) -> dict[str, tuple[Point, ...]]:
     """Each figure's points: every combination, in the grid's order and without repeats."""
-    axes, given = dict[str, list[list[dict[str, Any]]]](), collections.defaultdict(list)
+    axes: dict[str, list[list[dict[str, Any]]]] = {}
+    given = collections.defaultdict[str, list[Any]](list)
     for name, figure in figures_of(source).items():
         fixed, grid = fixed_and_grid(source, figure)
         listed = grid | {key: [value] for key, value in fixed.items()}
@@ -86,12 +87,12 @@ def expand(
             given[key] += values
     for heading in dict.fromkeys(value.heading for value in users):
         values = [value for value in users if value.heading == heading]
-        if (key := USER_TABLES[values[0].table]) is None:  # Every point takes every measure.
+        if (chooser := USER_TABLES[values[0].table]) is None:  # Every point takes every measure.
             for own in axes.values():
                 own.append([{heading: value} for value in values])
-        elif as_word(values[0].name) not in map(as_word, given.get(key, ())):
-            home = all_settings()[key].home
-            raise ValueError(f'{heading} is not used. Give {key} = "{values[0].name}" {home}.')
+        elif as_word(values[0].name) not in map(as_word, given.get(chooser, ())):
+            home = all_settings()[chooser].home
+            raise ValueError(f'{heading} is not used. Give {chooser} = "{values[0].name}" {home}.')
     ranges.check_size(sum(math.prod(map(len, own)) for own in axes.values()))
     points = {}
     for name, own in axes.items():

@@ -11,7 +11,7 @@ from typing import Any, Self
 from wpcn_jax.io import files, units
 from wpcn_jax.keys import USER_TABLES, all_settings, as_key, field_of, key_for, keys_where
 from wpcn_jax.studies import ranges
-from wpcn_jax.studies.chart import KEYS, Chart
+from wpcn_jax.studies.chart import Chart
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.expansion import (
     DEFAULT_FIGURE,
@@ -23,6 +23,7 @@ from wpcn_jax.studies.expansion import (
     refuse_idle_station,
     refuse_size,
 )
+from wpcn_jax.studies.plot_table import KEYS, chart_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.user_tables import UserValue, user_values
 from wpcn_jax.user_code import Code, entry_of, is_code_object, load
@@ -213,7 +214,7 @@ def _chart(source: Mapping[str, Any], name: str, points: Sequence[Point]) -> Cha
     given = {key: [value] for key, value in fixed.items() if value is not None} | grid
     typed = {k: ranges.typed_unit(given[k]) for k in given if field_of(k).unit in units.PARSERS}
     with files.naming("[plot]" if table.pop("grid", None) is None else f"[plots.{name}]"):
-        return Chart.of(str(name), table, points, grid, typed)
+        return chart_of(str(name), table, points, grid, typed)
 
 
 def stored_points(manifest: Mapping[str, Any]) -> tuple[Point, ...]:

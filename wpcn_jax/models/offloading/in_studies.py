@@ -48,7 +48,7 @@ def solve(problem: Problem, _: Any = None) -> Solution:
 
 
 @jax.jit
-def measured(problem: Problem, found: entry.Solution) -> Solution:
+def measured(problem: Any, found: entry.Solution) -> Solution:
     """The epochs' answers as one, with the gap of their mean and the worst status."""
     zero = jnp.zeros_like(problem.noise)
     solution = audit.measured(problem, audit.shares_in(problem, _allocation(problem, found)), zero)
