@@ -164,7 +164,9 @@ def _horizontal_axis(axes: Axes, found: CurveSet) -> None:
             axes.set_xticks((steps := np.unique(values))[:: -(-len(steps) // 8)])
             axes.xaxis.set_minor_formatter(NullFormatter())
         else:
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+            axes.xaxis.set_major_locator(
+                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+            )
         axes.xaxis.set_major_formatter("{x:.0f}")
 
 
