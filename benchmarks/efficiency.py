@@ -38,7 +38,7 @@ def _ours(problem, static_power, amplifier_efficiency, min_rates=None):
 
 
 def _ratios(problem):
-    """Least power and guarantees are timed against the quicker of two fair solves."""
+    """A fair solve is that for the throughput under the same guarantees, or else at alpha 1."""
     rates = wpcn.node_throughput(problem, wpcn.solve_fair(problem, 1).allocation) / 2
     runs = {
         "solve": lambda: wpcn.solve(problem),
@@ -50,11 +50,12 @@ def _ratios(problem):
         "both": lambda: wpcn.solve_efficiency(problem, 0.1, 0.4, rates),
     }
     times = race(runs, rounds=3)
-    units = dict.fromkeys(("slack", "binding"), times["solve"])
-    units |= dict.fromkeys(("least", "both"), min(times["fair"], times["guaranteed"]))
-    for name, unit in units.items():
+    units = dict.fromkeys(("slack", "binding"), ("solve",))
+    units |= dict.fromkeys(("least", "both"), ("guaranteed", "fair"))
+    for name, others in units.items():
+        ratios = " or ".join(f"{times[name] / times[other]:.2f}" for other in others)
         status = wpcn.Status(int(runs[name]().status)).name
-        yield f"{times[name] / unit:.2f} ({duration(times[name])}, {status})"
+        yield f"{ratios} ({duration(times[name])}, {status})"
 
 
 def stress_efficiency(report):

@@ -20,6 +20,8 @@ _LONGEST_RISE = 10.0
 _LONGEST_FALL = 0.92
 _CLOSE_IN_FLOAT32 = 3e-4
 """Within the gap that counts as optimal there. Going on would only add rounding."""
+_CLOSE_PER_WATT = 2e-8
+"""A fifth of the gap that counts as optimal. The barrier on the prices leaves nearly that much."""
 
 
 class Descent(NamedTuple):
@@ -109,6 +111,7 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
     if fairness.per_watt is not None:  # Where charging is brief, a kink costs that much more.
         is_sharp = point.width * options * base.model.mean(point.used) < 10 * least
         finest &= ~fairness.per_watt | is_sharp | (point.softness < 1e-4 * least)
+        is_close |= fairness.per_watt & (point.gap < _CLOSE_PER_WATT)
     finest |= is_close & (point.softness < 1e3 * least)
     centred = jnp.abs(point.gradient).max() <= point.softness * jnp.where(finest, 1e-3, 0.3)
     # What no move of the prices can resolve, `fractions_after` corrects.

@@ -1,4 +1,4 @@
-"""Work and derivatives that are done in float64 for arrays in float32, whatever JAX's x64 setting is.
+"""Work in float64 for arrays in float32, derivatives included, whatever JAX's x64 setting is.
 
 A float64 array cannot live in a program that JAX transforms with x64 off. So the work is one
 primitive with float32 ends, and each of its rules transforms the Python function inside.
@@ -50,7 +50,7 @@ def with_float64_derivatives(
 
 
 def in_float64(function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`function(*arguments)` and its derivatives in float64, rounded to the arguments' precision."""
+    """`function(*arguments)` and its derivatives in float64, rounded to the arguments' dtype."""
     leaves, structure = jax.tree.flatten(arguments)
     if leaves[0].dtype not in _WIDER:
         return function(*arguments)
