@@ -218,8 +218,11 @@ def typed_fields(problem: type[BaseProblem]) -> dict[str, Field]:
 
 def field_of(key: str) -> Field:
     """A setting's declaration. Any other name, such as a user's parameter, gets a plain one."""
-    if key in all_settings():
-        return all_settings()[key].field
+    return all_settings()[key].field if key in all_settings() else plain_field(key)
+
+
+def plain_field(key: str) -> Field:
+    """The declaration of a name that a user chose."""
     if key == "tau0":
         return Field("Charging share", r"$\tau_0$")
     return Field(printable(key).replace("$", r"\$").replace("_", " ").capitalize())
@@ -246,16 +249,16 @@ def key_for(key: str, given: Any) -> str:
     return "noise_density" if key == "noise" and "/" in str(given) else key
 
 
-def noise_from_density(settings: Mapping[str, Any]) -> dict[str, float]:
-    """The noise that a density among these settings gives, if there is one."""
+def noise_from_density(settings: Mapping[str, Any], bandwidth: Any = None) -> dict[str, float]:
+    """The noise that a density among these settings gives, if any. `bandwidth` is a default."""
     if "noise_density" not in settings:
         return {}
-    if "noise" in settings or "bandwidth" not in settings:
+    if "noise" in settings or not (bandwidth := settings.get("bandwidth", bandwidth)):
         raise ValueError(
             "A noise density needs a bandwidth, and takes the place of noise. Give both, as in "
             '"-160 dBm/Hz" and "1 MHz", or a noise power alone.'
         )
-    return {"noise": float(f"{settings['noise_density'] * settings['bandwidth']:.15g}")}
+    return {"noise": float(f"{settings['noise_density'] * bandwidth:.15g}")}
 
 
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}

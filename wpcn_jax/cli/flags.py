@@ -93,9 +93,8 @@ def flags_of(command: str) -> dict[str, Flag]:
         flags |= {name: Flag(field_of(name), panel) for name in _NOISE_KEYS}
         return reading | flags | _further_file("modes")
     flags = {}
-    for name in (
-        name for model in Model if model.has_budget for name in typed_fields(model.problem)
-    ):
+    problems = [model.problem for model in Model if model.has_budget]
+    for name in (name for problem in problems for name in typed_fields(problem)):
         owner = all_settings()[name].model or model_with([name])
         panel = f"With {owner.noun}" if owner.key else "The network"
         flags[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")

@@ -83,9 +83,8 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
             having = [model for model in Model if "epoch_weights" in model.problem.FIELDS]
             require("--epoch-weights", network.model, having)
             network.fields["epoch_weights"] = weights
-        problem = network.problem(
-            (gains, _uplink_gains(file, flags | noise_from_density(flags), names)), ignored=()
-        )
+        uplink = _uplink_gains(file, flags | {"noise": point.noise}, names)
+        problem = network.problem((gains, uplink), ignored=())
     note_slack_budget(point.p_avg, point.peak_power)
     return Inputs(point, problem, names)
 

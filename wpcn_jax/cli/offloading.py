@@ -79,7 +79,7 @@ def _stored(path: Path, name: str, options: Flags) -> str | None:
 
 def _problem(file: Path, flags: Flags) -> tuple[offloading.Problem, list[str] | None]:
     declared = offloading.Problem.FIELDS
-    flags = flags | noise_from_density({"bandwidth": DROO["bandwidth"]} | flags)
+    flags = flags | noise_from_density(flags, DROO["bandwidth"])
     fields = {
         n: np.squeeze(v) if declared[n].may_be_scalar else v
         for n, v in flags.items()

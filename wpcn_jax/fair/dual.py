@@ -42,13 +42,14 @@ WeightsMatrix = Float[Array, "nodes_and_one nodes_and_one"]
 _BARRIER = 0.01
 """Keeps the prices above 0, with this strength relative to the softness."""
 _NEARLY_SHARP = 3e-5
+"""Below this softness, a ratio leaves out the rounding's cost, which would loosen its bound."""
 
 
 class DualPoint(NamedTuple):
     """The softened dual at some prices. Its derivatives are by their relative changes.
 
     Attributes:
-        ratio: Each epoch's price of time over the width of the rounded kink.
+        ratio: Each epoch's price of time over the `width` of the rounded kink.
         used: The fraction of its full usage that it takes.
         drift: The gradient's derivative by the logarithm of the softness.
         gap: The softened allocation's gap in the fair objective.
@@ -121,7 +122,6 @@ def evaluate(
     parts = jax.jacfwd(lambda change: fairness.weights(prices * (1 + change)))(unchanged)
     parts = quotient_or_zero(parts, weights[:, None])
     hessian = product(parts.T, hessian, parts) + jax.hessian(others)(unchanged)
-
     gradient = product(allowed, gradient + product(totals, parts))
 
     usage, rounded_off = quotient_or_zero(totals, weights), totals.sum() - width * choice.value

@@ -12,7 +12,7 @@ import numpy as np
 from wpcn_jax.core.fields import Field
 from wpcn_jax.core.measures import MEASURES
 from wpcn_jax.io.units import PARSERS, bits_unit, format_setting, in_unit, is_logarithmic, parser_of
-from wpcn_jax.keys import CHOICES, field_of
+from wpcn_jax.keys import CHOICES, field_of, plain_field
 from wpcn_jax.plot.style import LONGEST_LABEL, as_text
 from wpcn_jax.schemes.catalogue import SCHEMES
 
@@ -33,7 +33,7 @@ def node_of(measure: str) -> int:
 def measure_field(key: str, node_weights: Any = 1) -> Field:
     if node := node_of(key):
         return MEASURES["throughput"].but(label=f"Throughput of node {node}", short=f"Node {node}")
-    field = MEASURES.get(key) or field_of(key)
+    field = MEASURES.get(key) or plain_field(key)
     is_weighted = key == "throughput" and np.any(np.not_equal(node_weights, 1))
     return field.but(label=f"Weighted {field.label.lower()}") if is_weighted else field
 

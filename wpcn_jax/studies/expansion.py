@@ -150,15 +150,13 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
         if model.key and str(settings.get(model.key)) in (_OFF, "False"):
             idle += model.key, *keys_where(model=model)
     settings = {key: value for key, value in settings.items() if key not in idle}
-    model = model_with(settings.keys() - _at_defaults(settings))
+    model = model_with([key for key, value in settings.items() if value != known[key].default])
     _check_keys(settings, model)
     if "file" not in settings:
         lists = [value for key, value in settings.items() if "nodes" in known[key].field.axes]
         settings.setdefault("nodes", max(map(len, lists), default=1))
     implied = model.implied(settings)
-    if "bandwidth" in implied:
-        settings.setdefault("bandwidth", implied["bandwidth"])
-    settings = implied | settings | noise_from_density(settings)
+    settings = implied | settings | noise_from_density(settings, implied.get("bandwidth"))
     _check_given(settings, ["p_avg", "noise"])
     for kind in FILES.values():
         if kind.prefix + "file" in settings:
@@ -175,10 +173,6 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
             del settings["sampling"]
     _check_given(settings, [key for key in keys_where(is_needed=True) if key != "epochs"])
     return Point(()).but(sorted(users.values(), key=lambda value: value.heading), **settings)
-
-
-def _at_defaults(settings: Mapping[str, Any]) -> set[str]:
-    return {key for key, value in settings.items() if value == all_settings()[key].default}
 
 
 def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:

@@ -159,11 +159,9 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     remedy = "Use another --out."
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder. {remedy}")
+    written = TABLE, MANIFEST, *figure_files(study.charts)
     for path in study.data_files.paths():
-        if any(
-            is_same_file(path, folder / name)
-            for name in (TABLE, MANIFEST, *figure_files(study.charts))
-        ):
+        if any(is_same_file(path, folder / name) for name in written):
             raise ValueError(f"{path} is an input, and would be lost. {remedy}")
     if not (folder / MANIFEST).exists():
         has_text = (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size > 0
