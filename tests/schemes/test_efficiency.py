@@ -8,18 +8,9 @@ from tests.beams.test_optima import general
 from tests.efficiency_oracle import conic
 from tests.harvesters.test_optima import fields_of, problem_of
 from tests.problems import EVERY_OPTION, PAPER, approx, rayleigh
+from tests.rates.formulas import GAINS
 from tests.studies.examples import tables
 
-GAINS = 1e-6 * np.array(
-    [
-        [2.1, 0.4, 0.9],
-        [0.3, 1.2, 0.1],
-        [1, 1, 2.5],
-        [0.05, 0.2, 0.3],
-        [3.2, 0.1, 0.6],
-        [0.7, 1.9, 0],
-    ]
-)
 RATES = [0.4, 0.3, 0.2]
 OTHER_MODELS = {
     "rational": lambda: problem_of(fields_of("clipped"), "rational"),
