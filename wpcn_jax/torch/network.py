@@ -165,7 +165,7 @@ def _result_of(model: Model) -> Any:
     return result_type(f"Torch{model.name.title().replace('_', '')}Solution", *fields)
 
 
-_RESULTS = [*map(_result_of, Model)]
+_RESULTS = [_result_of(model) for model in Model if model.has_budget]
 
 
 @torch.compiler.disable
