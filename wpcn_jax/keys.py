@@ -76,7 +76,12 @@ _NETWORK = {
         "Noise density", "$N_0$", "W/Hz", range=ABOVE_ZERO, default=None, hint="It needs bandwidth."
     ),
     "snr_gap": Field(
-        "SNR gap", r"$\Gamma$", "times", range="[1, inf)", default=1.0, hint="It divides every SNR."
+        "SNR gap",
+        r"$\Gamma$",
+        "times",
+        range="[1, inf)",
+        default=1.0,
+        hint="It divides every SNR. For decibels, write 9.8dB.",
     ),
     **STATION,
 }

@@ -213,6 +213,14 @@ def test_a_study_and_a_command_count_what_the_station_draws(command, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_accuracy_of_least_power_is_that_of_the_power():
+    given = tables(30, nodes=3, scheme="least-power", min_rates=0.05) | {"accuracy": 0.02}
+    (result,) = wpcn.sweep(given)
+    assert result.point.runs > 32
+    assert 0 < result.std_errors["objective"] <= 0.02 * result.objective
+
+
+@pytest.mark.slow
 def test_least_power_in_a_study_and_a_command(command, tmp_path):
     np.save(path := tmp_path / "h.npy", GAINS)
     grid = {"min_rates": [RATES, 5]}

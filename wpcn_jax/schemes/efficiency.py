@@ -166,7 +166,7 @@ class LeastPower(_WeighingPower):
     min_rates: Any = MIN_RATES.declared()
 
     label = "Least power"
-    traits = PROVED._replace(name="least-power", calls_lapack=True)
+    traits = PROVED._replace(name="least-power", calls_lapack=True, judged_by="average_power")
     _aim = property(lambda _: Aim("Least average power", "W"))
 
     def __post_init__(self) -> None:

@@ -43,6 +43,7 @@ class Traits(NamedTuple):
         treats_equal_epochs_alike: Whether one epoch can stand for all those of a static channel.
         merges_nodes: Whether nodes of equal weight and no circuit power get one SNR.
         calls_lapack: Two such calls at once can deadlock a CPU's threads.
+        judged_by: The measure whose error a study's `accuracy` limits.
     """
 
     name: str = ""
@@ -55,6 +56,7 @@ class Traits(NamedTuple):
     treats_equal_epochs_alike: bool = False
     merges_nodes: bool = False
     calls_lapack: bool = False
+    judged_by: str = "throughput"
 
 
 class Aim(NamedTuple):

@@ -53,11 +53,11 @@ def _run_length(point: Point, budget: float) -> int:
     return _power_of_two_from(min(max(epochs, _SHORTEST_RUN), _MOST_GAINS_IN_RUN / point.links))
 
 
-def larger(point: Point, throughput: float, error: float | None) -> Point | None:
+def larger(point: Point, value: float, error: float | None) -> Point | None:
     """The size to try after this outcome. None if the accuracy is reached, or the cap."""
-    if not (point.accuracy and point.is_random and 0 < throughput < math.inf):
+    if not (point.accuracy and point.is_random and 0 < value < math.inf):
         return None
-    excess = 2 if error is None else error / (point.accuracy * throughput)
+    excess = 2 if error is None else error / (point.accuracy * value)
     # The error falls with the square root of the size, and under Sobol points about with itself.
     is_spread = point.is_sobol and (point.is_in_disc or not point.runs)
     size = "runs" if point.runs else "epochs"
@@ -71,13 +71,13 @@ def larger(point: Point, throughput: float, error: float | None) -> Point | None
 def falls_short(point: Point, stored: Result) -> bool:
     """Whether a result from another accuracy has too large an error, or too short runs."""
     is_short = stored.point.runs and stored.point.epochs < first_sizes([point])[point].epochs
-    return bool(is_short or larger(stored.point, stored.throughput, stored.std_error))
+    return bool(is_short or larger(stored.point, *_judged(stored)))
 
 
 def warn_of_caps(results: Sequence[Result]) -> None:
     short = [r for r in results if r.point.accuracy and not _is_reached(r)]
     if short:
-        worst = max((r.std_error or math.inf) / r.throughput for r in short)
+        worst = max((error or math.inf) / value for value, error in map(_judged, short))
         warnings.warn(
             f"{len(short)} of {len(results)} points stopped short of accuracy = "
             f"{short[0].point.accuracy:g}, at the cap of {MOST_EPOCHS:,} epochs or {MOST_RUNS:,} "
@@ -88,9 +88,16 @@ def warn_of_caps(results: Sequence[Result]) -> None:
 
 
 def _is_reached(result: Result) -> bool:
-    point, error = result.point, math.inf if result.std_error is None else result.std_error
-    is_measurable = point.is_random and 0 < result.throughput < math.inf
-    return not is_measurable or error <= point.accuracy * result.throughput
+    point, (value, error) = result.point, _judged(result)
+    is_measurable = point.is_random and 0 < value < math.inf
+    return not is_measurable or (error is not None and error <= point.accuracy * value)
+
+
+def _judged(result: Result) -> tuple[float, float | None]:
+    """The measure that the accuracy is about, and its error."""
+    measure = result.point.chosen_scheme.traits.judged_by
+    error = result.std_error if measure == "throughput" else result.std_errors.get(measure)
+    return getattr(result, measure), error
 
 
 def _power_of_two_from(count: float) -> int:

@@ -1,5 +1,6 @@
 """From a batch of points to its results: at the size that `accuracy` needs, and with error bars."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 
@@ -44,8 +45,9 @@ def results_of(
         finished = {}
         for (index, point), estimate in zip(points.items(), found, strict=True):
             replicates = estimate.replicates if has_parts[index] else None
-            error = replicates.errors(replicates.sets.throughput)[0] if replicates else None
-            if larger := accuracy.larger(point, np.mean(estimate.summary.throughput), error):
+            judged = operator.attrgetter(point.chosen_scheme.traits.judged_by)
+            error = replicates.errors(judged(replicates.sets))[0] if replicates else None
+            if larger := accuracy.larger(point, np.mean(judged(estimate.summary)), error):
                 pending[index], left[index] = larger, left[index] * (1 - step)
             else:
                 finished[index], left[index] = estimate._replace(replicates=replicates), 0
