@@ -90,6 +90,12 @@ def test_a_point_between_holes_and_a_zero_on_a_logarithmic_axis_are_drawn():
     assert figure.legends[0].texts[-1].get_text() == "0 or less"
 
 
+def test_a_users_parameter_in_decibels_is_not_made_logarithmic_again():
+    (axes,) = curves(points(margin_db=[0.1, 30.0])).axes
+    assert (axes.get_xscale(), axes.get_xlabel()) == ("linear", "Margin (dB)")
+    assert curves(points(margin=[0.1, 30.0])).axes[0].get_xscale() == "log"
+
+
 def test_curves_beyond_the_legend_are_drawn_too():
     given = [
         CurvePoint({"scheme": "joint", "p_avg": x, "nodes": n}, n, None)

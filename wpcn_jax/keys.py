@@ -223,7 +223,9 @@ def typed_fields(problem: type[BaseProblem]) -> dict[str, Field]:
 
 def field_of(key: str) -> Field:
     """A setting's declaration. Any other name, such as a user's parameter, gets a plain one."""
-    return all_settings()[key].field if key in all_settings() else plain_field(key)
+    if key in all_settings():
+        return all_settings()[key].field
+    return plain_field(key.removesuffix("_db")).but(unit="dB" * key.endswith("_db"))
 
 
 def plain_field(key: str) -> Field:

@@ -43,6 +43,13 @@ def test_topologies_accuracy_and_a_sender_of_no_weight():
     assert best.node_throughput[1] >= sending.node_throughput[1] == approx(0, abs=1e-200)
 
 
+@pytest.mark.parametrize("function", [wpcn.snr, wpcn.plot.policy, wpcn.certify])
+def test_what_assumes_that_every_node_sends_is_refused(function):
+    allocation = wpcn.Allocation(np.ones(12), np.full(12, 0.4), np.full((12, 6), 0.1))
+    with pytest.raises(TypeError, match="does not work with offloading"):
+        function(wpcn.offloading.Problem(**FIELDS), allocation)
+
+
 def test_its_constants_are_keys_with_droos_defaults():
     given = study("joint", nodes=3, capacitance=[1e-26, 2e-26, 3e-26], noise="-170 dBm/Hz")
     problem = problem_of(wpcn.Study.from_dict(given).points[0])

@@ -16,7 +16,7 @@ from wpcn_jax.core.allocation import (
 from wpcn_jax.core.coefficients import Coefficients, weight_unit
 from wpcn_jax.core.fields import PerEpoch, PerLink, PerNode, Table, sum_nodes
 from wpcn_jax.core.models import model_of
-from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero, tiniest
@@ -150,8 +150,9 @@ def snr(problem: Problem, allocation: AnyAllocation) -> Table:
         >>> print(f"{wpcn.snr(problem, halves)[1, 0]:.1f}")
         18.0
     """
+    has_own_rates = require_single(problem).outcome
     shares, model = _judged(problem, allocation), Coefficients.of(problem)
-    if model_of(problem).outcome:
+    if has_own_rates:
         return jnp.expm1(quotient_or_zero(compiled_outcome(problem, shares).rates, shares.tau)).T
     # No share moves a link without gain, even where a formula's root has an infinite slope at 0.
     unmoved = achieved_snr(model, jax.lax.stop_gradient(shares))

@@ -13,9 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, multiplier_of
 from wpcn_jax.core.fields import PerEpoch
-from wpcn_jax.core.models import model_of
 from wpcn_jax.core.objective import epoch_rates, node_throughput
-from wpcn_jax.core.problem import Problem
+from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.io.units import format_power
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.antennas.problem import BeamAllocation, MultiAntennaProblem, beams_for
@@ -42,7 +41,7 @@ def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None
     Returns:
         The figure, for `save`.
     """
-    if not model_of(problem).has_independent_epochs:
+    if not require_single(problem).has_independent_epochs:
         return levels(problem, allocation, names)
     if problem.epochs == 1:
         return time_shares(problem, allocation, names)
