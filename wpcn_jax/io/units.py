@@ -203,7 +203,7 @@ def bits_unit(bits: float, unit: str) -> str:
 
 def format_bits(bits: float, per: str) -> str:
     unit = bits_unit(bits, f"bit/{per}")
-    return f"{bits / PARSERS[f'bit/{per}'](f'1 {unit}'):.5g} {unit}"
+    return f"{bits / parse_bits(per, f'1 {unit}'):.5g} {unit}"
 
 
 def shifted(number: str, decades: int) -> float:

@@ -19,6 +19,7 @@ from wpcn_jax.io.units import format_power
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.antennas.problem import BeamAllocation, MultiAntennaProblem, beams_for
 from wpcn_jax.plot.batteries import levels
+from wpcn_jax.plot.labels import Axis, measure_field
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
 
 _MOST_DOTS = 4000
@@ -138,7 +139,8 @@ def _draw_nodes(
         axes.set_yticks(nodes, [str(name)[:16] for name in names or nodes], parse_math=False)
     else:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set(xlabel="Node throughput (bit/symbol)", ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
+    label = Axis(None, field=measure_field("node_throughput")).text
+    axes.set(xlabel=label, ylabel="Node", ylim=(len(nodes) + 0.6, 0.4))
     axes.grid(False, axis="y")
 
 

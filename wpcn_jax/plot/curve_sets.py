@@ -11,7 +11,7 @@ import numpy as np
 from wpcn_jax.core.measures import half_interval
 from wpcn_jax.core.models import Model
 from wpcn_jax.keys import field_of, keys_where
-from wpcn_jax.plot.labels import MEASURE, Axis, Wording, is_number
+from wpcn_jax.plot.labels import Axis, Wording, is_number
 
 Settings = Mapping[str, Any]
 
@@ -88,6 +88,11 @@ class CurveSet:
     panels: dict[Any, str]
     places: list[str]
 
+    @property
+    def names_schemes(self) -> bool:
+        """Whether the curves' names give the scheme. Families that all share one do not."""
+        return len(self.schemes) > 1 or len(self.families) == 1
+
     @classmethod
     def of(cls, points: Sequence[CurvePoint], layout: Layout) -> Self:
         x, y, wording, along, by_panel, _, label = layout
@@ -112,6 +117,7 @@ class CurveSet:
         groups: dict[tuple, list[tuple]] = {}
         for point, across, each in zip(points, measured, settings, strict=True):
             looks = [tuple(each[k] for k in keys) for keys in (primary, secondary)]
+            outcome = *_interval(y, point), isinstance(point, InfeasiblePoint)
             # A point without such a setting is drawn at every value of it.
             for panel, step in itertools.product(
                 panels if each.get(by_panel) is None else [each[by_panel]],
@@ -124,8 +130,7 @@ class CurveSet:
                 )
                 # Lists, such as the weights of a region, have no order of their own.
                 rank = step if along and is_number(step) else at[0]
-                mark = rank, *at, *_interval(y, point), isinstance(point, InfeasiblePoint)
-                groups.setdefault((panel, *looks), []).append(mark)
+                groups.setdefault((panel, *looks), []).append((rank, *at, *outcome))
         curves = [
             Curve(*group, *map(np.array, [*zip(*sorted(marks), strict=True)][1:]))
             for group, marks in groups.items()
@@ -152,7 +157,7 @@ def references(key: str) -> dict[Any, str]:
 
 
 def default_x(settings: Sequence[Settings], panels: str | None = None) -> str:
-    varying = [key for key in _varying(settings) if key not in ("scheme", MEASURE, panels)]
+    varying = [key for key in _varying(settings) if key not in ("scheme", panels)]
     placed = {k: {each[k] for each in settings} - {*references(k)} for k in varying}
     numeric = [key for key in varying if all(map(is_number, placed[key]))]
     candidates = numeric or varying or ["scheme"]

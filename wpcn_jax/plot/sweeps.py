@@ -104,7 +104,7 @@ def drawn(found: CurveSet) -> Figure:
         _scale(axes.set_yscale, axes.set_ylim, layout.y._replace(log=log_y), heights)
 
     entries, title = list[tuple[str, dict]](), as_text(layout.title or "", LONGEST_LABEL)
-    if len(found.schemes) > 1 or len(found.families) == 1:
+    if found.names_schemes:
         entries = [(found.schemes[key], look | joined) for key, look in by_scheme.items()]
     elif layout.title is None:
         (title,) = found.schemes.values()

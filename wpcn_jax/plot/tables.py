@@ -36,9 +36,8 @@ def _columns(found: CurveSet) -> Iterator[tuple[str, Iterable[Any]]]:
         yield _name([x.key]), ["-".join(words) or "none" for words in names]
     elif not has_own_x:
         yield _name([x.key], x.shown_unit), steps
-    names_schemes = len(found.schemes) > 1 or len(found.families) == 1
     for curve in found.curves:
-        scheme = found.schemes[curve.scheme] * names_schemes
+        scheme = found.schemes[curve.scheme] * found.names_schemes
         words = found.panels[curve.panel], scheme, found.families[curve.family]
         sides = [("x", x, curve.x, curve.x_error)] * has_own_x
         for side, axis, values, errors in [*sides, ("y" * has_own_x, y, curve.y, curve.y_error)]:

@@ -16,8 +16,8 @@ from wpcn_jax.core.allocation import Allocation, Shares, violations, worst
 from wpcn_jax.core.coefficients import Coefficients, Structure, price_of
 from wpcn_jax.core.fields import EpochFlags, Extra, max_nodes, sum_nodes
 from wpcn_jax.core.measures import Throughputs
-from wpcn_jax.core.models import BUDGETED_MODELS, PRICED_MODELS, Model
-from wpcn_jax.core.problem import Problem, is_valid, model_of_single
+from wpcn_jax.core.models import BUDGETED_MODELS, PRICED_MODELS, Model, model_of
+from wpcn_jax.core.problem import Problem, is_valid
 from wpcn_jax.core.solution import Solution, default_tolerance, earned_status
 from wpcn_jax.fair.common_rate import balance, common_rate, is_heard
 from wpcn_jax.kkt.charging import charging_of
@@ -47,7 +47,7 @@ class _FixedPower(Proved):
     models: ClassVar[Container[Model]] = BUDGETED_MODELS
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        model = model_of_single(problem)
+        model = model_of(problem)
         if model not in self.traits.proved_in:  # Its allocation is then measured like anyone's.
             self._require(problem)
             allocation = self.allocate(problem)
@@ -99,7 +99,7 @@ class _BestShares(_FixedPower):
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         self._require(problem)
-        model = model_of_single(problem)
+        model = model_of(problem)
         # A rectifier's optimum may not radiate at the peak, even under a slack budget.
         takes_peak = model.has_independent_epochs and model.is_linear_in_power
         if not takes_peak or any(map(is_traced, jax.tree.leaves(problem))):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, Structure
-from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS
-from wpcn_jax.core.problem import Problem, model_of_single
+from wpcn_jax.core.models import EVERY_MODEL, PRICED_MODELS, model_of
+from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.shared_sizes import at_shared_size
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.kkt.demand import demand_of
@@ -74,7 +74,7 @@ class Joint(Budgeted):
         return self.run_on(problem).allocation
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        model: Any = model_of_single(problem)
+        model: Any = model_of(problem)
         return solve(problem) if model.has_budget else model.solve(problem, None)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:

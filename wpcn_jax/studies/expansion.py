@@ -191,9 +191,9 @@ def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
 
 def _check_keys(settings: Mapping[str, Any], chosen: Model) -> None:
     """Refuse a key that is given where it cannot apply, even at its default."""
+    lacking = Problem.FIELDS.keys() - chosen.problem.FIELDS.keys() - CHOICES.keys()
     for key in settings:
-        field = _FIELD_BEHIND.get(key, key)
-        if field in Problem.FIELDS.keys() - chosen.problem.FIELDS.keys() - CHOICES.keys():
+        if _FIELD_BEHIND.get(key, key) in lacking:
             own = ", ".join(keys_where(model=chosen))
             raise ValueError(f"{key} does not work with {chosen.noun}, which has {own}. Drop it.")
         if (model := all_settings()[key].model) and model.key not in settings:
@@ -235,10 +235,9 @@ def refuse_conflicts(point: Point) -> None:
     model = point.network_model
     model.problem.check_together(dict(point.changed))
     require(f'model = "{point.model}"', model, point.fading.models)
-    require(f"The {point.scheme} scheme", model, point.chosen_scheme.models)
-    check_network(
-        point.chosen_scheme, point.nodes, point.circuit_power, point.parts.get("harvester")
-    )
+    scheme = point.chosen_scheme
+    require(f"The {point.scheme} scheme", model, scheme.models)
+    check_network(scheme, point.nodes, point.circuit_power, point.parts.get("harvester"))
     for each in point.user_values:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
     if point.is_sobol and point.independent_because:
