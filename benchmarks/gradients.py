@@ -1,5 +1,6 @@
 """The cost of derivatives."""
 
+import functools
 import warnings
 
 import jax
@@ -40,6 +41,61 @@ def cost(report):
     ]
     header = ("call", "time", "over a solve", "buffers, MB")
     report.table("Gradients by the gains, 1e5 epochs and 5 nodes", header, rows)
+
+
+def smoothed(report):
+    """`Smoothed` on estimates with an error of 4 dB to the power s, scored on the true gains."""
+    problem = wpcn.Problem(rayleigh(100_000, 3), **PAPER, circuit_power=10e-6)
+    error = wpcn.channels.lognormal(jax.random.key(1), 100_000, 3, shadowing_db=4)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @functools.partial(jax.value_and_grad, argnums=1)
+    def earned(solver, s):
+        believed = problem.replace(gains=problem.gains * error**s)
+        return wpcn.throughput(problem, wpcn.solve(believed, solver).allocation)
+
+    slope = (earned(wpcn.Newton(), 1.05)[0] - earned(wpcn.Newton(), 0.95)[0]) / 0.1
+    rows = []
+    for solver in (wpcn.Newton(), *map(wpcn.Smoothed, (0.2, 0.1, 0.05, 0.02))):
+        gradient, gap = earned(solver, 1.0)[1], wpcn.solve(problem, solver).gap
+        lost = 1 - wpcn.solve(problem, solver).throughput / wpcn.solve(problem).throughput
+        name = f"`Smoothed({solver.width})`" if hasattr(solver, "width") else "`Newton()`"
+        rows.append(
+            (name, f"{gradient:.3f}", f"{gradient / slope:.3f}", f"{lost:.2%}", f"{gap:.2%}")
+        )
+    header = "solver", "gradient", "over the slope", "throughput lost", "gap"
+    report.table(f"Gradients of a mean whose slope is {slope:.3f}, 100,000 x 3", header, rows)
+
+    channels = wpcn.channels.array(jax.random.key(0), 10_000, 3, 4, 60)
+    problems = {
+        "The paper's": problem,
+        "With no circuit": problem.replace(circuit_power=0),
+        "`Rational`": problem.replace(harvester=wpcn.harvesters.Rational(1e-5, 1e-5)),
+        "`Clipped`": problem.replace(harvester=wpcn.harvesters.Clipped(1e-6, 1e-5)),
+        "4 antennas, 10,000 epochs": wpcn.MultiAntennaProblem(
+            channels, **PAPER, circuit_power=10e-6
+        ),
+    }
+    report.table(
+        "`Smoothed` with its gradient by the gains, in solves",
+        ("model", "a solve", "the throughput", "mean tau0^2"),
+        [(name, *_cost_of_smoothed(each)) for name, each in problems.items()],
+    )
+
+
+def _cost_of_smoothed(problem):
+    first, gains = next(iter(vars(problem).items()))
+
+    def solved(gains, solver):
+        return wpcn.solve(problem.replace(**{first: gains}), solver)
+
+    functions = [
+        lambda gains: solved(gains, wpcn.Newton()),
+        jax.value_and_grad(lambda gains: solved(gains, wpcn.Smoothed()).throughput),
+        jax.value_and_grad(lambda gains: jnp.square(solved(gains, wpcn.Smoothed()).tau0).mean()),
+    ]
+    solve, *others = race({f: functools.partial(jax.jit(f), gains) for f in functions}).values()
+    return duration(solve), *(f"{time / solve:.2f}" for time in others)
 
 
 def in_float32(report):

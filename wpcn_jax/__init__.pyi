@@ -26,6 +26,7 @@ from .core.solution import Status as Status
 from .env.from_keys import environment as environment
 from .kkt.entry import allocate as allocate
 from .kkt.entry import solve as solve
+from .kkt.smoothed import Smoothed as Smoothed
 from .kkt.solvers import Bisection as Bisection
 from .kkt.solvers import Newton as Newton
 from .models.antennas.problem import BeamAllocation as BeamAllocation

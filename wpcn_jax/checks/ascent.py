@@ -26,7 +26,8 @@ from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import Extra, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.kkt.charging import charging_of
-from wpcn_jax.kkt.optimum import Candidate, Solver
+from wpcn_jax.kkt.optimum import Candidate
+from wpcn_jax.kkt.solvers import Solver
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.matrices import unit_columns

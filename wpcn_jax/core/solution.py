@@ -75,7 +75,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "No allocation gives all of min_rates. This one gives every node the "
     "largest fraction of them that can be met. Lower the rates, or raise p_avg.",
     Status.FEASIBLE: "The constraints hold, but another allocation may earn more. A proof needs a "
-    "rate that is declared concave, and that the search finds to be so.",
+    "solver other than Smoothed, and a rate that is concave and declared so.",
 }
 
 

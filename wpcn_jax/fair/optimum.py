@@ -34,8 +34,8 @@ from wpcn_jax.fair.objective import Fairness, Prices, Weights
 from wpcn_jax.kkt.charging import Action, Choice, charging_of
 from wpcn_jax.kkt.demand import partly_used, shares_at
 from wpcn_jax.kkt.derivative import with_derivatives
-from wpcn_jax.kkt.entry import optimum_within_budget
 from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.kkt.solvers import Newton
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows, select, straight_through
 from wpcn_jax.numerics.batching import shard_by_shard
@@ -239,7 +239,7 @@ def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
     weights = fairness.weights(prices)
     at_weights = jnp.where(exists, weighted(model, weights)[0].node_weights, model.node_weights)
     budget = jnp.where(per_watt, model.mean(mixed.energy), model.budget)
-    best = optimum_within_budget(model.replace(node_weights=at_weights, budget=budget))
+    best = Newton().optimum(model.replace(node_weights=at_weights, budget=budget))
     unit, dual = weights[:-1].max(), jnp.exp(fairness.log_dual(prices))
     bound = (unit * best.bound - fairness.guaranteed_worth(prices)) / dual
     is_fairer = exists & (_score(model, fairness, mixed) > _score(model, fairness, best.shares))

@@ -12,6 +12,7 @@ Their linearisation is solved epoch by epoch, around the one change of price tha
 epochs. The rule is written in terms of its own outputs, so it holds to any order.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -59,16 +60,20 @@ class _Effect(NamedTuple):
         return cls(charging.gain(action), power, charging.extra(action))
 
 
-def differentiable(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
-    """`find(model, price)`, with exact derivatives."""
-    return with_derivatives(
-        model, price, shard_by_shard(find)(*jax.lax.stop_gradient((model, price)))
-    )
+Rule = Callable[[Coefficients, Scalar | None, Optimum], Optimum]
+"""From a model, any given price and what was found for them, to the result with derivatives."""
+
+
+def differentiable(find: Find, model: Coefficients, price: Scalar | None, rule: Rule) -> Optimum:
+    return rule(model, price, shard_by_shard(find)(*jax.lax.stop_gradient((model, price))))
 
 
 @jax.custom_jvp
 def with_derivatives(model: Coefficients, price: Scalar | None, found: Optimum) -> Optimum:
-    """`found` with its derivatives. It is the optimum at this price, or else within the budget."""
+    """`found` with its derivatives. It is the optimum at this price, or else within the budget.
+
+    Where each epoch has a price of its own, each has its profit as its `value`.
+    """
     return found
 
 
@@ -153,11 +158,13 @@ def _jvp(
         price=d_price,
         log_snr=change.log_snr,
         rates=jnp.where(radiates[None], d_tau * best.log_snr + tau * change.log_snr, 0),
-        value=d_value,
+        value=d_worth - energy * d_price if best.value.ndim else d_value,
     )
 
 
-def find_simplified(find: Find, model: Coefficients, price: Scalar | None) -> Optimum:
+def find_simplified(
+    find: Find, model: Coefficients, price: Scalar | None, rule: Rule = with_derivatives
+) -> Optimum:
     """`find(model, price)` with exact derivatives, on the quickest model that is equivalent."""
     shared_snr, has_circuit_power, _ = model.structure
 
@@ -167,7 +174,7 @@ def find_simplified(find: Find, model: Coefficients, price: Scalar | None) -> Op
         return best._replace(value=best.value / dilution, bound=best.bound / dilution)
 
     if shared_snr:  # The circuits and the weights are constants, so the derivative merges too.
-        return _split(model, differentiable(padded, model.merged(), price))
+        return _split(model, differentiable(padded, model.merged(), price, rule))
 
     def merged(model: Coefficients, price: Scalar | None) -> Optimum:
         return _split(model, padded(model.merged(), price))
@@ -185,7 +192,7 @@ def find_simplified(find: Find, model: Coefficients, price: Scalar | None) -> Op
         shared = equal_weights & (sum_nodes(model.circuit_cost).max() == 0)
         return jax.lax.cond(in_every_instance(shared), merged, general, model, price)
 
-    return differentiable(either if shared_snr is None else general, model, price)
+    return differentiable(either if shared_snr is None else general, model, price, rule)
 
 
 def _split(model: Coefficients, merged: Optimum) -> Optimum:

@@ -23,7 +23,7 @@ from wpcn_jax.numerics.batching import in_every_instance
 from wpcn_jax.numerics.kernels import while_loop
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import sum_together
-from wpcn_jax.numerics.search import MOST_STEPS
+from wpcn_jax.numerics.search import MOST_STEPS, at_root
 
 _Pass = tuple[Response, Scalar, Count, Flag]
 """The latest response, the next price, the steps so far, and whether the price has settled."""
@@ -32,21 +32,16 @@ _Pass = tuple[Response, Scalar, Count, Flag]
 def most_efficient(model: Coefficients) -> Optimum:
     """The optimum with exact derivatives. Its value is the throughput, and its gap the ratio's."""
     found = find_simplified(_find, jax.lax.stop_gradient(model), None)
-
-    def surplus(price: Scalar) -> Scalar:
-        best = with_derivatives(model, price, found)
-        earned, spent = model.mean(worth(model, best.rates)), model.mean(best.shares.energy)
-        return earned - price * (model.static_power + spent)
-
-    price = jax.lax.custom_root(
-        surplus,
-        found.price,
-        lambda _, root: root,
-        lambda slope, change: quotient_or_zero(change, slope(jnp.ones_like(change))),
-    )
+    price, _ = at_root(_surplus, (model, found), found.price)
     binds = model.mean(found.shares.energy) >= model.budget * (1 - 8 * resolution(price))
     best = select(binds, *(with_derivatives(model, at, found) for at in (None, price)))
     return best._replace(value=model.mean(worth(model, best.rates)))
+
+
+def _surplus(data: tuple[Coefficients, Optimum], price: Scalar) -> tuple[None, Scalar]:
+    model, best = data[0], with_derivatives(data[0], price, data[1])
+    earned, spent = model.mean(worth(model, best.rates)), model.mean(best.shares.energy)
+    return None, earned - price * (model.static_power + spent)
 
 
 def _find(model: Coefficients, _: Scalar | None) -> Optimum:

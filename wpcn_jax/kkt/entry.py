@@ -16,11 +16,11 @@ from wpcn_jax.core.problem import Problem, is_valid, require_single
 from wpcn_jax.core.shared_sizes import at_shared_size
 from wpcn_jax.core.solution import Solution, Status
 from wpcn_jax.kkt.derivative import find_simplified
-from wpcn_jax.kkt.optimum import Optimum, Solver
+from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.kkt.response import respond
-from wpcn_jax.kkt.solvers import Newton
+from wpcn_jax.kkt.solvers import Newton, Solver
 from wpcn_jax.kkt.thresholds import Epochs
-from wpcn_jax.numerics.arrays import Flag, Scalar, constant, is_traced, nan_unless
+from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced, nan_unless
 from wpcn_jax.numerics.compiling import entry_point, jit_whole
 from wpcn_jax.numerics.widening import with_float64_derivatives
 
@@ -45,8 +45,8 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
 
     Args:
         problem: The network and its gains, in any model.
-        solver: `Newton()`, or for a cross-check `Bisection()` or `GradientAscent()`.
-            Batteries have a method of their own, which takes the settings of `Newton`.
+        solver: `Newton()`, or for a cross-check `Bisection()` or `GradientAscent()`, or for
+            training `Smoothed()`. Batteries have a method of their own, with `Newton`'s settings.
 
     Returns:
         The `Solution`, with the measured gap and the status. A model may add to it.
@@ -60,7 +60,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     """
     model = require_single(problem)
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver is {solver!r}. Give Newton(), Bisection() or GradientAscent().")
+        raise TypeError(f"solver is {solver!r}. Give one of ours, such as Newton() or Smoothed().")
     require(type(solver).__name__, model, solver.models)
     compiled = functools.partial(_solve, Structure.of(problem), solver)
     return at_shared_size(compiled, problem) if solver.takes_padding else compiled(problem, None)
@@ -120,7 +120,7 @@ def _solution(problem: Problem, model: Coefficients, solver: Solver) -> Solution
     valid = is_valid(problem)
     # With no budget the search ends at once, and does not hold up the rest of a batch.
     model = model.replace(budget=jnp.where(valid, model.budget, 0))
-    return solution_of(problem, optimum_within_budget(model, solver), valid)
+    return solution_of(problem, solver.optimum(model), valid)
 
 
 @functools.partial(jit_whole, static_argnums=[0], anew=False)
@@ -130,19 +130,6 @@ def _allocate(
     model = Coefficients.of(problem, structure, nodes)
     best = optimum_at_price(model, price_of(problem, multiplier))
     return nan_unless(is_valid(problem) & (multiplier >= 0), best.shares.in_watts(problem))
-
-
-def optimum_within_budget(model: Coefficients, solver: Solver = Newton()) -> Optimum:
-    """Find the price that spends the budget. The result has exact derivatives."""
-
-    def find(model: Coefficients, _: Scalar | None) -> Optimum:
-        found = solver.find(model)
-        # With no budget nothing is earned, which a smooth curve's own bound just misses.
-        known = constant(jnp.inf, model.budget) if found.bound is None else found.bound
-        proved = jnp.where(model.budget > 0, known, jnp.zeros_like(known))
-        return Optimum.measure(model, found._replace(bound=proved), solver.tolerance_for(model))
-
-    return find_simplified(find, model, None)
 
 
 def optimum_at_price(model: Coefficients, price: Scalar) -> Optimum:

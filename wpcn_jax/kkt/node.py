@@ -4,11 +4,12 @@ As it stands, it gives the best SNR of a lone node. With no gain, and minus the 
 the weight in place of the price, it is the equation of one node among many.
 """
 
+import jax
 import jax.numpy as jnp
 
 from wpcn_jax.core.duality import SERIES_BELOW, OperatingPoint
 from wpcn_jax.numerics.arrays import Values, select
-from wpcn_jax.numerics.precision import tiniest
+from wpcn_jax.numerics.precision import quotient_or_zero, tiniest
 
 _WITHIN_FLOAT32 = 1e35
 
@@ -49,12 +50,20 @@ def node_step(point: OperatingPoint, gain: Values, circuit_cost: Values, price: 
     return -2 * residual / (slope + radius + tiniest(slope))
 
 
+@jax.custom_jvp
 def threshold_point(circuit_cost: Values) -> OperatingPoint:
     """The SNR at which a node makes the most of its energy when time is free."""
     zero = jnp.zeros((), circuit_cost.dtype)
     # The guess is close enough for one cubic step to reach full precision.
     point = OperatingPoint.of_snr(rough_snr(zero, circuit_cost, zero, repairs=2))
     return OperatingPoint.of_log_snr(point.log_snr + node_step(point, zero, circuit_cost, zero))
+
+
+@threshold_point.defjvp
+def _threshold_point_jvp(primals: tuple, tangents: tuple) -> tuple[OperatingPoint, OperatingPoint]:
+    point = threshold_point(*primals)
+    d_log_snr = quotient_or_zero(tangents[0], point.snr + primals[0])
+    return point, OperatingPoint(d_log_snr, d_log_snr * (1 + point.snr))
 
 
 def _within_range(values: Values) -> Values:

@@ -1,11 +1,8 @@
 """What every solver hands over, and the measurements that judge it."""
 
-import abc
-import dataclasses
 import functools
-import math
-from collections.abc import Callable, Container
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
@@ -13,9 +10,8 @@ from wpcn_jax.core import duality, objective
 from wpcn_jax.core.allocation import Shares, overspending, violations, worst_by_epoch
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.duality import OperatingPoint
-from wpcn_jax.core.fields import EpochFlags, PerLink, check_count, sum_nodes
-from wpcn_jax.core.models import PRICED_MODELS, Model
-from wpcn_jax.core.solution import default_tolerance, gap_and_status, gap_tolerance
+from wpcn_jax.core.fields import EpochFlags, PerLink, sum_nodes
+from wpcn_jax.core.solution import default_tolerance, gap_and_status
 from wpcn_jax.kkt.charging import Action, charging_of
 from wpcn_jax.kkt.demand import shares_at
 from wpcn_jax.kkt.response import Response
@@ -23,7 +19,6 @@ from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import sum_together
-from wpcn_jax.numerics.search import MOST_STEPS
 
 
 class Candidate(NamedTuple):
@@ -130,35 +125,3 @@ class Optimum(NamedTuple):
 
 Find = Callable[[Coefficients, Scalar | None], Optimum]
 """The optimum at a price. With no price, the budget sets it."""
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Solver(abc.ABC):
-    """The settings that all solvers share.
-
-    Attributes:
-        tolerance: The largest gap that counts as optimal. None chooses it by the precision.
-        max_steps: The cap on passes over the epochs.
-    """
-
-    tolerance: float | None = None
-    max_steps: int = MOST_STEPS
-
-    models: ClassVar[Container[Model]] = PRICED_MODELS
-    takes_padding: ClassVar[bool] = True
-    """Whether empty epochs and nodes leave its result alone."""
-    is_exact: ClassVar[bool] = True
-    """Whether it ends on the KKT conditions, from which the derivatives follow."""
-
-    def __post_init__(self) -> None:
-        if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
-            raise ValueError(f"tolerance is {self.tolerance}. Give a relative gap, such as 1e-6.")
-        check_count("max_steps", self.max_steps, most=2**31 - 1)
-
-    def tolerance_for(self, model: Coefficients) -> Scalar | float:
-        if self.tolerance is not None:
-            return self.tolerance
-        return gap_tolerance(model.budget, model.is_convex)
-
-    @abc.abstractmethod
-    def find(self, model: Coefficients) -> Candidate: ...

@@ -5,28 +5,81 @@ may spend the budget, and the search ends on a bracket. Then some epochs take th
 end and the others that of its high end, so that the budget falls within one epoch's jump.
 """
 
+import abc
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Container
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.duality import OperatingPoint
-from wpcn_jax.core.fields import PerEpoch, PerLink
-from wpcn_jax.core.models import BUDGETED_MODELS
+from wpcn_jax.core.fields import PerEpoch, PerLink, check_count
+from wpcn_jax.core.models import BUDGETED_MODELS, PRICED_MODELS, Model
 from wpcn_jax.core.solution import gap_tolerance
 from wpcn_jax.kkt.charging import Action, Choice, between_unless_dip
 from wpcn_jax.kkt.demand import Spending, demand_of, shares_within_budget
-from wpcn_jax.kkt.optimum import Candidate, Solver
+from wpcn_jax.kkt.derivative import find_simplified, with_derivatives
+from wpcn_jax.kkt.optimum import Candidate, Optimum
 from wpcn_jax.kkt.response import Response, first_price, first_response, improve
 from wpcn_jax.kkt.thresholds import Epochs
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
+from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant, select
 from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
-from wpcn_jax.numerics.search import Demand, Proposal, Search, bisection, newton, secant
+from wpcn_jax.numerics.search import MOST_STEPS, Demand, Proposal, Search, bisection, newton, secant
 
 _NEAR = 1 / 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """The settings that all solvers share.
+
+    Attributes:
+        tolerance: The largest gap that counts as optimal. None chooses it by the precision.
+        max_steps: The cap on passes over the epochs.
+    """
+
+    tolerance: float | None = None
+    max_steps: int = MOST_STEPS
+
+    models: ClassVar[Container[Model]] = PRICED_MODELS
+    takes_padding: ClassVar[bool] = True
+    """Whether empty epochs and nodes leave its result alone."""
+    is_exact: ClassVar[bool] = True
+    """Whether it ends on the conditions from which its derivatives follow."""
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
+            raise ValueError(f"tolerance is {self.tolerance}. Give a relative gap, such as 1e-6.")
+        check_count("max_steps", self.max_steps, most=2**31 - 1)
+
+    def tolerance_for(self, model: Coefficients) -> Scalar | float:
+        if self.tolerance is not None:
+            return self.tolerance
+        return gap_tolerance(model.budget, model.is_convex)
+
+    def optimum(self, model: Coefficients) -> Optimum:
+        """Find the price that spends the budget. The result has exact derivatives."""
+
+        def find(model: Coefficients, _: Scalar | None) -> Optimum:
+            found = self.find(model)
+            # With no budget nothing is earned, which a smooth curve's own bound just misses.
+            known = constant(jnp.inf, model.budget) if found.bound is None else found.bound
+            proved = jnp.where(model.budget > 0, known, jnp.zeros_like(known))
+            return Optimum.measure(model, found._replace(bound=proved), self.tolerance_for(model))
+
+        return find_simplified(find, model, None, self.differentiated)
+
+    def differentiated(self, model: Coefficients, price: Scalar | None, found: Optimum) -> Optimum:
+        return with_derivatives(model, price, found)
+
+    def _unfinished(self, search: Search) -> Flag:
+        return ~search.done & (search.steps < min(self.max_steps, LARGEST_COUNT))
+
+    @abc.abstractmethod
+    def find(self, model: Coefficients) -> Candidate: ...
 
 
 class _State(NamedTuple):
@@ -94,9 +147,6 @@ class _KKTSolver(Solver):
 
         start = search, search.high.demand, jnp.asarray(True)
         return while_loop(lambda state: state[2], probe, start)[:2]
-
-    def _unfinished(self, search: Search) -> Flag:
-        return ~search.done & (search.steps < min(self.max_steps, LARGEST_COUNT))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

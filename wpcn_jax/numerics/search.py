@@ -4,6 +4,7 @@ The first sees only a `Demand` for each price that it tries. The caller runs the
 search serves arrays under `jit`, streams of blocks, and shards on many hosts.
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -14,7 +15,7 @@ import numpy as np
 
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
 from wpcn_jax.numerics.kernels import while_loop
-from wpcn_jax.numerics.precision import epsilon, next_down, next_up, resolution
+from wpcn_jax.numerics.precision import epsilon, next_down, next_up, quotient_or_zero, resolution
 
 MOST_STEPS = 500
 _STALLS_BEFORE_BISECTION = 6
@@ -185,6 +186,24 @@ def find_price(
         lambda search: search.observe(demand(search.trial), propose or newton),
         start,
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+def at_root(function: Callable[[Any, Scalar], tuple[Tree, Scalar]], data: Any, root: Scalar) -> Any:
+    """A known root of the function's second result, and its first result there.
+
+    Their derivatives by the data keep it a root, except that one of 0 stays there.
+    """
+    return root, function(data, root)[0]
+
+
+@at_root.defjvp
+def _at_root_jvp(function: Any, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (root, _), data = (found := at_root(function, *primals)), primals[0]
+    by_data, miss = jax.jvp(lambda data: function(data, root), (data,), tangents[:1])[1]
+    by_root, slope = jax.jvp(lambda root: function(data, root), (root,), (jnp.ones_like(root),))[1]
+    rise = quotient_or_zero(-miss, jnp.where(root > 0, slope, 0))
+    return found, (rise, jax.tree.map(lambda a, b: a + b * rise.astype(b.dtype), by_data, by_root))
 
 
 def mixed(fraction: Any, low: Tree, high: Tree, numpy: ModuleType = jnp) -> Tree:

@@ -8,8 +8,9 @@ from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, Structure, price_of
 from wpcn_jax.core.problem import Problem, is_valid
 from wpcn_jax.core.solution import Solution
-from wpcn_jax.kkt.entry import optimum_at_price, optimum_within_budget, solution_of
+from wpcn_jax.kkt.entry import optimum_at_price, solution_of
 from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.kkt.solvers import Newton
 from wpcn_jax.models.antennas import ANTENNAS
 from wpcn_jax.models.antennas.beams import Antennas, Beams, unit_beams
 from wpcn_jax.numerics.arrays import Scalar
@@ -37,7 +38,7 @@ class _FixedBeam(Proved, Budgeted):
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         valid = is_valid(problem)
         model, beam = self._pointed(model)
-        best = optimum_within_budget(model.replace(budget=jnp.where(valid, model.budget, 0)))
+        best = Newton().optimum(model.replace(budget=jnp.where(valid, model.budget, 0)))
         return solution_of(problem, _with_beam(best, beam), valid)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:

@@ -14,7 +14,7 @@ from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.core.objective import BITS_PER_NAT, Outcome, compiled_outcome, in_bits
 from wpcn_jax.core.problem import is_valid
 from wpcn_jax.core.solution import Solution, Status, gap_and_status
-from wpcn_jax.kkt.optimum import Solver
+from wpcn_jax.kkt.solvers import Solver
 from wpcn_jax.models.batteries import optimum
 from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.models.batteries.scaled import Scaled, Units, levels, levels_from_empty, nats, scale

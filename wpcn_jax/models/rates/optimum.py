@@ -11,9 +11,9 @@ from wpcn_jax.core.allocation import AnyShares, Shares, violations, worst
 from wpcn_jax.core.fields import EpochFlags, PerLink, sum_nodes
 from wpcn_jax.core.problem import is_valid
 from wpcn_jax.core.solution import Solution, Status, default_tolerance, gap_and_status
-from wpcn_jax.kkt.entry import optimum_within_budget, solution_of
-from wpcn_jax.kkt.optimum import Optimum, Solver
-from wpcn_jax.kkt.solvers import Newton
+from wpcn_jax.kkt.entry import solution_of
+from wpcn_jax.kkt.optimum import Optimum
+from wpcn_jax.kkt.solvers import Newton, Solver
 from wpcn_jax.models.rates import barrier, checks, formula
 from wpcn_jax.models.rates.formula import Points, Simplex, Tangent
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant, select
@@ -29,7 +29,7 @@ _INWARDS = 0.03
 def solve(problem: Any, solver: Solver) -> Solution:
     simplex, valid = Simplex(problem), is_valid(problem)
     frozen = jax.lax.stop_gradient(simplex)
-    papers = None if problem.concave else optimum_within_budget(frozen.model).shares
+    papers = None if problem.concave else Newton().optimum(frozen.model).shares
     found = _optimum(solver, simplex, papers)
     is_concave = jnp.asarray(problem.concave)
     if holds_user_code(problem):
