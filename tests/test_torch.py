@@ -4,6 +4,8 @@ import pytest
 
 import wpcn_jax as wpcn
 from tests.problems import CASES, EVERY_OPTION, GAINS, PAPER
+from tests.test_combinations import MODELS
+from wpcn_jax.schemes.proved import Joint
 
 torch = pytest.importorskip("torch", reason="needs the torch extra")
 pytestmark = pytest.mark.slow
@@ -74,7 +76,7 @@ def test_devices_that_jax_cannot_read():
         wpcn.torch.solve(torch.ones(4, 3, device="meta"), **PAPER)
     if jax.default_backend() == "cpu":
         with pytest.raises(ValueError, match=r"sees no GPU.*\[cuda\]"):
-            wpcn.torch.network._check_device("cuda")
+            wpcn.torch.fields._check_device("cuda")
 
 
 SCALES = np.ones(GAINS.shape)
@@ -134,3 +136,47 @@ def test_backward_after_the_x64_block_and_an_update_in_place(slopes):
         gains.detach().mul_(2)
         throughput.backward()
     np.testing.assert_allclose(gains.grad.numpy() * GAINS, slopes[0], rtol=1e-10)
+
+
+@pytest.mark.sampled
+@pytest.mark.filterwarnings("ignore::wpcn_jax.InputWarning")
+@pytest.mark.parametrize("model", MODELS)
+def test_the_losses_of_every_model(model):
+    problem = MODELS[model]()
+    allocation = Joint().run_on(problem).allocation
+    first, *others = problem.FIELDS
+    given = {name: getattr(problem, name) for name in others} | vars(allocation)
+    given = jax.tree.map(lambda v: torch.tensor(np.asarray(v)) if hasattr(v, "shape") else v, given)
+    if model == "offloading":
+        given |= {"offloading": True, "power": float(problem.power)}
+    gains = torch.tensor(np.asarray(getattr(problem, first)))
+    rates = wpcn.torch.epoch_rates(gains, **given)
+    np.testing.assert_allclose(rates, wpcn.epoch_rates(problem, allocation), rtol=1e-9, atol=1e-15)
+
+    def loss(*scales):
+        shares = {"tau0": given["tau0"] * scales[1], "tau": given["tau"] * scales[2]}
+        return wpcn.torch.throughput(gains * scales[0], **given | shares)
+
+    ones = [torch.ones((), dtype=torch.float64, requires_grad=True) for _ in range(3)]
+    assert loss(*ones).item() == pytest.approx(float(wpcn.throughput(problem, allocation)))
+    assert torch.autograd.gradcheck(loss, ones)
+
+
+def test_a_batch_of_allocations_and_one_of_a_wrong_shape():
+    gains, tau0 = torch.tensor(GAINS), torch.linspace(0.1, 0.6, 2 * len(GAINS)).double().view(2, -1)
+    tau = ((1 - tau0) / 3)[..., None].expand(-1, -1, 3)
+    expected = (tau * torch.log2(1 + gains**2 / 1e-12 * 2 * tau0[..., None] / tau)).sum(2).mean(1)
+    torch.testing.assert_close(wpcn.torch.throughput(gains, 2.0, tau0, tau, **PAPER), expected)
+    with pytest.raises(ValueError, match="tau has shape"):
+        wpcn.torch.throughput(gains, 2.0, tau0[0], tau[0].T, **PAPER)
+
+
+def test_training_through_the_smoothed_solver():
+    network = PAPER | {"circuit_power": 1e-5, "p_avg": 0.5}
+
+    def loss(error):
+        found = wpcn.torch.solve(torch.tensor(GAINS) * error, solver=wpcn.Smoothed(0.3), **network)
+        return wpcn.torch.throughput(torch.tensor(GAINS), *found[2:5], **network)
+
+    error = torch.linspace(0.8, 1.2, GAINS.size).double().view(GAINS.shape).requires_grad_()
+    assert torch.autograd.gradcheck(loss, [error])

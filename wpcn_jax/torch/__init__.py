@@ -8,6 +8,6 @@ except ImportError:
     ) from None
 
 from wpcn_jax.torch import offloading
-from wpcn_jax.torch.network import solve, solve_fair
+from wpcn_jax.torch.network import epoch_rates, solve, solve_fair, throughput
 
-__all__ = ["offloading", "solve", "solve_fair"]
+__all__ = ["epoch_rates", "offloading", "solve", "solve_fair", "throughput"]

@@ -1,155 +1,27 @@
-"""`wpcn_jax.solve` and `solve_fair` on tensors, by a bridge that takes any solver of a problem."""
+"""The solvers and the rates of any model, on tensors."""
 
 import collections
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import torch
 
 from wpcn_jax import models as models  # So that all are registered.
-from wpcn_jax.core.allocation import extra_fields
-from wpcn_jax.core.fields import Part
-from wpcn_jax.core.models import Model, model_with
+from wpcn_jax.core import objective
+from wpcn_jax.core.allocation import Allocation, extra_fields
+from wpcn_jax.core.fields import Field, fields_of
+from wpcn_jax.core.models import Model, model_of, model_with
+from wpcn_jax.core.problem import GAINS
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.kkt import entry as kkt
-from wpcn_jax.kkt.optimum import Solver
-from wpcn_jax.kkt.solvers import Newton
-from wpcn_jax.numerics.compiling import make_room_for_programs
-from wpcn_jax.numerics.devices import gpu_remedy
+from wpcn_jax.kkt.solvers import Newton, Solver
 from wpcn_jax.schemes import fairness
-from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
+from wpcn_jax.torch.fields import Function, call
 
-_DIFFERENTIABLE = -3
-"""All outputs before this one."""
-_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-
-
-class Function(NamedTuple):
-    """`run(problem, *further tensors, *settings)`, whose fields fill the named tuple `result`.
-
-    A further tensor with more axes than its entry in `ranks` is a batch.
-    """
-
-    run: Callable[..., Any]
-    problem: Any
-    result: Any
-    settings: tuple[Any, ...] = ()
-    ranks: tuple[tuple[str, int], ...] = ()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Solve(Operation):
-    """One problem's solution, from the leaves of the tree `fields` and the further tensors.
-
-    `constants` has None for each leaf that is a tensor, and the others as they are.
-    """
-
-    function: Function
-    fields: Any
-    constants: tuple[Any, ...]
-
-    def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
-        run, problem, result, settings, _ = self.function
-        rest = iter(arrays)
-        leaves = [next(rest) if leaf is None else leaf for leaf in self.constants]
-        solution = run(problem(**jax.tree.unflatten(self.fields, leaves)), *rest, *settings)
-        outputs = tuple(getattr(solution, name) for name in result._fields)
-        return outputs[:_DIFFERENTIABLE], outputs[_DIFFERENTIABLE:]
-
-
-def call(function: Function, gains: torch.Tensor, fields: dict[str, Any], *further: Any) -> Any:
-    """Run a function of a problem on tensors. A field with one more axis in front is a batch."""
-    _check_gains(gains)
-    make_room_for_programs()
-    first, *others = function.problem.FIELDS
-    if unknown := set(fields) - set(others):
-        kind = function.problem.__name__
-        raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
-
-    def converted(name: str, value: Any) -> Any:
-        kind = function.problem.FIELDS[name].kind
-        is_constant = callable(value) or isinstance(value, str | int)
-        return value if is_constant and kind in (object, Part) else _like(gains, name, value)
-
-    given = {
-        name: jax.tree.map(functools.partial(converted, name), value, is_leaf=_is_one_array)
-        for name, value in ({first: gains} | fields).items()
-        if value is not None
-    }
-    named, structure = jax.tree.flatten_with_path(given)
-    constants = tuple(None if torch.is_tensor(leaf) else leaf for _, leaf in named)
-    named = [(path, leaf) for path, leaf in named if torch.is_tensor(leaf)]
-    sizes, axes = {}, []
-    for path, tensor in named:
-        field = function.problem.FIELDS[name := path[0].key]
-        field = given[name].declaration_of(path[1].name) if field.kind is Part else field
-        axes.append(0 if tensor.ndim > len(field.axes) and field.kind is not object else None)
-        if axes[-1] == 0:
-            sizes[jax.tree_util.keystr(path, simple=True, separator=".")] = len(tensor)
-    further_axes: list[int | None] = [None] * len(further)
-    for index, ((name, rank), tensor) in enumerate(zip(function.ranks, further, strict=False)):
-        if tensor.ndim > rank:
-            further_axes[index], sizes[name] = 0, len(tensor)
-    if len(set(sizes.values())) > 1:
-        raise ValueError(f"The batch sizes differ: {sizes}. Make them equal.")
-    tensors = [*(leaf for _, leaf in named), *(tensor.to(gains.device) for tensor in further)]
-    operation: Operation = _Solve(function, structure, constants)
-    if sizes:
-        operation = Mapped(operation, (*axes, *further_axes))
-    elif are_plain([tensor.detach() for tensor in tensors]):
-        arrays = jax.tree.map(lambda leaf: to_jax(leaf) if torch.is_tensor(leaf) else leaf, given)
-        # Each part is built again, so that its values are checked.
-        parts = {n: dataclasses.replace(v) for n, v in arrays.items() if isinstance(v, Part)}
-        function.problem(**arrays | parts)
-    return function.result(*apply(operation, tensors))
-
-
-def as_tensor(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
-    """A further argument in the precision of the gains, and on their device."""
-    _check_gains(gains)
-    return _like(gains, name, value)
-
-
-def _is_one_array(value: Any) -> bool:
-    return not isinstance(value, Part | dict)
-
-
-def _check_gains(gains: torch.Tensor) -> None:
-    if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
-        raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
-    _check_device(gains.device.type)
-
-
-def _check_device(kind: str) -> None:
-    if kind not in ("cpu", "cuda"):
-        raise ValueError(f"gains is on {kind}, which JAX cannot read. Move it with .cpu().")
-    try:
-        if kind == "cuda":
-            jax.devices("gpu")
-    except RuntimeError:
-        raise ValueError(
-            f"gains is on CUDA, but JAX sees no GPU. Move it with .cpu(). {gpu_remedy()}"
-        ) from None
-
-
-def _like(gains: torch.Tensor, name: str, value: Any) -> torch.Tensor:
-    if isinstance(value, torch.Tensor):
-        if value.is_complex() and name != "channels":
-            raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
-        if value.real.dtype == torch.float64 and jnp.result_type(float) != jnp.float64:
-            raise TypeError(
-                f"{name} is float64, which JAX would silently round to float32. Call "
-                "jax.config.update('jax_enable_x64', True) first, or convert it with .float()."
-            )
-    dtype = gains.dtype if name == "channels" else gains.real.dtype
-    return torch.as_tensor(value, dtype=dtype, device=gains.device)
-
-
-_FAIR_RANKS = ("alpha", 0), ("min_rates", 1)
+_BY_EPOCH = Field("By epoch", axes=("epochs",))
+_SHARES = {"power": _BY_EPOCH, "tau0": _BY_EPOCH, "tau": GAINS}
 
 
 @functools.cache
@@ -179,7 +51,7 @@ def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> A
     Args:
         gains: Linear power gains, `(epochs, nodes)`. Complex ones are the channels of a
             `MultiAntennaProblem`, and their gradient follows PyTorch's convention.
-        solver: As for `wpcn_jax.solve`.
+        solver: As for `wpcn_jax.solve`. With circuit power, train through `Smoothed()`.
         **fields: The keyword arguments of `Problem`, as tensors or numbers. A harvester's
             parameters may be tensors too. They may also be another model's, such as those of
             batteries, or `rate_model` with its `parameters`, which take no batch. A batch of a
@@ -196,7 +68,8 @@ def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> A
         >>> gains.grad.shape
         torch.Size([2, 1])
     """
-    return call(Function(kkt.solve, *_kinds(gains, fields), (solver,)), gains, fields)
+    model = _model(gains, fields)
+    return call(Function(kkt.solve, model.problem, _result_of(model), (solver,)), gains, fields)
 
 
 @torch.compiler.disable
@@ -213,22 +86,81 @@ def solve_fair(gains: torch.Tensor, alpha: Any, min_rates: Any = None, **fields:
     Returns:
         The solution's fields as tensors.
     """
-    given = {"alpha": alpha} | ({} if min_rates is None else {"min_rates": min_rates})
-    further = [as_tensor(gains, name, value) for name, value in given.items()]
-    values = [tensor.detach() for tensor in further]
-    if are_plain(values) and all(
-        v.ndim <= rank for v, (_, rank) in zip(values, _FAIR_RANKS, strict=False)
-    ):
-        fairness.Fair(*(value.cpu().numpy() for value in values))  # It raises for a bad value.
-    function = Function(fairness.solve_fair, *_kinds(gains, fields), ranks=_FAIR_RANKS)
-    return call(function, gains, fields, *further)
+    model, further = _model(gains, fields), tuple(fields_of(fairness.Fair).items())
+    function = Function(fairness.solve_fair, model.problem, _result_of(model), (), further, _fair)
+    return call(function, gains, fields | {"alpha": alpha, "min_rates": min_rates})
 
 
-def _kinds(gains: torch.Tensor, fields: dict[str, Any]) -> tuple[Any, Any]:
-    """The classes of the problem and of the result that these arguments ask for."""
+def _fair(problem: Any, **parameters: Any) -> fairness.Fair:
+    return fairness.Fair(**parameters)
+
+
+@torch.compiler.disable
+def throughput(gains: torch.Tensor, power: Any, tau0: Any, tau: Any, **fields: Any) -> torch.Tensor:
+    """Run `wpcn_jax.throughput` on tensors: the loss for a network that gives an allocation.
+
+    It has the batches of `solve`, and is differentiable by every argument. It does not check the
+    constraints.
+
+    Args:
+        gains: Linear power gains, `(epochs, nodes)`, or an array's complex channels.
+        power: In watts, one number or `(epochs,)`. A batch is `(batch, epochs)`.
+        tau0: The share of each epoch for charging, `(epochs,)`.
+        tau: Each node's share, `(epochs, nodes)`.
+        **fields: As for `solve`, and an allocation's `beam` or `spent`. With `offloading=True` they
+            are those of `offloading.Problem`, and a node with a share sends.
+
+    Returns:
+        The weighted sum of the mean rates, in bit/symbol.
+
+    Example:
+        >>> import torch, wpcn_jax as wpcn
+        >>> gains, tau0 = torch.tensor([[1e-6], [3e-6]]), torch.full((2,), 0.5, requires_grad=True)
+        >>> network = {"p_avg": 1.0, "p_max": 5.0, "noise": 1e-12}
+        >>> print(f"{wpcn.torch.throughput(gains, 2.0, tau0, 1 - tau0[:, None], **network):.3f}")
+        1.458
+    """
+    return _measured(objective.throughput, gains, fields, power=power, tau0=tau0, tau=tau)
+
+
+@torch.compiler.disable
+def epoch_rates(
+    gains: torch.Tensor, power: Any, tau0: Any, tau: Any, **fields: Any
+) -> torch.Tensor:
+    """Run `wpcn_jax.epoch_rates` on tensors.
+
+    Args:
+        gains: As for `throughput`.
+        power: As for `throughput`.
+        tau0: As for `throughput`.
+        tau: As for `throughput`.
+        **fields: As for `throughput`.
+
+    Returns:
+        Each node's rate without its weight, in bit/symbol, `(epochs, nodes)`.
+    """
+    return _measured(objective.epoch_rates, gains, fields, power=power, tau0=tau0, tau=tau)
+
+
+def _measured(
+    measure: Callable[..., Any], gains: torch.Tensor, fields: dict[str, Any], **shares: Any
+) -> Any:
+    model = _model(gains, fields)
+    further = {
+        n: model.problem.FIELDS.get(n, f) for n, f in (_SHARES | extra_fields(model)).items()
+    }
+    switch = {model.key} - model.problem.FIELDS.keys()  # It chooses the model, and is no field.
+    function = Function(_of_shares, model.problem, None, (measure,), tuple(further.items()))
+    return call(function, gains, {n: v for n, v in fields.items() if n not in switch} | shares)
+
+
+def _of_shares(problem: Any, measure: Callable[..., Any], **shares: Any) -> Any:
+    kind = Allocation if shares.keys() == _SHARES.keys() else model_of(problem).allocation
+    return measure(problem, kind(**shares))
+
+
+def _model(gains: torch.Tensor, fields: dict[str, Any]) -> Model:
+    """The model that these arguments ask for."""
     has_phases = isinstance(gains, torch.Tensor) and gains.is_complex()
-    keys = [name for name, value in fields.items() if value is not None]
-    model = model_with(
-        [*keys, *(each.key or "" for each in Model if has_phases and each.has_phases)]
-    )
-    return model.problem, _result_of(model)
+    keys = [str(each.key) for each in Model if has_phases and each.has_phases]
+    return model_with([*keys, *(name for name, value in fields.items() if value is not None)])

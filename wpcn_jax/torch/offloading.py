@@ -5,9 +5,10 @@ from typing import Any
 import torch
 
 from wpcn_jax import offloading
+from wpcn_jax.core.fields import Field
 from wpcn_jax.models.offloading.entry import MOST_STEPS, checked_modes
-from wpcn_jax.torch.autograd import are_plain
-from wpcn_jax.torch.network import Function, call, result_type
+from wpcn_jax.torch.fields import Function, call
+from wpcn_jax.torch.network import result_type
 
 __all__ = ["allocate", "solve"]
 
@@ -29,12 +30,11 @@ def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> Any:
     Returns:
         The solution's fields as tensors. `rate`, `tau0` and `tau` are differentiable.
     """
-    mode = torch.as_tensor(mode).detach().float()
-    if isinstance(gains, torch.Tensor) and gains.ndim == 2 and are_plain([mode]):
-        checked_modes(mode.cpu().numpy(), *gains.shape)
-    return call(
-        Function(offloading.allocate, offloading.Problem, TorchSolution), gains, fields, mode
+    further = (("mode", Field("Modes", kind=object)),)  # Its candidates are no batch.
+    function = Function(
+        offloading.allocate, offloading.Problem, TorchSolution, (), further, checked_modes
     )
+    return call(function, gains, fields | {"mode": torch.as_tensor(mode).detach().float()})
 
 
 @torch.compiler.disable

@@ -59,9 +59,7 @@ def allocate(problem: Problem, mode: Numbers) -> Solution:
         The shares and the rate of each epoch, with any axis of candidates in front.
     """
     _require(problem)
-    return _allocate(
-        problem, checked_modes(mode, problem.epochs, problem.nodes), groups_of(problem)
-    )
+    return _allocate(problem, checked_modes(problem, mode), groups_of(problem))
 
 
 @entry_point
@@ -90,8 +88,8 @@ def solve(problem: Problem, max_steps: int = MOST_STEPS) -> Solution:
     return _solve(problem, np.int32(max_steps))
 
 
-def checked_modes(mode: Numbers, epochs: int, nodes: int) -> Any:
-    array = as_real_array("mode", mode)
+def checked_modes(problem: Problem, mode: Numbers) -> Any:
+    array, epochs, nodes = as_real_array("mode", mode), problem.epochs, problem.nodes
     rows = array.shape[-2] if array.ndim > 1 else 1
     if array.shape[-1:] != (nodes,) or array.size == 0 or (epochs != 1 and rows not in (1, epochs)):
         raise ValueError(f"mode has shape {array.shape}. Give (epochs, nodes) = {(epochs, nodes)}.")
