@@ -4,7 +4,9 @@ Importing this module registers it: `gymnasium.make("wpcn_jax.gym:WPCN-v0", ...)
 `gymnasium.make_vec` do both at once.
 """
 
-from typing import Any, ClassVar
+import os
+import re
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +16,17 @@ except ImportError:
     raise ImportError(
         "wpcn_jax.gym needs Gymnasium. In a checkout of wpcn-jax, run: pip install '.[gym]'"
     ) from None
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from wpcn_jax import env
 from wpcn_jax.core.fields import check_count
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.env.dynamics import MOST_OBSERVED
-from wpcn_jax.env.episodes import Episodes, seeds_from
+from wpcn_jax.env.episodes import Episodes, Seeds, seeds_from
 from wpcn_jax.env.from_keys import environment
-from wpcn_jax.env.scoring import Policy
+from wpcn_jax.env.scoring import as_function, contents_of
 from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.schemes import Scheme
 
@@ -40,14 +43,23 @@ _EXAMPLE = {
 }
 
 _MOST_DECISIONS = 2 * 10**8
-"""Each takes up to 16 bytes. A step's own buffers are like those of 16 more epochs."""
+"""Each takes up to 32 bytes. A step's own buffers are like those of 16 more epochs."""
 _TRANSPARENT_WRAPPERS = {
     *("Autoreset", "Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("TimeLimit", "ClipAction", "NormalizeReward", "ClipReward", "TransformReward"),
+    *("VecMonitor", "VecCheckNan", "DictInfoToList"),
 }
-"""They change nothing that a policy sees or does. By name, since Monitor is Stable-Baselines3's."""
+"""They change nothing that a policy sees or does. By name, since some are Stable-Baselines3's."""
+_USERS_OF_JAX: set[int] = set()
+"""The processes that have made an environment. Another than this one has forked it."""
+_AFTER_FORK = (
+    "This process was forked from one that runs JAX, so it would hang. Start it by spawn: "
+    'vector_kwargs={"context": "spawn"} in Gymnasium, or start_method="spawn" in '
+    "Stable-Baselines3. make_vec with no vectorization_mode needs no processes, and is quicker."
+)
 
 Info = dict[str, Any]
+Episode = tuple[BatteryProblem, BatteryAllocation]
 
 
 class WPCNEnv(gymnasium.Env):
@@ -62,10 +74,14 @@ class WPCNEnv(gymnasium.Env):
         params: The same environment for `wpcn.env`.
     """
 
+    _episodes: Episodes | None = None
+
     def __init__(self, problem: Problem | env.Params | None = None, **keys: Any) -> None:
+        if _USERS_OF_JAX - {os.getpid()}:
+            self.observation_space = self.action_space = _SpaceAfterFork(0, 1)
+            return
         self.params: env.Params = _params(problem, keys)
         self.observation_space, self.action_space = _spaces(self.params)
-        self._episodes: Episodes | None = None
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
@@ -79,9 +95,9 @@ class WPCNEnv(gymnasium.Env):
         Returns:
             The float32 observation, `(3 nodes + 2,)`, and an empty dictionary.
         """
+        _check_start(options or {})
         super().reset(seed=seed)
-        self._episodes = _started(self.params, self.np_random, options)
-        return self._episodes.first_observation.astype(np.float32), {}
+        return _restarted(self, seeds_from(self.np_random), np.array(True)), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Info]:
         """Run one epoch.
@@ -93,99 +109,138 @@ class WPCNEnv(gymnasium.Env):
             The observation, the reward in bit/symbol, whether the episode has ended, False since
             none is truncated, and an empty dictionary.
         """
-        episodes = _running(self._episodes)
-        if episodes.have_ended:
+        episodes, epochs = _running(self._episodes), self.params.epochs
+        if episodes.times == epochs:
             raise gymnasium.error.ResetNeeded("The episode has ended. Call reset() first.")
-        observation, reward = episodes.step(action)
-        return observation.astype(np.float32), float(reward), episodes.have_ended, False, {}
+        reward, observation = episodes.step(action), episodes.observations.astype(np.float32)
+        return observation, float(reward), bool(episodes.times == epochs), False, {}
 
-    def episode(self) -> tuple[BatteryProblem, BatteryAllocation]:
+    def episode(self, *, finished: bool = False) -> Episode:
         """The problem and the allocation of the epochs so far, for `wpcn.certify`.
 
-        Until the episode ends, an agent may be ahead of its budget. `p_avg` is then raised to the
-        mean power that it has used.
+        Between a reset and the next step, they are those of the episode before. Until an episode
+        ends, an agent may be ahead of its budget. `p_avg` is then the mean power that it has used.
+
+        Args:
+            finished: Whether to give the last episode that ended, or that a reset cut short.
 
         Returns:
             The problem and the allocation, each with a row for every step that was taken.
         """
-        return _running(self._episodes).so_far()
+        return _episode(_running(self._episodes), finished, self.params.epochs)
 
 
 class WPCNVectorEnv(VectorEnv):
     """Many networks that step in one compiled call, as a Gymnasium vector environment.
 
-    `reset` and `step` are those of `WPCNEnv`, with the networks on a first axis. They end
-    together, and the next step resets them and ignores its actions, as is Gymnasium's default.
+    `reset` and `step` are those of `WPCNEnv`, with the networks on a first axis. `reset` also takes
+    the option `reset_mask`, and a list of seeds, which gives each network the episodes of a
+    `WPCNEnv` with its seed. One number seeds a single generator for them all.
 
     Args:
         num_envs: The number of networks. Times (epochs + 16) x (nodes + 1), it may be 2e8.
         problem: As for `WPCNEnv`.
+        autoreset_mode: When a network that has ended is reset: Gymnasium's `AutoresetMode`.
+        max_episode_steps: After how many steps an episode is truncated. None is never.
         **keys: As for `WPCNEnv`.
     """
 
-    metadata: ClassVar[Info] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+    _episodes: Episodes | None = None
 
     def __init__(
-        self, num_envs: int = 1, problem: Problem | env.Params | None = None, **keys: Any
+        self,
+        num_envs: int = 1,
+        problem: Problem | env.Params | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **keys: Any,
     ) -> None:
         check_count("num_envs", num_envs)
-        self.num_envs = num_envs
+        self.num_envs, self.metadata = num_envs, {"autoreset_mode": AutoresetMode(autoreset_mode)}
         self.params: env.Params = _params(problem, keys)
+        # As in `gymnasium.make`, -1 is no limit too.
+        self._most_steps = (
+            self.params.epochs + 1 if max_episode_steps in (None, -1) else max_episode_steps
+        )
+        check_count("max_episode_steps", self._most_steps)
         most = _MOST_DECISIONS // ((self.params.epochs + 16) * (self.params.nodes + 1))
         if num_envs > most:
             raise ValueError(
-                f"num_envs is {num_envs:,}, but each network keeps its episode's decisions, so "
+                f"num_envs is {num_envs:,}, but each network keeps its episodes' decisions, so "
                 f"these may be at most {most:,}. Use fewer, or shorter episodes."
             )
-        self.single_observation_space, self.single_action_space = _spaces(self.params)
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
-        self._episodes: Episodes | None = None
+        spaces = self.single_observation_space, self.single_action_space = _spaces(self.params)
+        self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
+        self._generators: dict[int, np.random.Generator] = {}
 
-    def reset(
-        self, *, seed: int | None = None, options: Info | None = None
-    ) -> tuple[np.ndarray, Info]:
-        super().reset(seed=seed)
-        self._episodes = _started(self.params, self.np_random, options, self.num_envs)
-        return self._episodes.first_observation.astype(np.float32), {}
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
+        which = np.asarray(
+            (others := dict(options or {})).pop("reset_mask", [True] * self.num_envs)
+        )
+        _check_start(others)
+        seeds: list[Any] = np.asarray(seed).tolist() if np.ndim(seed) else [None] * self.num_envs
+        if which.dtype != bool or not which.shape == (len(seeds),) == (self.num_envs,):
+            raise ValueError(
+                f"A reset_mask needs {self.num_envs} booleans, and a list of seeds as many."
+            )
+        if not which.all():
+            _running(self._episodes)
+        for index in np.flatnonzero(which).tolist():
+            if seeds[index] is not None:
+                self._generators[index] = seeding.np_random(seeds[index])[0]
+            elif np.isscalar(seed):
+                self._generators.pop(index, None)
+        super().reset(seed=None if np.ndim(seed) else seed)
+        return self._restart(which), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
-        episodes = _running(self._episodes)
-        if episodes.have_ended:
-            observations, rewards, ended = self.reset()[0], np.zeros(self.num_envs), False
-        else:
-            observations, rewards = episodes.step(actions)
-            ended = episodes.have_ended
-        flags = np.full(self.num_envs, ended), np.zeros(self.num_envs, bool)
-        return observations.astype(np.float32), rewards.astype(float), *flags, {}
+        episodes, mode, info = _running(self._episodes), self.metadata["autoreset_mode"], Info()
+        if has_ended := (waiting := np.logical_or(*self._ends())).any():
+            if mode is AutoresetMode.DISABLED:
+                raise gymnasium.error.ResetNeeded("An episode has ended. Reset it with reset_mask.")
+            self._restart(waiting)
+        rewards = episodes.step(actions, waiting if has_ended else None).astype(float)
+        observations, ends = episodes.observations.astype(np.float32), self._ends()
+        if mode is AutoresetMode.SAME_STEP and (ended := np.logical_or(*ends)).any():
+            for index in np.flatnonzero(ended).tolist():
+                self._add_info(info, {"final_obs": observations[index], "final_info": {}}, index)
+            observations = self._restart(ended)
+        return observations, rewards, *ends, info
 
-    def episode(self, index: int = 0) -> tuple[BatteryProblem, BatteryAllocation]:
+    def episode(self, index: int = 0, *, finished: bool = False) -> Episode:
         """The problem and the allocation of one network's epochs so far.
 
         Args:
             index: Which network, from 0.
+            finished: As for `WPCNEnv.episode`.
 
         Returns:
             The same as `WPCNEnv.episode`.
         """
-        return _running(self._episodes).so_far(index)
+        length = min(self.params.epochs, self._most_steps)
+        return _episode(_running(self._episodes), finished, length, index)
+
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which networks have terminated, and which are truncated."""
+        times = _running(self._episodes).times
+        return times == self.params.epochs, times == self._most_steps
+
+    def _restart(self, which: np.ndarray) -> np.ndarray:
+        seeds = seeds_from(self.np_random, self.num_envs)
+        for index in self._generators.keys() & np.flatnonzero(which).tolist():
+            seeds[index] = seeds_from(self._generators[index])
+        return _restarted(self, seeds, which)
 
 
 def score(
-    policy: Policy | Scheme,
-    environment: gymnasium.Env | VectorEnv,
-    episodes: int = 100,
-    seed: int = 0,
-    *,
-    batched: bool = False,
+    policy: Any, environment: Any, episodes: int = 100, seed: int = 0, *, batched: bool = False
 ) -> env.Score:
     """Score a policy against the optimum in a Gymnasium environment, which it leaves as it is.
 
     Args:
-        policy: A function from an observation to an action, or a `Scheme`. It gets the
-            environment's own float32 observations.
-        environment: A `WPCN-v0`, single or a vector. A wrapper that may change the observations
-            or the actions is refused.
+        policy: As for `wpcn.env.score`. It gets the environment's own float32 observations.
+        environment: A `WPCN-v0`, or a vector of them: ours, Gymnasium's or Stable-Baselines3's. A
+            wrapper that may change the observations or the actions is refused.
         episodes: How many episodes to run and to solve.
         seed: The same seed gives every policy the same episodes.
         batched: Whether the function takes many episodes' observations at once, on a first axis.
@@ -193,25 +248,42 @@ def score(
     Returns:
         The `Score` of `wpcn.env.score`.
     """
-    params = getattr(getattr(environment, "unwrapped", None), "params", environment)
-    if not callable(policy) or isinstance(policy, type):
-        return env.score(policy, params, episodes, seed)  # type: ignore[arg-type]
-    layer: Any = environment
-    while isinstance(layer, gymnasium.Wrapper | VectorWrapper):
-        if (name := type(layer).__name__) not in _TRANSPARENT_WRAPPERS:
-            raise ValueError(
-                f"score runs its own episodes, so the wrapper {name} would have no effect. Give "
-                "environment.unwrapped, and convert the observation and the action in the policy."
-            )
-        layer = layer.env
+    core, names = environment, []
+    while (inner := vars(core).get("env") or vars(core).get("venv")) is not None:
+        # VecNormalize may scale the rewards alone.
+        names += [type(core).__name__] * vars(core).get("norm_obs", True)
+        core = inner
+    params, *others = (
+        core.get_attr("params") if hasattr(core, "get_attr") else [getattr(core, "params", core)]
+    )
+    if any(contents_of(each) != contents_of(params) for each in others):
+        raise ValueError("The vector's environments differ. Score the policy in each of them.")
+    if isinstance(policy, Scheme):
+        return env.score(policy, params, episodes, seed)
+    if call := getattr(core, "env_method", getattr(core, "call", None)):
+        # The wrappers in another process show only in their text.
+        names += re.findall(r"<(\w+)(?=<(?!WPCN-v0))", " ".join(call("__str__")))
+    for name in sorted({*names} - _TRANSPARENT_WRAPPERS):
+        raise ValueError(
+            f"score runs its own episodes, so the wrapper {name} would have no effect. Give the "
+            "environment without it, and convert the observation and the action in the policy."
+        )
+    act = as_function(policy)
+    return env.score(
+        lambda seen: act(seen.astype(np.float32)), params, episodes, seed, batched=batched
+    )
 
-    def in_float32(observation: np.ndarray) -> Any:
-        return policy(observation.astype(np.float32))
 
-    return env.score(in_float32, params, episodes, seed, batched=batched)  # type: ignore[arg-type]
+class _SpaceAfterFork(gymnasium.spaces.Box):
+    """Gymnasium's workers report no error of a constructor, but they first compare the spaces."""
+
+    def __eq__(self, other: object) -> bool:
+        raise RuntimeError(_AFTER_FORK)
 
 
 def _params(problem: Problem | env.Params | None, keys: dict[str, Any]) -> env.Params:
+    _USERS_OF_JAX.add(os.getpid())
+    _check_start({})
     if keys.pop("render_mode", None) is not None:
         # Stable-Baselines3 asks for one, and tries again without it after this kind of error.
         raise TypeError("WPCN-v0 has no render_mode. Use wpcn.plot.levels(*env.episode()).")
@@ -223,18 +295,30 @@ def _params(problem: Problem | env.Params | None, keys: dict[str, Any]) -> env.P
 
 
 def _spaces(params: env.Params) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
-    return (
-        gymnasium.spaces.Box(0, MOST_OBSERVED, (params.observation_size,)),
-        gymnasium.spaces.Box(-1, 1, (params.action_size,)),
-    )
+    box = gymnasium.spaces.Box
+    return box(0, MOST_OBSERVED, (params.observation_size,)), box(-1, 1, (params.action_size,))
 
 
-def _started(
-    params: env.Params, generator: np.random.Generator, options: Info | None, *shape: int
-) -> Episodes:
+def _check_start(options: Info) -> None:
+    """Refuse a forked process, and any of these options."""
+    if _USERS_OF_JAX - {os.getpid()}:
+        raise RuntimeError(_AFTER_FORK)
     if options:
         raise ValueError(f"reset has no option {min(options)!r}. Drop it.")
-    return Episodes(params, seeds_from(generator, *shape))
+
+
+def _restarted(owner: WPCNEnv | WPCNVectorEnv, seeds: Seeds, which: np.ndarray) -> np.ndarray:
+    """The observations, once these networks have new episodes."""
+    if owner._episodes is None:
+        owner._episodes = Episodes(owner.params, seeds)
+    else:
+        owner._episodes.restart(seeds, which)
+    return owner._episodes.observations.astype(np.float32)
+
+
+def _episode(episodes: Episodes, finished: bool, length: int, *index: int) -> Episode:
+    time = episodes.times[index]
+    return episodes.episode(*index, before=bool(time < length if finished else time == 0))
 
 
 def _running(episodes: Episodes | None) -> Episodes:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from wpcn_jax.channels.draws import key_from
 from wpcn_jax.core.input_warnings import WarningKind, ignoring
@@ -24,62 +24,93 @@ from wpcn_jax.numerics.pytrees import Packing, packed
 
 Seeds = UInt32[np.ndarray, "*episodes 2"]
 Observations = Float[np.ndarray, "*episodes 3*nodes+2"]
+Flags = Bool[np.ndarray, "*episodes"]
 Rewards = Float[np.ndarray, "*episodes"]
 Row = Float[Array, "*episodes size"]
 """All that a step gives: the reward, the observation, the allocation, and then the state."""
 
 
 class Episodes:
-    """One episode or a batch in lockstep, from their first epoch to their last.
+    """The episodes of one network or of a batch, each at its own epoch.
 
     A call to JAX costs microseconds for each array that it takes or gives. So a step gives
     a single array, and takes the last one in place of a state.
+
+    Attributes:
+        times: How many epochs of its present episode each network has run.
     """
 
     def __init__(self, params: Params, seeds: Seeds) -> None:
-        device = stepping_device(params, side_by_side=math.prod(seeds.shape[:-1]))
-        self._params, self._seeds = params, jax.device_put(seeds, device)  # Each call follows them.
-        self._action_shape = *seeds.shape[:-1], params.action_size
-        self._observed, self._epochs = slice(1, 1 + params.observation_size), params.epochs
+        batch, self._params = seeds.shape[:-1], params
+        self._device = stepping_device(params, side_by_side=math.prod(batch))
+        self._action_shape, self._packing = (*batch, params.action_size), Packing.of(params)
+        self._observed, self._each = slice(1, 1 + params.observation_size), [*np.indices(batch)]
         self._decided = slice(self._observed.stop, self._observed.stop + 2 + 2 * params.nodes)
-        self._packing = Packing.of(params)
-        self._settings, self._row = _reset(params, self._seeds)
-        self._decisions: list[np.ndarray] = []
-        self.first_observation = np.asarray(self._row)[..., self._observed]
-        self.have_ended = False
+        # A network's present episode lies on one side, and the one before it on the other.
+        self._side, self.times, self._times_before = np.zeros((3, *batch), int)
+        self._kept_seeds = np.stack([seeds, seeds])
+        self._decisions = np.zeros(
+            (2, params.epochs, *batch, 2 + 2 * params.nodes), params.problem.dtype
+        )
+        self._values: Any = 0
+        self.restart(seeds, np.ones(batch, bool))
 
-    def step(self, action: Any) -> tuple[Observations, Rewards]:
-        """Run one epoch, and return the observations and the rewards as read-only arrays."""
+    @property
+    def observations(self) -> Observations:
+        return self._values[..., self._observed]
+
+    def restart(self, seeds: Seeds, which: Flags) -> None:
+        """Give these networks new episodes."""
+        finished = which & (self.times > 0)
+        self._times_before = np.where(finished, self.times, self._times_before)
+        self._side, self.times = self._side ^ finished, self.times * ~which
+        present = self._side, *self._each
+        self._kept_seeds[present] = np.where(which[..., None], seeds, self._kept_seeds[present])
+        self._seeds = jax.device_put(self._kept_seeds[present], self._device)
+        self._settings, fresh = _reset(self._params, self._seeds)
+        self._values = np.where(which[..., None], fresh, self._values)
+        self._row = jax.device_put(self._values, self._device)
+
+    def step(self, action: Any, waiting: Flags | None = None) -> Rewards:
+        """Run one epoch in all but the `waiting` networks."""
         shape = self._action_shape
         # A full check would take a third of the step. NaN shows in the reward.
         if type(action) is not np.ndarray or action.shape != shape or action.dtype.kind != "f":
             action = checked(action, shape)
-        row = _step(self._packing, self._settings, self._seeds, self._row, action)
-        values = fetched(row)
+        values = fetched(
+            row := _step(self._packing, self._settings, self._seeds, self._row, action)
+        )
+        if waiting is not None:
+            values = np.where(waiting[..., None], self._values, values)
+            row = jax.device_put(values, self._device)
         reward = values.T[0]
         if math.isnan(reward.sum() if reward.ndim else reward):
             checked(action, shape)
-        self._row = row
-        self._decisions.append(values[..., self._decided].copy())
-        self.have_ended = len(self._decisions) == self._epochs
-        return values[..., self._observed], reward
+        self._decisions[self._side, self.times, *self._each] = values[..., self._decided]
+        self._row, self._values = row, values
+        self.times = self.times + (1 if waiting is None else ~waiting)
+        return reward
 
-    def allocation(self, index: int | tuple[()] = ()) -> BatteryAllocation:
-        """The allocation of one episode so far. A batch needs the episode's index."""
-        table = np.stack([row[index] for row in self._decisions])
+    def episode(
+        self, *index: int, before: bool = False
+    ) -> tuple[BatteryProblem, BatteryAllocation]:
+        """A network's present episode so far, or the one before, with a budget that covers it."""
+        side, count = (
+            self._side[index] ^ before,
+            (self._times_before if before else self.times)[index],
+        )
+        if not count:
+            raise ValueError("No such episode has an epoch yet. Take a step first, or finish one.")
+        table = self._decisions[side, :count, *index]
         tables = table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1)
-        return BatteryAllocation(*map(jnp.asarray, tables))
-
-    def so_far(self, index: int | tuple[()] = ()) -> tuple[BatteryProblem, BatteryAllocation]:
-        """The problem of the epochs so far, with a budget that covers what they used."""
-        if not self._decisions:
-            raise ValueError("The episode has no epoch yet. Take a step first.")
-        allocation = self.allocation(index)
-        problem = dynamics.episode_problem(key_from(np.asarray(self._seeds)[index]), self._params)
-        if self.have_ended:
+        allocation = BatteryAllocation(*map(jnp.array, tables))
+        problem = dynamics.episode_problem(
+            key_from(self._kept_seeds[side, *index].copy()), self._params
+        )
+        if count == problem.epochs:
             return problem, allocation
         with ignoring(*WarningKind):
-            problem = problem.replace(**rows(varying_arrays(problem), slice(len(self._decisions))))
+            problem = problem.replace(**rows(varying_arrays(problem), slice(count)))
         used = average_power(problem, allocation)
         return problem.replace(p_avg=jnp.maximum(problem.p_avg, used)), allocation
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import hashlib
+import inspect
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -25,6 +27,7 @@ from wpcn_jax.numerics.compiling import jit_whole, one_run
 from wpcn_jax.numerics.devices import in_like_parts, stepping_device, useful_threads
 from wpcn_jax.schemes import Scheme
 from wpcn_jax.schemes.scheme import named
+from wpcn_jax.user_code import entry_of
 
 Policy = Callable[[np.ndarray], Any]
 ByEpisode = Float[np.ndarray, " episodes"]
@@ -76,10 +79,13 @@ def score(
 ) -> Score:
     """Run a policy over many episodes, and solve each of them for its optimum.
 
+    The optima of the last 16 environments are kept, so a second policy is scored sooner.
+
     Args:
         policy: A function from an observation to an action. It gets NumPy arrays and is never
-            traced. Or a `Scheme`, whose allocation is replayed as actions, so that whatever it
-            overspends is cut.
+            traced. Or a Stable-Baselines3 model or its `predict`, which acts deterministically.
+            Or a `Scheme`, whose allocation is replayed as actions, so that whatever it overspends
+            is cut.
         params: The environment.
         episodes: How many, up to a million.
         seed: The same seed gives every policy the same episodes.
@@ -125,7 +131,7 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
     """
     replay = Params(problem)
     replay = replay if params is None else in_units_of(replay, required(params))
-    found = _run(policy, replay, np.zeros(2, np.uint32))[0].allocation()
+    found = _run(policy, replay, np.zeros(2, np.uint32))[0].episode()[1]
     return (
         found
         if isinstance(problem, BatteryProblem)
@@ -133,20 +139,24 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
     )
 
 
+def as_function(policy: Any) -> Policy:
+    """A function from an observation to the action alone."""
+    if not callable(policy := getattr(policy, "predict", policy)) or isinstance(policy, type):
+        raise TypeError(
+            f"The policy is {policy!r}. Give a function from an observation to an action, a model "
+            "with `predict`, or an instance of a scheme, such as wpcn.schemes.Online()."
+        )
+    if entry_of(policy) != "predict" or "deterministic" not in inspect.signature(policy).parameters:
+        return policy
+    chosen = {"deterministic": True} | getattr(policy, "keywords", {})  # A partial's own stays.
+    return lambda observation: policy(observation, **chosen)[0]
+
+
 def _run(policy: Policy, params: Params, seeds: Seeds) -> tuple[Episodes, Any]:
     """The finished episodes, and their throughputs."""
-    if not callable(policy) or isinstance(policy, type):
-        raise TypeError(
-            f"The policy is {policy!r}. Give a function from an observation to an action, such as "
-            "lambda seen: model.predict(seen, deterministic=True)[0], or score an instance of a "
-            "scheme, such as wpcn.schemes.Online()."
-        )
-    episodes = Episodes(params, seeds)
-    observation, total = episodes.first_observation, np.zeros(seeds.shape[:-1])
-    while not episodes.have_ended:
-        observation, reward = episodes.step(policy(observation.copy()))
-        total += reward
-    return episodes, total / params.epochs
+    act, episodes = as_function(policy), Episodes(params, seeds)
+    rewards = (episodes.step(act(episodes.observations.copy())) for _ in range(params.epochs))
+    return episodes, sum(rewards, np.zeros(seeds.shape[:-1])) / params.epochs
 
 
 def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGKeyArray) -> float:
@@ -167,10 +177,28 @@ def _replayed(episode: PRNGKeyArray, actions: Array, params: Params) -> Scalar:
 
 
 def _optima(params: Params, seeds: Seeds) -> ByEpisode:
-    device = stepping_device(params)
+    device, known = stepping_device(params), _known_optima(contents_of(params))
+    is_replayed = params._channel is None and params._trace is None
+    wanted = [(0, 0) if is_replayed else tuple(seed) for seed in seeds.tolist()]
 
-    def bound(seed: Seeds) -> float:
+    def bound(seed: tuple[int, ...]) -> float:
         with jax.default_device(device):
-            return float(upper_bound_of(solve(dynamics.episode_problem(key_from(seed), params))))
+            problem = dynamics.episode_problem(key_from(np.array(seed, np.uint32)), params)
+            return float(upper_bound_of(solve(problem)))
 
-    return np.array([*in_like_parts(bound, [*seeds], useful_threads(params.problem.gains.size))])
+    if new := [*dict.fromkeys(seed for seed in wanted if seed not in known)]:
+        bounds = in_like_parts(bound, new, useful_threads(params.problem.gains.size))
+        known.update(zip(new, bounds, strict=True))
+    return np.array([known[seed] for seed in wanted])
+
+
+def contents_of(params: Params) -> Hashable:
+    """What equal environments share, such as the copies that another process sends."""
+    leaves, structure = jax.tree.flatten(jax.device_get(params))
+    return structure, *((v.shape, v.dtype, hashlib.sha256(v.tobytes()).digest()) for v in leaves)
+
+
+@functools.lru_cache(16)
+def _known_optima(environment: Hashable) -> dict[tuple[int, ...], float]:
+    """The bounds that are solved so far, by their episodes' seeds."""
+    return {}
