@@ -124,9 +124,9 @@ class GainsFile(FileKind):
 class CurveFile(FileKind):
     prefix, is_hashed = "harvester_", False
     help = (
-        "A file of points, logistic:SATURATION,STEEPNESS,MIDPOINT, clipped:SENSITIVITY,SATURATION "
-        "or rational:SATURATION,HALF_INPUT."
+        "A file of points, logistic:SATURATION,STEEPNESS,MIDPOINT, clipped:SENSITIVITY,SATURATION"
     )
+    help += " or rational:SATURATION,HALF_INPUT."
     options = fields_of(CurveOptions)
 
     def meaning_of(self, text: str, in_study: bool) -> dict[str, Any] | None:

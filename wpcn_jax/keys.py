@@ -6,6 +6,7 @@ Those of a model, a scheme, a fading, a harvester or a reader come from its own 
 import functools
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from wpcn_jax.channels.fadings import FADINGS, fading_from
@@ -27,15 +28,13 @@ MOST_NODES = 256
 MOST_ARRAY_LINKS = 1024
 """Nodes times antennas."""
 
+_RELATIVE = "It is the standard error over the throughput, such as 1e-4."
+_OPTIONAL = partial(Field, range=ABOVE_ZERO, default=None)
+"""The declaration of a number above 0 that may be left out."""
 _TOP = {
     "seed": Field("Seed", kind=int, range=f"[0, {2**32 - 1}]", default=0),
     "epochs": Field("Epochs", kind=int, range="[1, 1e12]"),
-    "accuracy": Field(
-        "Accuracy",
-        range="[1e-8, 1)",
-        default=None,
-        hint="It is the standard error over the throughput, such as 1e-4.",
-    ),
+    "accuracy": _OPTIONAL("Accuracy", range="[1e-8, 1)", hint=_RELATIVE),
     "sampling": Field("Sampling", kind=SAMPLINGS, default=None),
     "topologies": Field("Topologies", kind=int, range="[1, 1e6]", default=1),
 }
@@ -50,39 +49,20 @@ _DRAWING = {
     "placement": Field("Placement", kind=("disc", "line"), default=None),
     "radius": Field("Radius", "Radius", "m", range=ABOVE_ZERO),
     "min_distance": Field("Least distance", unit="m", range=ABOVE_ZERO, default=1.0),
-    "antennas": Field(
-        "Number of antennas", "$N$", kind=int, range=f"[1, {MOST_ARRAY_LINKS}]", default=None
-    ),
+    "antennas": _OPTIONAL("Number of antennas", "$N$", kind=int, range=f"[1, {MOST_ARRAY_LINKS}]"),
     "angle_deg": PARAMETERS["angle_deg"].but(range="[-360, 360]"),
 }
+_DIVIDES = "It divides every SNR. For decibels, write 9.8dB."
 _NETWORK = {
     "scheme": Field("Scheme", kind=str, default=OPTIMUM),
     "nodes": Field("Number of nodes", "$K$", kind=int, range=f"[1, {MOST_NODES}]"),
-    "peak_ratio": Field(
-        r"Peak ratio $P_\mathrm{max}/P_\mathrm{avg}$", "Peak ratio", range=ABOVE_ZERO, default=None
+    "peak_ratio": _OPTIONAL(r"Peak ratio $P_\mathrm{max}/P_\mathrm{avg}$", "Peak ratio"),
+    "outage_rate": _OPTIONAL("Target rate", "Target", "bit/symbol", hint="It adds the outage."),
+    "bandwidth": _OPTIONAL(
+        "Bandwidth", "", "Hz", range="(0, 1e15)", hint="It adds bit/s and bit/J."
     ),
-    "outage_rate": Field(
-        "Target rate",
-        "Target",
-        "bit/symbol",
-        range=ABOVE_ZERO,
-        default=None,
-        hint="It adds the outage.",
-    ),
-    "bandwidth": Field(
-        "Bandwidth", unit="Hz", range="(0, 1e15)", default=None, hint="It adds bit/s and bit/J."
-    ),
-    "noise_density": Field(
-        "Noise density", "$N_0$", "W/Hz", range=ABOVE_ZERO, default=None, hint="It needs bandwidth."
-    ),
-    "snr_gap": Field(
-        "SNR gap",
-        r"$\Gamma$",
-        "times",
-        range="[1, inf)",
-        default=1.0,
-        hint="It divides every SNR. For decibels, write 9.8dB.",
-    ),
+    "noise_density": _OPTIONAL("Noise density", "$N_0$", "W/Hz", hint="It needs bandwidth."),
+    "snr_gap": Field("SNR gap", r"$\Gamma$", "times", range="[1, inf)", default=1.0, hint=_DIVIDES),
     **STATION,
 }
 _IN_A_STUDY: dict[str, dict[str, Any]] = {
@@ -105,7 +85,7 @@ class Choices(NamedTuple):
         of_user: Makes one from its name in messages, the user's object and its parameters.
         reserved: How many of our names a user's may not take. None is all.
         of_file: The one whose fields a file may give.
-        labels: The names in a figure, where they are not the capitalised words.
+        label: Turns one of our names into that in a figure.
     """
 
     table: str
@@ -113,29 +93,22 @@ class Choices(NamedTuple):
     of_user: Callable[[str, Any, Mapping[str, Any]], Any]
     reserved: int | None = None
     of_file: str | None = None
-    labels: Mapping[str, str] = {}
+    label: Callable[[str], str] = str.capitalize
 
 
+_HARVESTERS, _RATES = {"linear": None} | HARVESTERS, {"tdma": None, NOMA: RateModel}
 CHOICES = {
     "scheme": Choices("schemes", SCHEMES, scheme_from, len(RESERVED_NAMES)),
     "model": Choices("fadings", FADINGS, fading_from),
-    "harvester": Choices(
-        "harvesters", {"linear": None} | HARVESTERS, harvester_from, of_file="measured"
-    ),
-    "rate_model": Choices(
-        "rate_models",
-        {"tdma": None, NOMA: RateModel},
-        RateModel.of_user,
-        labels={"tdma": "TDMA", NOMA: "NOMA"},
-    ),
+    "harvester": Choices("harvesters", _HARVESTERS, harvester_from, of_file="measured"),
+    "rate_model": Choices("rate_models", _RATES, RateModel.of_user, label=str.upper),
 }
 
 USER_TABLES = {**{choices.table: key for key, choices in CHOICES.items()}, "measures": None}
 """The tables of the user's own code, and the key that chooses among them."""
 
-FILES: dict[str, FileKind] = {
-    kind.prefix[:-1] or "gains": kind for kind in (GainsFile(), CurveFile(), ArrivalsFile())
-}
+_KINDS: tuple[FileKind, ...] = GainsFile(), CurveFile(), ArrivalsFile()
+FILES = {kind.prefix[:-1] or "gains": kind for kind in _KINDS}
 """By the field that each gives."""
 
 
@@ -167,9 +140,8 @@ class Setting(NamedTuple):
         return "at the top, above the first table" if is_top else f"in [{self.table}] or [grid]"
 
     def applies(self, settings: Mapping[str, Any]) -> bool:
-        if self.chooser is None:
-            return True
-        return settings.get(self.chooser, all_settings()[self.chooser].default) in self.choices
+        key = self.chooser
+        return key is None or settings.get(key, all_settings()[key].default) in self.choices
 
 
 def all_settings() -> Mapping[str, Setting]:

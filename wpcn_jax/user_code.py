@@ -11,16 +11,15 @@ import linecache
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 import jax
 
-_TRACED = (
-    " JAX traces this code, so write it with jax.numpy, and with jnp.where in place of `if`. "
-    "A scheme that is a plain function may use NumPy."
-)
+_TRACED = " JAX traces this code, so write it with jax.numpy, and with jnp.where in place of `if`."
+_TRACED += " A scheme that is a plain function may use NumPy."
 
 
 class UserCodeError(ValueError):
@@ -52,7 +51,7 @@ def located(what: str, function: Any) -> str:
 def code_of(function: Any) -> CodeType | None:
     """The code that a call runs, behind any `jit`, `partial` or callable object."""
     function = inspect.unwrap(function)
-    if isinstance(function, functools.partial):
+    if isinstance(function, partial):
         return code_of(function.func)
     methods = (getattr(function, name, None) for name in ("forward", "__call__"))
     codes = (getattr(each, "__code__", each) for each in (function, *methods))
@@ -70,15 +69,12 @@ def _explained(what: str, function: Any, error: BaseException) -> str:
     linecache.checkcache(file)
     source = linecache.getline(file, lines[-1]).strip()
     place = f"{file}, line {lines[-1]}" + f", in `{source}`" * bool(source)
-    return (
-        f"{what} raised {type(error).__name__} at {place}"
-        + f": {reason}" * bool(reason)
-        + f".{remedy}"
-    )
+    ending = f": {reason}" * bool(reason)
+    return f"{what} raised {type(error).__name__} at {place}{ending}.{remedy}"
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class UserFunction:
     """A callable with its parameters. Equal ones share their compiled code.
 
@@ -87,21 +83,19 @@ class UserFunction:
     """
 
     what: str
-    target: Callable[..., Any]
+    target: Callable[..., Any] = dataclasses.field(compare=False)  # It need not be hashable.
     parameters: tuple[tuple[str, Any], ...] = ()
+
+    _identity: int = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self)["_identity"] = id(self.target)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.target(*arguments, **dict(self.parameters), **keywords)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, UserFunction) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    @property
-    def _identity(self) -> tuple[Any, ...]:
-        return self.what, id(self.target), self.parameters
+    def reporting_errors(self) -> contextlib.AbstractContextManager[None]:
+        return reporting_user_errors(self.what, self.target)
 
 
 def instance_of(what: str, target: Any, parameters: Mapping[str, Any]) -> Any:
@@ -154,10 +148,8 @@ def _check_decorated(kind: type) -> None:
     if dataclasses.is_dataclass(kind) and "__dataclass_fields__" not in vars(kind):
         annotations = inspect.get_annotations(kind).values()
         if any("ClassVar" not in str(each) for each in annotations) or "__init__" in vars(kind):
-            raise ValueError(
-                f"Put @dataclasses.dataclass(frozen=True) above {kind.__name__}, and make its "
-                "parameters annotated fields."
-            )
+            remedy = f"Put @dataclasses.dataclass(frozen=True) above {kind.__name__}"
+            raise ValueError(f"{remedy}, and make its parameters annotated fields.")
 
 
 def _check_names(target: Any, parameters: Mapping[str, Any], arguments: int = 0) -> None:
@@ -174,12 +166,8 @@ def _typed(target: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The parameters, with an `int` where the target asks for one, since a range holds floats."""
     known = inspect.signature(target).parameters.values()
     counts = {p.name for p in known if p.annotation in (int, "int") or type(p.default) is int}
-    return {
-        name: int(value)
-        if name in counts and isinstance(value, float) and value % 1 == 0
-        else value
-        for name, value in parameters.items()
-    }
+    whole = {n for n in counts if isinstance(v := parameters.get(n), float) and v % 1 == 0}
+    return {name: int(value) if name in whole else value for name, value in parameters.items()}
 
 
 _MOST_BYTES = 2**24
@@ -230,7 +218,7 @@ def entry_of(reference: Any) -> str:
     """The name of the object that a reference stands for."""
     if isinstance(reference, str):
         return reference.rpartition(":")[2].strip()
-    if isinstance(reference, functools.partial):
+    if isinstance(reference, partial):
         return entry_of(reference.func)
     return getattr(reference, "__name__", type(reference).__name__)
 
@@ -260,15 +248,11 @@ def _run(path: Path) -> tuple[ModuleType, str]:
 def _sha256_of(target: Any) -> str:
     """The hash of the file that defines an object. Code that was typed in may have none."""
     try:
-        code = None if isinstance(target, type) else code_of(target)
-        file = code.co_filename if code else inspect.getfile(_class_of(target))
+        kind, code = (target, None) if isinstance(target, type) else (type(target), code_of(target))
+        file = code.co_filename if code else inspect.getfile(kind)
     except (TypeError, OSError):
         file = ""
     return _sha256_of_source(file)
-
-
-def _class_of(target: Any) -> type:
-    return target if isinstance(target, type) else type(target)
 
 
 def _sha256_of_source(file: str) -> str:

@@ -10,7 +10,7 @@ import scipy.io
 import wpcn_jax as wpcn
 from tests import oracle
 from tests.problems import CASES, EVERY_OPTION, GAINS, LIMITS, PAPER, approx
-from wpcn_jax.cli import checking, runtime
+from wpcn_jax.cli import check, runtime
 from wpcn_jax.numerics import devices
 
 POWERS = ("--p-avg", "1000mW", "--p-max", "5", "--noise", "-90 dBm")
@@ -160,7 +160,7 @@ def test_solvers_side_by_side(command):
 
 @pytest.mark.slow
 def test_the_conic_solver_is_left_out_when_slow(command, monkeypatch):
-    monkeypatch.setattr(checking, "_MOST_CONES", 1000)
+    monkeypatch.setattr(check, "_MOST_CONES", 1000)
     result = command("check")
     assert result.status == 0
     assert "conic" not in result.out

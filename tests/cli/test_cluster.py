@@ -33,7 +33,7 @@ def test_an_interactive_shell_runs_alone(joins, monkeypatch, capsys, on_terminal
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     monkeypatch.setenv("SLURM_PTY_PORT", "1")
     monkeypatch.setattr(os, "isatty", lambda _: on_terminal)
-    with cluster.Cluster(None, None, None).joined():
+    with cluster.joined(None, None, None):
         assert ("runs alone" in capsys.readouterr().err) == on_terminal == (not joins)
 
 
@@ -53,7 +53,7 @@ def test_each_task_takes_its_share_of_the_gpus(joins, monkeypatch, settings, gpu
     usual = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}
     for name, value in (usual | settings).items():
         monkeypatch.setenv(name, value)
-    with cluster.Cluster(None, None, None).joined():
+    with cluster.joined(None, None, None):
         assert joins[0]["local_device_ids"] == gpus
 
 
@@ -69,8 +69,8 @@ def test_the_slurm_port_is_the_one_that_jax_takes(joins, monkeypatch):
 
 def test_a_port_in_use_is_refused(joins):
     with socket.create_server(("127.0.0.1", 0)) as server:
-        busy = cluster.Cluster(f"127.0.0.1:{server.getsockname()[1]}", 2, 0)
-        with pytest.raises(ValueError, match=r"cannot listen on 127.*free port"), busy.joined():
+        busy = cluster.joined(f"127.0.0.1:{server.getsockname()[1]}", 2, 0)
+        with pytest.raises(ValueError, match=r"cannot listen on 127.*free port"), busy:
             pass
     assert not joins
 
@@ -80,13 +80,13 @@ def test_a_host_name_that_is_loopback_here_is_not_bound(joins, monkeypatch, host
     resolve = socket.getaddrinfo
     monkeypatch.setattr(socket, "getaddrinfo", lambda _, *a, **k: resolve("127.0.0.1", *a, **k))
     address = f"{host}:{free_port()}"
-    with cluster.Cluster(address, 2, 0).joined():
+    with cluster.joined(address, 2, 0):
         assert joins[0]["coordinator_bind_address"] == (address if is_kept else None)
 
 
 def test_an_error_from_jax_is_shown_and_ends_the_process(joins, monkeypatch, capsys):
     monkeypatch.setattr(os, "_exit", sys.exit)
-    with pytest.raises(SystemExit), cluster.Cluster("127.0.0.1:1", 2, 1).joined():
+    with pytest.raises(SystemExit), cluster.joined("127.0.0.1:1", 2, 1):
         raise jax.errors.JaxRuntimeError("NCCL: remote process exited")
     shown = capsys.readouterr().err
     assert "NCCL: remote process exited" in shown

@@ -6,7 +6,7 @@ import pytest
 import wpcn_jax as wpcn
 from tests.problems import rayleigh
 from tests.studies.examples import snapshot, tables
-from wpcn_jax.cli import studies
+from wpcn_jax.cli import figure
 
 NETWORK = "--p-avg", 1, "--p-max", 5, "--noise", 1e-12
 
@@ -16,7 +16,7 @@ NETWORK = "--p-avg", 1, "--p-max", 5, "--noise", 1e-12
 def test_the_figure_replaces_only_its_own_files(command, tmp_path, name):
     results = wpcn.sweep(tables(peak_ratio=5))
     for _ in range(2):
-        studies.write_figure(results, tmp_path)
+        figure.write_figure(results, tmp_path)
     (tmp_path / name).write_text("mine")
     before = snapshot(tmp_path)
     refused = command("figure", "--out", tmp_path)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from wpcn_jax.cli import checking, offloading, solving
+from wpcn_jax.cli import check, offload, solve
 
 NEAR_AND_FAR = "near,far\n1.2e-3,3.1e-4\n7.0e-4,4.4e-4\n1.9e-3,1.2e-4\n9.0e-4,2.6e-4\n"
 _NETWORK = "--p-avg 0.5 --p-max 2 --noise=-70dBm"
@@ -64,9 +64,9 @@ def wpcn_reads(command, monkeypatch, tmp_path):
         raise _Read(SimpleNamespace(**found))
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(solving, "_solved", lambda problem, *_: stop(problem=problem))
-    monkeypatch.setattr(checking, "_judge", lambda _, allocation, *__: stop(allocation=allocation))
+    monkeypatch.setattr(solve, "_solved", lambda problem, *_: stop(problem=problem))
+    monkeypatch.setattr(check, "_judge", lambda _, allocation, *__: stop(allocation=allocation))
     monkeypatch.setattr(
-        offloading, "_solved", lambda p, rivals, _: stop(problem=p, modes=rivals.get("yours"))
+        offload, "_solved", lambda p, rivals, _: stop(problem=p, modes=rivals.get("yours"))
     )
     return Commands(command)

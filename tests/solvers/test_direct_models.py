@@ -64,8 +64,8 @@ def test_the_ascent_uses_no_root_threshold_or_best_action(kind, monkeypatch):
     monkeypatch.delattr(node, "node_step")
     monkeypatch.delattr(Epochs, "of")
     for charging in (Levels, Beamforming):
-        monkeypatch.delattr(charging, "best_action")
-        monkeypatch.delattr(charging, "action_at_threshold")
+        monkeypatch.setattr(charging, "best_action", None)
+        monkeypatch.setattr(charging, "action_at_threshold", None)
     case = near_and_far(kind, 1)
     assert_true_gap(case, wpcn.solve(case.problem, wpcn.GradientAscent(max_steps=5000)))
 

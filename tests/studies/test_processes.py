@@ -187,6 +187,6 @@ def test_slurm_is_detected(monkeypatch):
     monkeypatch.setattr(cluster.jax.distributed, "initialize", lambda *a, **k: calls.append(k))
     for tasks in ("1", "8"):
         monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-        with cluster.Cluster(None, None, None).joined():
+        with cluster.joined(None, None, None):
             pass
     assert [call["cluster_detection_method"] for call in calls] == ["slurm"]

@@ -7,22 +7,6 @@ In float32 a draw can be exactly 0, which the solver handles, and Rayleigh fadin
 16 times its mean. Draw in float64 where events rarer than 1e-7 matter.
 """
 
-from wpcn_jax.channels.gains import (
-    array,
-    disc_distances,
-    distance_loss_db,
-    lognormal,
-    nakagami,
-    rayleigh,
-    rician,
-)
+import lazy_loader
 
-__all__ = [
-    "array",
-    "disc_distances",
-    "distance_loss_db",
-    "lognormal",
-    "nakagami",
-    "rayleigh",
-    "rician",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

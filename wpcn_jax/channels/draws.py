@@ -6,9 +6,9 @@ nodes share them. So is each topology or run, which is drawn whole. Under Sobol 
 point i // 32 of replicate i % 32, and so is the placement of topology i.
 """
 
-import functools
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -167,15 +167,15 @@ class Source(NamedTuple):
         return jax.tree.map(lambda v: np.pad(v, (0, extra), "edge") if v.ndim else v, self)
 
 
-@functools.partial(jit_whole, static_argnums=(0, 1))
+@partial(jit_whole, static_argnums=(0, 1))
 def all_blocks(shape: BlockShape, epochs: int, source: Source) -> Links:
     indices = jnp.arange(-(-epochs // shape.block_epochs), dtype=jnp.int32)
-    blocks = jax.lax.map(functools.partial(shape.block, source), indices)
+    blocks = jax.lax.map(partial(shape.block, source), indices)
     links = jax.tree.map(lambda links: links.reshape(-1, *links.shape[2:])[:epochs], blocks)
     return _shuffled(links, _key_at(source.seed, _ORDER_INDEX)) if shape.replicates else links
 
 
-@functools.partial(jit_whole, static_argnums=(0, 1, 2))
+@partial(jit_whole, static_argnums=(0, 1, 2))
 def topologies(
     shape: BlockShape,
     random_angles: bool,

@@ -1,9 +1,8 @@
 """The fading models of a study, as values. Their fields are a study's keys, one for each node."""
 
 import abc
-import dataclasses
-import functools
 from collections.abc import Container, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -22,7 +21,7 @@ from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.elementary import log
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.pytrees import Pytree
-from wpcn_jax.user_code import UserFunction, function_of, reporting_user_errors
+from wpcn_jax.user_code import UserFunction, function_of
 
 _SAMPLE_EPOCHS = 1024
 
@@ -57,7 +56,6 @@ class Fading(Pytree, abc.ABC):
         """Refuse a user's fading whose draws are not power gains, from a sample."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Rayleigh(Fading):
     correlation: PerNode | None = PARAMETERS["correlation"].declared()
 
@@ -71,7 +69,6 @@ class Rayleigh(Fading):
         return -log(stored(1 - jax.random.uniform(key, (nodes,), dtype)))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Rician(Fading):
     k_factor: PerNode = PARAMETERS["k_factor"].declared()
     correlation: PerNode | None = PARAMETERS["correlation"].declared()
@@ -87,7 +84,6 @@ class Rician(Fading):
         return self.k_factor
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Nakagami(Fading):
     m: PerNode = PARAMETERS["m"].declared()
 
@@ -115,17 +111,11 @@ class Static(ShadowingAlone):
         return 1e30  # No scattering.
 
 
-FADINGS: dict[str, type[Fading]] = {
-    "rayleigh": Rayleigh,
-    "rician": Rician,
-    "nakagami": Nakagami,
-    "lognormal": ShadowingAlone,
-    "static": Static,
-}
+FADINGS: dict[str, type[Fading]] = {"rayleigh": Rayleigh, "rician": Rician, "nakagami": Nakagami}
+FADINGS |= {"lognormal": ShadowingAlone, "static": Static}
 """By their names in a study."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _UserFading(Fading):
     """A user's function of `(key, epochs, nodes)`."""
 
@@ -134,7 +124,7 @@ class _UserFading(Fading):
     dimensions = None
 
     def draw(self, key: Randomness, epochs: int, nodes: int, dtype: DTypeLike) -> Table:
-        with reporting_user_errors(self.function.what, self.function.target):
+        with self.function.reporting_errors():
             table = as_real_array("What it returns", self.function(key, epochs, nodes))
             if table.shape != (epochs, nodes):
                 raise ValueError(
@@ -143,7 +133,7 @@ class _UserFading(Fading):
         return jnp.asarray(table).astype(dtype)
 
     def check(self, nodes: int) -> None:
-        with reporting_user_errors(self.function.what, self.function.target):
+        with self.function.reporting_errors():
             first, second = np.asarray(_two_samples(self, nodes))
             if (wrong := ~GAINS.accepts(first)).any():
                 raise ValueError(
@@ -161,7 +151,7 @@ def fading_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Fading
     return _UserFading(function_of(what, target, parameters, ["key", "epochs", "nodes"]))
 
 
-@functools.partial(jit_whole, static_argnums=[1])
+@partial(jit_whole, static_argnums=[1])
 def _two_samples(fading: Fading, nodes: int) -> Float[Array, "2 epochs nodes"]:
     keys = jax.random.split(jax.random.key(0))
     return jax.lax.map(lambda key: fading.draw(key, _SAMPLE_EPOCHS, nodes, float), keys)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex
 
-from wpcn_jax.channels.variates import RANDOM, SOBOL, Randomness, Variates, by_node
+from wpcn_jax.channels.variates import RANDOM, SOBOL, Randomness, Size, Variates, by_node
 from wpcn_jax.core.fields import BY_NODE, Field, Numbers, PerEpoch, PerNode, Table, check_count
 from wpcn_jax.core.input_warnings import WarningKind, warn
 from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Values, constant, is_traced
 from wpcn_jax.numerics.compiling import entry_point
 
-PATH_LOSS_EXPONENT = 3.0
+EXPONENT = 3.0
 REFERENCE_LOSS_DB = 30.0
 
 
@@ -64,10 +65,12 @@ def rayleigh(
         >>> print(gains.shape, f"{gains.mean() * 1e6:.1f}")
         (10000, 3) 1.0
     """
-    size = key, epochs, nodes, path_loss_db, dtype
     if correlation is not None:
-        return rician(*size, k_factor=0, correlation=correlation, sampling=sampling)
-    return _draw(lambda variates: variates.exponential(), *size, sampling)
+        given: dict = {"k_factor": 0, "correlation": correlation, "sampling": sampling}
+        return rician(key, epochs, nodes, path_loss_db, dtype, **given)
+    return _draw(
+        lambda each: each.exponential(), (key, epochs, nodes, dtype), path_loss_db, sampling
+    )
 
 
 def rician(
@@ -104,7 +107,7 @@ def rician(
         return rician_power(in_phase, quadrature, k)
 
     given = {"k_factor": k_factor, "correlation": correlation}
-    return _draw(fading, key, epochs, nodes, path_loss_db, dtype, sampling, 2, **given)
+    return _draw(fading, (key, epochs, nodes, dtype), path_loss_db, sampling, 2, **given)
 
 
 def nakagami(
@@ -131,8 +134,8 @@ def nakagami(
     Returns:
         Linear power gains, `(epochs, nodes)`.
     """
-    size = key, epochs, nodes, path_loss_db, dtype
-    return _draw(lambda variates, m: variates.gamma(m) / m, *size, sampling, m=m)
+    size = key, epochs, nodes, dtype
+    return _draw(lambda variates, m: variates.gamma(m) / m, size, path_loss_db, sampling, m=m)
 
 
 def lognormal(
@@ -163,8 +166,8 @@ def lognormal(
     def fading(variates: Variates, spread: Array) -> PerEpoch:
         return _from_db(spread * variates.normal())
 
-    size = key, epochs, nodes, path_loss_db, dtype
-    return _draw(fading, *size, sampling, shadowing_db=shadowing_db)
+    size = key, epochs, nodes, dtype
+    return _draw(fading, size, path_loss_db, sampling, shadowing_db=shadowing_db)
 
 
 @entry_point
@@ -218,7 +221,7 @@ def array(
         parts = jnp.sqrt(mean / (1 + k)) * (jnp.sqrt(k) * direct + scattered / math.sqrt(2))
         return jax.lax.complex(parts[..., 0], parts[..., 1])
 
-    variates = by_node(key, epochs, nodes, dtype, sampling, 2 * antennas)
+    variates = by_node((key, epochs, nodes, dtype), sampling, 2 * antennas)
     return jnp.moveaxis(jax.vmap(node)(variates, k, angle, mean, r), -1, 0)
 
 
@@ -242,28 +245,19 @@ def disc_distances(
         The distances in metres, `(nodes,)`.
     """
     check_count("nodes", nodes)
-    if (
-        not is_traced(radius)
-        and not is_traced(min_distance)
-        and not 0 < min_distance <= radius < math.inf
-    ):
-        raise ValueError(
-            f"radius is {radius} and min_distance is {min_distance}. Give metres above 0, "
-            "with the radius the larger."
-        )
-    area = jax.vmap(lambda variates: variates.uniform())(by_node(key, 1, nodes, dtype))
+    if not is_traced(radius, min_distance) and not 0 < min_distance <= radius < math.inf:
+        fault = f"radius is {radius} and min_distance is {min_distance}"
+        raise ValueError(f"{fault}. Give metres above 0, with the radius the larger.")
+    area = jax.vmap(lambda variates: variates.uniform())(by_node((key, 1, nodes, dtype)))
     return jnp.sqrt(min_distance**2 + area * (radius**2 - min_distance**2))
 
 
 def disc_angles(key: Randomness, nodes: int, dtype: DTypeLike) -> PerNode:
-    return jax.vmap(lambda variates: variates.uniform(-180, 180))(by_node(key, 1, nodes, dtype))
+    return jax.vmap(lambda variates: variates.uniform(-180, 180))(by_node((key, 1, nodes, dtype)))
 
 
 def distance_loss_db(
-    distance: Numbers,
-    *,
-    exponent: float = PATH_LOSS_EXPONENT,
-    reference_loss_db: float = REFERENCE_LOSS_DB,
+    distance: Numbers, *, exponent: float = EXPONENT, reference_loss_db: float = REFERENCE_LOSS_DB
 ) -> Values:
     """The path loss at a distance, by the log-distance law.
 
@@ -283,11 +277,8 @@ def distance_loss_db(
     if not is_traced(distance) and not np.all(np.asarray(distance) > 0):
         raise ValueError(f"distance is {distance}. Give distances in metres, above 0.")
     if not is_traced(distance) and (least := np.min(np.asarray(distance))) < 1:
-        warn(
-            WarningKind.SHORT_DISTANCE,
-            f"A distance of {least:g} m is below the reference metre, where the path-loss law "
-            "does not hold. Give distances in metres.",
-        )
+        fault = f"A distance of {least:g} m is below the reference metre, where the path-loss law"
+        warn(WarningKind.SHORT_DISTANCE, f"{fault} does not hold. Give distances in metres.")
     return reference_loss_db + 10 * exponent * jnp.log10(jnp.asarray(distance, float))
 
 
@@ -316,23 +307,14 @@ def _gauss_markov(noise: Values, correlation: Array | None, sampling: str) -> Va
 
 
 @entry_point
-def _draw(
-    fading: Callable[..., PerEpoch],
-    key: Randomness,
-    epochs: int,
-    nodes: int,
-    path_loss_db: Numbers,
-    dtype: DTypeLike,
-    sampling: str,
-    dimensions: int = 1,
-    **parameters: Numbers | None,
-) -> Table:
+def _draw(fading: Callable, size: Size, loss_db: Numbers, *sampling: Any, **given: Any) -> Table:
+    """The gains of a fading of one node, with these parameters. `sampling` is as for `by_node`."""
+    _, epochs, nodes, dtype = size
     check_count("epochs", epochs)
     check_count("nodes", nodes)
-    shapes = [None if v is None else _per_node(n, v, nodes, dtype) for n, v in parameters.items()]
-    mean = _from_db(-_per_node("path_loss_db", path_loss_db, nodes, dtype))
-    variates = by_node(key, epochs, nodes, dtype, sampling, dimensions)
-    return (jax.vmap(fading)(variates, *shapes) * mean[:, None]).T
+    shapes = [None if v is None else _per_node(n, v, nodes, dtype) for n, v in given.items()]
+    mean = _from_db(-_per_node("path_loss_db", loss_db, nodes, dtype))
+    return (jax.vmap(fading)(by_node(size, *sampling), *shapes) * mean[:, None]).T
 
 
 def _per_node(name: str, value: Numbers, nodes: int, dtype: DTypeLike) -> Array:

@@ -1,6 +1,5 @@
 """The standard random variables that a node's fading is made of, under each kind of sampling."""
 
-import dataclasses
 import math
 from typing import NamedTuple, Self
 
@@ -14,19 +13,18 @@ from wpcn_jax.channels import sobol
 from wpcn_jax.core.fields import PerEpoch
 from wpcn_jax.numerics.arrays import Scalar, Values
 from wpcn_jax.numerics.elementary import log
-from wpcn_jax.numerics.pytrees import Pytree
+from wpcn_jax.numerics.pytrees import Pytree, static
 from wpcn_jax.numerics.search import falling_root
 
 SAMPLINGS = RANDOM, SOBOL = "random", "sobol"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Independent(Pytree):
     """A node's variates from its key. How each is drawn is part of the result format."""
 
     key: PRNGKeyArray
-    epochs: int = dataclasses.field(metadata={"static": True})
-    dtype: DTypeLike = dataclasses.field(metadata={"static": True})
+    epochs: int
+    dtype: DTypeLike = static()
 
     def uniform(self, low: float = 0, high: float = 1) -> Scalar:
         return jax.random.uniform(self.key, (), self.dtype, low, high)
@@ -93,17 +91,13 @@ class Inverted(NamedTuple):
 Variates = Independent | Inverted
 Randomness = PRNGKeyArray | Inverted
 """A key, or the part of a study's Sobol points that one link takes."""
+Size = tuple[Randomness, int, int, DTypeLike]
+"""What a draw is made from, its epochs, its nodes and its precision."""
 
 
-def by_node(
-    randomness: Randomness,
-    epochs: int,
-    nodes: int,
-    dtype: DTypeLike,
-    sampling: str = RANDOM,
-    dimensions: int = 1,
-) -> Variates:
+def by_node(size: Size, sampling: str = RANDOM, dimensions: int = 1) -> Variates:
     """All the nodes' variates, for `vmap`. Under Sobol sampling each takes these dimensions."""
+    randomness, epochs, nodes, dtype = size
     if sampling not in SAMPLINGS:
         raise ValueError(f'sampling is {sampling!r}. Give "{RANDOM}" or "{SOBOL}".')
     if isinstance(randomness, Inverted):

@@ -11,9 +11,9 @@ gradient keeps its direction and halves when it turns, so a level also settles o
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, cast
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from wpcn_jax.core import duality, objective
 from wpcn_jax.core.allocation import Shares
-from wpcn_jax.core.coefficients import Coefficients, Structure
+from wpcn_jax.core.coefficients import Coefficients, Settings, Structure
 from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import Extra, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.core.problem import Problem, require_single
@@ -33,26 +33,8 @@ from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.matrices import unit_columns
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, tiniest
 
-Settings = Float[Array, "settings epochs"]
-"""The real numbers that stand for an action. The paper's model has none."""
-
 _LONGEST_STEP = 0.1
 _GROWTH, _SHRINKAGE = 1.1, 0.5
-
-
-class Steered(Protocol):
-    """What the ascent asks of a `Harvest`, whose action it moves by real settings."""
-
-    @property
-    def shortest_step(self) -> float:
-        """As a power of the precision's epsilon."""
-
-    def first_settings(self) -> Settings: ...
-
-    def decision(self, settings: Settings, reach: PerEpoch | None = None) -> tuple[PerEpoch, Extra]:
-        """The power level and the rest. Within `reach` of a sharp peak, it moves onto that."""
-
-    def bounded(self, settings: Settings, budget: Scalar) -> Settings: ...
 
 
 class Steering(NamedTuple):
@@ -64,7 +46,7 @@ class Steering(NamedTuple):
 
     @classmethod
     def first(cls, model: Coefficients) -> Self:
-        settings = model.gain[:0] if model.harvest is None else _steered(model).first_settings()
+        settings = model.gain[:0] if model.harvest is None else model.harvest.first_settings()
         return cls(settings, 0 * settings, jnp.full_like(model.gain[0], _LONGEST_STEP))
 
     def decision(self, model: Coefficients, settled: bool = False) -> tuple[PerEpoch, Extra]:
@@ -72,7 +54,7 @@ class Steering(NamedTuple):
         if model.harvest is None:
             return jnp.ones_like(self.length), None
         reach = jnp.minimum(2 * self.length, 1e-4) if settled else None
-        return _steered(model).decision(self.settings, reach)
+        return model.harvest.decision(self.settings, reach)
 
     def gain(self, model: Coefficients) -> PerLink:
         """Each link's gain for a unit of charging time, under the present action."""
@@ -89,22 +71,14 @@ class Steering(NamedTuple):
         """One step up `profit`, which is a sum over the epochs."""
         if model.harvest is None:
             return self
-        direction = unit_columns(
-            jax.grad(lambda s: profit(self._replace(settings=s)))(self.settings)
-        )
+        slopes = jax.grad(lambda settings: profit(self._replace(settings=settings)))(self.settings)
+        direction = unit_columns(slopes)
         turns = sum_nodes(direction * self.direction) < 0
         length = self.length * jnp.where(turns, _SHRINKAGE, jnp.full_like(self.length, _GROWTH))
-        length = jnp.clip(length, epsilon(length) ** _steered(model).shortest_step, _LONGEST_STEP)
-        settings = _steered(model).bounded(self.settings + length[None] * direction, model.budget)
+        length = jnp.clip(length, epsilon(length) ** model.harvest.shortest_step, _LONGEST_STEP)
+        settings = model.harvest.bounded(self.settings + length[None] * direction, model.budget)
         return type(self)(settings, direction, length)
 
-
-def _steered(model: Coefficients) -> Steered:
-    return cast(Steered, model.harvest)
-
-
-if TYPE_CHECKING:
-    import optax
 
 Simplex = Float[Array, "parts epochs"]
 """Row 0 is the charging time, row 1 the idle time, and the others are the nodes' shares."""
@@ -155,7 +129,7 @@ class GradientAscent(Solver):
     """
 
     max_steps: int = 20_000
-    optimizer: "optax.GradientTransformation | None" = None
+    optimizer: Any = None
 
     takes_padding = False  # It gives every node some time.
     is_exact = False
@@ -175,9 +149,8 @@ class GradientAscent(Solver):
         return History(*(values[: int(steps)] for values in history))
 
     def tolerance_for(self, model: Coefficients) -> float:
-        if self.tolerance is not None:
-            return self.tolerance
-        return 1e-6 if model.budget.dtype == jnp.float64 else 1e-4
+        default = 1e-6 if model.budget.dtype == jnp.float64 else 1e-4
+        return default if self.tolerance is None else self.tolerance
 
     def find(self, model: Coefficients) -> Candidate:
         end = self._climb(model)
@@ -195,25 +168,18 @@ class GradientAscent(Solver):
             slope = _Slope.at(model, state.logits, state.steering)
             direction, price = slope.projected(model)
             state = state._replace(price=price)
-            value, gap = _value_and_gap(model, _candidate(model, state, jnp.asarray(False)))
+            value, gap = now = _value_and_gap(model, _candidate(model, state, jnp.asarray(False)))
             updates, memory = optimizer.update(-direction, state.optimizer, state.logits)
             logits = _bounded(model, state.logits + jnp.clip(updates, -1, 1))
-            steering = state.steering.moved(model, functools.partial(slope.profit, model, price))
+            steering = state.steering.moved(model, partial(slope.profit, model, price))
             logits = logits.at[2:].add(steering.log_growth(model, state.steering))  # To keep SNRs.
             logits = _within_budget(model, logits, steering, slope, price)
-            values = state.history.throughput.at[state.steps]
-            gaps = state.history.gap.at[state.steps]
-            history = History(values.set(value), gaps.set(gap))
+            history = jax.tree.map(lambda v, new: v.at[state.steps].set(new), state.history, now)
             tolerance, steps = self.tolerance_for(model), state.steps + 1
             earlier = history.throughput[jnp.maximum(steps - _STALLED_STEPS, 0)]
-            stalled = (steps > _STALLED_STEPS) & (
-                jnp.abs(value - earlier) <= 1e-3 * tolerance * value
-            )
-            done = (
-                ~(gap > tolerance)
-                | (steps == self.max_steps)
-                | (stalled & ~jnp.asarray(model.is_convex))
-            )
+            stalled = (steps > _STALLED_STEPS) & ~jnp.asarray(model.is_convex)
+            stalled &= jnp.abs(value - earlier) <= 1e-3 * tolerance * value
+            done = ~(gap > tolerance) | (steps == self.max_steps) | stalled
             # The point that was just measured is the answer, so it must not move on.
             logits, steering = select(done, (state.logits, state.steering), (logits, steering))
             return _State(logits, steering, memory, price, done, steps, history)
@@ -226,15 +192,10 @@ class GradientAscent(Solver):
         energy = jnp.where(worth > 0, energy, energy - _DEPTH)
         logits = jnp.zeros((nodes + 2, epochs), zero.dtype).at[0].set(energy).at[1].set(-2)
         blank = jnp.full(self.max_steps, jnp.nan, zero.dtype)
-        start = _State(
-            logits=logits,
-            steering=steering,
-            optimizer=optimizer.init(logits),
-            price=objective.worth(model, model.gain).max(),
-            done=~(model.budget > 0),  # With no budget there is nothing to choose.
-            steps=jnp.int32(0),
-            history=History(blank, blank),
-        )
+        price = objective.worth(model, model.gain).max()
+        done = ~(model.budget > 0)  # With no budget there is nothing to choose.
+        course = done, jnp.int32(0), History(blank, blank)
+        start = _State(logits, steering, optimizer.init(logits), price, *course)
         return jax.lax.while_loop(lambda state: ~state.done, step, start)
 
 
@@ -253,14 +214,10 @@ class _Slope(NamedTuple):
         model = model.replace(gain=steering.gain(model))
         # The gradient is the same all along a ray, and here no part underflows.
         ray = jnp.exp(logits - jnp.maximum(logits[0], max_nodes(logits[2:]))[None])
-        gradient = jax.grad(_total_worth, argnums=1)(model, ray)
         # The objective is homogeneous, so the pull of the energy on each gradient is also that
         # part's own curvature, in the logarithms.
-        _, pull = jax.jvp(
-            jax.grad(functools.partial(_total_worth, model)),
-            (ray,),
-            (jnp.zeros_like(ray).at[0].set(ray[0]),),
-        )
+        along_energy = jnp.zeros_like(ray).at[0].set(ray[0])
+        gradient, pull = jax.jvp(jax.grad(partial(_total_worth, model)), (ray,), (along_energy,))
         scale = jnp.abs(pull) + 0.3 * jnp.abs(gradient)
         floor = 0.3 * parts[0] * gradient[0] + 0.1 * sum_nodes(parts * scale)
         length = quotient_or_zero(jnp.ones_like(scale), scale + floor[None])
@@ -268,10 +225,8 @@ class _Slope(NamedTuple):
 
     def profit(self, model: Coefficients, price: Scalar, steering: Steering) -> Scalar:
         """What these shares earn with other levels or beams, beyond the cost of their energy."""
-        energy = steering.decision(model)[0] * self.ray[0]
-        return (
-            _total_worth(model.replace(gain=steering.gain(model)), self.ray) - price * energy.sum()
-        )
+        cost = price * (steering.decision(model)[0] * self.ray[0]).sum()
+        return _total_worth(model.replace(gain=steering.gain(model)), self.ray) - cost
 
     def along_simplex(self, gradient: Simplex) -> Simplex:
         """The step for a gradient, projected so that each epoch's parts keep their sum."""
@@ -321,9 +276,8 @@ def _within_budget(
     for _ in range(2):  # A step moves the spending further than one line reaches.
         energy = _normalised(moved)[0] * level
         excess = (spent := model.mean(energy)) * jnp.log(spent / model.budget)
-        shift = jnp.maximum(
-            shift + quotient_or_zero(excess, model.mean(energy * spending[0])), -price
-        )
+        shift += quotient_or_zero(excess, model.mean(energy * spending[0]))
+        shift = jnp.maximum(shift, -price)
         moved = logits - jnp.clip(shift * spending, -1, 1)
     return moved
 
@@ -344,16 +298,16 @@ def _candidate(model: Coefficients, state: _State, ended: Flag) -> Candidate:
     return Candidate(shares, marginal, state.price, point, state.steps, ended, action)
 
 
-def _value_and_gap(model: Coefficients, found: Candidate) -> tuple[Scalar, Scalar]:
+def _value_and_gap(model: Coefficients, found: Candidate) -> History:
     """An iterate's throughput and gap. It is feasible, so its constraints are not measured."""
     worth = objective.worth(model, found.shares.tau * found.point.log_snr)
     value = model.mean(jnp.where(found.shares.energy > 0, worth, 0))
-    most_profit = functools.partial(charging_of(model).most_profit, start=found.action)
+    most_profit = partial(charging_of(model).most_profit, start=found.action)
     bound = duality.upper_bound(model, found.price, found.point, most_profit)
-    return value, duality.relative_gap(bound, value)
+    return History(value, duality.relative_gap(bound, value))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.jit, static_argnums=(1, 2))
 def _history(problem: Problem, solver: GradientAscent, merged: bool) -> tuple[Count, History]:
     model = Coefficients.of(problem)
     model, dilution = (model.merged() if merged else model).padded()

@@ -1,6 +1,5 @@
 """Judging anyone's allocation against the constraints and a true upper bound."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -19,17 +18,16 @@ from wpcn_jax.core.allocation import (
     worst,
 )
 from wpcn_jax.core.duality import relative_gap
-from wpcn_jax.core.objective import throughput_of
+from wpcn_jax.core.objective import means_and_rates
 from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.core.solution import Solution, default_tolerance
 from wpcn_jax.kkt.entry import solve
 from wpcn_jax.numerics.arrays import Flag, Scalar, is_traced
 from wpcn_jax.numerics.compiling import entry_point
+from wpcn_jax.numerics.pytrees import Pytree
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Pytree):
     """The result of `certify`: whether an allocation is feasible, and how far from optimal.
 
     A constraint's figure is 0 where it holds, and NaN fails. Printing names the worst failure.
@@ -70,13 +68,11 @@ class Certificate:
     def __repr__(self) -> str:
         if is_traced(self.gap) or jnp.ndim(self.gap) > 0:
             return f"Certificate(gap={self.gap!r}, feasible={self.feasible!r}, ...)"
-        return (
-            f"Certificate({'feasible' if self.feasible else 'infeasible'}, "
-            f"throughput={self.throughput:.6g} of at most {self.upper_bound:.6g} bit/symbol, "
-            f"gap={self.gap:.1e}, violation={self.violation:.1e})"
-        ) + ("" if self.feasible else f"\n{self._worst_constraint()}")
+        earned = f"throughput={self.throughput:.6g} of at most {self.upper_bound:.6g} bit/symbol"
+        text = f"feasible, {earned}, gap={self.gap:.1e}, violation={self.violation:.1e})"
+        return f"Certificate({text}" if self.feasible else f"Certificate(in{text}\n{self._worst()}"
 
-    def _worst_constraint(self) -> str:
+    def _worst(self) -> str:
         figures = {n: np.asarray(self.figures[n]) for n in constraints() if n in self.figures}
         # NaN wins, and the mean is only NaN because some epoch is.
         name = max(reversed(figures), key=lambda n: np.nan_to_num(figures[n].max(), nan=np.inf))
@@ -116,13 +112,10 @@ def certify(
     require_single(problem)
     shares = shares_of(problem, allocation)
     figures, violation = _measure(problem, shares)
-    bound = upper_bound_of(best := solve(problem))
-    value = throughput_of(problem, shares)
+    bound, value = upper_bound_of(best := solve(problem)), means_and_rates(problem, shares)[0]
     tolerance = default_tolerance(value) if tolerance is None else tolerance
-    beats_bound = audit.exceeds(
-        value, jnp.maximum(bound, best.throughput), max(tolerance, audit_tolerance(value))
-    )
-    feasible = (violation <= tolerance) & ~beats_bound
+    most, slack = jnp.maximum(bound, best.throughput), max(tolerance, audit_tolerance(value))
+    feasible = (violation <= tolerance) & ~audit.exceeds(value, most, slack)
     gap = jnp.where(jnp.isinf(bound), bound, relative_gap(bound, value))
     return Certificate(value, bound, gap, violation, feasible, figures)
 
@@ -140,5 +133,4 @@ def worst_violation(problem: Problem, allocation: AnyAllocation) -> Scalar:
 
 @jax.jit
 def _measure(problem: Problem, shares: AnyShares) -> tuple[Violations, Scalar]:
-    figures = audit.figures(problem, shares)
-    return figures, worst(figures)
+    return (figures := audit.figures(problem, shares)), worst(figures)

@@ -1,8 +1,8 @@
 """An independent reference: the convex problem handed to CVXPY and Clarabel."""
 
-import functools
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,26 +13,18 @@ from jaxtyping import Float
 from wpcn_jax.core import objective
 from wpcn_jax.core.allocation import Shares, violations, worst
 from wpcn_jax.core.coefficients import Coefficients, Structure
-from wpcn_jax.core.duality import relative_gap
-from wpcn_jax.core.fields import Extra, PerEpoch, PerLink
+from wpcn_jax.core.fields import PerEpoch, PerLink
 from wpcn_jax.core.models import PRICED_MODELS, model_of, require
 from wpcn_jax.core.problem import Problem, first_field, is_valid, require_single
-from wpcn_jax.core.solution import Solution, default_tolerance, earned_status
+from wpcn_jax.core.solution import Solution, default_tolerance, gap_and_status
 from wpcn_jax.kkt.entry import optimum_at_price, solution_of
-from wpcn_jax.numerics.arrays import Count, Scalar
 from wpcn_jax.numerics.compiling import entry_point
 
 CONIC_TOLERANCE = 1e-6
 """The gap that counts as optimal for Clarabel's answers."""
 
-_CAREFUL = {
-    "max_step_fraction": 0.8,
-    "static_regularization_constant": 1e-7,
-    "equilibrate_enable": False,
-    "tol_gap_abs": 1e-11,
-    "tol_gap_rel": 1e-10,
-    "tol_feas": 1e-10,
-}
+_CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7, "tol_feas": 1e-10}
+_CAREFUL |= {"equilibrate_enable": False, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10}
 """Beyond the paper's model, Clarabel's defaults stop short more often."""
 
 
@@ -40,10 +32,8 @@ def import_cvxpy() -> Any:
     try:
         import cvxpy
     except ImportError:
-        raise ImportError(
-            "The conic reference needs CVXPY. In a checkout of wpcn-jax, run: "
-            "pip install '.[conic]'"
-        ) from None
+        remedy = "In a checkout of wpcn-jax, run: pip install '.[conic]'"
+        raise ImportError(f"The conic reference needs CVXPY. {remedy}") from None
     return cvxpy
 
 
@@ -124,19 +114,12 @@ def conic_solution(problem: Problem, form_of: FormOf = _linear_form) -> Solution
     require("solve_conic", model_of(problem), PRICED_MODELS)
     model, structure = Coefficients.of(problem), Structure.of(problem)
     found = _clarabel(model.merged() if structure.shared_snr else model, form_of)
-    return _measured(problem, structure, *found)
+    return _measured(problem, structure, found)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _measured(
-    problem: Problem,
-    structure: Structure,
-    energy: PerEpoch,
-    tau: PerLink,
-    extra: Extra,
-    price: Scalar,
-    steps: Count,
-) -> Solution:
+@partial(jax.jit, static_argnums=1)
+def _measured(problem: Problem, structure: Structure, found: tuple) -> Solution:
+    energy, tau, extra, price, steps = found
     model, dtype = Coefficients.of(problem, structure), problem.dtype
     energy, tau = jnp.asarray(energy, dtype), jnp.asarray(tau, dtype)
     tau = model.split(tau[0]) if structure.shared_snr else tau
@@ -150,26 +133,19 @@ def _measured(
     # The bound is taken at Clarabel's own multiplier, so the gap judges that too.
     can_earn = objective.worth(model, model.most_gain).max() > 0
     at_price = optimum_at_price(model, jnp.where(can_earn & (price > 0), price, 0).astype(dtype))
-    gap = relative_gap(at_price.bound, value)
-    tolerance = max(CONIC_TOLERANCE, default_tolerance(gap))
+    tolerance = max(CONIC_TOLERANCE, default_tolerance(value))
     violation = jnp.where(residual <= tolerance, worst(violations(model, shares)), jnp.inf)
-    status = earned_status(gap, violation, jnp.asarray(True), tolerance)
-    best = at_price._replace(
-        shares=shares, rates=rates, value=value, gap=gap, status=status, steps=jnp.int32(steps)
-    )
-    return solution_of(problem, best, is_valid(problem))
+    gap, status = gap_and_status(at_price.bound, value, violation, jnp.asarray(True), tolerance)
+    best = at_price._replace(shares=shares, rates=rates, value=value, gap=gap, status=status)
+    return solution_of(problem, best._replace(steps=jnp.int32(steps)), is_valid(problem))
 
 
-def _clarabel(
-    model: Coefficients, form_of: FormOf
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float, int]:
+def _clarabel(model: Coefficients, form_of: FormOf) -> tuple:
     """The energy, the nodes' shares, any `extra`, the price and the count of steps."""
     cvxpy = import_cvxpy()
     cost, weights = np.asarray(model.circuit_cost, float), np.asarray(model.weights, float)
     nodes, count = cost.shape
-    chances = np.ones(count)
-    if model.probabilities is not None:
-        chances = np.asarray(model.probabilities, float) * count
+    chances = np.full(count, np.asarray(model.probability, float) * count)
     energy, tau = cvxpy.Variable(count, nonneg=True), cvxpy.Variable((nodes, count), nonneg=True)
     tau0 = 1 - cvxpy.sum(tau, axis=0)
     form = form_of(cvxpy, model, energy, tau0)

@@ -1,7 +1,6 @@
 """Joining the processes of a sweep through `jax.distributed`, by hand or under Slurm."""
 
 import contextlib
-import dataclasses
 import ipaddress
 import os
 import re
@@ -20,68 +19,62 @@ _LOOPBACK = "127.0.0.1"
 _BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
 
 
-@dataclasses.dataclass(frozen=True)
-class Cluster:
-    coordinator: str | None
-    processes: int | None
-    process_id: int | None
-
-    def __post_init__(self) -> None:
-        if self.coordinator is None and self.processes is None and self.process_id is None:
-            return
-        if self.coordinator is None or self.processes is None or self.process_id is None:
+@contextlib.contextmanager
+def joined(
+    coordinator: str | None, processes: int | None, process_id: int | None
+) -> Iterator[None]:
+    """A block in which this process is one of those that the flags or Slurm name."""
+    if (coordinator, processes, process_id) != (None, None, None):
+        if coordinator is None or processes is None or process_id is None:
             raise ValueError("Give --coordinator, --processes and --process-id together.")
-        port = re.fullmatch(r".+:(\d{1,5})", self.coordinator)
+        port = re.fullmatch(r".+:(\d{1,5})", coordinator)
         if not port or not 0 < int(port[1]) < 2**16:
-            raise ValueError(f"--coordinator is {self.coordinator!r}. Give HOST:PORT.")
-        if not 0 <= self.process_id < self.processes:
-            raise ValueError(f"--process-id is {self.process_id}. Give 0 to --processes less 1.")
+            raise ValueError(f"--coordinator is {coordinator!r}. Give HOST:PORT.")
+        if not 0 <= process_id < processes:
+            raise ValueError(f"--process-id is {process_id}. Give 0 to --processes less 1.")
+    if (count := processes or tasks()) > 1 and coordinator is None and is_interactive():
+        note(f"This shell is one of {count} Slurm tasks, so the sweep runs alone.")
+        note("To use them all, start it with srun and no --pty.")
+        count = 1
+    if count == 1:
+        yield
+        return
+    _initialize(coordinator, count, process_id)
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        note(f"Error: {error}")
+        note("Every finished point is stored: run the same commands again to resume.")
+        os._exit(1)  # A normal exit would wait for any process that has stopped.
 
-    @contextlib.contextmanager
-    def joined(self) -> Iterator[None]:
-        count = self.processes or tasks()
-        if count > 1 and self.coordinator is None and is_interactive():
-            note(f"This shell is one of {count} Slurm tasks, so the sweep runs alone.")
-            note("To use them all, start it with srun and no --pty.")
-            count = 1
-        if count == 1:
-            yield
-            return
-        self._initialize(count)
-        try:
-            yield
-        except jax.errors.JaxRuntimeError as error:
-            note(f"Error: {error}")
-            note("Every finished point is stored: run the same commands again to resume.")
-            os._exit(1)  # A normal exit would wait for any process that has stopped.
 
-    def _initialize(self, count: int) -> None:
-        listen_on = None
-        if self.coordinator is None:
-            _refuse_busy_port(_LOOPBACK, coordinator_port(), "Set JAX_COORDINATOR_PORT")
-        elif self.process_id == 0:
-            host, _, port = self.coordinator.rpartition(":")
-            listen_on = None if _is_hidden_from_peers(host) else self.coordinator
-            _refuse_busy_port(host if listen_on else _LOOPBACK, int(port), "Give --coordinator")
-        if self.coordinator or os.environ.get("SLURM_PROCID") == "0":
-            note(f"Waiting until all {count} processes have joined. Ctrl-C gives up.")
-        # JAX would turn SIGTERM into a notice that nothing here waits for.
-        jax.config.update("jax_enable_preemption_service", False)
-        # Python would handle Ctrl-C only once the wait is over.
-        handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
-        try:
-            jax.distributed.initialize(
-                self.coordinator,
-                self.processes,
-                self.process_id,
-                local_device_ids=None if self.coordinator else own_gpus(),
-                cluster_detection_method="deactivate" if self.coordinator else "slurm",
-                # With None, the coordinator listens on every interface.
-                coordinator_bind_address=os.environ.get(_BIND_ADDRESS, listen_on),
-                heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-            )
-        finally:
-            signal.signal(signal.SIGINT, handler)
+def _initialize(coordinator: str | None, count: int, process_id: int | None) -> None:
+    listen_on = None
+    if coordinator is None:
+        _refuse_busy_port(_LOOPBACK, coordinator_port(), "Set JAX_COORDINATOR_PORT")
+    elif process_id == 0:
+        host, _, port = coordinator.rpartition(":")
+        listen_on = None if _is_hidden_from_peers(host) else coordinator
+        _refuse_busy_port(host if listen_on else _LOOPBACK, int(port), "Give --coordinator")
+    if coordinator or os.environ.get("SLURM_PROCID") == "0":
+        note(f"Waiting until all {count} processes have joined. Ctrl-C gives up.")
+    # JAX would turn SIGTERM into a notice that nothing here waits for.
+    jax.config.update("jax_enable_preemption_service", False)
+    # Python would handle Ctrl-C only once the wait is over.
+    handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        jax.distributed.initialize(
+            coordinator or None,
+            count if coordinator else None,
+            process_id if coordinator else None,
+            local_device_ids=None if coordinator else own_gpus(),
+            cluster_detection_method="deactivate" if coordinator else "slurm",
+            # With None, the coordinator listens on every interface.
+            coordinator_bind_address=os.environ.get(_BIND_ADDRESS, listen_on),
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        )
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _is_hidden_from_peers(host: str) -> bool:
@@ -143,8 +136,7 @@ def own_gpus() -> list[int] | None:
     count = _visible_gpus()
     if not count or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
-    is_bound = any(os.environ.get(name, "none").split(":")[-1] != "none" for name in _PER_TASK_GPUS)
-    if is_bound:
+    if any(os.environ.get(name, "none").split(":")[-1] != "none" for name in _PER_TASK_GPUS):
         return list(range(count))
     local = int(os.environ.get("SLURM_LOCALID", "0"))
     return list(range(local, count, _tasks_on_this_node())) or [local % count]

@@ -1,16 +1,16 @@
 """The flags that follow from declared fields, and the values that were typed for them."""
 
+import enum
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from wpcn_jax import offloading
 from wpcn_jax.cli.output import note
 from wpcn_jax.core.fields import Field, fields_of
-from wpcn_jax.core.measures import NEEDED_SETTINGS, STATION
 from wpcn_jax.core.models import Model, flag_of, model_with
 from wpcn_jax.io.files import naming
 from wpcn_jax.io.formats.options import Options
@@ -21,12 +21,33 @@ from wpcn_jax.keys import (
     all_settings,
     field_of,
     key_for,
-    keys_where,
     typed_fields,
     typed_value,
 )
 
 Flags = dict[str, Any]
+
+
+def option(text: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
+    """A flag of a command's own."""
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, case_sensitive=False
+    )
+
+
+def _keyword(name: str, kind: Any, default: Any = None) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+
+
+_Precision = enum.StrEnum("_Precision", ["float64", "float32"])
+PRECISION = _keyword(
+    "precision", Annotated[_Precision, option("The floating-point type.")], "float64"
+)
+GAINS_FILE = "Channel gains, a row for each epoch: text, .mat, .npy, .npz, HDF5 or .xlsx."
+GainsPath = Annotated[Path, typer.Argument(help=GAINS_FILE, metavar="FILE")]
+Json = Annotated[bool, option("Print one JSON object instead.", None, "--json")]
+_OF_USERS_CODE = "Of the scheme or the rate model. Repeat it for several."
+Parameters = Annotated[list[str] | None, option(_OF_USERS_CODE, "NAME=VALUE")]
 """The values that were given, by their flags' names with underscores."""
 
 _BY_UNIT = {
@@ -41,16 +62,8 @@ _BY_UNIT = {
 _SHOWN = 3
 """How many flags of a further file have a row in --help. More would cut their names short."""
 
-_NOISE_KEYS = ("noise_density", "snr_gap")
+NOISE_KEYS = ("noise_density", "snr_gap")
 _TABLE, _GAINS = fields_of(Options), fields_of(GainOptions)
-
-_FURTHER_FILES = {
-    "uplink_gains": ("uplink", "Other gains for the uplink", "Their file, if not FILE"),
-    "epoch_weights": ("weights", "Epoch weights", "Their file, if not FILE"),
-    "allocation": ("allocation", "Your allocation", "Judge this allocation instead"),
-    "modes": ("modes", "Your modes", "Score your own modes, of 0 and 1"),
-}
-"""Those that are no setting of a point: their options' prefix, their title, and their help."""
 
 
 class Flag(NamedTuple):
@@ -63,74 +76,64 @@ class Flag(NamedTuple):
 
     def parameter(self, name: str) -> inspect.Parameter:
         """The flag as Typer takes it."""
-        field, flag = self.field, flag_of(name)
-        is_word = isinstance(field.kind, tuple)
+        field, flag, is_switch = self.field, flag_of(name), self.field.kind is bool
         metavar, examples = _BY_UNIT.get(
             field.unit, ("NUMBER" if field.kind is float else "TEXT", "")
         )
-        examples = ", ".join(field.kind) if is_word else examples
+        examples = ", ".join(field.kind) if isinstance(field.kind, tuple) else examples
         by_axis = f"One, or one for each {field.axes[-1][:-1]}." if field.axes else ""
         parts = field.label + f": {examples}" * bool(examples) + ".", by_axis, field.hint, self.text
-        option = typer.Option(
-            f"{flag}/--no-{flag[2:]}" if field.kind is bool else flag,
-            help=" ".join(filter(None, parts)),
-            metavar=None if field.kind is bool else metavar,
-            rich_help_panel=self.panel,
-            hidden=self.is_hidden,
-        )
+        names = (None, f"{flag}/--no-{flag[2:]}") if is_switch else (metavar, flag)
+        made = option(" ".join(filter(None, parts)), *names, panel=self.panel)
+        made.hidden = self.is_hidden
         kind: Any = {bool: bool, dict: list[str]}.get(field.kind, str)
-        parameter = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-        return parameter.replace(annotation=Annotated[kind | None, option])
+        return _keyword(name, Annotated[kind | None, made])
 
 
-def flags_of(command: str) -> dict[str, Flag]:
-    """The flags of `solve`, `check` or `offload` that describe its problem and its files."""
-    reading = {name: Flag(field, "Reading FILE") for name, field in _GAINS.items()}
-    if command == "offload":
-        _, *constants = offloading.Problem.FIELDS.items()
-        panel = "Constants (those of DROO, if not given)"
-        flags = {name: Flag(field, panel) for name, field in constants}
-        flags |= {name: Flag(field_of(name), panel) for name in _NOISE_KEYS}
-        return reading | flags | _further_file("modes")
-    flags = {}
-    problems = [model.problem for model in Model if model.has_budget]
+READING = {name: Flag(field, "Reading FILE") for name, field in _GAINS.items()}
+
+
+def network_flags() -> dict[str, Flag]:
+    """The flags that describe a problem with a budget, and its files."""
+    flags, problems = {}, [model.problem for model in Model if model.has_budget]
     for name in (name for problem in problems for name in typed_fields(problem)):
         owner = all_settings()[name].model or model_with([name])
         panel = f"With {owner.noun}" if owner.key else "The network"
         flags[name] = Flag(field_of(name), panel, FILES[name].help if name in FILES else "")
         flags |= _options(name, FILES[name].options, panel) if name in FILES else {}
-    flags |= {name: Flag(field_of(name), "The network") for name in ("bandwidth", *_NOISE_KEYS)}
+    flags |= key_flags(["bandwidth", *NOISE_KEYS], "The network")
     flags["concave"] = Flag(Field("Your rate is concave", kind=bool), flags["rate_model"].panel)
-    flags |= reading | _further_file("uplink_gains", _GAINS) | _further_file("epoch_weights")
-    if command == "check":
-        return flags | _further_file("allocation")
-    own = *keys_where(chooser="scheme"), *NEEDED_SETTINGS.values(), *STATION
-    return {name: Flag(field_of(name), None) for name in own} | flags
+    flags |= READING | further_file(
+        "uplink_gains", "uplink", "Other gains for the uplink", options=_GAINS
+    )
+    return flags | further_file("epoch_weights", "weights", "Epoch weights")
 
 
-def _further_file(name: str, options: Mapping[str, Field] = _TABLE) -> dict[str, Flag]:
-    prefix, panel, label = _FURTHER_FILES[name]
-    return {name: Flag(Field(label, kind=str), panel)} | _options(prefix, options, panel)
+def key_flags(keys: Iterable[str], panel: str | None) -> dict[str, Flag]:
+    return {key: Flag(field_of(key), panel) for key in keys}
+
+
+def further_file(
+    name: str, prefix: str, panel: str, text: str = "Their file, if not FILE", options: Any = _TABLE
+) -> dict[str, Flag]:
+    """The flags of a file that is no setting of a point. Its options' names have this prefix."""
+    return {name: Flag(Field(text, kind=str), panel)} | _options(prefix, options, panel)
 
 
 def _options(prefix: str, options: Mapping[str, Field], panel: str) -> dict[str, Flag]:
     """The flags of a further file. In --help, the last of those that are shown lists the rest."""
     shared = [name for name, field in options.items() if _GAINS.get(name) is field]
-    rest = ", ".join(flag_of(f"{prefix}_{name}") for name in shared[_SHOWN:])
-    return {
-        f"{prefix}_{name}": Flag(
-            field.but(label=f"As --{name}, for this file") if name in shared else field,
-            panel,
-            f"Likewise {rest}." * (name == shared[_SHOWN - 1]),
-            name in shared[_SHOWN:],
-        )
-        for name, field in options.items()
-    }
+    rest, flags = ", ".join(flag_of(f"{prefix}_{name}") for name in shared[_SHOWN:]), {}
+    for name, field in options.items():
+        field = field.but(label=f"As --{name}, for this file") if name in shared else field
+        text = f"Likewise {rest}." * (name == shared[_SHOWN - 1])
+        flags[f"{prefix}_{name}"] = Flag(field, panel, text, name in shared[_SHOWN:])
+    return flags
 
 
-def typed_flags(command: str, given: Flags) -> Flags:
+def typed_flags(flags: Mapping[str, Flag], given: Flags) -> Flags:
     """The flags that were given, as the settings of a study would hold them."""
-    settings, flags = Flags(), flags_of(command)
+    settings = Flags()
     for name, text in given.items():
         if text is not None and text != []:
             with naming(f"{flag_of(name)} is {text}"):

@@ -69,7 +69,7 @@ def read_inputs(file: Path | None, flags: Flags, **chosen: Any) -> Inputs:
     if "axes" in flags and any(name.startswith("uplink_") for name in flags):
         # Beside an array's channels, the flags for a table are those of the uplink gains.
         settings = {k: v for k, v in settings.items() if k not in ("layout", "unit", "tx_power")}
-    data_files = DataFiles(Path(), in_study=False)
+    data_files = DataFiles(in_study=False)
     with as_flags(flags):
         point = point_of(settings, data_files)
         for summary in data_files.summaries:
@@ -101,9 +101,7 @@ def _papers_gains(point: Point) -> Table:
         return channels.rayleigh(key_of(0), *size)
 
 
-def _further_file(
-    file: Path | None, flags: Flags, name: str, prefix: str
-) -> tuple[Any, dict[str, Any]]:
+def _further_file(file: Path | None, flags: Flags, name: str, prefix: str) -> tuple[Any, Flags]:
     """A further table's path, or None, and its options. It may be a part of FILE."""
     if file is None and name in flags:
         raise ValueError(f"{flag_of(name)} needs a FILE of gains. Give one, or drop the flag.")
@@ -127,20 +125,15 @@ def _uplink_gains(file: Path | None, flags: Flags, names: list[str] | None) -> A
     if path is None:
         return None
     shared = ["header", "decimal", "normalised", "gain_scale", *["layout"] * ("axes" not in own)]
-    shared += ["node_column"] * (
-        path == file and not flags.keys() & {"uplink_axes", "uplink_variable"}
-    )
+    is_same_table = path == file and not flags.keys() & {"uplink_axes", "uplink_variable"}
+    shared += ["node_column"] * is_same_table
     shared += [] if own.keys() & {"axes", "unit", "tx_power"} else ["unit", "tx_power"]
-    found = read_gains(
-        path, {name: flags.get(name) for name in (*shared, "noise")} | own, names, "uplink"
-    )
+    options = {name: flags.get(name) for name in (*shared, "noise")} | own
     # The base station combines its antennas.
-    return total_gains(found.values)
+    return total_gains(read_gains(path, options, names, "uplink").values)
 
 
-def read_gains(
-    path: Any, settings: Flags, names: list[str] | None = None, prefix: str = ""
-) -> Contents:
+def read_gains(path: Any, settings: Flags, names: Any = None, prefix: str = "") -> Contents:
     """A file of gains that is no setting of a point. `settings` has its options and the noise."""
     kind = FILES["gains"]
     found = kind.read(path, names, **kind.options_in(settings), prefix=prefix)
@@ -180,9 +173,7 @@ def with_rate_model(flags: Flags, texts: Sequence[str] | None) -> tuple[Flags, F
     return flags, parameters
 
 
-def scheme_settings(
-    flags: Flags, name: str | None, parameters: Flags, online: bool, seed: int
-) -> Flags:
+def scheme_settings(flags: Flags, name: Any, parameters: Flags, online: bool, seed: int) -> Flags:
     """The settings that choose the scheme. `--online` and its parameters' flags are shorthand."""
     given = {key: flags[key] for key in keys_where(chooser="scheme") if key in flags}
     owners = {all_settings()[key].choices[0]: flag_of(key) for key in given}
@@ -199,9 +190,8 @@ def scheme_settings(
     if ":" in name:
         target, entry, sha256 = load(name, Path.cwd(), {})
         both |= {key: value[0] for key, value in given.items() if np.shape(value) == (1,)}
-        return seeded | {
-            "scheme": UserValue("schemes", entry, entry, sha256, tuple(both.items()), target)
-        }
+        scheme = UserValue("schemes", entry, entry, sha256, tuple(both.items()), target)
+        return seeded | {"scheme": scheme}
     if (kind := SCHEMES.get(name := as_word(name))) is None:
         raise ValueError(
             f"--scheme is {name!r}. Give one of {', '.join(SCHEMES)}, or your own as "
@@ -217,9 +207,7 @@ def scheme_settings(
     return seeded | {"scheme": name, **both}
 
 
-def check_output(
-    path: Path | None, suffixes: Collection[str], inputs: Sequence[Path | None]
-) -> None:
+def check_output(path: Path | None, suffixes: Collection[str], inputs: Sequence[Any]) -> None:
     """Refuse before the work starts what would fail, or do harm, after it."""
     if path is None:
         return
@@ -232,10 +220,10 @@ def check_output(
 
 def note_slack_budget(p_avg: float, p_max: float) -> None:
     if p_avg > p_max:
-        note(
-            f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, so it limits nothing. "
-            f"If you meant dBm, write {p_avg:g}dBm."
+        fault = (
+            f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, so it limits nothing"
         )
+        note(f"{fault}. If you meant dBm, write {p_avg:g}dBm.")
 
 
 def _once(pairs: Sequence[tuple[str, Any]]) -> Flags:

@@ -14,12 +14,15 @@ from wpcn_jax.numerics.stopwatch import Stopwatch, TimeLeft
 
 _SECONDS_BETWEEN_LINES = 10
 
+Report = dict[str, Any]
+"""What a command found, as `--json` prints it."""
+
 
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def print_json(content: dict[str, Any]) -> None:
+def print_json(content: Report) -> None:
     """Print strict JSON, in which a value that is not finite becomes null."""
     print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2))
 

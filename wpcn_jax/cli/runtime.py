@@ -47,12 +47,9 @@ def _own_folder() -> Path | None:
         facts = folder.stat()
     except (OSError, RuntimeError):
         return None
-    if hasattr(os, "geteuid") and (
-        facts.st_uid != os.geteuid() or facts.st_mode & ~_OWNER_ALONE & 0o777
-    ):
-        note(
-            f"Warning: {folder} is not its owner's alone, so no compiled code is kept. Delete it, "
-            "or set XDG_CACHE_HOME to a folder of your own."
-        )
+    is_shared = facts.st_mode & ~_OWNER_ALONE & 0o777
+    if hasattr(os, "geteuid") and (facts.st_uid != os.geteuid() or is_shared):
+        fault = f"Warning: {folder} is not its owner's alone, so no compiled code is kept"
+        note(f"{fault}. Delete it, or set XDG_CACHE_HOME to a folder of your own.")
         return None
     return folder if os.access(folder, os.W_OK) else None

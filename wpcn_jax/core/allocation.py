@@ -1,11 +1,9 @@
 """What the base station decides, and how far that is from being allowed."""
 
-import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,11 +22,10 @@ from wpcn_jax.core.models import Model, model_of
 from wpcn_jax.core.problem import Problem, model_of_single
 from wpcn_jax.numerics.arrays import Scalar, nan_unless
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero
+from wpcn_jax.numerics.pytrees import Pytree
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Allocation:
+class Allocation(Pytree):
     """The power and the time shares of every epoch.
 
     Attributes:
@@ -52,9 +49,7 @@ class Allocation:
         return shares
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class EnergyAllocation:
+class EnergyAllocation(Pytree):
     """An allocation in the variables of the convex problem, as CVX returns it.
 
     It is judged by `energy <= p_max * tau0`. Dividing by a silent epoch's `tau0` would turn a
@@ -89,10 +84,8 @@ class Shares(NamedTuple):
 
     def in_watts(self, problem: Problem) -> Allocation:
         shares = self.power_fraction * problem.p_max, self.tau0, self.tau.T
-        if self.extra is None:
-            return Allocation(*shares)
-        kind = model_of(problem).allocation
-        return kind(*shares, kind.from_extra(self.extra))
+        kind: Any = Allocation if self.extra is None else model_of(problem).allocation
+        return kind(*shares) if self.extra is None else kind(*shares, kind.from_extra(self.extra))
 
 
 class EnergyShares(NamedTuple):
@@ -184,9 +177,9 @@ def real_field(problem: Problem, allocation: AnyAllocation, name: str, *shape: i
     if jnp.iscomplexobj(array):
         raise ValueError(f"The allocation's {name} is complex. Give real values.")
     if array.shape != shape and (name not in ("power", "energy") or array.ndim):
+        size = f"a problem with {problem.epochs} epochs and {problem.nodes} nodes"
         raise ValueError(
-            f"The allocation's {name} has shape {array.shape}, but a problem with "
-            f"{problem.epochs} epochs and {problem.nodes} nodes needs {shape}."
+            f"The allocation's {name} has shape {array.shape}, but {size} needs {shape}."
         )
     return jnp.broadcast_to(array.astype(problem.dtype), shape)
 

@@ -28,19 +28,17 @@ from wpcn_jax.core.objective import outcome_of
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution, Status
 from wpcn_jax.numerics.arrays import Scalar
-from wpcn_jax.numerics.precision import quotient_or_zero
+from wpcn_jax.numerics.precision import quotient_or_zero, working_precision
 
 _ARRAYS = ("power", "tau0", "tau")
-_DECISIONS = Solution | AnyAllocation
 
 
 def allocation_in(returned: Any) -> AnyAllocation:
     """What a scheme returned, as an allocation of JAX arrays."""
     allocation = returned.allocation if isinstance(returned, Solution) else returned
     if not isinstance(allocation, AnyAllocation):
-        raise ValueError(
-            f"It returns {type(returned).__name__}. Return wpcn.Allocation(power, tau0, tau)."
-        )
+        remedy = "Return wpcn.Allocation(power, tau0, tau)."
+        raise ValueError(f"It returns {type(returned).__name__}. {remedy}")
     return type(allocation)(
         **{name: returned_array(name, v) for name, v in vars(allocation).items()}
     )
@@ -48,7 +46,9 @@ def allocation_in(returned: Any) -> AnyAllocation:
 
 def shares_in(problem: Problem, returned: Any) -> Shares:
     """What a scheme returned, without units, if it has the problem's shapes."""
-    if (own := model_of(problem).allocation_for) and not isinstance(returned, _DECISIONS):
+    if (own := model_of(problem).allocation_for) and not isinstance(
+        returned, Solution | AnyAllocation
+    ):
         returned = own(problem, returned)
     shares = shares_of(problem, allocation_in(returned))
     if not isinstance(shares, EnergyShares):
@@ -91,12 +91,9 @@ def overspent(p_avg: Scalar, p_max: Scalar, energy: Scalar) -> Scalar:
 @jax.jit
 def measured(problem: Problem, shares: Shares, multiplier: Scalar) -> Solution:
     """The shares with their rates. The gap is NaN, since no bound is known here."""
-    model = Coefficients.of(problem)
-    rates = objective.outcome_of(problem, shares).rates
-    value = objective.in_bits(problem, model.mean(objective.worth(model, rates)))
+    value, _, rates = objective.means_and_rates(problem, shares)
     verdict = jnp.full_like(value, jnp.nan), jnp.int32(Status.INACCURATE.value), jnp.int32(0)
-    in_bits = rates.T * objective.BITS_PER_NAT
-    return Solution(shares.in_watts(problem), in_bits, value, multiplier, *verdict)
+    return Solution(shares.in_watts(problem), rates, value, multiplier, *verdict)
 
 
 def broken_epochs(problem: Problem, shares: Shares) -> Float[Array, " faults"]:
@@ -132,16 +129,14 @@ def exceeds(throughput: Any, bound: Any, tolerance: float) -> Any:
     return throughput > bound + 10 * tolerance * (abs(bound) + (bound == 0).astype(bound.dtype))
 
 
-def beside_optimum(
-    throughput: float, optimum: float, optimums_gap: float, dtype: np.dtype
-) -> tuple[float, str | None]:
-    """A throughput's gap below the optimum, and the fault in words if it beats the bound."""
-    if optimums_gap == np.inf:  # A local optimum says nothing of the distance to the best.
-        return optimums_gap, None
-    bound = np.float64(optimum / (1 - max(optimums_gap, 0)) if optimums_gap < 1 else np.inf)
-    fault = f"it earns {throughput:.6g} bit/symbol, above the proved bound of {bound:.6g}"
-    is_above = exceeds(throughput, bound, audit_tolerance(np.zeros((), dtype)))
-    return (optimum - throughput) / abs(optimum) if optimum else 0.0, fault if is_above else None
+def beside_optimum(value: float, optimum: float, gap: float) -> tuple[float, str | None]:
+    """A throughput's gap below an optimum with this gap, and the fault if it beats the bound."""
+    if gap == np.inf:  # A local optimum says nothing of the distance to the best.
+        return gap, None
+    bound = np.float64(optimum / (1 - max(gap, 0)) if gap < 1 else np.inf)
+    fault = f"it earns {value:.6g} bit/symbol, above the proved bound of {bound:.6g}"
+    is_above = exceeds(value, bound, audit_tolerance(np.zeros((), working_precision())))
+    return (optimum - value) / abs(optimum) if optimum else 0.0, fault if is_above else None
 
 
 def broken_constraint(found: Mapping[str, Any]) -> str | None:
@@ -153,9 +148,8 @@ def broken_constraint(found: Mapping[str, Any]) -> str | None:
         values, is_budget = np.asarray(found.get(name, 0)), name == "average_power"
         if (figure := float(values.max())) > is_budget * audit_tolerance(values):
             percent = f"{100 * figure:.3g}%" if figure < 10 else f"{100 * figure:,.0f}%"
-            broken.append(
-                f"{text} by {percent}" if is_budget else f"{text} in {percent} of the epochs"
-            )
+            extent = f"by {percent}" if is_budget else f"in {percent} of the epochs"
+            broken.append(f"{text} {extent}")
     return "; ".join(broken) or None
 
 

@@ -2,20 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from wpcn_jax.core.fields import ByNode, Extra, PerEpoch, PerLink, PerNode, Table
 from wpcn_jax.core.models import Model, model_of
 from wpcn_jax.core.problem import Problem
-from wpcn_jax.numerics.arrays import Flag, Scalar, Values, is_traced, padded_length, zero_padded
+from wpcn_jax.numerics.arrays import (
+    Flag,
+    Scalar,
+    Values,
+    is_traced,
+    or_one,
+    padded_length,
+    zero_padded,
+)
 from wpcn_jax.numerics.kernels import computed_once
 from wpcn_jax.numerics.precision import factor_within, quotient, quotient_or_zero
+from wpcn_jax.numerics.pytrees import Pytree, static
 from wpcn_jax.numerics.reductions import sum_columns
 
 
@@ -38,9 +48,8 @@ class Structure(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         circuit, is_lone = problem.circuit_power, problem.nodes == 1
         weights = None if is_lone else problem.node_weights
-        return cls.of_nodes(
-            model_of(problem), circuit, weights, not (is_lone and is_traced(circuit))
-        )
+        may_merge = not (is_lone and is_traced(circuit))
+        return cls.of_nodes(model_of(problem), circuit, weights, may_merge)
 
     @classmethod
     def of_nodes(cls, model: Model, circuit: Any, weights: Any, may_merge: bool = True) -> Self:
@@ -56,6 +65,9 @@ class Structure(NamedTuple):
         return cls(shared, has_circuit)
 
 
+ANY = Structure()
+
+
 class Fades(NamedTuple):
     """Factors on the mean gains: of the way down and up together, and of each way alone.
 
@@ -67,12 +79,21 @@ class Fades(NamedTuple):
     uplink: PerLink
 
 
+Settings = Float[Array, "settings epochs"]
+"""The real numbers that stand for an action. The paper's model has none."""
+
+
 class Harvest(Protocol):
     """How the nodes' harvest departs from their gain times the radiated power, in units of SNR.
 
     It is a pytree, whose arrays of each epoch have the epochs on their last axis. The solvers ask
-    it for its `Charging`, and the gradient ascent for what `Steered` lists.
+    it for its `Charging`, and the gradient ascent moves its action by `Settings`.
+
+    Attributes:
+        shortest_step: Of the ascent, as a power of the precision's epsilon.
     """
+
+    shortest_step: ClassVar[float]
 
     @property
     def is_linear_in_power(self) -> bool: ...
@@ -93,6 +114,13 @@ class Harvest(Protocol):
 
     def charging(self) -> Any: ...
 
+    def first_settings(self) -> Settings: ...
+
+    def decision(self, settings: Settings, reach: PerEpoch | None = None) -> tuple[PerEpoch, Extra]:
+        """The power level and the rest. Within `reach` of a sharp peak, it moves onto that."""
+
+    def bounded(self, settings: Settings, budget: Scalar) -> Settings: ...
+
 
 class Formula(Protocol):
     """A rate that is not the paper's. It is a pytree, and holds the epochs as they were given."""
@@ -104,9 +132,7 @@ class Formula(Protocol):
         """The `Optimum` at one power in every epoch. `papers` are the paper's shares for it."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Coefficients:
+class Coefficients(Pytree):
     """A problem without units. Energy counts in `p_max`, and worth in the largest node weight.
 
     Attributes:
@@ -127,16 +153,14 @@ class Coefficients:
     node_weights: PerNode
     probabilities: PerEpoch | None
     budget: Scalar
-    structure: Structure = dataclasses.field(metadata={"static": True})
+    structure: Structure = static(default=ANY)
     harvest: Harvest | None = None
     formula: Formula | None = None
     unpadded_nodes: Scalar | None = None
     static_power: Any = None
 
     @classmethod
-    def of(
-        cls, problem: Problem, structure: Structure = Structure(), nodes: Scalar | None = None
-    ) -> "Coefficients":
+    def of(cls, problem: Problem, structure: Structure = ANY, nodes: Scalar | None = None) -> Self:
         own = model_of(problem).coefficients or cls.linear
         return own(problem).replace(structure=structure, unpadded_nodes=nodes)
 
@@ -154,7 +178,6 @@ class Coefficients:
             node_weights=node_weights(problem) / weight_unit(problem),
             probabilities=None if weights is None else _with_sum_one(weights),
             budget=quotient(problem.p_avg, problem.p_max),
-            structure=Structure(),
         )
 
     def replace(self, **changes: Any) -> Self:
@@ -198,15 +221,15 @@ class Coefficients:
         """The factor, at most 1, that brings a mean energy within the budget."""
         return factor_within(self.budget, spent)
 
+    def if_valid(self, valid: Flag) -> Self:
+        """The model with no budget unless valid, so that its search holds up no batch."""
+        return self.replace(budget=jnp.where(valid, self.budget, 0))
+
     def faded(self, fades: Fades) -> Self:
         """Many epochs from a single one."""
-        return self.replace(
-            gain=self.gain * fades.both,
-            circuit_cost=self.circuit_cost * fades.uplink,
-            harvest=None
-            if self.harvest is None
-            else self.harvest.faded(fades.downlink, fades.uplink),
-        )
+        gain, cost = self.gain * fades.both, self.circuit_cost * fades.uplink
+        harvest = self.harvest and self.harvest.faded(fades.downlink, fades.uplink)
+        return self.replace(gain=gain, circuit_cost=cost, harvest=harvest)
 
     def at_power(self, power_fraction: Scalar) -> Self:
         """The same model with this fraction of the peak as its only power."""
@@ -239,13 +262,9 @@ class Coefficients:
     def merged(self, total_gain: PerEpoch | None = None) -> Self:
         """The equivalent single node, where all nodes share one SNR."""
         gain = (self._total_gain if total_gain is None else total_gain)[None]
-        return self.replace(
-            gain=gain,
-            circuit_cost=jnp.zeros_like(gain),
-            node_weights=self.node_weights[:1],
-            structure=Structure(has_circuit_power=False),
-            unpadded_nodes=None,
-        )
+        zero = jnp.zeros_like(gain)
+        lone = self.replace(structure=Structure(has_circuit_power=False), unpadded_nodes=None)
+        return lone.replace(gain=gain, circuit_cost=zero, node_weights=self.node_weights[:1])
 
     def split(self, airtime: PerEpoch) -> PerLink:
         """Divide time in proportion to the gains, or equally where they are all 0."""
@@ -294,15 +313,13 @@ def scaled_uplink(problem: Problem, downlink: Table) -> Table:
 
 
 def node_weights(problem: Any) -> PerNode:
-    if problem.node_weights is None:
-        return jnp.ones(problem.nodes, problem.dtype)
-    return problem.node_weights
+    weights = problem.node_weights
+    return jnp.ones(problem.nodes, problem.dtype) if weights is None else weights
 
 
 def weight_unit(problem: Any) -> Scalar:
     # Any unit gives the same answer, so no derivative passes through the choice.
-    largest = jax.lax.stop_gradient(node_weights(problem)).max()
-    return jnp.where(largest > 0, largest, 1)
+    return or_one(stop_gradient(node_weights(problem)).max())
 
 
 def price_of(problem: Problem, multiplier: ArrayLike) -> Scalar:
@@ -319,5 +336,5 @@ def as_row(value: ByNode) -> Float[Array, "1 #nodes"]:
 
 
 def _with_sum_one(weights: PerEpoch) -> PerEpoch:
-    scaled = weights / jax.lax.stop_gradient(weights).max()
+    scaled = weights / stop_gradient(weights).max()
     return quotient(scaled, scaled.sum())

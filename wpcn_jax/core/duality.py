@@ -67,8 +67,7 @@ def time_price_bound(
     # slightly lower u and a slightly higher price push that noise below the true value.
     point = lowered(point)
     from_sending = max_nodes(model.weights * point.time_value(model.circuit_cost))
-    from_charging = most_profit(model.weights * point.energy_value, raised(price))
-    most = jnp.maximum(from_sending, from_charging)
+    most = jnp.maximum(from_sending, most_profit(model.weights * point.energy_value, raised(price)))
     return jnp.where(most < 0, 0, most)
 
 
@@ -76,12 +75,9 @@ def upper_bound(
     model: Coefficients, price: Scalar, point: OperatingPoint, most_profit: MostProfit
 ) -> Scalar:
     """The dual bound on the throughput, which holds at any price of 0 or more."""
-    time_price = time_price_bound(model, price, point, most_profit)
-    return budget_worth(model, price) + model.mean(time_price)
-
-
-def budget_worth(model: Coefficients, price: Scalar) -> Scalar:
-    return raised(price) * model.budget
+    return raised(price) * model.budget + model.mean(
+        time_price_bound(model, price, point, most_profit)
+    )
 
 
 def most_per_watt(model: Coefficients, line: Callable[[Scalar], Scalar], least: Scalar) -> Scalar:
@@ -89,11 +85,8 @@ def most_per_watt(model: Coefficients, line: Callable[[Scalar], Scalar], least: 
 
     A ratio of two lines is largest at an end: the `least` energy that will do, or the budget.
     """
-    floor = tiniest(least) ** 0.5
-    ends = (
-        line(end) / jnp.maximum(model.static_power + end, floor) for end in (least, model.budget)
-    )
-    return jnp.maximum(*ends)
+    floor, ends = tiniest(least) ** 0.5, (least, model.budget)
+    return jnp.maximum(*(line(end) / jnp.maximum(model.static_power + end, floor) for end in ends))
 
 
 def raised(price: Price) -> Price:

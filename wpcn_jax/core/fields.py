@@ -36,10 +36,8 @@ Extra = Inexact[Array, "rows epochs"] | None
 
 Numbers = ArrayLike | Sequence[Any]
 
-sum_nodes = sum_rows
-sum_nodes_once = sum_rows_once
-max_nodes = max_rows
 
+sum_nodes, sum_nodes_once, max_nodes = sum_rows, sum_rows_once, max_rows
 
 _MOST_FETCHED = 2**16
 
@@ -134,7 +132,7 @@ class Field:
         """The value as an array, if it fits these sizes and, unless traced, the range."""
         array = self.as_array(name, value)
         self.check_shape(name, array.shape, sizes)
-        if not any(map(is_traced, jax.tree.leaves(value))):
+        if not is_traced(value):
             with jax.ensure_compile_time_eval():
                 self.check_values(name, array)
         return array
@@ -183,16 +181,15 @@ ABOVE_ZERO, FRACTION, ANY_NUMBER = "(0, inf)", "[0, 1]", "(-inf, inf)"
 BY_NODE = ("nodes",)
 
 
-def declare(label: str, short: str = "", **facts: Any) -> Any:
+def declare(*facts: Any, **more: Any) -> Any:
     """A field of a dataclass, from the arguments of `Field`."""
-    return Field(label, short, **facts).declared()
+    return Field(*facts, **more).declared()
 
 
 @by_class
 def fields_of(kind: type) -> dict[str, Field]:
     """A dataclass's declared fields, in the order of its arguments."""
-    fields = dataclass_fields(kind)
-    return {each.name: each.metadata["field"] for each in fields if "field" in each.metadata}
+    return {f.name: f.metadata["field"] for f in dataclass_fields(kind) if "field" in f.metadata}
 
 
 def check_fields(value: Any, **sizes: int) -> None:
@@ -227,8 +224,7 @@ _NUMBERS = "Give an array of numbers."
 
 
 def as_real_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
-    value = as_array(name, value, remedy)
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+    if jnp.iscomplexobj(value := as_array(name, value, remedy)):
         array = ", and an array's channels have a problem of their own" * (value.ndim > 2)
         raise ValueError(
             f"{name} is complex. Give real values: a power gain is abs(h) ** 2{array}."

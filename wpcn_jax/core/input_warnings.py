@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from wpcn_jax.core.fields import on_host_if_cheap
-from wpcn_jax.numerics.arrays import is_traced
+from wpcn_jax.numerics.arrays import is_at_hand
 from wpcn_jax.numerics.compiling import assigned
 
 LEAST_NORMALISED_NOISE = 1e-6
@@ -61,20 +61,19 @@ def warn_of_shape(fields: Mapping[str, Any]) -> None:
     epochs, nodes = gains.shape
     confirmed = any(value.ndim == 1 for value in fields.values())
     if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
-        warn(
-            WarningKind.TRANSPOSED,
-            f"gains has shape {(epochs, nodes)}, which is read as {epochs} epochs of {nodes} "
-            "nodes. If each row is a node, give gains.T.",
+        fault = (
+            f"gains has shape {(epochs, nodes)}, which is read as {epochs} epochs of {nodes} nodes"
         )
+        warn(WarningKind.TRANSPOSED, f"{fault}. If each row is a node, give gains.T.")
 
 
 def warn_of_values(fields: Mapping[str, Any], new: set[str]) -> None:
+    noise = fields["noise"]
     for name in (next(iter(fields)), "uplink_gains"):
-        gains, noise = fields.get(name), fields["noise"]
-        known = gains is not None and not is_traced(gains) and not is_traced(noise)
-        if known and {name, "noise"} & new and getattr(gains, "is_fully_addressable", True):
+        gains = fields.get(name)
+        if gains is not None and {name, "noise"} & new and is_at_hand(gains, noise):
             with jax.ensure_compile_time_eval():
-                warn_of_gains(name, on_host_if_cheap(gains), float(noise))
+                warn_of_gains(name, gains, float(noise))
 
 
 def warn_of_gains(name: str, gains: Any, noise: float) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
@@ -18,9 +19,11 @@ from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.pytrees import Pytree
-from wpcn_jax.user_code import UserFunction, reporting_user_errors
+from wpcn_jax.user_code import UserFunction
 
 Throughputs = Float[np.ndarray, "*sets nodes"]
+
+Decided = Callable[[], tuple[Problem, Allocation]]
 
 # A user's scheme or measure may give infinity. The result then says so, and NumPy need not.
 allowing_infinity = np.errstate(invalid="ignore", over="ignore")
@@ -42,16 +45,11 @@ MEASURES = {
 NEEDED_SETTINGS = {"outage": "outage_rate", "bit_rate": "bandwidth", "bits_per_joule": "bandwidth"}
 """Without these, a measure is not taken."""
 
+_SILENCE, _RADIATED = "The station draws it even in silence.", "It is the fraction that is radiated"
 STATION = {
-    "static_power": Field(
-        "Static power", "$P_s$", "W", default=0.0, hint="The station draws it even in silence."
-    ),
+    "static_power": Field("Static power", "$P_s$", "W", default=0.0, hint=_SILENCE),
     "amplifier_efficiency": Field(
-        "Amplifier efficiency",
-        "Amplifier",
-        range="(0, 1]",
-        default=1.0,
-        hint="It is the fraction that is radiated: 40% is 0.4.",
+        "Amplifier efficiency", "Amplifier", "", (), "(0, 1]", 1.0, hint=f"{_RADIATED}: 40% is 0.4."
     ),
 }
 """What the base station draws beyond the power that it radiates."""
@@ -62,7 +60,6 @@ def drawn_power(station: Any, average_power: Any) -> Any:
     return average_power / station.amplifier_efficiency + station.static_power
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class EpochMeasures(Pytree):
     """The measures that are means of one value for each epoch: the outage, and users' own."""
 
@@ -72,12 +69,7 @@ class EpochMeasures(Pytree):
     def __bool__(self) -> bool:
         return self.outage_rate is not None or bool(self.functions)
 
-    def __call__(
-        self,
-        rates: PerLink,
-        decision: Callable[[], tuple[Problem, Allocation]],
-        nodes: Scalar | int,
-    ) -> dict[str, PerEpoch]:
+    def __call__(self, rates: PerLink, decision: Decided, nodes: Any) -> dict[str, PerEpoch]:
         """Each measure's values, from rates in bit/symbol. Only users' measures call `decision`.
 
         The rows of `rates` past the first `nodes` are padding, and hold 0.
@@ -88,12 +80,12 @@ class EpochMeasures(Pytree):
             values["outage"] = (short - (len(rates) - nodes)) / nodes
         for name, function in self.functions.items():
             problem, allocation = decision()
-            with reporting_user_errors(function.what, function.target):
+            with function.reporting_errors():
                 values[name] = jnp.asarray(function(problem, allocation)).astype(rates.dtype)
-                if values[name].shape != (problem.epochs,):
+                if (shape := values[name].shape) != (problem.epochs,):
+                    remedy = f"Return one value for each epoch, {(problem.epochs,)}"
                     raise ValueError(
-                        f"It returns shape {values[name].shape}. Return one value for each "
-                        f"epoch, {(problem.epochs,)}: the study takes their mean."
+                        f"It returns shape {shape}. {remedy}: the study takes their mean."
                     )
         return values
 
@@ -120,25 +112,18 @@ class Summary(NamedTuple):
         rates, shares = solution.rates.T, audit.shares_in(problem, solution)
         mean = Coefficients.of(problem).mean
         by_epoch = measures(rates, lambda: (problem, solution.allocation), problem.nodes)
+        spent, means = mean(solution.power * solution.tau0), jax.tree.map(mean, by_epoch)
+        verdict = solution.multiplier, solution.gap, solution.status
         return cls(
-            throughput=solution.throughput,
-            node_throughput=mean(rates),
-            average_power=mean(solution.power * solution.tau0),
-            multiplier=solution.multiplier,
-            gap=solution.gap,
-            status=solution.status,
-            means={name: mean(values) for name, values in by_epoch.items()},
-            faults=audit.faults(problem, shares),
+            solution.throughput, mean(rates), spent, *verdict, means, audit.faults(problem, shares)
         )
 
 
 @allowing_infinity
 def of_nodes(table: Throughputs) -> dict[str, Any]:
     """The measures that follow from the nodes' throughputs, with a value for each set."""
-    return {
-        "jain_index": _jain(table, table.max(axis=1, keepdims=True)),
-        "min_node_throughput": table.min(axis=1),
-    }
+    index = _jain(table, table.max(axis=1, keepdims=True))
+    return {"jain_index": index, "min_node_throughput": table.min(axis=1)}
 
 
 @allowing_infinity
@@ -173,7 +158,7 @@ def jain_index(throughputs: ArrayLike) -> Scalar:
     """
     values = jnp.asarray(throughputs)
     # Any scale gives the same index, so no derivative passes through the choice.
-    return _jain(values, jax.lax.stop_gradient(values).max())
+    return _jain(values, stop_gradient(values).max())
 
 
 def half_interval(std_error: float, replicates: int | None) -> float:

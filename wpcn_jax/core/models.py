@@ -135,10 +135,8 @@ def model_of(problem: Any) -> Model:
         is_chosen = not model.key or getattr(problem, model.key, None) is not None
         if is_chosen and isinstance(problem, model.problem):
             return model
-    raise TypeError(
-        f"Expected a Problem, not {type(problem).__name__}. "
-        "Build one with Problem(gains, p_avg=..., p_max=..., noise=...)."
-    )
+    remedy = "Build one with Problem(gains, p_avg=..., p_max=..., noise=...)."
+    raise TypeError(f"Expected a Problem, not {type(problem).__name__}. {remedy}")
 
 
 def require(feature: str, model: Model, models: Container[Model]) -> None:

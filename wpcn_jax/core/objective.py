@@ -1,10 +1,11 @@
 """The rates and the throughput of any allocation."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool
 
 from wpcn_jax.core.allocation import (
@@ -62,12 +63,12 @@ class Outcome(NamedTuple):
     Attributes:
         rates: In nats per symbol.
         violations: Of the model's own constraints.
-        state: What else the model follows from epoch to epoch.
+        state: What else the model follows from epoch to epoch, `(nodes, epochs)`, or None.
     """
 
     rates: PerLink
     violations: Violations
-    state: PerLink | None = None
+    state: Any = None
 
 
 def outcome_of(problem: Problem, shares: AnyShares) -> Outcome:
@@ -100,7 +101,7 @@ def throughput(problem: Problem, allocation: AnyAllocation) -> Scalar:
         >>> print(f"{wpcn.throughput(problem, halves):.3f}")
         1.458
     """
-    return throughput_of(problem, _judged(problem, allocation))
+    return means_and_rates(problem, _judged(problem, allocation))[0]
 
 
 @entry_point
@@ -114,7 +115,7 @@ def node_throughput(problem: Problem, allocation: AnyAllocation) -> PerNode:
     Returns:
         The rates in bit/symbol, `(nodes,)`.
     """
-    return _node_throughput(problem, _judged(problem, allocation))
+    return means_and_rates(problem, _judged(problem, allocation))[1]
 
 
 @entry_point
@@ -128,7 +129,7 @@ def epoch_rates(problem: Problem, allocation: AnyAllocation) -> Table:
     Returns:
         The rates in bit/symbol, `(epochs, nodes)`.
     """
-    return _epoch_rates(problem, _judged(problem, allocation))
+    return means_and_rates(problem, _judged(problem, allocation))[2]
 
 
 @entry_point
@@ -155,7 +156,7 @@ def snr(problem: Problem, allocation: AnyAllocation) -> Table:
     if has_own_rates:
         return jnp.expm1(quotient_or_zero(compiled_outcome(problem, shares).rates, shares.tau)).T
     # No share moves a link without gain, even where a formula's root has an infinite slope at 0.
-    unmoved = achieved_snr(model, jax.lax.stop_gradient(shares))
+    unmoved = achieved_snr(model, stop_gradient(shares))
     return jnp.where(model.gain > 0, achieved_snr(model, shares), unmoved).T
 
 
@@ -174,19 +175,11 @@ def average_power(problem: Problem, allocation: AnyAllocation) -> Scalar:
 
 
 @jax.jit
-def throughput_of(problem: Problem, shares: AnyShares) -> Scalar:
-    model = Coefficients.of(problem)
-    return in_bits(problem, model.mean(worth(model, outcome_of(problem, shares).rates)))
-
-
-@jax.jit
-def _node_throughput(problem: Problem, shares: AnyShares) -> PerNode:
-    return Coefficients.of(problem).mean(outcome_of(problem, shares).rates) * BITS_PER_NAT
-
-
-@jax.jit
-def _epoch_rates(problem: Problem, shares: AnyShares) -> Table:
-    return outcome_of(problem, shares).rates.T * BITS_PER_NAT
+def means_and_rates(problem: Problem, shares: AnyShares) -> tuple[Scalar, PerNode, Table]:
+    """The throughput, each node's own, and the rates of every epoch, in bit/symbol."""
+    model, rates = Coefficients.of(problem), outcome_of(problem, shares).rates
+    value = in_bits(problem, model.mean(worth(model, rates)))
+    return value, model.mean(rates) * BITS_PER_NAT, rates.T * BITS_PER_NAT
 
 
 def _judged(problem: Problem, allocation: AnyAllocation) -> AnyShares:

@@ -1,6 +1,5 @@
 """The problem, in the user's units: an immutable pytree of checked arrays."""
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
@@ -31,13 +30,11 @@ from wpcn_jax.numerics.pytrees import Pytree, with_arrays
 
 Arrays = dict[str, Array]
 
-GAINS = Field(
-    "Gains",
-    axes=("epochs", "nodes"),
-    may_be_scalar=False,
-    hint="Gains are linear power gains. Convert dB with 10 ** (dB / 10), and drop epochs with "
-    "missing values.",
-)
+_IN_DB = "Convert dB with 10 ** (dB / 10), and drop epochs with missing values."
+GAINS = Field("Gains", axes=("epochs", "nodes"), may_be_scalar=False)
+GAINS = GAINS.but(hint=f"Gains are linear power gains. {_IN_DB}")
+_WEIGHTS = Field("Node weights", "Weights", axes=BY_NODE, default=None, may_be_scalar=False)
+_NO_PEAK, _PER_CENT = "A large one stands for no peak limit.", "It is a fraction: 70% is 0.7."
 
 
 class BaseProblem(Pytree):
@@ -54,10 +51,9 @@ class BaseProblem(Pytree):
         def __init__(self, *gains: Any, **fields: Any) -> None: ...
 
     def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
         replaced = [name for name in cls.FIELDS if isinstance(vars(cls).get(name), property)]
         cls.__annotations__ = inspect.get_annotations(cls) | dict.fromkeys(replaced, ClassVar)
-        dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
+        super().__init_subclass__(by_keyword=True)
         cls.FIELDS = fields_of(cls)
 
     def __post_init__(self) -> None:
@@ -110,8 +106,7 @@ class BaseProblem(Pytree):
         """Check and convert the arrays in place, and return them as they were given."""
         given = {n: self.FIELDS[n].as_array(n, value) for n, value in arrays_of(self).items()}
         _check_shapes(given, self.FIELDS)
-        first = given[first_field(self)]
-        self.check_size(*first.shape[:2])
+        self.check_size(*(first := given[first_field(self)]).shape[:2])
         for name, value in given.items():
             vars(self)[name] = converted(name, self.FIELDS[name], value, _precision_of(first))
         self.check_together({n: v for n, v in arrays_of(self).items() if not is_traced(v)})
@@ -138,15 +133,8 @@ def is_valid(problem: BaseProblem) -> Flag:
 
 def arrays_of(problem: BaseProblem) -> dict[str, Any]:
     """The fields that hold numbers, without the optional ones that are None."""
-    return {
-        name: getattr(problem, name)
-        for name, field in problem.FIELDS.items()
-        if field.kind in (float, complex) and not (field.default is getattr(problem, name) is None)
-    }
-
-
-def check_unbatched(problem: BaseProblem) -> None:
-    _check_shapes(arrays_of(problem), problem.FIELDS)
+    fields = ((name, field, getattr(problem, name)) for name, field in problem.FIELDS.items())
+    return {n: v for n, f, v in fields if f.kind in (float, complex) and not f.default is v is None}
 
 
 def _check_shapes(arrays: Mapping[str, Array], fields: Mapping[str, Field]) -> None:
@@ -221,26 +209,15 @@ class Problem(BaseProblem):
     gains: Table = GAINS.declared(kw_only=False)
     p_avg: Scalar = declare("Average power limit", r"$P_\mathrm{avg}$", unit="W")
     p_max: Scalar = declare(
-        "Peak power limit",
-        r"$P_\mathrm{max}$",
-        unit="W",
-        range=ABOVE_ZERO,
-        hint="A large one stands for no peak limit.",
+        "Peak power limit", r"$P_\mathrm{max}$", "W", (), ABOVE_ZERO, hint=_NO_PEAK
     )
     noise: Scalar = declare("Noise power", "Noise", unit="W", range=ABOVE_ZERO)
     circuit_power: ByNode = declare("Circuit power", "$p_c$", unit="W", axes=BY_NODE, default=0)
     efficiency: ByNode = declare(
-        "Harvesting efficiency",
-        "Efficiency",
-        axes=BY_NODE,
-        range=FRACTION,
-        default=1,
-        hint="It is a fraction: 70% is 0.7.",
+        "Harvesting efficiency", "Efficiency", "", BY_NODE, FRACTION, default=1, hint=_PER_CENT
     )
     uplink_gains: Table | None = GAINS.but(default=None).declared()
-    node_weights: PerNode | None = declare(
-        "Node weights", "Weights", axes=BY_NODE, default=None, may_be_scalar=False
-    )
+    node_weights: PerNode | None = _WEIGHTS.declared()
     epoch_weights: PerEpoch | None = declare(
         "Epoch weights", axes=("epochs",), default=None, may_be_scalar=False, weighs_epochs=True
     )
@@ -272,22 +249,14 @@ class Problem(BaseProblem):
             self.harvester.warn_for(self.gains, self.p_avg, self.p_max)
 
 
-register(
-    Model(
-        "LINEAR",
-        Problem,
-        None,
-        "the paper's model",
-        otherwise="Give it another.",
-        merges_nodes=True,
-    )
-)
+_PAPERS: dict[str, Any] = {"noun": "the paper's model", "otherwise": "Give it another."}
+register(Model("LINEAR", Problem, None, merges_nodes=True, **_PAPERS))
 
 
 def model_of_single(problem: BaseProblem) -> Model:
     """The problem's model. It refuses what a pytree lets through: another type, or a batch."""
     model = model_of(problem)
-    check_unbatched(problem)
+    _check_shapes(arrays_of(problem), problem.FIELDS)
     return model
 
 
@@ -310,19 +279,16 @@ def epoch_arrays(problem: Problem) -> Arrays:
 
 def varying_arrays(problem: Problem) -> Arrays:
     """Those of `epoch_arrays` that are not just one value, or one row, for all epochs."""
-    return {
-        name: values
-        for name, values in epoch_arrays(problem).items()
-        if (given := getattr(problem, name)).ndim == values.ndim and len(given) == len(values)
-    }
+    arrays = (
+        (name, values, getattr(problem, name)) for name, values in epoch_arrays(problem).items()
+    )
+    return {n: v for n, v, given in arrays if given.ndim == v.ndim and len(given) == len(v)}
 
 
 def with_duration(epoch: Problem, duration: Any) -> Problem:
     """A problem of one epoch with this weight, if its model needs one, and otherwise with none."""
-    weights = {name: field for name, field in epoch.FIELDS.items() if field.weighs_epochs}
-    return with_arrays(
-        epoch, {n: None if f.default is None else duration for n, f in weights.items()}
-    )
+    weights = ((name, field) for name, field in epoch.FIELDS.items() if field.weighs_epochs)
+    return with_arrays(epoch, {n: None if f.default is None else duration for n, f in weights})
 
 
 def with_unit_duration(epoch: Problem) -> Problem:

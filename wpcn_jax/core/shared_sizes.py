@@ -39,7 +39,7 @@ def at_shared_size(compiled: Compiled[Tree], problem: Problem) -> Tree:
     if chosen := [leaf.sharding for leaf in leaves if getattr(leaf, "committed", False)]:
         longer = jax.device_put(longer, chosen[0])
     found = compiled(longer, nodes)
-    if any(map(is_traced, jax.tree.leaves(found))):  # A constant problem inside `jit`.
+    if is_traced(found):  # A constant problem inside `jit`.
         return cut(found, problem)
     place = jax.tree.leaves(found)[0].sharding if chosen else None
     return jax.device_put(cut(jax.tree.map(np.asarray, found), problem), place)
@@ -51,16 +51,14 @@ def padded(problem: Problem, numpy: ModuleType = np) -> tuple[Problem, Any]:
     Weights are always given, so that problems with and without them share a program too.
     """
     problem = jax.tree.map(numpy.asarray, problem)
-    own = {"epochs": problem.epochs, "nodes": problem.nodes}
-    model = model_of(problem)
+    own, model = {"epochs": problem.epochs, "nodes": problem.nodes}, model_of(problem)
     # A single epoch has a search of its own for the best power level.
     is_single = problem.epochs == 1 and not model.is_linear_in_power
     epochs = 1 if is_single else bucket_length(problem.epochs)
     # Where epochs depend on each other, the work grows with the cube of the nodes.
     keeps_nodes = not model.has_independent_epochs and epochs > bucket_length(1)
-    shared = own | {"epochs": epochs}
-    if not keeps_nodes:
-        shared["nodes"] = bucket_width(problem.nodes, epochs)
+    nodes = problem.nodes if keeps_nodes else bucket_width(problem.nodes, epochs)
+    shared = {"epochs": epochs, "nodes": nodes}
     one = np.ones((), problem.dtype)
     arrays = arrays_of(problem)
     weights = {name: one for name in ("node_weights", "epoch_weights") if name in problem.FIELDS}

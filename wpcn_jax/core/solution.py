@@ -1,18 +1,17 @@
 """What a solver returns, and how its status is earned."""
 
-import dataclasses
 import enum
 from typing import Any, SupportsInt
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.duality import relative_gap
-from wpcn_jax.core.fields import PerEpoch, Table
+from wpcn_jax.core.fields import Table
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant
 from wpcn_jax.numerics.precision import resolution
+from wpcn_jax.numerics.pytrees import Pytree
 
 
 class Status(enum.IntEnum):
@@ -58,10 +57,8 @@ def is_success(name: str) -> bool:
     return name in (status_name(Status.OPTIMAL), CAUSAL, FEASIBLE)
 
 
-_USE_FLOAT64 = (
-    "In float32, call jax.config.update('jax_enable_x64', True) and give float64 gains, "
-    "or drop --precision float32."
-)
+_X64 = "call jax.config.update('jax_enable_x64', True) and give float64 gains"
+_USE_FLOAT64 = f"In float32, {_X64}, or drop --precision float32."
 _MESSAGES = {
     Status.OPTIMAL: "The allocation is feasible, and its measured gap is within the tolerance.",
     Status.INACCURATE: "The search ended, but the gap or a constraint's violation is too large. "
@@ -79,15 +76,16 @@ _MESSAGES = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Pytree):
     """An allocation, with the evidence for how good it is.
 
     The allocation's fields are its attributes too, such as the `beam` of an array.
 
     Attributes:
         allocation: The power and the time shares.
+        power: The base station's power while it radiates, in watts, `(epochs,)`.
+        tau0: The share of each epoch in which the base station radiates, `(epochs,)`.
+        tau: Each node's share of each epoch, `(epochs, nodes)`.
         rates: Each node's rate in each epoch in bit/symbol, unweighted, `(epochs, nodes)`.
         throughput: The weighted sum of the mean rates, in bit/symbol.
         multiplier: The Lagrange multiplier of the average power limit, in nats per watt.
@@ -104,28 +102,18 @@ class Solution:
     status: Count
     steps: Count
 
-    @property
-    def power(self) -> PerEpoch:
-        """The base station's power while it radiates, in watts, `(epochs,)`."""
-        return self.allocation.power
-
-    @property
-    def tau0(self) -> PerEpoch:
-        """The share of each epoch in which the base station radiates, `(epochs,)`."""
-        return self.allocation.tau0
-
-    @property
-    def tau(self) -> Table:
-        """Each node's share of each epoch, `(epochs, nodes)`."""
-        return self.allocation.tau
+    power = property(lambda self: self.allocation.power, doc="The allocation's power, in watts.")
+    tau0 = property(lambda self: self.allocation.tau0, doc="The allocation's charging shares.")
+    tau = property(lambda self: self.allocation.tau, doc="The allocation's uplink shares.")
 
     def __getattr__(self, name: str) -> Any:
-        """What a model's allocation adds, such as an array's `beam`."""
-        if name.startswith("_") or name not in getattr(
-            vars(self).get("allocation"), "__dict__", ()
-        ):
+        """A field that only some models' allocations have."""
+        if name not in (fields := getattr(vars(self).get("allocation"), "__dict__", {})):
             raise AttributeError(f"This {type(self).__name__} has no {name}.")
-        return getattr(self.allocation, name)
+        return fields[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *vars(self.allocation)]
 
     def __repr__(self) -> str:
         try:
@@ -169,9 +157,6 @@ def earned_status(gap: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar
     return jnp.where(closed & feasible, Status.OPTIMAL.value, failure).astype(jnp.int32)
 
 
-def gap_and_status(
-    bound: Scalar, value: Scalar, violation: Scalar, ended: Flag, tolerance: Scalar | float
-) -> tuple[Scalar, Count]:
-    """The relative distance of a value below its bound, and the status that this earns."""
-    gap = relative_gap(bound, value)
-    return gap, earned_status(gap, violation, ended, tolerance)
+def gap_and_status(bound: Scalar, value: Scalar, *evidence: Any) -> tuple[Scalar, Count]:
+    """The relative distance of a value below its bound, and `earned_status` with that gap."""
+    return (gap := relative_gap(bound, value)), earned_status(gap, *evidence)

@@ -1,6 +1,6 @@
 """The environment's state, and how an action becomes a feasible decision that moves it."""
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -189,13 +189,13 @@ def episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
     return _episode_problem(key, required(params))
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _reset(key: PRNGKeyArray, params: Params) -> tuple[Observation, State]:
     state = _with_gains(_start(key, params), params)
     return _observed(state, params), state
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> Step:
     problem, totals = params.problem, params._totals
     epoch, action = _epoch(state, params), action.astype(problem.dtype)
@@ -229,7 +229,7 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
     return observation, state, sum_rows(epoch.weights * rates) * length, terminated, truncated, info
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _episode_problem(key: PRNGKeyArray, params: Params) -> BatteryProblem:
     def drawn(state: State, time: Count) -> tuple[State, EpochGains]:
         state = _with_gains(state._replace(time=time), params)

@@ -1,7 +1,7 @@
 """Episodes that Python drives step by step, with NumPy arrays going in and out."""
 
-import functools
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -119,7 +119,7 @@ def seeds_from(generator: np.random.Generator, *shape: int) -> Seeds:
     return generator.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _reset(params: Params, seeds: Array) -> tuple[Array, Row]:
     def one(seed: Array) -> Row:
         observation, state = dynamics.reset(key_from(seed), params)
@@ -129,7 +129,7 @@ def _reset(params: Params, seeds: Array) -> tuple[Array, Row]:
     return packed(params), (jax.vmap(one) if seeds.ndim > 1 else one)(seeds)
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=KERNELS_IN_TURN)
+@partial(jax.jit, static_argnums=0, compiler_options=KERNELS_IN_TURN)
 def _step(packing: Packing, settings: Array, seeds: Array, before: Row, actions: Array) -> Row:
     params = packing.unpacked(settings)
 

@@ -40,7 +40,6 @@ _STRIDE = 0x85EBCA6B
 """Odd, so that no two indices share a key."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Disc(Pytree):
     """Nodes that each episode places anew. The mean gains are those at the `reference` distance."""
 
@@ -54,7 +53,6 @@ class Disc(Pytree):
         return (distances / self.reference) ** -self.exponent
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Channel(Pytree):
     """The random factors on the mean gains. Its fields are a study's keys.
 
@@ -160,7 +158,6 @@ class Durations(NamedTuple):
     budget: Scalar
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Params(Pytree):
     """The fixed settings of an environment. It is a pytree, so `vmap` can run over several.
 
@@ -256,12 +253,11 @@ def with_batteries(problem: Problem) -> BatteryProblem:
     require("The environment", require_single(problem), MODELS)
     if isinstance(problem, BatteryProblem):
         return problem
-    fields = {
-        name: getattr(problem, name) for name in Problem.FIELDS.keys() & BatteryProblem.FIELDS
-    }
+    fields = {n: getattr(problem, n) for n in Problem.FIELDS.keys() & BatteryProblem.FIELDS}
     duration = 1 if problem.epoch_weights is None else problem.epoch_weights
+    fields |= {"capacity": math.inf, "retention": 0, "epoch_duration": duration}
     with ignoring(*WarningKind):  # The problem was judged when it was made.
-        return BatteryProblem(**fields, capacity=math.inf, retention=0, epoch_duration=duration)
+        return BatteryProblem(**fields)
 
 
 @jax.jit

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
@@ -168,7 +169,7 @@ def _of_scheme(scheme: Scheme, params: Params, episode: PRNGKeyArray, key: PRNGK
         return float(_replayed(episode, actions, params))
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _replayed(episode: PRNGKeyArray, actions: Array, params: Params) -> Scalar:
     def turn(state: dynamics.State, action: Array) -> tuple[dynamics.State, Scalar]:
         return dynamics.step(episode, state, action, params)[1:3]

@@ -5,7 +5,8 @@ keeps a few actions as options, which the descent mixes. Whenever a better actio
 like options are joined to make room for it. In the end, all are joined.
 """
 
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,11 +55,12 @@ class _Mix(NamedTuple):
     @classmethod
     def of(cls, base: Epochs, fairness: Fairness, actions: Action, descent: Descent) -> Self:
         point, weights = descent.point, fairness.weights(descent.point.prices)
-        time_price = point.ratio * point.width
-        options = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, base.model.epochs), -2, 0),
-            _Option(actions, point.used * point.response.tau0, point.response.point, time_price),
-        )
+
+        def apart(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, base.model.epochs), -2, 0)
+
+        time, snrs = point.used * point.response.tau0, point.response.point
+        options = jax.tree.map(apart, _Option(actions, time, snrs, point.ratio * point.width))
         options = _options_at(options, jnp.argsort(-options.time_price, axis=0))
         return cls(options, weights[:-1, None] * options.point.energy_value[0], weights[-1])
 
@@ -78,34 +80,30 @@ class _Mix(NamedTuple):
         last = (len(loss) - 1 - loss[::-1].argmin(axis=0))[None]
         pair = (rows(_options_at(side, last), 0) for side in (earlier, later))
         new = rows(self.options, 0)._replace(action=action), self.joined(charging, *pair)
-        options = [rows(self.options, index) for index in range(len(loss) + 1)]
-        return _one_after_another(
-            [
-                select(last[0] == index, new[0], select(last[0] + 1 == index, new[1], option))
-                for index, option in enumerate(options)
-            ]
-        )
+        options = [
+            select(last[0] + 1 == i, new[1], rows(self.options, i)) for i in range(len(loss) + 1)
+        ]
+        return _one_after_another([select(last[0] == i, new[0], v) for i, v in enumerate(options)])
 
 
-def mixed_actions(
-    base: Epochs, fairness: Fairness, first: Descent
-) -> tuple[Action, Descent, Count]:
+_Round = tuple[Action, Descent, _Mix, Flag]
+
+
+def mixed_actions(base: Epochs, fairness: Fairness, first: Descent) -> tuple[Any, Descent, Count]:
     """The actions, a descent to go on from with them fixed, and the steps so far.
 
     That descent starts at the best prices known for the bound.
     """
     is_few = base.model.epochs <= _FEW_EPOCHS
     rough = descend(base, fairness, first, _PATIENCE, floor=0 if is_few else _ROUGH_SOFTNESS / 2)
-    model, charging, response = base.model, base.charging, rough.point.response
-    assert isinstance(charging, Choice)
+    model, charging, response = base.model, base.choice, rough.point.response
+
     wanted = len(model.gain) + 1 if model.epochs <= _VERY_FEW_EPOCHS else 0
     count = min(max(wanted, _LEAST_OPTIONS), _MOST_OPTIONS)
-    copies = base._replace(
-        model=model.repeated(count),
-        threshold_point=_one_after_another([base.threshold_point] * count),
-    )
+    snrs = _one_after_another([base.threshold_point] * count)
+    copies = base._replace(model=model.repeated(count), threshold_point=snrs)
 
-    def next_round(state: tuple[Action, Descent, _Mix, Flag]) -> tuple[Action, Descent, _Mix, Flag]:
+    def next_round(state: _Round) -> _Round:
         actions, before, *_ = state
         epochs = copies.fixed(actions)
 
@@ -122,16 +120,10 @@ def mixed_actions(
     start = Descent.at(rough.point.prices, rough.point.softness, copied, rough.done)
     actions = _one_after_another([*[response.action] * (count - 1), charging.broad_action()])
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_Mix.of, base, fairness, actions, start))
-    _, descent, mix, _ = jax.lax.while_loop(
-        lambda state: ~state[-1], next_round, (actions, start, blank, rough.done)
-    )
-
-    best = jax.lax.fori_loop(
-        1,
-        count,
-        lambda i, so_far: mix.joined(charging, so_far, rows(mix.options, i)),
-        rows(mix.options, 0),
-    )
+    first_round = actions, start, blank, rough.done
+    _, descent, mix, _ = jax.lax.while_loop(lambda state: ~state[-1], next_round, first_round)
+    option = partial(rows, mix.options)
+    best = jax.lax.fori_loop(1, count, lambda i, b: mix.joined(charging, b, option(i)), option(0))
     action = select(rough.done, response.action, charging.nearest(best.action, mix.values))
     shared = (mix.options.time[:, None] * charging.gain(mix.options.action)).sum(axis=0)
     # Joining moves the throughputs by about this much, which a sharper path could not follow.
@@ -143,20 +135,17 @@ def mixed_actions(
     return action, onward, rough.steps + descent.steps
 
 
-def _renewed(
-    base: Epochs, mix: _Mix, actions: Action, descent: Descent
-) -> tuple[Action, Descent, _Mix, Flag]:
+def _renewed(base: Epochs, mix: _Mix, actions: Action, descent: Descent) -> _Round:
     """The options with each epoch's best action among them, and whether the mix is good enough."""
-    model, charging, point = base.model, base.charging, descent.point
-    assert isinstance(charging, Choice)
+    model, charging, point = base.model, base.choice, descent.point
+
     first = rows(mix.options, 0)
     found = charging.best_action(mix.values, mix.price, first.action)
     best, known = (profit_of(charging, a, mix.values, mix.price) for a in (found, first.action))
     lead = jnp.maximum(best - jnp.maximum(known, 0), 0)
     missed = model.mean(lead)
-    wasted = model.mean(
-        sum_nodes(mix.options.time * (first.time_price[None] - mix.options.time_price))
-    )
+    behind = first.time_price[None] - mix.options.time_price
+    wasted = model.mean(sum_nodes(mix.options.time * behind))
 
     renews = lead > _LEAST_LEAD * point.width
     is_complete = ((missed <= point.softness) & (point.bound >= 0)) | ~renews.any()
@@ -164,26 +153,20 @@ def _renewed(
     finished = (is_complete & descent.done) | (is_close & descent.sharpens)
     finished |= (point.bound + missed < 0) | (descent.steps >= MOST_STEPS)
 
-    new = mix.with_action(charging, found)
-    actions, snrs = select(
-        jnp.tile(renews, len(mix.options.time)),
-        (new.action, new.point),
-        (actions, point.response.point),
-    )
+    new, is_new = mix.with_action(charging, found), jnp.tile(renews, len(mix.options.time))
+    actions, snrs = select(is_new, (new.action, new.point), (actions, point.response.point))
     # A new option changes the dual, so the move that was planned holds only if little is missed.
     keeps_move = (is_complete & descent.sharpens) | ~renews.any()
-    descent = descent._replace(
-        point=point._replace(response=point.response._replace(point=snrs)),
-        length=jnp.where(keeps_move, descent.length, 0),
-        softness=jnp.where(keeps_move & ~finished, descent.softness, point.softness),
-    )
-    return actions, descent, mix, finished
+    length = jnp.where(keeps_move, descent.length, 0)
+    softness = jnp.where(keeps_move & ~finished, descent.softness, point.softness)
+    point = point._replace(response=point.response._replace(point=snrs))
+    return actions, descent._replace(point=point, length=length, softness=softness), mix, finished
 
 
 def _options_at(options: _Option, index: Int[Array, "rows epochs"]) -> _Option:
+    take = partial(jnp.take_along_axis, axis=0)
     return jax.tree.map(
-        lambda leaf: jnp.take_along_axis(leaf, index if leaf.ndim == 2 else index[:, None], 0),
-        options,
+        lambda leaf: take(leaf, index if leaf.ndim == 2 else index[:, None]), options
     )
 
 

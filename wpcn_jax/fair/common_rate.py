@@ -63,9 +63,8 @@ def balance(model: Coefficients) -> CommonRate:
     def condition(log_excess: PerEpoch) -> tuple[PerEpoch, PerEpoch]:
         (_, u, time_value), terms = at(log_excess)
         total = sum_nodes(terms)
-        decline = sum_nodes(
-            (terms * u) * (terms * u * (jnp.exp(log_excess) / weakest)[None]) * (u / time_value)
-        )
+        pace = (jnp.exp(log_excess) / weakest)[None]
+        decline = sum_nodes((terms * u) * (terms * u * pace) * (u / time_value))
         return jnp.log(total), -decline / total
 
     low = jnp.full_like(weakest, 0.45 * math.log(tiniest(weakest)))
@@ -90,9 +89,7 @@ def _rise(spare: PerLink, least: PerLink) -> OperatingPoint:
 
 
 @balance.defjvp
-def _balance_jvp(
-    primals: tuple[Coefficients], tangents: tuple[Coefficients]
-) -> tuple[CommonRate, CommonRate]:
+def _balance_jvp(primals: tuple, tangents: tuple) -> tuple[CommonRate, CommonRate]:
     (model,), (change,) = primals, tangents
     charging, u, time_value = found = balance(model)
     heard, energy_value = is_heard(model), jnp.exp(-u)
@@ -103,10 +100,8 @@ def _balance_jvp(
     # How u follows the relative change of its node's energy, and then that of the charging.
     following = terms * charging[None] * u * u
     direct, steepness = following * growth - u * cost, quotient(u, time_value)
-    stretch = quotient_or_zero(
-        sum_nodes(terms * (growth + cost - steepness * direct)),
-        sum_nodes(terms * steepness * following),
-    )
+    pull = sum_nodes(terms * (growth + cost - steepness * direct))
+    stretch = quotient_or_zero(pull, sum_nodes(terms * steepness * following))
     d_u = direct + following * stretch[None]
     d_time_value = (u - time_value) * d_u - cost * time_value
     return found, CommonRate(charging * stretch, d_u, d_time_value)

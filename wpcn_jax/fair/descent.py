@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from wpcn_jax.fair.dual import DualPoint, evaluate, least_softness, weighted_epochs
 from wpcn_jax.fair.objective import Fairness, Prices
-from wpcn_jax.kkt.charging import Choice
 from wpcn_jax.kkt.response import Response, first_response, typical_price
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
@@ -47,29 +46,16 @@ class Descent(NamedTuple):
         Its point is blank, so that the first evaluation is in the loop and is compiled once.
         """
         zero, none, nothing = jnp.zeros_like(softness), jnp.int32(0), jnp.zeros_like(response.tau0)
-        point = DualPoint(
-            prices=prices,
-            softness=zero,
-            width=zero,
-            response=response,
-            ratio=nothing,
-            used=nothing,
-            value=zero,
-            gradient=0 * prices,
-            hessian=0 * jnp.diag(prices),
-            drift=0 * prices,
-            gap=zero + 1,
-            bound=zero,
-            repricing=0 * prices,
-            pull=0 * prices,
-            scale=zero,
-        )
+        blank: dict = dict.fromkeys(("softness", "width", "value", "bound", "scale"), zero)
+        blank |= dict.fromkeys(("gradient", "drift", "repricing", "pull"), 0 * prices)
+        blank |= {"ratio": nothing, "used": nothing, "hessian": 0 * jnp.diag(prices)}
+        point = DualPoint(prices=prices, response=response, gap=zero + 1, **blank)
         return cls(point, 0 * prices, zero, softness, none, none, done)
 
     @classmethod
     def first(cls, base: Epochs, fairness: Fairness, done: Flag) -> Self:
         """The first descent. It takes no search for an action, since every copy is compiled."""
-        action = base.charging.broad_action() if isinstance(base.charging, Choice) else None
+        action = base.choice.broad_action() if base.has_choice else None
         fixed = base.fixed(action)
         prices = _first_prices(fixed, fairness)
         epochs, price = weighted_epochs(fixed, fairness.weights(prices))
@@ -127,19 +113,12 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
     move += jnp.where(reprices, point.repricing, 0)
     # That changes the function itself, so the next value is not compared with this one.
     rescaled = point._replace(prices=prices * point.scale, value=point.value + jnp.inf)
-    onward = Descent(
-        point=select(reprices, rescaled, point),
-        move=move,
-        length=1 / jnp.maximum(jnp.maximum(move / _LONGEST_RISE, -move / _LONGEST_FALL).max(), 1),
-        softness=jnp.where(sharpens, _SHARPENING * point.softness, point.softness),
-        steps=state.steps + 1,
-        steps_here=jnp.where(sharpens, 0, state.steps_here + 1),
-        done=done | (point.bound < 0),
-    )
-    shorter = state._replace(
-        length=state.length / 3, steps=onward.steps, steps_here=state.steps_here + 1
-    )
-    return select(accepted, onward, shorter)
+    length = 1 / jnp.maximum(jnp.maximum(move / _LONGEST_RISE, -move / _LONGEST_FALL).max(), 1)
+    softness = jnp.where(sharpens, _SHARPENING * point.softness, point.softness)
+    course = state.steps, jnp.where(sharpens, 0, state.steps_here + 1), done | (point.bound < 0)
+    onward = Descent(select(reprices, rescaled, point), move, length, softness, *course)
+    shorter = state._replace(length=state.length / 3, steps_here=state.steps_here + 1)
+    return select(accepted, onward, shorter)._replace(steps=state.steps + 1)
 
 
 def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
@@ -159,6 +138,5 @@ def _first_prices(base: Epochs, fairness: Fairness) -> Prices:
     if fairness.per_watt is None:
         return jnp.concatenate([*prices, price[None]])
     shared = jnp.stack([price, 0.1 * jnp.minimum(price, 1 / model.budget)])
-    return jnp.concatenate(
-        [*prices, jnp.where(fairness.per_watt, shared, jnp.append(0 * price, price))]
-    )
+    on_energy = jnp.where(fairness.per_watt, shared, jnp.append(0 * price, price))
+    return jnp.concatenate([*prices, on_energy])

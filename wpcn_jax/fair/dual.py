@@ -18,10 +18,11 @@ prices, and Dinkelbach's rule moves them whenever the others are centred.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from wpcn_jax.core.coefficients import Coefficients
@@ -82,7 +83,7 @@ class DualPoint(NamedTuple):
 
 def weighted(model: Coefficients, weights: Weights) -> tuple[Coefficients, Scalar]:
     """The weighted problem, and its price of energy, in its own units."""
-    scaled = quotient_or_zero(weights, jax.lax.stop_gradient(weights[:-1]).max())
+    scaled = quotient_or_zero(weights, stop_gradient(weights[:-1]).max())
     return model.replace(node_weights=scaled[:-1]), scaled[-1]
 
 
@@ -92,12 +93,7 @@ def weighted_epochs(base: Epochs, weights: Weights) -> tuple[Epochs, Scalar]:
 
 
 def evaluate(
-    base: Epochs,
-    options: int,
-    fairness: Fairness,
-    prices: Prices,
-    softness: Scalar,
-    start: Response,
+    base: Epochs, options: int, fairness: Fairness, prices: Prices, softness: Any, start: Response
 ) -> DualPoint:
     weights = fairness.weights(prices)
     epochs, price = weighted_epochs(base, weights)
@@ -111,7 +107,7 @@ def evaluate(
 
     totals = model.mean(terms * used[None])
     stiffness = jnp.where(ratio > 0, choice.odds * unused / width, 0)
-    hessian = _curvature(epochs, response, terms, weights, used, stiffness) + choice.spread / width
+    hessian = _curvature(epochs, response, weights, used, stiffness) + choice.spread / width
     drift = choice.drift - model.mean(terms * (choice.odds * ratio * unused)[None])
 
     def others(change: Prices) -> Scalar:
@@ -187,19 +183,17 @@ def _repricing(
     return jnp.where(own, change, 0), scale
 
 
-def other_terms(
-    model: Coefficients, fairness: Fairness, prices: Prices, softness: Scalar
-) -> Scalar:
+def other_terms(model: Coefficients, aim: Fairness, prices: Prices, softness: Scalar) -> Scalar:
     """The softened dual without the epochs' time prices."""
     # A node that has more than it needs would else get a weight so tiny that its SNR is noise.
     strength = _BARRIER * softness + 0.3 * least_softness(softness)
-    walls = strength * jnp.log(jnp.where(fairness.priced, prices, 1)).sum()
-    owed = fairness.with_margin().guaranteed_worth(prices)
-    terms = prices[-1] * model.budget - owed - fairness.log_dual(prices) - walls
-    if fairness.per_watt is None:
+    walls = strength * jnp.log(jnp.where(aim.priced, prices, 1)).sum()
+    owed = aim.with_margin().guaranteed_worth(prices)
+    terms = prices[-1] * model.budget - owed - aim.log_dual(prices) - walls
+    if aim.per_watt is None:
         return terms
-    price = fairness.watt_price(prices)
-    return terms + jnp.log(jnp.where(fairness.per_watt, price, 1)) - price * model.static_power
+    price = aim.watt_price(prices)
+    return terms + jnp.log(jnp.where(aim.per_watt, price, 1)) - price * model.static_power
 
 
 def restricted(matrix: Array, allowed: Array) -> Array:
@@ -288,13 +282,9 @@ class _SoftChoice(NamedTuple):
         value, odds = best + jnp.log(mean(odds)), computed_once(odds / mean(odds))
         deviation = terms - mean(terms * odds[None])
         sharpening = odds * (ratio * fraction - mean(odds * ratio * fraction))
-        return cls(
-            odds=odds,
-            value=model.mean(value),
-            most=model.mean(over_options(max_nodes, ratio)),
-            spread=product(deviation * (odds * model.probability)[None], deviation.T),
-            drift=-model.mean(deviation * sharpening[None]),
-        )
+        spread = product(deviation * (odds * model.probability)[None], deviation.T)
+        most, drift = over_options(max_nodes, ratio), -model.mean(deviation * sharpening[None])
+        return cls(odds, model.mean(value), model.mean(most), spread, drift)
 
 
 def _usage(epochs: Epochs, response: Response) -> tuple[PerEpoch, PerLink]:
@@ -315,12 +305,7 @@ def usage_of(rates: PerLink, energy: PerEpoch) -> Terms:
 
 
 def _curvature(
-    epochs: Epochs,
-    response: Response,
-    terms: Terms,
-    weights: Weights,
-    used: PerEpoch,
-    stiffness: PerEpoch,
+    epochs: Epochs, response: Response, weights: Weights, used: PerEpoch, stiffness: PerEpoch
 ) -> WeightsMatrix:
     """The weighted solver's second derivatives, with those of the rounded kinks.
 
@@ -328,7 +313,11 @@ def _curvature(
     the slope of its time value. The Hessian is the sum of the squares of these moves.
     """
     model, divisors = epochs.model, epochs.weights * weights[:-1].max()
-    point, (_, tau) = response.point, _usage(epochs, response)
+    point, tau, terms = (
+        response.point,
+        _usage(epochs, response)[1],
+        _terms(epochs, response, weights),
+    )
     inverse_slope = (1 + point.snr) / epochs.consumption(point)
     compliance = used[None] * tau * inverse_slope * inverse_slope / divisors
     own = jnp.pad(divisors * point.time_value(model.circuit_cost), ((0, 1), (0, 0)))
@@ -360,8 +349,7 @@ def _curvature_of_actions(
         gain, power = follow(values, change[-1] * weights[-1])
         airtime = gain * per_consumption
         moved = usage_of(airtime * point.log_snr, power) * weights[:, None]
-        return epochs.model.mean(
-            (moved - terms * sum_nodes(airtime)[None]) * (used * response.tau0)[None]
-        )
+        time = (used * response.tau0)[None]
+        return epochs.model.mean((moved - terms * sum_nodes(airtime)[None]) * time)
 
     return jax.lax.map(row, (jnp.eye(len(weights), dtype=used.dtype), terms))

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from wpcn_jax.core.fields import PerNode
@@ -38,7 +38,7 @@ class Fairness(NamedTuple):
 
     @classmethod
     def among(
-        cls, heard: NodeFlags, weights: PerNode, alpha: Scalar, min_rates: PerNode | None = None
+        cls, heard: NodeFlags, weights: PerNode, alpha: Scalar, min_rates: Any = None
     ) -> Self:
         counted = heard & (weights > 0)
         importance = jnp.where(counted, weights, 0)
@@ -143,7 +143,7 @@ class Fairness(NamedTuple):
     def _log_mean(self, logs: PerNode, power: Scalar) -> Scalar:
         """The logarithm of a power mean, accurate also near power 0: the geometric mean."""
         extreme = jnp.where(self.counted, jnp.sign(power) * logs, -jnp.inf).max()
-        centre = jax.lax.stop_gradient(jnp.where(self.counted.any(), jnp.sign(power) * extreme, 0))
+        centre = stop_gradient(jnp.where(self.counted.any(), jnp.sign(power) * extreme, 0))
         offsets = jnp.where(self.counted, logs - centre, 0)
         safe = jnp.where(power == 0, 1, power)
         growth = (self.importance * jnp.expm1(safe * offsets)).sum()

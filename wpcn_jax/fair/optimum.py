@@ -5,11 +5,12 @@ price of time stays at 0. The second enters as a very stiff spring on the fracti
 epoch uses. The rule is written in terms of its own outputs, so it holds to any order.
 """
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core import objective
 from wpcn_jax.core.allocation import Shares, violations, worst
@@ -37,7 +38,7 @@ from wpcn_jax.kkt.derivative import with_derivatives
 from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.kkt.solvers import Newton
 from wpcn_jax.kkt.thresholds import Epochs
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows, select, straight_through
+from wpcn_jax.numerics.arrays import Flag, Scalar, or_one, rows, select, straight_through
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.matrices import product, solve_scaled
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
@@ -61,14 +62,6 @@ class Balance(NamedTuple):
     exists: Flag
 
 
-def prices_and_shares(
-    model: Coefficients, fairness: Fairness, found: Balance
-) -> tuple[Prices, Shares]:
-    """The prices and shares of `found`, with derivatives by the model and the objective."""
-    prices, used = _stationary(model, fairness, found)
-    return prices, partly_used(model, _full(model, fairness, prices, found).shares, used)
-
-
 def _full(model: Coefficients, fairness: Fairness, prices: Prices, found: Balance) -> Optimum:
     return with_derivatives(*weighted(model, fairness.weights(prices)), found.full)
 
@@ -87,23 +80,17 @@ def _stationary(model: Coefficients, fairness: Fairness, found: Balance) -> tupl
 
 
 @_stationary.defjvp
-def _stationary_jvp(
-    primals: tuple[Coefficients, Fairness, Balance],
-    tangents: tuple[Coefficients, Fairness, Balance],
-) -> tuple[tuple[Prices, PerEpoch], tuple[Prices, PerEpoch]]:
+def _stationary_jvp(primals: tuple[Coefficients, Fairness, Balance], tangents: tuple) -> tuple:
     model, fairness, found = primals
     prices, used = _stationary(*primals)
-    unchanged = jnp.zeros_like(prices)
-    importance = fairness.importance
+    unchanged, importance = jnp.zeros_like(prices), fairness.importance
 
     shares = _full(model, fairness, prices, found).shares
     time_price = _time_price(model, fairness.weights(prices), shares)
     width = kink_width(model, fairness, prices, found.softness)
 
     @jax.jit  # So that it is traced once.
-    def conditions(
-        change: Prices, model: Coefficients, fairness: Fairness
-    ) -> tuple[Prices, tuple[Prices, PerEpoch]]:
+    def conditions(change: Prices, model: Coefficients, fairness: Fairness) -> tuple[Prices, tuple]:
         # At alpha 0, the objective's prices can follow its weights in no other way.
         growth = quotient_or_zero(fairness.importance - importance, importance)
         moved = prices * (1 + change + jnp.pad(growth, (0, len(prices) - len(growth))))
@@ -120,9 +107,7 @@ def _stationary_jvp(
 
     allowed = jnp.where(found.exists, fairness.allowed_changes, 0)
     jacobian, by_prices = jax.jacfwd(conditions)(unchanged, model, fairness)
-    _, (pull, direct) = jax.jvp(
-        lambda *given: conditions(unchanged, *given), primals[:2], tangents[:2]
-    )
+    _, (pull, direct) = jax.jvp(partial(conditions, unchanged), primals[:2], tangents[:2])
     change = -product(allowed, solve_scaled(restricted(jacobian, allowed), product(allowed, pull)))
     return (prices, used), jax.tree.map(lambda d, by: d + product(by, change), direct, by_prices)
 
@@ -151,68 +136,51 @@ def fair_optimum(
     `solution_of` scales the price by `weight_unit`, which a power mean does not depend on. If the
     model has a `static_power`, the objective is for each watt drawn, and alpha must be 0.
     """
-    model = model.replace(
-        budget=jnp.where(valid, model.budget, 0),
-        structure=model.structure._replace(shared_snr=False, same_values=False),
-    )
+    apart = model.structure._replace(shared_snr=False, same_values=False)
+    model = model.if_valid(valid).replace(structure=apart)
     heard = model.mean(model.most_gain) > 0
     own = Fairness.among(heard, model.node_weights, alpha, min_rates)
     own = aim = own if model.static_power is None else own._replace(per_watt=jnp.asarray(True))
-    frozen = jax.lax.stop_gradient(model)
+    frozen = stop_gradient(model)
     if min_rates is None:
-        first = found = _attempt(frozen, jax.lax.stop_gradient(own), alpha > 0)
+        first = found = _attempt(frozen, stop_gradient(own), alpha > 0)
         infeasible = jnp.asarray(False)
     else:
         fraction = Fairness.of_fraction_met(heard, min_rates).like(own)
-        first, second, falls_short = _both_attempts(frozen, *jax.lax.stop_gradient((own, fraction)))
-        most_met = jnp.where(
-            second.balance.exists & (heard | (min_rates == 0)).all(), second.bound, 0
-        )
+        first, second, falls_short = _both_attempts(frozen, *stop_gradient((own, fraction)))
+        is_possible = second.balance.exists & (heard | (min_rates == 0)).all()
+        most_met = jnp.where(is_possible, second.bound, 0)
         infeasible = falls_short & (most_met < 1 - resolution(most_met))
         aim, found = select(falls_short & second.balance.exists, (fraction, second), (own, first))
-        found = found._replace(
-            weighted=found.weighted._replace(steps=first.weighted.steps + second.weighted.steps)
-        )
+        steps = first.weighted.steps + second.weighted.steps
+        found = found._replace(weighted=found.weighted._replace(steps=steps))
 
     shares, price = _differentiable(model, aim, found)
     rates = objective.rates(model, shares)
     judged, judge = select(infeasible, (aim, found), (own, first))
-    judged, throughputs, spent = jax.lax.stop_gradient(
-        (judged, model.mean(rates), model.mean(shares.energy))
-    )
-    reached = jnp.exp(judged.log_objective(throughputs, spent, frozen.static_power))
+    throughputs, spent = stop_gradient((model.mean(rates), model.mean(shares.energy)))
+    reached = jnp.exp(stop_gradient(judged).log_objective(throughputs, spent, frozen.static_power))
     gap = relative_gap(judge.bound, reached)
     gap = jnp.where(judge.balance.exists, gap, judge.weighted.gap)
     violation = jnp.maximum(worst(violations(model, shares)), own.shortfall(throughputs))
-    tolerance = jnp.maximum(
-        1e-7 if gap.dtype == jnp.float64 else 1e-3, gap_tolerance(gap, model.is_convex)
-    )
+    least = 1e-7 if gap.dtype == jnp.float64 else 1e-3
+    tolerance = jnp.maximum(least, gap_tolerance(gap, model.is_convex))
     status = earned_status(gap, violation, first.ended, tolerance)
     # At alpha 0 the objective is the weighted sum, as in `solve`, and not the mean.
     in_sum = jnp.where(aim.counted, model.node_weights, 0).sum()
-    in_mean = (
-        jnp.where(infeasible, 1, own.with_unheard(model.node_weights * model.is_node[:, 0]))
-        / weight_unit
-    )
+    unheard = own.with_unheard(model.node_weights * model.is_node[:, 0])
+    in_mean = jnp.where(infeasible, 1, unheard) / weight_unit
     scale = jnp.where(found.balance.exists, jnp.where(aim.alpha == 0, in_sum, in_mean), 1)
-    return found.weighted._replace(
-        shares=shares,
-        price=price * scale,
-        rates=rates,
-        value=model.mean(objective.worth(model, rates)),
-        gap=gap,
-        status=jnp.where(infeasible, Status.INFEASIBLE.value, status),
-    )
+    best = found.weighted._replace(shares=shares, price=price * scale, rates=rates, gap=gap)
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
+    return best._replace(value=model.mean(objective.worth(model, rates)), status=status)
 
 
-def _both_attempts(
-    model: Coefficients, own: Fairness, fraction: Fairness
-) -> tuple[_Attempt, _Attempt, Flag]:
+def _both_attempts(model: Coefficients, own: Fairness, fraction: Fairness) -> tuple:
     """The answers for the objective and for the fraction met, and whether the first misses.
 
     The second is made only if the first misses a guarantee. One loop compiles both.
     """
-    assert own.min_rates is not None
 
     def attempt(wanted: Flag, fairness: Fairness) -> tuple[Flag, Any]:
         found = _attempt(model, fairness, wanted)
@@ -243,22 +211,15 @@ def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
     unit, dual = weights[:-1].max(), jnp.exp(fairness.log_dual(prices))
     bound = (unit * best.bound - fairness.guaranteed_worth(prices)) / dual
     is_fairer = exists & (_score(model, fairness, mixed) > _score(model, fairness, best.shares))
-    return _Attempt(
-        balance=balance,
-        weighted=best._replace(
-            shares=select(is_fairer, mixed, best.shares), steps=steps + best.steps
-        ),
-        bound=jnp.where(per_watt, own_bound, jnp.fmin(bound, own_bound)),
-        price=jnp.where(
-            exists, jnp.where(per_watt, weights[-1], best.price * unit) / dual, best.price
-        ),
-        ended=ended,
+    bound = jnp.where(per_watt, own_bound, jnp.fmin(bound, own_bound))
+    price = jnp.where(
+        exists, jnp.where(per_watt, weights[-1], best.price * unit) / dual, best.price
     )
+    best = best._replace(shares=select(is_fairer, mixed, best.shares), steps=steps + best.steps)
+    return _Attempt(balance, best, bound, price, ended)
 
 
-def _search(
-    base: Epochs, fairness: Fairness, exists: Flag
-) -> tuple[Balance, Prices, Scalar, Count, Flag]:
+def _search(base: Epochs, fairness: Fairness, exists: Flag) -> tuple[Any, ...]:
     """The balance, the best prices with any bound at them, the steps, and if it ended."""
     start = Descent.first(base, fairness, ~exists)
     if base.action_may_jump:
@@ -282,7 +243,7 @@ def _bound_at(base: Epochs, fairness: Fairness, point: DualPoint, action: Action
     """The proved bound on the objective, from a point's prices and SNRs."""
     weights = fairness.weights(point.prices)
     model, price = weighted(base.model, weights)
-    most_profit = functools.partial(base.charging.most_profit, start=action)
+    most_profit = partial(base.charging.most_profit, start=action)
     time_price = model.mean(time_price_bound(model, price, point.response.point, most_profit))
     line = weights[:-1].max() * time_price, raised(weights[-1])
     return objective_bound(model, fairness, point.prices, *line)
@@ -309,25 +270,19 @@ def _score(model: Coefficients, fairness: Fairness, shares: Shares) -> Scalar:
     return jnp.where(shortfall <= default_tolerance(shortfall), value, -shortfall)
 
 
-def _differentiable(
-    model: Coefficients, fairness: Fairness, found: _Attempt
-) -> tuple[Shares, Scalar]:
+def _differentiable(model: Coefficients, fairness: Fairness, found: _Attempt) -> tuple[Shares, Any]:
     """The answer's shares and price, with their derivatives."""
     exists = found.balance.exists
     # As alpha leaves 0, it tilts each weight by that power of the node's rate.
-    earned = jax.lax.stop_gradient(model.mean(objective.rates(model, found.weighted.shares)))
-    tilt = jnp.where(earned > 0, earned, 1) ** -jnp.where(fairness.alpha == 0, fairness.alpha, 0)
+    earned = stop_gradient(model.mean(objective.rates(model, found.weighted.shares)))
+    tilt = or_one(earned) ** -jnp.where(fairness.alpha == 0, fairness.alpha, 0)
     tilted = model.replace(node_weights=model.node_weights * tilt)
     fairness = fairness._replace(importance=fairness.importance * tilt)
-    everyone = (
-        jnp.ones_like(fairness.counted),
-        jnp.ones_like(fairness.units),
-        jnp.ones_like(fairness.alpha),
-    )
-    fairness = select(
-        exists, fairness, Fairness.among(*everyone, fairness.min_rates).like(fairness)
-    )
-    prices, shares = prices_and_shares(model, fairness, found.balance)
+    everyone = map(jnp.ones_like, (fairness.counted, fairness.units, fairness.alpha))
+    stand_in = Fairness.among(*everyone, fairness.min_rates).like(fairness)  # type: ignore[call-arg]
+    fairness = select(exists, fairness, stand_in)
+    prices, used = _stationary(model, fairness, found.balance)
+    shares = partly_used(model, _full(model, fairness, prices, found.balance).shares, used)
     plain = with_derivatives(tilted, None, found.weighted)
     price = fairness.weights(prices)[-1] * jnp.exp(-fairness.log_dual(prices))
     shares, price = select(exists, (shares, price), (plain.shares, plain.price))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wpcn_jax import models as models  # So that all are registered.
 from wpcn_jax.core.allocation import Allocation, EnergyAllocation, extra_fields
 from wpcn_jax.core.fields import Field
 from wpcn_jax.core.models import Model

@@ -18,6 +18,8 @@ MOST_BYTES = 2**31
 
 UNFINISHED_SUFFIX = ".unfinished"
 
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
 
 def existing_file(path: PathLike) -> Path:
     path = Path(path).expanduser()
@@ -90,12 +92,16 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
+def write_bytes(path: PathLike, content: bytes) -> None:
+    with atomic_write(path) as file:
+        file.write(content)
+
+
 def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
     """As .npz, or else as MATLAB's .mat, where a vector is a column."""
     with atomic_write(path) as file:
         if Path(path).suffix.lower() == ".npz":
-            np.savez(file, **arrays)
-        else:
-            import scipy.io
+            return np.savez(file, **arrays)
+        import scipy.io
 
-            scipy.io.savemat(file, arrays, oned_as="column")
+        return scipy.io.savemat(file, arrays, oned_as="column")

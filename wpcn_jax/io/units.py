@@ -1,10 +1,10 @@
 """Numbers, powers, energies, times and frequencies as people type them."""
 
-import functools
 import math
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -143,9 +143,7 @@ def format_power(watts: float) -> str:
 
 PARSERS: dict[str, Callable[[str], float]] = {"W": parse_power, "J": parse_energy}
 PARSERS |= {"s": parse_duration, "Hz": parse_frequency, "1/W": parse_per_watt, "times": parse_ratio}
-PARSERS |= {"W/Hz": parse_density} | {
-    f"bit/{per}": functools.partial(parse_bits, per) for per in "sJ"
-}
+PARSERS |= {"W/Hz": parse_density} | {f"bit/{per}": partial(parse_bits, per) for per in "sJ"}
 """For the SI units of which users may type others."""
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from wpcn_jax.core.allocation import Shares
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.fields import EpochFlags, PerEpoch, PerLink, sum_nodes
-from wpcn_jax.kkt.charging import Choice
 from wpcn_jax.kkt.response import Response
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Scalar, constant
@@ -42,12 +41,12 @@ class Spending(NamedTuple):
     def demand(self, epochs: Epochs) -> Demand:
         threshold, active = epochs.threshold, epochs.is_active(self.price)
         probability = jnp.where(active, epochs.model.probability, constant(0, threshold))
+        energy, steady = probability * self.energy, 1 - self.flexible_part(epochs)
         terms = (
-            probability * self.energy,
-            probability * self.energy * (1 - self.flexible_part(epochs)),
+            energy,
+            energy * steady,
             probability * self.slope,
-            # An epoch of no weight must settle too.
-            (probability + epsilon(threshold) ** 2) * self.error,
+            weighed_error(probability, self.error),
         )
         if not epochs.model.structure.has_circuit_power:
             # With several nodes, these terms are too long for one kernel.
@@ -76,17 +75,22 @@ def demand_of(epochs: Epochs, response: Response) -> Demand:
     return Spending.of(epochs, response).demand(epochs)
 
 
+def weighed_error(probability: PerEpoch | float, error: PerEpoch) -> PerEpoch:
+    """Each epoch's part in the demand's error. One of no weight must settle too."""
+    return (probability + epsilon(error) ** 2) * error
+
+
 def energy_slope(epochs: Epochs, response: Response) -> PerEpoch:
     """The derivative of each epoch's energy by the price, between jumps of its best action."""
     charging, action = epochs.charging, response.action
     power_fraction = charging.power_fraction(action)
     slope = response.tau0_slope * power_fraction * power_fraction
-    if not isinstance(charging, Choice):
+    if not epochs.has_choice:
         return slope
     # A higher price lowers the SNRs, which makes a harvested joule worth more.
     rise = response.energy(epochs)[None] * (1 / epochs.consumption(response.point))
     values = epochs.model.weights * response.point.energy_value
-    return slope - response.tau0 * charging.profit_curvature(action, values, rise)
+    return slope - response.tau0 * epochs.choice.profit_curvature(action, values, rise)
 
 
 def at_threshold(epochs: Epochs, price: Scalar) -> EpochFlags:
@@ -101,10 +105,9 @@ def shares_at(epochs: Epochs, response: Response) -> Shares:
 def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
     """This fraction of each epoch's shares: at a lower power if it may, or else idling."""
     radiates = used * shares.tau0 > 0
-    less = shares._replace(
-        power_fraction=jnp.where(radiates, shares.power_fraction, 0),
-        tau0=used * shares.tau0,
-        tau=jnp.where(radiates[None], used[None] * shares.tau, model.split(jnp.ones_like(used))),
+    tau = jnp.where(radiates[None], used[None] * shares.tau, model.split(jnp.ones_like(used)))
+    less = Shares(
+        jnp.where(radiates, shares.power_fraction, 0), used * shares.tau0, tau, shares.extra
     )
     return _at_lower_power(less, 1 - used) if model.is_linear_in_power else less
 
@@ -130,19 +133,16 @@ def shares_within_budget(epochs: Epochs, response: Response, demand: Demand) -> 
         return _unless_silent(epochs, response, tau0, tau + _in_proportion(spare, claims))
 
     # At the threshold only a node without a circuit wants time. With none, the epoch is marginal.
-    without_circuit = jnp.where(
-        (model.circuit_cost > 0) | (model.weights == 0), 0, epochs.charging.gain(response.action)
-    )
+    wants_none = (model.circuit_cost > 0) | (model.weights == 0)
+    without_circuit = jnp.where(wants_none, 0, epochs.charging.gain(response.action))
     claims = jnp.where(at_threshold(epochs, response.price)[None], without_circuit, claims)
     marginal = at_threshold(epochs, response.price) & (sum_nodes(without_circuit) == 0)
     tau += _in_proportion(jnp.where(marginal, 0, spare), claims)
     shares = _unless_silent(epochs, response, tau0, tau)
     # A rectifier would harvest less at a lower power, so there the spare time stays idle.
-    return (
-        _at_lower_power(shares, jnp.where(marginal, spare, 0))
-        if model.is_linear_in_power
-        else shares
-    )
+    if not model.is_linear_in_power:
+        return shares
+    return _at_lower_power(shares, jnp.where(marginal, spare, 0))
 
 
 def _unless_silent(epochs: Epochs, response: Response, tau0: PerEpoch, tau: PerLink) -> Shares:
@@ -158,9 +158,7 @@ def _at_lower_power(shares: Shares, spare: PerEpoch) -> Shares:
     """The same shares, but the charging takes the spare time for the same energy."""
     tau0 = jnp.where(shares.tau0 > 0, shares.tau0 + spare, 0)
     dimming = jnp.where(tau0 > shares.tau0, quotient_or_zero(shares.tau0, tau0), 1)
-    return shares._replace(
-        power_fraction=stored(shares.power_fraction * dimming), tau0=stored(tau0)
-    )
+    return Shares(stored(shares.power_fraction * dimming), stored(tau0), *shares[2:])
 
 
 def _in_proportion(time: PerEpoch, claims: PerLink) -> PerLink:

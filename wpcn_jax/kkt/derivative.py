@@ -13,10 +13,12 @@ epochs. The rule is written in terms of its own outputs, so it holds to any orde
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.allocation import Shares
 from wpcn_jax.core.coefficients import Coefficients
@@ -48,7 +50,7 @@ class _Effect(NamedTuple):
     extra: Extra
 
     @classmethod
-    def of(cls, model: Coefficients, shares: Shares, *terms: Any) -> Self:
+    def of(cls, shares: Shares, model: Coefficients, *terms: Any) -> Self:
         """The effect of the shares' action.
 
         With the nodes' values and the price as `terms`, its derivative stays the best action.
@@ -62,10 +64,6 @@ class _Effect(NamedTuple):
 
 Rule = Callable[[Coefficients, Scalar | None, Optimum], Optimum]
 """From a model, any given price and what was found for them, to the result with derivatives."""
-
-
-def differentiable(find: Find, model: Coefficients, price: Scalar | None, rule: Rule) -> Optimum:
-    return rule(model, price, shard_by_shard(find)(*jax.lax.stop_gradient((model, price))))
 
 
 @jax.custom_jvp
@@ -94,33 +92,27 @@ def _jvp(
     any_slope = jnp.where(model.weights > 0, point.time_value_slope(model.circuit_cost), 0)
     time_value_slope = jnp.where(taking_part, any_slope, 0)
     charging = energy if model.is_linear_in_power else tau0
-    _, d_held = jax.jvp(lambda model: _Effect.of(model, shares), (model,), (d_model,))
+    effect = partial(_Effect.of, shares)
+    _, d_held = jax.jvp(effect, (model,), (d_model,))
 
     def reweighted(values: PerEpoch) -> Scalar:
         change = d_model.probabilities
         return jnp.zeros_like(best.price) if change is None else (change * values).sum()
 
     def direct_gain(d_gain: PerLink, d: Coefficients) -> PerLink:
-        return jnp.where(
-            taking_part, point.energy_value * (charging[None] * d_gain - tau * d.circuit_cost), 0
-        )
+        change = point.energy_value * (charging[None] * d_gain - tau * d.circuit_cost)
+        return jnp.where(taking_part, change, 0)
 
     def move(d_time_price: PerEpoch, d_price: Scalar, d: Coefficients) -> _Change:
         pull = d_time_price[None] - point.time_value(model.circuit_cost) * d.weights
-        d_log_snr = quotient_or_zero(
-            quotient_or_zero(pull, model.weights) + point.energy_value * d.circuit_cost,
-            any_slope,  # A silent epoch's action follows the SNRs at its threshold.
-        )
+        pull = quotient_or_zero(pull, model.weights) + point.energy_value * d.circuit_cost
+        # A silent epoch's action follows the SNRs at its threshold.
+        d_log_snr = quotient_or_zero(pull, any_slope)
         d_values = point.energy_value * d.weights - values * d_log_snr
-        _, d_action = jax.jvp(
-            lambda model, *terms: _Effect.of(model, shares, *terms),
-            (model, values, best.price),
-            (d, d_values, d_price),
-        )
+        _, d_action = jax.jvp(effect, (model, values, best.price), (d, d_values, d_price))
         d_tau = quotient_or_zero(direct_gain(d_action.gain, d) - tau * d_log_snr, time_value_slope)
-        return _Change(
-            d_log_snr, d_action, d_tau, charging * d_action.power - energy * sum_nodes(d_tau)
-        )
+        d_energy = charging * d_action.power - energy * sum_nodes(d_tau)
+        return _Change(d_log_snr, d_action, d_tau, d_energy)
 
     # What each epoch gains if its allocation stays put. By the envelope theorem, that is all.
     d_worth = worth(model, direct_gain(d_held.gain, d_model)) + worth(d_model, best.rates)
@@ -141,16 +133,14 @@ def _jvp(
     change = move(jnp.where(marginal, 0, d_worth - energy * d_price), d_price, d_model)
     # Marginal epochs take what the others leave of the budget, in proportion to their energy.
     left = d_budget - model.mean(jnp.where(marginal, charging * change.action.power, change.energy))
-    growth = jnp.where(
-        marginal, quotient_or_zero(left, marginal_energy), -sum_nodes(change.tau_at_fixed_charging)
-    )
+    of_marginal = quotient_or_zero(left, marginal_energy)
+    growth = jnp.where(marginal, of_marginal, -sum_nodes(change.tau_at_fixed_charging))
     d_tau = change.tau_at_fixed_charging + tau * growth[None]
     d_tau0, d_power_fraction = charging * growth, jnp.where(radiates, change.action.power, 0)
     if model.is_linear_in_power:
         d_tau0 = jnp.where(marginal, -sum_nodes(d_tau), d_tau0)
-        d_power_fraction = jnp.where(
-            marginal, power_fraction * (growth - quotient_or_zero(d_tau0, tau0)), 0
-        )
+        dimming = power_fraction * (growth - quotient_or_zero(d_tau0, tau0))
+        d_power_fraction = jnp.where(marginal, dimming, 0)
     d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
     d_tau = jnp.where(radiates[None], d_tau, d_idle)
     return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(
@@ -173,8 +163,11 @@ def find_simplified(
         best = unpadded(find(longer, price), model.epochs)
         return best._replace(value=best.value / dilution, bound=best.bound / dilution)
 
+    def differentiable(find: Find, model: Coefficients) -> Optimum:
+        return rule(model, price, shard_by_shard(find)(*stop_gradient((model, price))))
+
     if shared_snr:  # The circuits and the weights are constants, so the derivative merges too.
-        return _split(model, differentiable(padded, model.merged(), price, rule))
+        return _split(model, differentiable(padded, model.merged()))
 
     def merged(model: Coefficients, price: Scalar | None) -> Optimum:
         return _split(model, padded(model.merged(), price))
@@ -182,8 +175,8 @@ def find_simplified(
     def general(model: Coefficients, price: Scalar | None) -> Optimum:
         gain, cost = by_rows((computed_once(model.gain), computed_once(model.circuit_cost)))
         cost = cost if has_circuit_power else jnp.zeros_like(cost)
-        harvest = jax.tree.map(
-            lambda v: by_rows(computed_once(v)) if v.ndim == 2 else v, model.harvest
+        harvest = by_rows(
+            jax.tree.map(lambda v: computed_once(v) if v.ndim == 2 else v, model.harvest)
         )
         return by_rows(padded(model.replace(gain=gain, circuit_cost=cost, harvest=harvest), price))
 
@@ -192,13 +185,10 @@ def find_simplified(
         shared = equal_weights & (sum_nodes(model.circuit_cost).max() == 0)
         return jax.lax.cond(in_every_instance(shared), merged, general, model, price)
 
-    return differentiable(either if shared_snr is None else general, model, price, rule)
+    return differentiable(either if shared_snr is None else general, model)
 
 
 def _split(model: Coefficients, merged: Optimum) -> Optimum:
-    tau = model.split(merged.shares.tau[0])
-    return merged._replace(
-        shares=merged.shares._replace(tau=tau),
-        log_snr=jnp.broadcast_to(merged.log_snr, tau.shape),
-        rates=model.split(merged.rates[0]),
-    )
+    tau, rates = model.split(merged.shares.tau[0]), model.split(merged.rates[0])
+    log_snr = jnp.broadcast_to(merged.log_snr, tau.shape)
+    return merged._replace(shares=merged.shares._replace(tau=tau), log_snr=log_snr, rates=rates)

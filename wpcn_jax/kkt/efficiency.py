@@ -4,8 +4,8 @@ At the best point, the price of energy equals that ratio. So each pass prices en
 that the last one reached. If that price would overspend, the budget sets a higher one.
 """
 
-import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.allocation import violations, worst
 from wpcn_jax.core.coefficients import Coefficients
@@ -31,7 +31,7 @@ _Pass = tuple[Response, Scalar, Count, Flag]
 
 def most_efficient(model: Coefficients) -> Optimum:
     """The optimum with exact derivatives. Its value is the throughput, and its gap the ratio's."""
-    found = find_simplified(_find, jax.lax.stop_gradient(model), None)
+    found = find_simplified(_find, stop_gradient(model), None)
     price, _ = at_root(_surplus, (model, found), found.price)
     binds = model.mean(found.shares.energy) >= model.budget * (1 - 8 * resolution(price))
     best = select(binds, *(with_derivatives(model, at, found) for at in (None, price)))
@@ -48,22 +48,21 @@ def _find(model: Coefficients, _: Scalar | None) -> Optimum:
     found = _without_budget(Epochs.of(model))
     binds = model.mean(found.shares.energy) > model.budget
     # A bound of its own holds only for allocations that may spend the whole budget.
-    within = zeros_unless(
-        ~in_every_instance(~binds), lambda: Newton().find(model)._replace(bound=None)
-    )
+    is_needed = ~in_every_instance(~binds)
+    within = zeros_unless(is_needed, lambda: Newton().find(model)._replace(bound=None))
     found = select(binds, within._replace(steps=found.steps + within.steps), found)
 
     # With no budget, the bound is the intercept of a line above the throughput at every power.
     zero = jnp.zeros_like(model.budget)
     best = Optimum.measure(model.replace(budget=zero), found, 0.0)
     bound = most_per_watt(model, lambda energy: best.bound + best.price * energy, zero)
-    gap, status = gap_and_status(
-        jnp.where(model.budget > 0, bound, 0),
-        quotient_or_zero(best.value, model.static_power + model.mean(found.shares.energy)),
+    ratio = quotient_or_zero(best.value, model.static_power + model.mean(found.shares.energy))
+    evidence = (
         worst(violations(model, found.shares)),
         found.ended,
         gap_tolerance(zero, model.is_convex),
     )
+    gap, status = gap_and_status(jnp.where(model.budget > 0, bound, 0), ratio, *evidence)
     return best._replace(gap=gap, status=status)
 
 
@@ -80,10 +79,8 @@ def _without_budget(epochs: Epochs) -> Candidate:
         response = improve(epochs, response, price, sized=False)
         active = epochs.is_active(with_ties(price))
         by_epoch = response.worth, response.energy(epochs)
-        earned, spent, error = sum_together(
-            *(jnp.where(active, model.probability * values, 0) for values in by_epoch),
-            response.error,
-        )
+        terms = (jnp.where(active, model.probability * values, 0) for values in by_epoch)
+        earned, spent, error = sum_together(*terms, response.error)
         # The bound is tight at a price just above the ratio, and loose at one just below.
         ratio = quotient_or_zero(earned, model.static_power + spent) * (1 + rounding)
         is_settled = ~(error > 0) & ~(jnp.abs(ratio - price) > rounding * price)

@@ -1,8 +1,8 @@
 """The entry points: from a problem to its solution, or to the allocation at a multiplier."""
 
 import dataclasses
-import functools
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def solve(problem: Problem, solver: Solver = Newton()) -> Solution:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}. Give one of ours, such as Newton() or Smoothed().")
     require(type(solver).__name__, model, solver.models)
-    compiled = functools.partial(_solve, Structure.of(problem), solver)
+    compiled = partial(_solve, Structure.of(problem), solver)
     return at_shared_size(compiled, problem) if solver.takes_padding else compiled(problem, None)
 
 
@@ -94,41 +94,31 @@ def allocate(problem: Problem, multiplier: ArrayLike) -> Allocation:
     if not is_traced(multiplier) and not 0 <= float(multiplier) < math.inf:  # type: ignore[arg-type]
         raise ValueError(f"multiplier is {multiplier}. Give a finite number of 0 or more.")
     multiplier = jnp.asarray(multiplier, problem.dtype)
-    return at_shared_size(functools.partial(_allocate, Structure.of(problem), multiplier), problem)
+    return at_shared_size(partial(_allocate, Structure.of(problem), multiplier), problem)
 
 
-@functools.partial(jit_whole, static_argnums=(0, 1), anew=False)
-def _solve(
-    structure: Structure, solver: Solver, problem: Problem, nodes: Scalar | None
-) -> Solution:
+@partial(jit_whole, static_argnums=(0, 1), anew=False)
+def _solve(structure: Structure, solver: Solver, problem: Problem, nodes: Any) -> Solution:
     def solution(problem: Problem, nodes: Scalar | None, solver: Solver = solver) -> Solution:
-        return _solution(problem, Coefficients.of(problem, structure, nodes), solver)
+        if model.solve:
+            return model.solve(problem, solver)
+        valid, scaled = is_valid(problem), Coefficients.of(problem, structure, nodes)
+        return solution_of(problem, solver.optimum(scaled.if_valid(valid)), valid)
 
     # A derivative must know which limits bind. Only a linear harvest settles that in float32.
     model = model_of(problem)
     if solver.is_exact and model.responds_to_price and model.is_linear_in_power:
         return solution(problem, nodes)
     strict = dataclasses.replace(solver, tolerance=None) if solver.is_exact else Newton()
-    exact = None if strict == solver else functools.partial(solution, solver=strict)
+    exact = None if strict == solver else partial(solution, solver=strict)
     return with_float64_derivatives(solution, problem, nodes, exact=exact)
 
 
-def _solution(problem: Problem, model: Coefficients, solver: Solver) -> Solution:
-    """`solve`, for a traced problem and its coefficients."""
-    if own := model_of(problem).solve:
-        return own(problem, solver)
-    valid = is_valid(problem)
-    # With no budget the search ends at once, and does not hold up the rest of a batch.
-    model = model.replace(budget=jnp.where(valid, model.budget, 0))
-    return solution_of(problem, solver.optimum(model), valid)
-
-
-@functools.partial(jit_whole, static_argnums=[0], anew=False)
-def _allocate(
-    structure: Structure, multiplier: Scalar, problem: Problem, nodes: Scalar | None
-) -> Allocation:
-    model = Coefficients.of(problem, structure, nodes)
-    best = optimum_at_price(model, price_of(problem, multiplier))
+@partial(jit_whole, static_argnums=[0], anew=False)
+def _allocate(structure: Structure, multiplier: Scalar, problem: Problem, nodes: Any) -> Allocation:
+    best = optimum_at_price(
+        Coefficients.of(problem, structure, nodes), price_of(problem, multiplier)
+    )
     return nan_unless(is_valid(problem) & (multiplier >= 0), best.shares.in_watts(problem))
 
 
@@ -139,21 +129,13 @@ def optimum_at_price(model: Coefficients, price: Scalar) -> Optimum:
         epochs = Epochs.of(model)
         return Optimum.of_response(epochs, respond(epochs, price))
 
-    best = functools.partial(find_simplified, find)
-    return (
-        best(model, price)
-        if model.is_linear_in_power
-        else with_float64_derivatives(best, model, price)
-    )
+    if model.is_linear_in_power:
+        return find_simplified(find, model, price)
+    return with_float64_derivatives(partial(find_simplified, find), model, price)
 
 
 def solution_of(problem: Problem, best: Optimum, valid: Flag) -> Solution:
-    measured = (
-        best.shares.in_watts(problem),
-        best.rates.T * BITS_PER_NAT,
-        in_bits(problem, best.value),
-        multiplier_of(problem, best.price),
-        best.gap,
-    )
+    in_units = in_bits(problem, best.value), multiplier_of(problem, best.price)
+    measured = best.shares.in_watts(problem), best.rates.T * BITS_PER_NAT, *in_units, best.gap
     status = jnp.where(valid, best.status, Status.INVALID_INPUT.value)
     return Solution(*nan_unless(valid, measured), status, best.steps)

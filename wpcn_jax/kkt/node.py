@@ -16,9 +16,8 @@ _WITHIN_FLOAT32 = 1e35
 
 def rough_snr(gain: Values, circuit_cost: Values, price: Values, repairs: int = 1) -> Values:
     """An SNR near the root. That needs only float32, which is twice as fast."""
-    surplus, price = (
-        _within_range(value).astype(jnp.float32) for value in (gain - price + circuit_cost, price)
-    )
+    narrow = (_within_range(v).astype(jnp.float32) for v in (gain - price + circuit_cost, price))
+    surplus, price = narrow
     # In the SNR s the equation is (1 + s) log(1 + s) - s + price s = surplus. Bernstein's bound
     # s^2 / (2 + 2 s / 3) on its first two terms makes it a quadratic.
     scale = 1 / (3 + 2 * price)

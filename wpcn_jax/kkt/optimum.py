@@ -1,8 +1,8 @@
 """What every solver hands over, and the measurements that judge it."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 
@@ -38,13 +38,12 @@ class Candidate(NamedTuple):
     bound: Scalar | None = None
 
     @classmethod
-    def of(
-        cls, epochs: Epochs, response: Response, shares: Shares, steps: Count, ended: Flag
-    ) -> Self:
+    def of(cls, epochs: Epochs, response: Response, shares: Shares, *course: Any) -> Self:
+        """The candidate of a response. `course` is the steps, and whether the search ended."""
         lowered = shares.power_fraction < epochs.charging.power_fraction(response.action)
         if not epochs.model.is_linear_in_power:
             lowered = shares.tau0 + sum_nodes(shares.tau) < 1 - 4 * resolution(shares.tau0)
-        marginal = lowered & (shares.tau0 > 0)
+        marginal, (steps, ended) = lowered & (shares.tau0 > 0), course
         return cls(shares, marginal, response.price, response.point, steps, ended, response.action)
 
 
@@ -72,30 +71,21 @@ class Optimum(NamedTuple):
         sends = objective.carries(shares.tau) & (shares.energy > 0)[None]
         log_snr = OperatingPoint.of_snr(objective.achieved_snr(model, shares)).log_snr
         rates = shares.tau * log_snr
-        most_profit = functools.partial(charging_of(model).most_profit, start=found.action)
+        most_profit = partial(charging_of(model).most_profit, start=found.action)
         time_prices = duality.time_price_bound(model, found.price, found.point, most_profit)
         by_epoch = objective.worth(model, rates), time_prices, shares.energy
         violation = worst_by_epoch(violations(model, shares))
         # A sum will do for the largest violation, if it leaves out those within the tolerance.
         violation = jnp.where(violation <= default_tolerance(violation), 0, violation)
-        value, time_price, spent, violation = sum_together(
-            *(model.probability * values for values in by_epoch), violation
-        )
-        bound = duality.budget_worth(model, found.price) + time_price
+        means = (model.probability * values for values in by_epoch)
+        value, time_price, spent, violation = sum_together(*means, violation)
+        bound = duality.raised(found.price) * model.budget + time_price
         bound = bound if found.bound is None else jnp.minimum(bound, found.bound)
         violation = jnp.maximum(violation, overspending(model.budget, spent))
-        gap, status = gap_and_status(bound, value, violation, found.ended, tolerance)
+        verdict = gap_and_status(bound, value, violation, found.ended, tolerance)
+        price, log_snr = duality.raised(found.price), jnp.where(sends, log_snr, found.point.log_snr)
         return cls(
-            shares=shares,
-            price=duality.raised(found.price),
-            log_snr=jnp.where(sends, log_snr, found.point.log_snr),
-            marginal=found.marginal,
-            rates=rates,
-            value=value,
-            bound=bound,
-            gap=gap,
-            status=status,
-            steps=found.steps,
+            shares, price, log_snr, found.marginal, rates, value, bound, *verdict, found.steps
         )
 
     @classmethod

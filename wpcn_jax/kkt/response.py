@@ -1,6 +1,7 @@
 """Each epoch's best response to a price, and a first guess at that price."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -100,15 +101,10 @@ def respond(
         response = improve(epochs, state[0], price, sized=False)
         return response, response.error.sum() > 0, state[2] + 1
 
-    if start is None:
-        first = first_response(epochs, price, repairs=2)
-    else:
-        first = Response.of(epochs, price, start.action, start.point)
-    response, unsettled, _ = while_loop(
-        lambda state: state[1] & (state[2] < most_steps),
-        advance,
-        (first, first.error[0] > 0, jnp.int32(0)),
-    )
+    first = Response.of(epochs, price, start.action, start.point) if start else None
+    first = first or first_response(epochs, price, repairs=2)
+    begun = first, first.error[0] > 0, jnp.int32(0)
+    response, unsettled, _ = while_loop(lambda s: s[1] & (s[2] < most_steps), advance, begun)
     response = response._replace(price=price).formed_again(epochs)
     return response._replace(error=response.error * unsettled.astype(price.dtype))
 
@@ -126,10 +122,7 @@ def first_response(
     if isinstance(choice := epochs.charging, Choice):
         return _first_with_choice(epochs, choice, price)
     if epochs.is_lone:
-        charging_price = epochs.charging_price(action, price)
-        snr = rough_snr(
-            epochs.charging.gain(action), epochs.model.circuit_cost, charging_price, repairs
-        )
+        snr = rough_snr(*epochs.lone_terms(action, price), repairs)
         return Response.of(epochs, price, action, OperatingPoint.of_snr(snr))
     # Lift each node as a lone node would rise, with this threshold, a typical weight and no
     # circuit. Near the threshold, u goes as the inverse square root of the weight.
@@ -166,20 +159,14 @@ def improve(epochs: Epochs, response: Response, price: Scalar, sized: bool = Tru
 
     Unless `sized`, its error may only tell whether there is one, which is quicker.
     """
-    if epochs.is_lone:
-        response = _lone_step(epochs, response, price)
-    else:
-        response = _joint_step(epochs, response, price, sized)
+    step = _lone_step if epochs.is_lone else partial(_joint_step, sized=sized)
+    response = step(epochs, response, price)
     return response._replace(error=jnp.where(epochs.is_active(price), response.error, 0))
 
 
 def _lone_step(epochs: Epochs, before: Response, price: Scalar) -> Response:
     """A Newton step for a single node, whose own equation and the epoch's are one."""
-    action = before.action
-    charging_price = epochs.charging_price(action, price)
-    rise = node_step(
-        before.point, epochs.charging.gain(action), epochs.model.circuit_cost, charging_price
-    )
+    rise = node_step(before.point, *epochs.lone_terms(action := before.action, price))
     point = OperatingPoint.of_log_snr(jnp.maximum(before.point.log_snr + rise, 0))
     after = Response.of(epochs, price, action, point)
     # The step is cubic, and its error grows with the inverse of the equation's slope.
@@ -271,8 +258,6 @@ def _sample(epochs: Epochs) -> Epochs:
     stop = count // stride // EVEN_PARTS * EVEN_PARTS * stride
     sample = jax.tree.map(lambda v: v[..., :stop:stride] if v.shape[-1:] == (count,) else v, epochs)
     chances = sample.model.probabilities
-    model = sample.model.replace(
-        node_weights=epochs.model.node_weights,
-        probabilities=None if chances is None else quotient_or_zero(chances, chances.sum()),
-    )
+    chances = None if chances is None else quotient_or_zero(chances, chances.sum())
+    model = sample.model.replace(node_weights=epochs.model.node_weights, probabilities=chances)
     return sample._replace(model=model)

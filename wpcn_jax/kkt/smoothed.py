@@ -5,11 +5,12 @@ switch, although in a mean over many epochs they are most of the slope.
 """
 
 import dataclasses
-import functools
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.allocation import Shares, violations, worst
 from wpcn_jax.core.coefficients import Coefficients
@@ -18,7 +19,7 @@ from wpcn_jax.core.fields import Extra, PerEpoch, PerLink, sum_nodes
 from wpcn_jax.core.objective import worth
 from wpcn_jax.core.solution import Status, gap_and_status
 from wpcn_jax.kkt.charging import Action, charging_of
-from wpcn_jax.kkt.demand import energy_slope, shares_at
+from wpcn_jax.kkt.demand import energy_slope, shares_at, weighed_error
 from wpcn_jax.kkt.derivative import with_derivatives
 from wpcn_jax.kkt.node import threshold_point
 from wpcn_jax.kkt.optimum import Candidate, Optimum
@@ -72,9 +73,10 @@ class Smoothed(Solver):
             energy = used * jnp.where(active, response.energy(epochs), least)
             slope = used * jnp.where(active, energy_slope(epochs, response), 0)
             slope -= quotient_or_zero(energy * (1 - used), price * width)
-            # An epoch of no weight must settle too, and a level that still moves hides some error.
-            error = (model.probability + epsilon(price) ** 2) * response.error
-            error *= 30 if epochs.has_choice else 1
+            # A level that still moves hides some error.
+            error = weighed_error(model.probability, response.error) * (
+                30 if epochs.has_choice else 1
+            )
             sums = sum_together(model.probability * energy, model.probability * slope, error)
             propose = secant if epochs.action_may_jump else newton
             return search.observe(Demand.smooth(*sums), propose), response
@@ -93,7 +95,7 @@ class Smoothed(Solver):
         model = model.replace(circuit_cost=model.circuit_cost + 0 * found.price)
         threshold = stored(_threshold(model, *_threshold_action(model)))
         price, (shares, rates, value) = at_root(self._faded, (model, found, threshold), found.price)
-        verdict = jax.lax.stop_gradient((found.bound, value, worst(violations(model, shares))))
+        verdict = stop_gradient((found.bound, value, worst(violations(model, shares))))
         ended = found.steps < self.max_steps
         gap, status = gap_and_status(*verdict, ended, self.tolerance_for(model))
         is_feasible = gap_and_status(*verdict, ended, math.inf)[1] == Status.OPTIMAL
@@ -105,11 +107,11 @@ class Smoothed(Solver):
         """The shares, the rates and the throughput at a price, and what they overspend."""
         model, found, threshold = data
         own = jnp.minimum(price, threshold)  # A silent epoch answers its own threshold.
-        profit = jax.lax.stop_gradient(worth(model, found.rates) - own * found.shares.energy)
+        profit = stop_gradient(worth(model, found.rates) - own * found.shares.energy)
         whole = with_derivatives(model, own, found._replace(price=own, value=profit))
         used, (level, tau0, tau, extra) = _used(self._width(price), threshold, price), whole.shares
         spent = model.mean(stored(used * whole.shares.energy))
-        used *= jax.lax.stop_gradient(model.affordable(spent))  # Where no price is exactly right.
+        used *= stop_gradient(model.affordable(spent))  # Where no price is exactly right.
         shares = Shares(jnp.where(used > 0, level, 0), used * tau0, used[None] * tau, extra)
         value = model.mean(stored(used * (whole.value + own * whole.shares.energy)))
         return (shares, used[None] * whole.rates, value), spent - model.budget
@@ -119,7 +121,7 @@ class Smoothed(Solver):
         return min(max(float(self.width), 100 * resolution(like)), 1 / resolution(like))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+@partial(jax.custom_jvp, nondiff_argnums=[0])
 def _used(width: float, threshold: PerEpoch, price: Scalar) -> PerEpoch:
     """The part of its shares that each epoch keeps."""
     logs = [log(jnp.maximum(each, tiniest(price) ** 0.8)) for each in (threshold, price)]

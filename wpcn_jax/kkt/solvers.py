@@ -18,7 +18,7 @@ from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import PerEpoch, PerLink, check_count
 from wpcn_jax.core.models import BUDGETED_MODELS, PRICED_MODELS, Model
 from wpcn_jax.core.solution import gap_tolerance
-from wpcn_jax.kkt.charging import Action, Choice, between_unless_dip
+from wpcn_jax.kkt.charging import Action, between_unless_dip
 from wpcn_jax.kkt.demand import Spending, demand_of, shares_within_budget
 from wpcn_jax.kkt.derivative import find_simplified, with_derivatives
 from wpcn_jax.kkt.optimum import Candidate, Optimum
@@ -86,47 +86,55 @@ class _State(NamedTuple):
     """The search, and the latest response with its demand."""
 
     search: Search
-    response: Response
     demand: Demand
+    response: Response
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class _KKTSolver(Solver):
     _propose: ClassVar[Proposal]
     _propose_among_actions: ClassVar[Proposal]
 
     def find(self, model: Coefficients) -> Candidate:
-        epochs = Epochs.of(model)
-        if not epochs.action_may_jump:
-            return self._find_smooth(epochs, first_price(epochs))
-        propose = type(self)._propose_among_actions
-        return find_with_choice(epochs, propose, self._unfinished, self._find_smooth)
+        if (epochs := Epochs.of(model)).action_may_jump:
+            return self._find_with_choice(epochs)
+        return self._find_smooth(epochs, first_price(epochs), None)
+
+    def _find_with_choice(self, epochs: Epochs) -> Candidate:
+        """Choose each epoch's action, and then solve the problem that is left."""
+        chosen = _choose(epochs, type(self)._propose_among_actions, self._unfinished)
+
+        def with_action(action: Action) -> Candidate:
+            return self._find_smooth(epochs.fixed(action), chosen.price, chosen.point)
+
+        action, bound = epochs.choice.refined(epochs, chosen.action, chosen.exact, with_action)
+        found = with_action(action)._replace(action=action, bound=bound)
+        # If an epoch was rounded, the price has moved on, and the usual bound is best where it was.
+        is_proved = chosen.exact | (bound is not None)
+        price, point = select(is_proved, (found.price, found.point), (chosen.price, chosen.point))
+        steps, ended = found.steps + chosen.steps, found.ended & chosen.ended
+        return found._replace(price=price, point=point, steps=steps, ended=ended)
 
     def _find_smooth(
-        self, epochs: Epochs, guess: Scalar, start: OperatingPoint | None = None
+        self, epochs: Epochs, guess: Scalar, point: OperatingPoint | None
     ) -> Candidate:
-        search, response, demand = self._search(epochs, guess, start)
+        def advance(state: _State) -> _State:
+            # One step per pass: the response carries over, and converges as the price does.
+            response = improve(epochs, state.response, state.search.trial)
+            spending = Spending.of(epochs, response)
+            if epochs.model.structure.has_circuit_power:
+                return _State(*self._among_jumps(epochs, spending, state.search), response)
+            demand = spending.demand(epochs)
+            return _State(state.search.observe(demand, type(self)._propose), demand, response)
+
+        search = Search.start(epochs.model.budget, epochs.threshold.max(), guess)
+        start = _State(search, search.high.demand, first_response(epochs, search.trial, point))
+        search, demand, response = while_loop(lambda s: self._unfinished(s.search), advance, start)
         response = response.formed_again(epochs)
         shares = shares_within_budget(epochs, response, demand)
         # Giving up flexible energy answers a price up to this one.
         price = response.price * (1 + resolution(response.price))
         response = response._replace(price=price).with_silent_at_threshold(epochs)
         return Candidate.of(epochs, response, shares, search.steps, search.done)
-
-    def _search(self, epochs: Epochs, guess: Scalar, point: OperatingPoint | None) -> _State:
-        def advance(state: _State) -> _State:
-            # One step per pass: the response carries over, and converges as the price does.
-            response = improve(epochs, state.response, state.search.trial)
-            spending = Spending.of(epochs, response)
-            if epochs.model.structure.has_circuit_power:
-                search, demand = self._among_jumps(epochs, spending, state.search)
-                return _State(search, response, demand)
-            demand = spending.demand(epochs)
-            return _State(state.search.observe(demand, type(self)._propose), response, demand)
-
-        search = Search.start(epochs.model.budget, epochs.threshold.max(), guess)
-        start = _State(search, first_response(epochs, search.trial, point), search.high.demand)
-        return while_loop(lambda state: self._unfinished(state.search), advance, start)
 
     def _among_jumps(
         self, epochs: Epochs, spending: Spending, search: Search
@@ -149,7 +157,6 @@ class _KKTSolver(Solver):
         return while_loop(lambda state: state[2], probe, start)[:2]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class Newton(_KKTSolver):
     """The KKT solution, with a bracketed Newton search for the multiplier. The fastest choice.
 
@@ -165,7 +172,6 @@ class Newton(_KKTSolver):
     _propose_among_actions = secant
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class Bisection(_KKTSolver):
     """The KKT solution, with the paper's bisection for the multiplier. It is slower than `Newton`.
 
@@ -202,36 +208,8 @@ class _End(NamedTuple):
     tau0: PerEpoch
 
 
-def find_with_choice(
-    epochs: Epochs,
-    propose: Proposal,
-    unfinished: Callable[[Search], Flag],
-    find_fixed: Callable[[Epochs, Scalar, OperatingPoint | None], Candidate],
-) -> Candidate:
-    """Choose each epoch's action, and then solve the problem that is left.
-
-    `find_fixed` solves epochs without a choice, from a price and any SNRs.
-    """
-    assert isinstance(epochs.charging, Choice)
-    chosen = _choose(epochs, propose, unfinished)
-
-    def with_action(action: Action) -> Candidate:
-        return find_fixed(epochs.fixed(action), chosen.price, chosen.point)
-
-    action, bound = epochs.charging.refined(epochs, chosen.action, chosen.exact, with_action)
-    found = with_action(action)._replace(action=action, bound=bound)
-    # If an epoch was rounded, the price has moved on, and the usual bound is best where it was.
-    is_proved = chosen.exact | (bound is not None)
-    price, point = select(is_proved, (found.price, found.point), (chosen.price, chosen.point))
-    return found._replace(
-        price=price, point=point, steps=found.steps + chosen.steps, ended=found.ended & chosen.ended
-    )
-
-
 def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Flag]) -> _Chosen:
-    model, charging = epochs.model, epochs.charging
-    assert isinstance(charging, Choice)
-    rough = model.epochs > _FEW_EPOCHS
+    model, rough = epochs.model, epochs.model.epochs > _FEW_EPOCHS
     negligible = gap_tolerance(model.budget, model.is_convex) / 300 if rough else 0
 
     def advance(state: tuple[Search, Response, _End, _End]) -> tuple[Search, Response, _End, _End]:
@@ -240,52 +218,40 @@ def _choose(epochs: Epochs, propose: Proposal, unfinished: Callable[[Search], Fl
         response = improve(epochs, response, price)
         search = search.observe(demand_of(epochs, response), propose)
         end = select(epochs.is_active(price), _End(response.action, response.tau0), silent)
-        low, high = (
-            select(probe.price == price, end, old)
-            for probe, old in ((search.low, low), (search.high, high))
-        )
+        low = select(search.low.price == price, end, low)
+        high = select(search.high.price == price, end, high)
         return search, response, low, high
 
     search = Search.start(model.budget, epochs.threshold.max(), first_price(epochs))
     silent = _End(epochs.threshold_action, jnp.zeros_like(epochs.threshold))
     start = search, first_response(epochs, search.trial), silent, silent
-    search, response, low, high = while_loop(
-        lambda state: unfinished(state[0]) & ~(_loss(state[0]) < negligible), advance, start
-    )
-    fraction = jnp.where(
-        search.loss_of_mix > _loss(search), search.fraction.round(), search.fraction
-    )
+    end = while_loop(lambda s: unfinished(s[0]) & ~(_loss(s[0]) < negligible), advance, start)
+    search, response, low, high = end
+    needs_one_end = search.loss_of_mix > _loss(search)
+    fraction = jnp.where(needs_one_end, search.fraction.round(), search.fraction)
     price = fraction * search.low.price + (1 - fraction) * search.high.price
     point = response.with_silent_at_threshold(epochs).point
     values = model.weights * point.energy_value
-    action, exact = _actions_within_budget(epochs, charging, low, high, fraction, values, price)
+    action, exact = _actions_within_budget(epochs, low, high, fraction, values, price)
     ended = search.done | (_loss(search) < negligible)
     return _Chosen(action, price, point, exact | rough, search.steps, ended)
 
 
 def _loss(search: Search) -> Scalar:
     """The loss from stopping here. An end that all but spends the budget needs no other end."""
-    misses = (
-        jnp.abs(end.demand.amount - search.budget) + end.demand.error
-        for end in (search.low, search.high)
-    )
+    ends = search.low.demand, search.high.demand
+    misses = (jnp.abs(end.amount - search.budget) + end.error for end in ends)
     return jnp.minimum(search.loss_of_mix, (10 * jnp.minimum(*misses) / search.budget) ** 2)
 
 
 def _actions_within_budget(
-    epochs: Epochs,
-    charging: Choice,
-    low: _End,
-    high: _End,
-    fraction: Scalar,
-    values: PerLink,
-    price: Scalar,
+    epochs: Epochs, low: _End, high: _End, fraction: Scalar, values: PerLink, price: Scalar
 ) -> tuple[Action, Flag]:
     """The actions that spend the budget, and whether no epoch had to be rounded to one end.
 
     The first epochs take the low end, until they have this fraction of its extra energy.
     """
-    spent = [end.tau0 * charging.power_fraction(end.action) for end in (low, high)]
+    spent = [end.tau0 * epochs.charging.power_fraction(end.action) for end in (low, high)]
     # Where actions tie, an epoch may spend less at the low end. It then takes the high one.
     signed = epochs.model.probability * (spent[0] - spent[1])
     extra = jnp.maximum(signed, 0)
@@ -294,10 +260,10 @@ def _actions_within_budget(
     time = part * low.tau0
     share = quotient_or_zero(time, time + (1 - part) * high.tau0)
     # The epoch that is left over takes an action in between, unless the profit dips there.
-    middle, dips = between_unless_dip(charging, low.action, high.action, share, values, price)
+    middle, dips = between_unless_dip(epochs.choice, low.action, high.action, share, values, price)
     divided = (share > 0) & (share < 1)
     if epochs.model.epochs <= _FEW_EPOCHS:  # Here that one epoch's exact demand matters.
-        joined = charging.joined(low.action, high.action, share, values, price)
-        middle = charging.nearest(joined, jnp.where(divided[None], values, 0))
+        joined = epochs.choice.joined(low.action, high.action, share, values, price)
+        middle = epochs.choice.nearest(joined, jnp.where(divided[None], values, 0))
     rounded = select((share == 1) | (part > 0.5), low.action, high.action)
     return select(divided & ~dips, middle, rounded), ~(divided & dips).any()

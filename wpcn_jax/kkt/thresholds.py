@@ -1,6 +1,6 @@
 """What is known of each epoch before any price is."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,7 +10,7 @@ from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import EpochFlags, PerEpoch, PerLink, PerNode, sum_nodes, sum_nodes_once
 from wpcn_jax.kkt.charging import Action, Charging, Choice, Fixed, charging_of
 from wpcn_jax.kkt.node import threshold_point
-from wpcn_jax.numerics.arrays import Scalar, constant
+from wpcn_jax.numerics.arrays import Scalar, constant, or_one
 from wpcn_jax.numerics.precision import epsilon
 
 
@@ -37,10 +37,8 @@ class Epochs(NamedTuple):
 
         chex.assert_equal_shape([model.gain, model.circuit_cost])
         chex.assert_shape([model.node_weights], model.gain.shape[:1])
-        if model.structure.has_circuit_power:
-            point = threshold_point(model.circuit_cost)
-        else:
-            point = OperatingPoint(*[jnp.zeros_like(model.gain)] * 2)
+        point = OperatingPoint(*[jnp.zeros_like(model.gain)] * 2)
+        point = threshold_point(model.circuit_cost) if model.structure.has_circuit_power else point
         epochs = cls._choosing(model, charging_of(model), point)
         return epochs.fixed(epochs.threshold_action) if model.structure.same_values else epochs
 
@@ -61,7 +59,7 @@ class Epochs(NamedTuple):
         earnings = model.weights * point.energy_value * charging.gain(action)
         # The search tries prices next to a threshold, so its last bit decides an epoch's state.
         threshold = sum_nodes_once(earnings) / charging.power_fraction(action)
-        weights = _as_divisors(model)
+        weights = or_one(model.weights)
         decline = sum_nodes(earnings * (1 / jnp.sqrt(weights))), sum_nodes(earnings * (1 / weights))
         return cls(model, charging, threshold, point, action, decline)
 
@@ -70,16 +68,18 @@ class Epochs(NamedTuple):
         if not self.has_choice:
             return self
         charging, level = self.charging, self.charging.power_fraction(action)
-        only = Fixed(
-            charging.gain(action),
-            None if isinstance(level, float) else level,
-            charging.extra(action),
-        )
+        power = None if isinstance(level, float) else level
+        only = Fixed(charging.gain(action), power, charging.extra(action))
         return self._with(self.model, only, self.threshold_point, None)
 
     @property
     def has_choice(self) -> bool:
         return isinstance(self.charging, Choice)
+
+    @property
+    def choice(self) -> Choice:
+        """`charging`, where it has one."""
+        return cast(Choice, self.charging)
 
     @property
     def action_may_jump(self) -> bool:
@@ -93,11 +93,13 @@ class Epochs(NamedTuple):
 
     @property
     def weights(self) -> Float[Array, "nodes 1"]:
-        return _as_divisors(self.model)
+        """The weights, with 1 for a node whose rate is worth nothing."""
+        return or_one(self.model.weights)
 
-    def charging_price(self, action: Action, price: Scalar) -> Float[Array, "1 #epochs"]:
-        """What a unit of charging time costs."""
-        return jnp.reshape(price * self.charging.power_fraction(action), (1, -1))
+    def lone_terms(self, action: Action, price: Scalar) -> tuple[PerLink, PerLink, PerLink]:
+        """What a lone node's equation takes: its gain, its cost, and that of charging time."""
+        charging_price = jnp.reshape(price * self.charging.power_fraction(action), (1, -1))
+        return self.charging.gain(action), self.model.circuit_cost, charging_price
 
     def best_action(self, point: OperatingPoint, price: Scalar, start: Action) -> Action:
         return self.charging.best_action(self.model.weights * point.energy_value, price, start)
@@ -114,8 +116,3 @@ class Epochs(NamedTuple):
         if not self.is_lone:
             least = jnp.where(self.model.weights > 0, least, constant(jnp.inf, least))
         return jnp.maximum(point.snr + self.model.circuit_cost, least)
-
-
-def _as_divisors(model: Coefficients) -> Float[Array, "nodes 1"]:
-    """The weights, with 1 for a node whose rate is worth nothing."""
-    return jnp.where(model.weights > 0, model.weights, 1)

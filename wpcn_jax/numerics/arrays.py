@@ -6,6 +6,7 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,13 +18,29 @@ Values = Float[Array, "..."]
 Tree = TypeVar("Tree")
 
 
-def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
+def is_traced(*values: Any) -> bool:
+    """Whether any of these values, or of their leaves, is known only when the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_at_hand(*values: Any) -> bool:
+    """Whether this process can read all of these values now."""
+    leaves = jax.tree.leaves(values)
+    return not is_traced(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
 
 
 def constant(value: float, like: Values) -> Scalar:
     """A number in another array's dtype. `jnp.where` would make a bare float a float64."""
     return jnp.asarray(value, like.dtype)
+
+
+def or_one(values: Values) -> Values:
+    """The values with 1 in place of those that are not above 0, as a divisor or a unit."""
+    return jnp.where(values > 0, values, 1)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
 
 
 def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree:
@@ -47,6 +64,11 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def concatenated(trees: Sequence[Tree]) -> Tree:
+    """Trees of one structure as one in NumPy, joined along the first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
 def end_to_end(tree: Tree) -> Tree:
     """The parts on every leaf's first axis, joined along its last."""
     return jax.tree.map(lambda parts: jax.lax.collapse(jnp.moveaxis(parts, 0, -2), -2), tree)
@@ -58,7 +80,7 @@ def nan_unless(valid: Flag, tree: Tree) -> Tree:
 
 def straight_through(values: Tree, moving: Tree) -> Tree:
     """The values of the first tree, with the derivatives of the second."""
-    return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), values, moving)
+    return jax.tree.map(lambda a, b: a + (b - stop_gradient(b)), values, moving)
 
 
 def zeros_unless(wanted: Flag, compute: Callable[[], Tree]) -> Tree:
@@ -73,8 +95,7 @@ def without_derivative(function: Callable[..., Tree], refusal: str) -> Callable[
     def refuse(*_: Any) -> NoReturn:
         raise NotImplementedError(refusal)
 
-    refusing = jax.custom_jvp(function)
-    refusing.defjvp(refuse)
+    (refusing := jax.custom_jvp(function)).defjvp(refuse)
     return refusing
 
 

@@ -1,6 +1,7 @@
 """Many instances at once, where JAX's own `vmap` would waste work or fail."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import jax
@@ -38,23 +39,18 @@ def shard_by_shard(function: Function) -> Function:
     JAX cannot type a loop's state along such an axis. This also spares the devices a vote on
     every turn of the loop. It has no reverse derivative: stop that, or use a `custom_jvp`.
     """
-    compiled = jax.jit(function)  # So that the rule does not trace it again.
-    with_rule = jax.custom_batching.custom_vmap(compiled)
 
-    @with_rule.def_vmap
-    def rule(_: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        mapped = jax.vmap(compiled, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
-        flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(arguments)
-        sharding = jax.typeof(leaves[flags.index(True)]).sharding
-        if (axes := sharding.spec[0]) is None:
-            results = shard_by_shard(mapped)(*arguments)  # An outer batch may be the sharded one.
-        else:
-            specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), tuple(batched))
-            sharded = jax.shard_map(mapped, in_specs=specs, out_specs=jax.P(axes), check_vma=False)
-            results = sharded(*arguments)
-        return results, jax.tree.map(lambda _: True, results)
+    def rule(compiled: Any, _: int, batched: tuple[Any, ...], arguments: Any) -> Any:
+        mapped = jax.vmap(compiled, jax.tree.map(lambda flag: 0 if flag else None, batched))
+        first = jax.tree.leaves(arguments)[jax.tree.leaves(batched).index(True)]
+        if (axes := jax.typeof(first).sharding.spec[0]) is None:
+            return shard_by_shard(mapped)(*arguments)  # An outer batch may be the sharded one.
+        specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), batched)
+        return jax.shard_map(mapped, in_specs=specs, out_specs=jax.P(axes), check_vma=False)(
+            *arguments
+        )
 
-    return cast(Function, with_rule)
+    return _batched_by(rule, function)
 
 
 def few_at_a_time(function: Function, most: int) -> Function:
@@ -63,23 +59,32 @@ def few_at_a_time(function: Function, most: int) -> Function:
     A group fits the cache, and its loops do not wait for the slowest instance of the whole batch.
     It has no reverse derivative.
     """
-    compiled = jax.jit(function)  # So that the rule does not trace it again.
-    with_rule = jax.custom_batching.custom_vmap(compiled)
 
-    @with_rule.def_vmap
-    def rule(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def rule(compiled: Any, count: int, batched: tuple[Any, ...], arguments: Any) -> Any:
         def spread(is_batched: bool, leaf: jax.Array) -> jax.Array:
             return leaf if is_batched else jax.lax.broadcast(leaf, (count,))
 
         # A last, smaller group would be compiled as well.
         size = max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
-        results = jax.lax.platform_dependent(
-            jax.tree.map(spread, tuple(batched), arguments),
-            cpu=lambda given: jax.lax.map(
-                lambda one: compiled(*one), given, batch_size=size if size > 1 else None
-            ),
-            default=lambda given: jax.vmap(compiled)(*given),
+        in_groups = partial(
+            jax.lax.map, lambda one: compiled(*one), batch_size=size if size > 1 else None
         )
+        given, at_once = (
+            jax.tree.map(spread, batched, arguments),
+            jax.vmap(lambda one: compiled(*one)),
+        )
+        return jax.lax.platform_dependent(given, cpu=in_groups, default=at_once)
+
+    return _batched_by(rule, function)
+
+
+def _batched_by(rule: Callable[..., Any], function: Function) -> Function:
+    """The function with a rule of its own for `vmap`, all of whose results are batches."""
+    compiled = jax.jit(function)  # So that the rule does not trace it again.
+
+    @(with_rule := jax.custom_batching.custom_vmap(compiled)).def_vmap
+    def _(count: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        results = rule(compiled, count, tuple(batched), arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return cast(Function, with_rule)
@@ -89,9 +94,12 @@ _LEFT_FOR_LATER = 4
 """A group ends when one loop in so many is left. Those of all groups are then grouped anew."""
 
 
+Unfinished = Callable[[Tree], Bool[Array, " loops"]]
+
+
 def until_finished(
     advance: Callable[[Any, Tree], Tree],
-    unfinished: Callable[[Tree], Bool[Array, " loops"]],
+    unfinished: Unfinished[Tree],
     data: Any,
     start: Tree,
     width: int,
@@ -106,9 +114,7 @@ def until_finished(
         def step(state: Tree) -> Tree:
             return select(unfinished(state), advance(data, state), state)
 
-        return jax.lax.while_loop(
-            lambda s: unfinished(s).sum(dtype=jnp.int32) > spared, step, state
-        )
+        return jax.lax.while_loop(lambda s: unfinished(s).sum(dtype="int32") > spared, step, state)
 
     if loops <= width:
         return run(data, start, jnp.int32(0))
@@ -123,14 +129,14 @@ def until_finished(
         spared = jnp.where(count > width, jnp.int32(width // _LEFT_FOR_LATER), jnp.int32(0))
 
         def group(number: Count, state: Tree) -> Tree:
-            index = jax.lax.dynamic_slice_in_dim(order, number * width, width)
-            part = jax.tree.map(
-                lambda leaf: leaf.at[..., index].get(mode="promise_in_bounds"), (data, state)
+            index, mode = (
+                jax.lax.dynamic_slice_in_dim(order, number * width, width),
+                "promise_in_bounds",
             )
+            own, part = jax.tree.map(lambda leaf: leaf.at[..., index].get(mode=mode), (data, state))
+            moved = run(own, part, spared)
             return jax.tree.map(
-                lambda leaf, new: leaf.at[..., index].set(new, mode="promise_in_bounds"),
-                state,
-                run(part[0], part[1], spared),
+                lambda leaf, new: leaf.at[..., index].set(new, mode=mode), state, moved
             )
 
         return jax.lax.fori_loop(jnp.int32(0), (count + width - 1) // width, group, state)

@@ -1,12 +1,12 @@
 """Many small smooth maximisations at once, by Newton's method with Levenberg's damping."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from wpcn_jax.numerics.arrays import select
 from wpcn_jax.numerics.batching import group_width, shard_by_shard, until_finished
@@ -36,20 +36,18 @@ class _State(NamedTuple):
     steps_left: Row
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0, 1])
+@partial(jax.custom_jvp, nondiff_argnums=[0, 1])
 def peak(height: Height, most_steps: int, data: Any, start: Vectors) -> Vectors:
     """A local peak of each problem, with exact derivatives by the data.
 
     The problems lie on the last axis of every leaf. `height` and the vectors should both vary
     by about 1.
     """
-    return shard_by_shard(functools.partial(_climbed, height, most_steps))(data, start)
+    return shard_by_shard(partial(_climbed, height, most_steps))(data, start)
 
 
 @peak.defjvp
-def _peak_jvp(
-    height: Height, most_steps: int, primals: tuple, tangents: tuple
-) -> tuple[Vectors, Vectors]:
+def _peak_jvp(height: Height, most_steps: int, primals: tuple, tangents: tuple) -> tuple:
     data, top = primals[0], peak(height, most_steps, *primals)
     _, pull = jax.jvp(lambda data: _gradient(height, data, top)[0], (data,), tangents[:1])
     ridge = jnp.full_like(top[0], _least_damping(top))
@@ -80,24 +78,19 @@ def _climbed(height: Height, most_steps: int, data: Any, start: Vectors) -> Vect
 
 
 def _gradient(height: Height, data: Any, at: Vectors) -> tuple[Vectors, Row]:
-    heights, pull_back = jax.vjp(functools.partial(height, data), at)
+    heights, pull_back = jax.vjp(partial(height, data), at)
     return pull_back(jnp.ones_like(heights))[0], heights
 
 
 def _slopes(height: Height, data: Any, at: Vectors) -> _Slopes:
-    gradient, along, heights = jax.linearize(
-        functools.partial(_gradient, height, data), at, has_aux=True
-    )
+    gradient, along, heights = jax.linearize(partial(_gradient, height, data), at, has_aux=True)
     directions = identity(at) * jnp.ones_like(at)[None]
     return _Slopes(at, heights, gradient, jax.lax.map(along, directions))
 
 
-def _damped_step(
-    hessian: Matrices, damping: Row, gradient: Vectors
-) -> tuple[Vectors, Bool[Array, " count"]]:
+def _damped_step(hessian: Matrices, damping: Row, gradient: Vectors) -> tuple[Vectors, Array]:
     """(damping - hessian)^-1 gradient, and whether that matrix is positive definite."""
-    matrix = identity(gradient) * damping[None, None] - hessian
-    step, pivots = eliminate(matrix, gradient)
+    step, pivots = eliminate(identity(gradient) * damping[None, None] - hessian, gradient)
     return step, (pivots > 0).all(axis=0)
 
 

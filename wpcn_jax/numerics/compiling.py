@@ -15,6 +15,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,6 +25,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from wpcn_jax.numerics.arrays import Tree, is_traced
 from wpcn_jax.numerics.batching import Function
+from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.numerics.pytrees import is_user_code
 
 WIDEST_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -64,10 +66,8 @@ def jit_whole(
 
     Unless `anew` is False, a user's code among the arguments is traced again in each `Run`.
     """
-    part, ours, users = (
-        jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-        for options in (None, WIDEST_VECTORS, _FOR_USER_CODE)
-    )
+    jit = partial(jax.jit, function, static_argnums=static_argnums)
+    part, ours, users = (jit(compiler_options=o) for o in (None, WIDEST_VECTORS, _FOR_USER_CODE))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -114,14 +114,14 @@ def notice_edits(program: Any, *arguments: Any) -> None:
 
     It stands for the programs that take too long to trace for each call, such as a whole solve.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-    arguments = jax.tree.unflatten(structure, shapes)
+    arguments = jax.tree.map(
+        lambda v: jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)), arguments
+    )
     with jax.core.eval_context(), assigned(_RUN, _RUN.get() or Run()), tracing_anew():
-        if any(map(is_traced, jax.make_jaxpr(program)(*arguments).consts)):
+        if is_traced(jax.make_jaxpr(program)(*arguments).consts):
             raise ValueError("It reads a traced value from outside. Make that a parameter.")
         version, _ = trace_of(program, *arguments)
-    key = structure, jax.config.jax_enable_x64, *shapes  # type: ignore[attr-defined]
+    key = jax.tree.structure(arguments), working_precision(), *jax.tree.leaves(arguments)
     if _VERSIONS.setdefault(key, version) != version:
         _VERSIONS[key] = version
         jax.clear_caches()
@@ -170,10 +170,8 @@ def check_memory(program: Any, *arguments: Any) -> None:
     sizes = traced.lower().compile().memory_analysis()  # The call then finds it compiled.
     needed = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
     if needed > _USABLE_SHARE * (have := _host_memory()):
-        raise ValueError(
-            f"This problem needs {needed / 1e9:.3g} GB, which is too much of this machine's "
-            f"{have / 1e9:.3g} GB. Use fewer epochs or nodes, or float32."
-        )
+        need = f"This problem needs {needed / 1e9:.3g} GB, which is too much of this machine's"
+        raise ValueError(f"{need} {have / 1e9:.3g} GB. Use fewer epochs or nodes, or float32.")
     _FITTING.add(traced.jaxpr)
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from wpcn_jax.numerics.arrays import is_traced
+from wpcn_jax.numerics.precision import working_precision
 
 
 class Tuning(NamedTuple):
@@ -98,6 +99,8 @@ def gpu_remedy() -> str:
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+Work = Callable[[Item], Answer]
+
 _MOST_THREADS = 4
 _MOST_GAINS_AT_ONCE = 2**23
 """Each thread holds a call's buffers, which take up to a kilobyte for a gain."""
@@ -124,33 +127,33 @@ def useful_threads(gains: int) -> int:
 
 
 def in_threads(
-    function: Callable[[Item], Answer], items: Iterable[Item], threads: int
+    function: Work[Item, Answer], items: Iterable[Item], threads: int
 ) -> Iterator[Answer]:
     """`map`, which runs ahead by at most one call in each thread."""
     if threads == 1:
         yield from map(function, items)
         return
-    x64, remaining = jax.config.jax_enable_x64, iter(items)  # type: ignore[attr-defined]
-    context = contextvars.copy_context()
+    x64, context = working_precision() == np.float64, contextvars.copy_context()
 
     def call(item: Item) -> Answer:
         with jax.enable_x64(x64):  # Like the context, it may be local to the caller's thread.
             return jax.block_until_ready(context.copy().run(function, item))
 
     with ThreadPoolExecutor(threads) as pool:
-        running = [pool.submit(call, item) for item in itertools.islice(remaining, threads)]
+        calls = (pool.submit(call, item) for item in items)
+        running = [*itertools.islice(calls, threads)]
         while running:
             answer = running.pop(0).result()
-            running += [pool.submit(call, item) for item in itertools.islice(remaining, 1)]
+            running += itertools.islice(calls, 1)
             yield answer
 
 
 def in_like_parts(
-    function: Callable[[Item], Answer], items: Sequence[Item], threads: int
+    work: Work[Item, Answer], items: Sequence[Item], threads: int
 ) -> Iterator[Answer]:
     """`in_threads` for calls that share a program. The first runs alone, and compiles it."""
-    yield function(items[0])
-    yield from in_threads(function, items[1:], threads)
+    yield work(items[0])
+    yield from in_threads(work, items[1:], threads)
 
 
 def fetched(array: jax.Array) -> np.ndarray:

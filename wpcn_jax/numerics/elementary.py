@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.numerics.arrays import Values
+from wpcn_jax.numerics.arrays import Values, or_one
 
 # log(2) in two parts. The first is short, so that its multiples are exact.
 _LOG2_HEAD = 355 / 512
@@ -47,7 +47,7 @@ log.defjvps(lambda tangent, _, value: tangent / value)
 
 def cbrt(value: Values) -> Values:
     """The cube root, whose error grows with the logarithm. Its slope at 0 is 0."""
-    return jnp.where(value > 0, jnp.exp(log(jnp.where(value > 0, value, 1)) / 3), 0)
+    return jnp.where(value > 0, jnp.exp(log(or_one(value)) / 3), 0)
 
 
 def _log_of_sum(offset: int, value: Values) -> Values:

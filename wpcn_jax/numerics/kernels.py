@@ -53,9 +53,10 @@ def stack(parts: Sequence[Values]) -> Values:
     return jnp.concatenate([stored(jnp.stack(parts[at : at + _MOST_FUSED_PARTS])) for at in starts])
 
 
-def while_loop(
-    unfinished: Callable[[Tree], Flag], advance: Callable[[Tree], Tree], start: Tree
-) -> Tree:
+Advance = Callable[[Tree], Tree]
+
+
+def while_loop(unfinished: Callable[[Tree], Flag], advance: Advance[Tree], start: Tree) -> Tree:
     """`lax.while_loop` with the state's scalars in one array, since each would be a kernel.
 
     They take the type of the first float, so a count is exact up to `LARGEST_COUNT`.
@@ -73,13 +74,8 @@ def while_loop(
         values = [next(arrays) if v.ndim else next(scalars).astype(v.dtype) for v in leaves]
         return jax.tree.unflatten(structure, values)
 
-    return unpack(
-        jax.lax.while_loop(
-            lambda packed: unfinished(unpack(packed)),
-            lambda packed: pack(advance(unpack(packed))),
-            pack(start),
-        )
-    )
+    goes_on, turn = (lambda p: unfinished(unpack(p))), (lambda p: pack(advance(unpack(p))))
+    return unpack(jax.lax.while_loop(goes_on, turn, pack(start)))
 
 
 def scan_ahead(

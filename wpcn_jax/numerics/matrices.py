@@ -5,26 +5,26 @@ these and not XLA's complex type, and a GPU cannot round them to TF32. The eigen
 a batched `eigh` is slow on a CPU and a library call on a GPU.
 """
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from wpcn_jax.numerics.arrays import Scalar, Values
+from wpcn_jax.numerics.arrays import Scalar, Values, or_one
 from wpcn_jax.numerics.elementary import log
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero, tiniest
+from wpcn_jax.numerics.pytrees import Pytree
 from wpcn_jax.numerics.reductions import Rows, best_row, sum_rows, sum_terms
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Planar:
+class Planar(Pytree):
     real: Values
     imag: Values
 
@@ -62,10 +62,8 @@ class Planar:
     def __mul__(self, other: "Planar | Values | float") -> "Planar":
         if not isinstance(other, Planar):
             return Planar(self.real * other, self.imag * other)
-        return Planar(
-            self.real * other.real - self.imag * other.imag,
-            self.real * other.imag + self.imag * other.real,
-        )
+        real = self.real * other.real - self.imag * other.imag
+        return Planar(real, self.real * other.imag + self.imag * other.real)
 
 
 RealOrComplex = TypeVar("RealOrComplex", Planar, Values)
@@ -161,8 +159,7 @@ def _powered(matrix: Hermitian, impurity: float) -> _Power:
 
 def _squared(power: _Power) -> _Power:
     matrix, log_scale, root = power
-    trace = _trace(matrix)
-    inverse = stored(1 / jnp.where(trace > 0, trace, 1))
+    inverse = stored(1 / or_one(_trace(matrix)))
     # Written out in the packed parts, twice the square is this product of columns and rows.
     square = sum_terms(_outer, matrix.swapaxes(0, 1), matrix) * (inverse * inverse / 2)[None, None]
     return _Power(square, log_scale - root * log(inverse), root / 2)
@@ -183,7 +180,7 @@ def _trace(matrix: Hermitian) -> Values:
 
 def product(*factors: Array) -> Array:
     """The matrix product in full precision. A GPU would round `@` to TF32."""
-    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
+    return functools.reduce(partial(jnp.matmul, precision="highest"), factors)
 
 
 def solve_scaled(matrix: Float[Array, "size size"], right: Float[Array, " size"]) -> Array:
@@ -194,5 +191,5 @@ def solve_scaled(matrix: Float[Array, "size size"], right: Float[Array, " size"]
 
 
 def unit_columns(vectors: Rows) -> Rows:
-    vectors = quotient_or_zero(vectors, jax.lax.stop_gradient(jnp.abs(vectors).max(axis=0))[None])
+    vectors = quotient_or_zero(vectors, stop_gradient(jnp.abs(vectors).max(axis=0))[None])
     return quotient_or_zero(vectors, jnp.sqrt(sum_rows(vectors * vectors))[None])

@@ -97,12 +97,8 @@ def run_clipped(maps: Clipped, reverse: bool = False) -> Values:
     def results(start: Values, steps: Clipped) -> Values:
         return jax.lax.scan(lambda x, step: (step.at(x),) * 2, start, steps, reverse=reverse)[1]
 
-    wholes, _ = jax.lax.scan(
-        lambda whole, step: (step.after(whole), None),
-        Clipped(zero + 1, zero, -huge, huge),
-        steps,
-        reverse=reverse,
-    )
+    same = Clipped(zero + 1, zero, -huge, huge)
+    wholes, _ = jax.lax.scan(lambda m, step: (step.after(m), None), same, steps, reverse=reverse)
     ends = by_piece(results(zero[..., :1], across_pieces(wholes)))
     parts = (ends[..., 1:], zero[..., :1]) if reverse else (zero[..., :1], ends[..., :-1])
     return from_pieces(results(jnp.concatenate(parts, axis=-1), steps))

@@ -36,9 +36,7 @@ def quotient(numerator: Values, denominator: Values) -> Values:
 
 
 @quotient.defjvp
-def _quotient_jvp(
-    primals: tuple[Values, Values], tangents: tuple[Values, Values]
-) -> tuple[Values, Values]:
+def _quotient_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     ratio = quotient(*primals)
     return ratio, quotient(tangents[0] - ratio * tangents[1], primals[1])
 

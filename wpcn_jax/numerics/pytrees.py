@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,14 @@ Static = tuple[tuple[str, Any], ...]
 Value = TypeVar("Value", bound="Pytree")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a `Pytree` that is no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(static,))
 class Pytree:
-    """A frozen dataclass that is a pytree, as is every subclass.
+    """A frozen dataclass that is a pytree, as is every subclass. Only a user's needs a decorator.
 
     A field is static if it holds text, is annotated `int` or `bool`, or has the metadata
     `{"static": True}`. The others are leaves, so a new value needs no new compilation.
@@ -31,12 +36,17 @@ class Pytree:
     _READ_OUTSIDE_JAX: ClassVar[tuple[str, ...]] = ()
     """The class attributes that an instance may override."""
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, by_keyword: bool = False) -> None:
+        if by_keyword or _is_ours(cls):
+            dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=by_keyword)(cls)
         jax.tree_util.register_pytree_with_keys_class(cls)
 
     def __repr__(self) -> str:
-        values = ((name, getattr(self, name)) for name in _is_static_by_name(type(self)))
-        shown = (f"{name}={brief(value)}" for name, value in values if value is not None)
+        # The declared fields are settings, whose tables would swamp the rest.
+        forms = {f.name: brief if f.metadata else repr for f in dataclass_fields(type(self))}
+        shown = (
+            f"{n}={form(v)}" for n, form in forms.items() if (v := getattr(self, n)) is not None
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Static]:
@@ -46,16 +56,13 @@ class Pytree:
                 static.append((name, value))
             else:
                 leaves.append((jax.tree_util.GetAttrKey(name), value))
-        others = vars(self).keys() - fields.keys() if len(vars(self)) > len(fields) else ()
-        for name in others:
+        for name in vars(self).keys() - fields.keys() if len(vars(self)) > len(fields) else ():
             # A copy has only the fields, so it would silently take the class's value.
             inherited = getattr(type(self), name, property())
             is_lost = not isinstance(inherited, property | functools.cached_property)
             if is_lost and name not in self._READ_OUTSIDE_JAX:
-                raise ValueError(
-                    f"{name} is set on this {type(self).__name__}, but JAX sees only its fields. "
-                    "Make it an annotated field of a frozen dataclass."
-                )
+                fault = f"{name} is set on this {type(self).__name__}, but JAX sees only its fields"
+                raise ValueError(f"{fault}. Make it an annotated field of a frozen dataclass.")
         return leaves, tuple(static)
 
     @classmethod
@@ -88,16 +95,18 @@ def _is_static_by_name(kind: type[Pytree]) -> dict[str, bool]:
 
 def with_arrays(value: Value, arrays: Mapping[str, Any]) -> Value:
     """A copy with these fields, unchecked, since they were made from the value's own."""
-    changed = object.__new__(type(value))
-    for name in _is_static_by_name(type(value)):
-        vars(changed)[name] = arrays.get(name, getattr(value, name))
+    changed, names = object.__new__(type(value)), _is_static_by_name(type(value))
+    vars(changed).update({name: arrays.get(name, getattr(value, name)) for name in names})
     return changed
 
 
 def is_user_code(node: Any) -> bool:
     """Whether a pytree's node is a function or a value that was written outside this package."""
-    is_foreign = isinstance(node, Pytree) and not type(node).__module__.startswith("wpcn_jax.")
-    return is_foreign or type(node) is UserFunction
+    return type(node) is UserFunction or (isinstance(node, Pytree) and not _is_ours(type(node)))
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("wpcn_jax.")
 
 
 def holds_user_code(tree: Any) -> bool:

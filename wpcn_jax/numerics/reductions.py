@@ -23,7 +23,7 @@ _TERMS_AT_ONCE = 8
 
 
 def sum_rows(values: Rows) -> Row:
-    return _fold_rows(jnp.add, values)
+    return fold_rows(jnp.add, values)
 
 
 def sum_rows_once(values: Rows) -> Row:
@@ -32,10 +32,10 @@ def sum_rows_once(values: Rows) -> Row:
 
 
 def max_rows(values: Rows) -> Row:
-    return _fold_rows(jnp.maximum, values)
+    return fold_rows(jnp.maximum, values)
 
 
-def _fold_rows(combine: Callable[[Array, Array], Array], values: Rows) -> Row:
+def fold_rows(combine: Callable[[Array, Array], Array], values: Rows) -> Row:
     """Reduce a short axis by elementwise steps, which XLA fuses and its reductions do not."""
     while (half := len(values) // 2) > _MOST_UNROLLED // 2:
         paired = combine(values[:half], values[half : 2 * half])
@@ -85,15 +85,11 @@ def sums_and_maxima(summed: Sequence[Row], compared: Sequence[Row] = ()) -> tupl
     folds = [jnp.add] * len(summed) + [jnp.maximum] * len(compared)
     starts = [0] * len(summed) + [-jnp.inf] * len(compared)
 
+    def folded(one: Sequence[Array], other: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(map(operator.call, folds, one, other))
+
     def along_first_axis(*tables: Array) -> tuple[Array, ...]:
-        return jax.lax.reduce(
-            tables,
-            tuple(map(constant, starts, tables)),
-            lambda one, other: tuple(
-                fold(a, b) for fold, a, b in zip(folds, one, other, strict=True)
-            ),
-            dimensions=[0],
-        )
+        return jax.lax.reduce(tables, tuple(map(constant, starts, tables)), folded, dimensions=[0])
 
     def by_strips(*rows: Row) -> tuple[Scalar, ...]:
         # A CPU would go through a whole row one value at a time, which is slow and inexact.

@@ -4,8 +4,8 @@ The first sees only a `Demand` for each price that it tries. The caller runs the
 search serves arrays under `jit`, streams of blocks, and shards on many hosts.
 """
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
+from wpcn_jax.numerics.devices import Work
 from wpcn_jax.numerics.kernels import while_loop
 from wpcn_jax.numerics.precision import epsilon, next_down, next_up, quotient_or_zero, resolution
 
@@ -87,19 +88,10 @@ class Search(NamedTuple):
         """Open a bracket up to `ceiling`, a price at which nothing is spent. It may be infinite."""
         low, high = _open_ends(ceiling)
         done = ~((budget > 0) & (ceiling > 0))  # Also if either is NaN.
-        return cls(
-            budget=budget,
-            ceiling=ceiling,
-            low=low,
-            high=high,
-            latest=low,
-            trial=jnp.where(done, ceiling, jnp.where(guess < ceiling, guess, ceiling / 2)),
-            least_miss=low.demand.amount,
-            stalls=jnp.zeros_like(done, jnp.int32),
-            steps=jnp.zeros_like(done, jnp.int32),
-            exact_only=jnp.zeros_like(done),
-            done=done,
-        )
+        trial = jnp.where(done, ceiling, jnp.where(guess < ceiling, guess, ceiling / 2))
+        none, no = jnp.zeros_like(done, jnp.int32), jnp.zeros_like(done)
+        counts = {"least_miss": low.demand.amount, "stalls": none, "steps": none}
+        return cls(budget, ceiling, low, high, low, trial, **counts, exact_only=no, done=done)
 
     @property
     def has_low(self) -> Flag:
@@ -120,10 +112,8 @@ class Search(NamedTuple):
     def loss_of_mix(self) -> Scalar:
         """A bound on what mixing the two ends loses, relative to the budget's worth."""
         low, high = self.low.demand, self.high.demand
-        miss = jnp.minimum(
-            low.amount - self.budget + low.error, self.budget - high.amount + high.error
-        )
-        loss = miss / self.budget * (1 - self.low.price / self.high.price)
+        over, under = low.amount - self.budget + low.error, self.budget - high.amount + high.error
+        loss = jnp.minimum(over, under) / self.budget * (1 - self.low.price / self.high.price)
         return jnp.where(self.has_low & (high.amount > 0), jnp.abs(loss), 1)
 
     def observe(self, demand: Demand, propose: "Proposal") -> Self:
@@ -145,10 +135,8 @@ class Search(NamedTuple):
             stalls=jnp.where(halves, 0, self.stalls + 1),
         )
         lowest = jnp.where(after.has_low, next_up(after.low.price), 0)
-        after = after._replace(
-            trial=jnp.clip(propose(after, self.latest), lowest, next_down(after.high.price)),
-            done=(lowest >= after.high.price) | jnp.isnan(miss),
-        )
+        trial = jnp.clip(propose(after, self.latest), lowest, next_down(after.high.price))
+        after = after._replace(trial=trial, done=(lowest >= after.high.price) | jnp.isnan(miss))
         after = select(narrows | (inexact_will_do & halves), after._without_inexact_ends(), self)
         return after._replace(steps=self.steps + 1)
 
@@ -167,28 +155,15 @@ class Search(NamedTuple):
 
 def _open_ends(ceiling: Scalar) -> tuple[Probe, Probe]:
     zero, endless = jnp.zeros_like(ceiling), jnp.full_like(ceiling, jnp.inf)
-    return (
-        Probe(zero, Demand(endless, endless, zero, zero, zero, zero)),
-        Probe(ceiling, Demand(zero, zero, zero, zero, ceiling, endless)),
-    )
+    low = Probe(zero, Demand(endless, endless, zero, zero, zero, zero))
+    return low, Probe(ceiling, Demand(zero, zero, zero, zero, ceiling, endless))
 
 
 Proposal = Callable[[Search, Probe], Scalar]
 """The next price, from the search and from the probe before its latest."""
 
 
-def find_price(
-    demand: Callable[[Scalar], Demand], start: Search, propose: Proposal | None = None
-) -> Search:
-    """The whole search, by Newton's method unless told otherwise, for a demand without state."""
-    return while_loop(
-        lambda search: ~search.done & ~search.is_hopeless & (search.steps < MOST_STEPS),
-        lambda search: search.observe(demand(search.trial), propose or newton),
-        start,
-    )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+@partial(jax.custom_jvp, nondiff_argnums=[0])
 def at_root(function: Callable[[Any, Scalar], tuple[Tree, Scalar]], data: Any, root: Scalar) -> Any:
     """A known root of the function's second result, and its first result there.
 
@@ -276,16 +251,22 @@ def _middle(search: Search) -> Scalar:
     return jnp.where(jnp.isfinite(high), finite, jnp.maximum(64 * low, 1))
 
 
+def find_price(demand: Work[Scalar, Demand], start: Search, propose: Proposal = newton) -> Search:
+    """The whole search, for a demand without state."""
+
+    def unfinished(search: Search) -> Flag:
+        return ~search.done & ~search.is_hopeless & (search.steps < MOST_STEPS)
+
+    return while_loop(unfinished, lambda now: now.observe(demand(now.trial), propose), start)
+
+
 _MOST_STEPS = 100
 _NEWTON_STEPS = 30
 """After these, only bisection is trusted."""
 
 
 def falling_root(
-    value_and_slope: Callable[[Values], tuple[Values, Values]],
-    low: Values,
-    high: Values,
-    guess: Values,
+    value_and_slope: Work[Values, tuple[Values, Values]], low: Values, high: Values, guess: Values
 ) -> Values:
     """Where a falling function of a logarithm crosses 0, or the end of the bracket that is nearest.
 

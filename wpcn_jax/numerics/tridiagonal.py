@@ -74,9 +74,8 @@ class Factors(NamedTuple):
         The last link must have no coupling. Its second vector is no unknown.
         """
         steps = pieces.along_pieces(parts)
-        wholes, inside = scan_ahead(
-            lambda link, step: _join(link, link_of(step)), link_of(rows(steps, 0)), steps, first=1
-        )
+        first = link_of(rows(steps, 0))
+        wholes, inside = scan_ahead(lambda link, step: _join(link, link_of(step)), first, steps, 1)
         nothing = jax.tree.map(lambda block: jnp.zeros_like(block[..., :1]), wholes)
         return cls(inside, jax.lax.scan(_join, nothing, pieces.across_pieces(wholes))[1])
 
@@ -111,12 +110,8 @@ def _join(one: Link, other: Link) -> tuple[Link, _Eliminated]:
         diagonal = stored(sum_rows(to_end * to_sums))[None]
         return block - jnp.where(is_diagonal, diagonal, _product(to_end, to_end, 0, 0))
 
-    joined = Link(
-        reduced(one.first, to_start),
-        reduced(other.second, to_next),
-        -_product(to_start, to_next, 0, 0),
-    )
-    return joined, _Eliminated(inverse, to_start, to_next)
+    ends = reduced(one.first, to_start), reduced(other.second, to_next)
+    return Link(*ends, -_product(to_start, to_next, 0, 0)), _Eliminated(inverse, to_start, to_next)
 
 
 def _inverse_cholesky(matrix: Blocks) -> Blocks:
@@ -137,12 +132,9 @@ def _inverse_cholesky(matrix: Blocks) -> Blocks:
         return stored(others - factors[:, None] * jnp.where(rank == index, 1, block[index])[None])
 
     block = _looped(size - 1, eliminated, matrix)
-    is_diagonal = rank[:, None] == rank[None]
+    is_diagonal = (rank[:, None] == rank[None]).astype(block.dtype)
     roots = jnp.sqrt(pivot_at(rank[:, 0], block))
-    return (
-        jnp.where(rank[:, None] > rank[None], block, is_diagonal.astype(block.dtype))
-        / roots[:, None]
-    )
+    return jnp.where(rank[:, None] > rank[None], block, is_diagonal) / roots[:, None]
 
 
 def _forward(eliminated: _Eliminated, right: Vectors) -> tuple[tuple[Vectors, Vectors], Vectors]:
@@ -173,11 +165,8 @@ def _product(one: Blocks, other: Blocks, *axes: int) -> Blocks:
     """The product of two matrices in every piece, summed over these axes of theirs."""
 
     def term(index: Array | int) -> Blocks:
-        left, right = (
-            blocks[:, index] if axis else blocks[index]
-            for blocks, axis in zip((one, other), axes, strict=True)
-        )
-        return left[:, None] * right[None]
+        left = one[:, index] if axes[0] else one[index]
+        return left[:, None] * (other[:, index] if axes[1] else other[index])[None]
 
     return _looped(len(one) - 1, lambda index, total: total + term(index + 1), term(0))
 

@@ -4,8 +4,8 @@ A float64 array cannot live in a program that JAX transforms with x64 off. So th
 primitive with float32 ends, and each of its rules transforms the Python function inside.
 """
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -41,7 +41,7 @@ def with_float64_derivatives(
 
     @call.defjvp
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
-        wide = functools.partial(_in_float64.bind, function=real_outputs)
+        wide = partial(_in_float64.bind, function=real_outputs)
         changes = iter(jax.jvp(wide if is_narrow else real_outputs, primals, tangents)[1])
         found, zero = call(*primals), jax.custom_derivatives.zero_from_primal
         return found, jax.tree.map(lambda v: next(changes) if _is_inexact(v) else zero(v), found)
@@ -76,7 +76,7 @@ def _run(*arrays: Array, function: Flat) -> list[Array]:
 
 
 def _shapes(*arrays: Any, function: Flat) -> Any:
-    return jax.make_jaxpr(functools.partial(_run, function=function))(*arrays).out_avals
+    return jax.make_jaxpr(partial(_run, function=function))(*arrays).out_avals
 
 
 def _with_x64(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -96,10 +96,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], function: Flat) -> t
 
 def _transposed(cotangents: Sequence[Any], *arrays: Any, function: Flat) -> list[Array | None]:
     is_linear, count = [*map(ad.is_undefined_primal, arrays)], len(arrays)
-    given = [
-        ad.zeros_like_aval(array.aval) if linear else array
-        for array, linear in zip(arrays, is_linear, strict=True)
-    ]
+    given = [ad.zeros_like_aval(v.aval) if is_linear[i] else v for i, v in enumerate(arrays)]
 
     @jax.jit
     def backward(*values: Array) -> list[Array]:
@@ -110,18 +107,15 @@ def _transposed(cotangents: Sequence[Any], *arrays: Any, function: Flat) -> list
         _, pull_back = jax.vjp(of_linear, *(values[i] for i in range(count) if is_linear[i]))
         return [*pull_back([*values[count:]])]
 
-    found = iter(
-        _in_float64.bind(*given, *map(ad.instantiate_zeros, cotangents), function=backward)
-    )
+    pulls = map(ad.instantiate_zeros, cotangents)
+    found = iter(_in_float64.bind(*given, *pulls, function=backward))
     return [next(found) if linear else None for linear in is_linear]
 
 
 def _batched(_: Any, arrays: Sequence[Array], axes: Sequence[Any], function: Flat) -> Any:
-    if all(axis is None for axis in axes):
-        found, axis = _in_float64.bind(*arrays, function=function), None
-    else:
-        found, axis = _in_float64.bind(*arrays, function=jax.vmap(function, tuple(axes))), 0
-    return found, [axis] * len(found)
+    axis = None if all(axis is None for axis in axes) else 0
+    mapped = function if axis is None else jax.vmap(function, tuple(axes))
+    return (found := _in_float64.bind(*arrays, function=mapped)), [axis] * len(found)
 
 
 _in_float64 = Primitive("in_float64")

@@ -1,22 +1,5 @@
 """Figures at a journal's column width. Each is a matplotlib `Figure`, and none needs a screen."""
 
-from wpcn_jax.plot.allocations import beam_pattern, policy, rate_cdf, time_shares
-from wpcn_jax.plot.batteries import levels
-from wpcn_jax.plot.curve_sets import CurvePoint
-from wpcn_jax.plot.harvesters import harvester
-from wpcn_jax.plot.style import SUFFIXES as SUFFIXES
-from wpcn_jax.plot.style import save
-from wpcn_jax.plot.sweeps import convergence, curves
+import lazy_loader
 
-__all__ = [
-    "CurvePoint",
-    "beam_pattern",
-    "convergence",
-    "curves",
-    "harvester",
-    "levels",
-    "policy",
-    "rate_cdf",
-    "save",
-    "time_shares",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

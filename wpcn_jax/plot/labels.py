@@ -1,6 +1,5 @@
 """What a figure of curves calls its quantities, and the units that it shows them in."""
 
-import dataclasses
 import math
 import numbers
 import re
@@ -65,9 +64,8 @@ class Axis(NamedTuple):
             label = label and label.removesuffix(f" ({unit})") + f" ({unit})"
         axis = self._replace(field=field, unit=unit, label=label)
         spans_decades = bool(sizes) and 0 < 100 * min(sizes) <= max(sizes)
-        return axis._replace(
-            log=spans_decades and not axis.is_in_decibels if self.log is None else self.log
-        )
+        is_wide = spans_decades and not axis.is_in_decibels
+        return axis._replace(log=is_wide if self.log is None else self.log)
 
     @property
     def is_in_decibels(self) -> bool:
@@ -96,8 +94,7 @@ class Axis(NamedTuple):
         return [self.shown(parse(v)) if isinstance(v, str) else v for v in self.limits or ()]
 
 
-@dataclasses.dataclass(frozen=True)
-class Wording:
+class Wording(NamedTuple):
     """The words for settings and their values.
 
     Attributes:
@@ -117,7 +114,7 @@ class Wording:
             return as_text(getattr(SCHEMES.get(value), "label", None) or value, LONGEST_LABEL)
         text = as_text(format_setting(field_of(key), value, self.units.get(key, "")), LONGEST_LABEL)
         if key in CHOICES:
-            return CHOICES[key].labels.get(value, text.capitalize())
+            return (CHOICES[key].label if value in CHOICES[key].kinds else str.capitalize)(text)
         return text if isinstance(value, str) else text.replace("inf", "\N{INFINITY}")
 
     def legend(self, settings: Mapping[str, Any]) -> str:

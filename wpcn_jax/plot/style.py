@@ -7,10 +7,8 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from wpcn_jax.io.files import PathLike, atomic_write, known_suffix, printable
+from wpcn_jax.io.files import FIGURE_SUFFIXES, PathLike, atomic_write, known_suffix, printable
 from wpcn_jax.plot.fitting import wrap
-
-SUFFIXES = (".png", ".pdf", ".svg")
 
 # Colours that colour-blind readers can tell apart. Markers and dashes do that in grey.
 COLOURS = (
@@ -66,9 +64,8 @@ def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str
         legend.remove()
     for text in legend.get_texts():
         wrap(text, figure.bbox.width - 0.6 * figure.dpi)
-    figure.set_figheight(
-        figure.get_figheight() + legend.get_window_extent().height / figure.dpi + 0.05
-    )
+    height = legend.get_window_extent().height / figure.dpi
+    figure.set_figheight(figure.get_figheight() + height + 0.05)
 
 
 def as_text(name: object, longest: int = 40) -> str:
@@ -84,9 +81,6 @@ def save(figure: Figure, path: PathLike) -> None:
         figure: Any matplotlib figure.
         path: Its suffix names the format: .png, .pdf or .svg.
     """
-    suffix = known_suffix(path, SUFFIXES)
-    with (
-        atomic_write(path) as file,
-        matplotlib.rc_context({"pdf.fonttype": _STYLE["pdf.fonttype"]}),
-    ):
+    suffix, fonts = known_suffix(path, FIGURE_SUFFIXES), _STYLE["pdf.fonttype"]
+    with atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": fonts}):
         figure.savefig(file, format=suffix[1:], dpi=300)

@@ -8,22 +8,6 @@
 `Greedy`, `FixedFraction` and `Online` are our causal schemes.
 """
 
-from wpcn_jax import models as models  # So that `Model` has its members.
-from wpcn_jax.core.models import Model
-from wpcn_jax.schemes import baselines as baselines
-from wpcn_jax.schemes.batteries import FixedFraction, Greedy
-from wpcn_jax.schemes.causal import Online
-from wpcn_jax.schemes.scheme import Scheme
-from wpcn_jax.schemes.stepping import Causal
-from wpcn_jax.schemes.streamed import Budgeted, Memoryless
+import lazy_loader
 
-__all__ = [
-    "Budgeted",
-    "Causal",
-    "FixedFraction",
-    "Greedy",
-    "Memoryless",
-    "Model",
-    "Online",
-    "Scheme",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

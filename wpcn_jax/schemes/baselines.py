@@ -1,7 +1,5 @@
 """The schemes that the optimum is compared with. Each returns an `Allocation`."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
@@ -22,22 +20,10 @@ from wpcn_jax.schemes.batteries import FixedFraction, Greedy
 from wpcn_jax.schemes.beams import Isotropic, StrongestNode
 from wpcn_jax.schemes.fixed_power import CommonThroughput, ConstantPower, EqualEnergy, EqualTime
 
-__all__ = [
-    "ProvenAllocation",
-    "common_throughput",
-    "constant_power",
-    "equal_energy",
-    "equal_time",
-    "fixed_fraction",
-    "greedy",
-    "isotropic",
-    "printed_theorem",
-    "strongest_node",
-]
+__all__ = ["ProvenAllocation", "common_throughput", "constant_power", "equal_energy", "equal_time"]
+__all__ += ["fixed_fraction", "greedy", "isotropic", "printed_theorem", "strongest_node"]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class ProvenAllocation(Allocation):
     """An `Allocation` with the evidence that it is the best for its scheme's own objective.
 
@@ -50,8 +36,6 @@ class ProvenAllocation(Allocation):
     status: Count
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class _ProvenBeamAllocation(ProvenAllocation, BeamAllocation):  # type: ignore[misc]
     """A `ProvenAllocation` for an array, with its `beam`."""
 
@@ -121,9 +105,7 @@ def common_throughput(problem: Problem) -> ProvenAllocation:
         what that costs.
     """
     found = CommonThroughput().run_on(problem)
-    kind = (
-        _ProvenBeamAllocation if isinstance(found.allocation, BeamAllocation) else ProvenAllocation
-    )
+    kind = _ProvenBeamAllocation if hasattr(found, "beam") else ProvenAllocation
     return kind(**vars(found.allocation), gap=found.gap, status=found.status)
 
 
@@ -217,9 +199,6 @@ def _printed(problem: Problem) -> Allocation:
         found = demand_of(epochs, respond(epochs, price))
         return found._replace(least=found.amount)
 
-    price = find_price(
-        demand, Search.start(model.budget, window.max(), typical_price(epochs))
-    ).high.price
-    return nan_unless(
-        is_valid(problem), shares_at(epochs, respond(epochs, price)).in_watts(problem)
-    )
+    start = Search.start(model.budget, window.max(), typical_price(epochs))
+    shares = shares_at(epochs, respond(epochs, find_price(demand, start).high.price))
+    return nan_unless(is_valid(problem), shares.in_watts(problem))

@@ -1,6 +1,5 @@
 """The usual causal baselines with batteries: spend everything at once, or a fixed fraction."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +19,6 @@ Income = tuple[PerNode, Scalar]
 """The sum of min(income, capacity) over the epochs so far, and their number."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Greedy(Causal):
     """The most throughput in each epoch alone, on that epoch's own share of the budget."""
 
@@ -35,7 +33,6 @@ class Greedy(Causal):
         return None, _allocation(epoch, _greedy(epoch))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class FixedFraction(Causal):
     """Each node spends the fraction mean(min(income, capacity)) / capacity of its level.
 

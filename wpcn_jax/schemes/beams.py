@@ -1,6 +1,7 @@
 """The schemes that point an array by a rule, and then take the best power and time shares."""
 
 import abc
+from typing import cast
 
 import jax.numpy as jnp
 
@@ -36,9 +37,8 @@ class _FixedBeam(Proved, Budgeted):
         return _with_beam(best, beam).shares.in_watts(problem)
 
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
-        valid = is_valid(problem)
-        model, beam = self._pointed(model)
-        best = Newton().optimum(model.replace(budget=jnp.where(valid, model.budget, 0)))
+        valid, (model, beam) = is_valid(problem), self._pointed(model)
+        best = Newton().optimum(model.if_valid(valid))
         return solution_of(problem, _with_beam(best, beam), valid)
 
     def decide_block(self, block: Block, trial: Scalar) -> BlockDecision:
@@ -50,8 +50,7 @@ class _FixedBeam(Proved, Budgeted):
         return False
 
     def _pointed(self, model: Coefficients) -> tuple[Coefficients, Beams | None]:
-        assert isinstance(model.harvest, Antennas)
-        beam = self._beams(model.harvest.channels)
+        beam = self._beams(cast(Antennas, model.harvest).channels)
         return model.linear_for(jnp.ones_like(model.gain[0]), beam), beam
 
 

@@ -1,6 +1,5 @@
 """The built-in schemes by name, and users' code as a scheme."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -36,12 +35,10 @@ OPTIMUM = "joint"
 
 def baselines_for(model: Model) -> tuple[str, ...]:
     """What `wpcn solve` compares with."""
-    return (
-        ("strongest-node", "isotropic") if model is ANTENNAS else ("constant-power", "equal-energy")
-    )
+    beams = "strongest-node", "isotropic"
+    return beams if model is ANTENNAS else ("constant-power", "equal-energy")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _PlainFunction(Scheme):
     """A user's function of a problem."""
 

@@ -32,11 +32,11 @@ from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.batteries import BATTERIES
 from wpcn_jax.models.batteries.learning import Learnt
 from wpcn_jax.models.batteries.problem import BatteryProblem
-from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, rows, select
+from wpcn_jax.numerics.arrays import Scalar, is_traced, nan_unless, or_one, rows, select
 from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.devices import stepping_device
 from wpcn_jax.numerics.precision import factor_within, quotient, quotient_or_zero
-from wpcn_jax.numerics.pytrees import with_arrays
+from wpcn_jax.numerics.pytrees import Pytree, static, with_arrays
 from wpcn_jax.numerics.reductions import Tally
 from wpcn_jax.schemes.scheme import Key
 from wpcn_jax.schemes.stepping import Causal, carried_fields
@@ -45,13 +45,13 @@ __all__ = ["OnlineState", "init", "online", "step"]
 
 _OVERDRAFT = 0.004
 _STEP_DECAY = 0.7
+
+_MEMORY = "It is the epochs that online remembers."
 _LEAST_PRICE = 1e-3
 """Relative to a typical price. Under a slack budget the price would otherwise sink for ever."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class OnlineState:
+class OnlineState(Pytree):
     """What the base station remembers. Make one with `init`, and read it by its properties."""
 
     _network: Problem
@@ -63,7 +63,7 @@ class OnlineState:
     _spent: Tally
     _most_spent: Scalar
     _learnt: Learnt | None
-    _structure: Structure = dataclasses.field(metadata={"static": True})
+    _structure: Structure = static()
 
     @property
     def multiplier(self) -> Scalar:
@@ -157,7 +157,6 @@ def step(
         return _step(state, network.replace(**given), jnp.asarray(weight, network.dtype))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Online(Causal):
     """The scheme of `wpcn_jax.online`.
 
@@ -165,13 +164,7 @@ class Online(Causal):
         memory: For a drifting channel, about how many epochs to remember.
     """
 
-    memory: Any = declare(
-        "Memory",
-        unit="epochs",
-        range="[1, inf]",
-        default=math.inf,
-        hint="It is the epochs that online remembers.",
-    )
+    memory: Any = declare("Memory", unit="epochs", range="[1, inf]", default=math.inf, hint=_MEMORY)
 
     label = "Online"
     models = ModelsWhere(lambda model: model.responds_to_price or model is BATTERIES)
@@ -189,9 +182,8 @@ class Online(Causal):
         zero = jnp.zeros_like(problem.gains[0, 0])
         learnt = Learnt.at_first(problem) if isinstance(problem, BatteryProblem) else None
         counts = zero + self.memory, zero, zero, zero, zero, Tally(zero, zero), zero + math.inf
-        return OnlineState(
-            with_arrays(problem, first | blank), *counts, learnt, Structure.of(problem)
-        )
+        network = with_arrays(problem, first | blank)
+        return OnlineState(network, *counts, learnt, Structure.of(problem))
 
     def step(self, state: OnlineState, epoch: Problem, key: Key) -> tuple[OnlineState, Allocation]:
         return _step(state, epoch, _duration(epoch))
@@ -217,7 +209,7 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     price = jnp.where(state._price > 0, state._price, typical)
 
     elapsed, longest = state._elapsed + weight, jnp.maximum(state._longest, weight)
-    unit = jnp.where(longest > 0, longest, 1)
+    unit = or_one(longest)
     horizon = jnp.clip(elapsed / unit, 1, state._memory)
     limit = longest + _OVERDRAFT * budget * elapsed
     allowance = jnp.where(budget > 0, limit - state._debt + weight * budget, 0)
@@ -235,14 +227,9 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     repayment = jnp.maximum(2 * debt / (unit * horizon), -budget / 2)
     rate = (weight / unit) * (1 + horizon * budget) ** -_STEP_DECAY
     moved = price * jnp.exp(rate * (wanted - budget + repayment))
-    after: dict[str, Any] = {
-        "_price": jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical)),
-        "_debt": debt,
-        "_elapsed": elapsed,
-        "_longest": longest,
-        "_spent": state._spent.plus(weight * shares.energy[0]),
-        "_learnt": learnt,
-    }
+    price = jnp.maximum(moved, jnp.minimum(price, _LEAST_PRICE * typical))
+    after: dict = {"_price": price, "_debt": debt, "_elapsed": elapsed, "_longest": longest}
+    after |= {"_spent": state._spent.plus(weight * shares.energy[0]), "_learnt": learnt}
     # Only what changes is selected, or `vmap` would batch the network's constants too.
     after = select(valid, after, {name: getattr(state, name) for name in after})
     carried = select(valid, carried_fields(epoch, shares), carried_fields(state._network))
@@ -270,8 +257,5 @@ def _cut_back(epochs: Epochs, shares: Shares, used: Scalar) -> Shares:
     filling = shares.tau * quotient_or_zero(1 - tau0, sum_nodes(shares.tau))[None]
     harvest = model.linear_for(shares.power_fraction, shares.extra).gain * used * shares.energy[0]
     longest = quotient(harvest, epochs.consumption(epochs.threshold_point))
-    return shares._replace(
-        power_fraction=jnp.where(used > 0, shares.power_fraction, 0),
-        tau0=tau0,
-        tau=jnp.where(used > 0, jnp.minimum(filling, longest), model.split(jnp.ones_like(tau0))),
-    )
+    tau = jnp.where(used > 0, jnp.minimum(filling, longest), model.split(jnp.ones_like(tau0)))
+    return Shares(jnp.where(used > 0, shares.power_fraction, 0), tau0, tau, shares.extra)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -26,8 +25,6 @@ from wpcn_jax.schemes.proved import PROVED
 from wpcn_jax.schemes.scheme import Aim
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class PowerSolution(Solution):
     """A `Solution` that need not spend the budget.
 
@@ -107,7 +104,6 @@ class _WeighingPower(Guaranteeing):
         return in_float64(type(self)._optimum, self, problem, model)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class EnergyEfficient(_WeighingPower):
     """The scheme of `solve_efficiency`."""
 
@@ -121,45 +117,41 @@ class EnergyEfficient(_WeighingPower):
 
     def _check_network(self, nodes: int, circuit_power: Any, harvester: Any) -> None:
         super()._check_network(nodes, circuit_power, harvester)
-        if self._may_guarantee or is_traced(self.static_power) or is_traced(circuit_power):
+        if self._may_guarantee or is_traced(self.static_power, circuit_power):
             return
         if not (np.any(self.static_power) or _needs_power(np.asarray(circuit_power), harvester)):
-            raise FieldError(
-                "static_power is 0, so the efficiency is highest as the power goes to 0. Give "
-                "static_power or min_rates. Circuit power in every node will do too, unless the "
-                "harvester is smooth and concave.",
-                "static_power",
-            )
+            fault = "static_power is 0, so the efficiency is highest as the power goes to 0"
+            other = "Circuit power in each node will do too, but for a smooth concave harvester"
+            raise FieldError(f"{fault}. Give static_power or min_rates. {other}.", "static_power")
 
     @property
     def _may_guarantee(self) -> bool:
         rates = as_array("min_rates", 0 if self.min_rates is None else self.min_rates)
         return is_traced(rates) or bool(np.asarray(rates).any())
 
-    @property
-    def _quickest(self) -> Self:
-        return self if self._may_guarantee else dataclasses.replace(self, min_rates=None)
+    def _padded(self, nodes: int, padded: Problem) -> Self:
+        quickest = self if self._may_guarantee else dataclasses.replace(self, min_rates=None)
+        return Guaranteeing._padded(quickest, nodes, padded)
 
     def _objective(self, throughputs: Throughputs, weights: np.ndarray, powers: np.ndarray) -> Any:
         drawn = drawn_power(self, powers)
         return throughputs @ weights / np.where(drawn > 0, drawn, np.inf)
 
     def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
-        has_optimum = (self.static_power > 0) | _needs_power(
-            problem.circuit_power, problem.harvester
+        has_optimum = _needs_power(problem.circuit_power, problem.harvester) | (
+            self.static_power > 0
         )
         has_optimum |= self.min_rates is not None and (self.min_rates > 0).any()
         valid = self._is_valid(problem) & has_optimum
         static_power = quotient(self.static_power * self.amplifier_efficiency, problem.p_max)
         model = model.replace(static_power=jnp.where(valid, static_power, 1))
         if self.min_rates is None:
-            best = most_efficient(model.replace(budget=jnp.where(valid, model.budget, 0)))
+            best = most_efficient(model.if_valid(valid))
         else:
-            best = self._fair_optimum(problem, model, jnp.zeros_like(static_power), valid)
+            best = self._fairest(problem, model, jnp.zeros_like(static_power), valid)
         return _with_power(self, model, solution_of(problem, best, valid))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class LeastPower(_WeighingPower):
     """The scheme of `solve_least_power`."""
 
@@ -181,7 +173,7 @@ class LeastPower(_WeighingPower):
         # Where no rate is worth anything, the most efficient point is the one of least power.
         zero, valid = jnp.zeros_like(model.budget), self._is_valid(problem)
         worthless = model.replace(node_weights=0 * model.node_weights, static_power=zero)
-        best = self._fair_optimum(problem, worthless, zero, valid)
+        best = self._fairest(problem, worthless, zero, valid)
         best = best._replace(value=model.mean(worth(model, best.rates)))
         return _with_power(EnergyEfficient(), model, solution_of(problem, best, valid))
 

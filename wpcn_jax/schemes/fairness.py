@@ -1,16 +1,15 @@
 """`solve_fair`, the same as a scheme, and the base of all schemes that guarantee rates."""
 
 import abc
-import dataclasses
 import functools
-from typing import Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, weight_unit
 from wpcn_jax.core.fields import (
     BY_NODE,
@@ -19,7 +18,6 @@ from wpcn_jax.core.fields import (
     PerNode,
     as_array,
     check_fields,
-    declare,
     fields_of,
 )
 from wpcn_jax.core.measures import Summary, Throughputs
@@ -70,15 +68,20 @@ def solve_fair(problem: Problem, alpha: ArrayLike, min_rates: Numbers | None = N
     return Fair(alpha, min_rates).run_on(problem)
 
 
-MIN_RATES = Field(
-    "Guaranteed rate", "Guarantee", "bit/symbol", BY_NODE, default=None, broadcasts=True
+MIN_RATES = Field("Guaranteed rate", "Guarantee", "bit/symbol", BY_NODE, default=None)
+MIN_RATES = MIN_RATES.but(broadcasts=True)
+
+
+_ALPHA = Field(
+    "Fairness", r"$\alpha$", range="[0, inf]", hint="1 is proportional, and inf max-min."
 )
 
 
 class Guaranteeing(Proved):
     """A scheme that can guarantee each node a rate. Its other parameters are single numbers."""
 
-    min_rates: Any
+    if TYPE_CHECKING:
+        min_rates: Any
     models = PRICED_MODELS
 
     def __post_init__(self) -> None:
@@ -88,30 +91,23 @@ class Guaranteeing(Proved):
     def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
         """`_solve`, in whichever precision it is given."""
 
-    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return self.run_on(problem).allocation
-
     def run_on(self, problem: Problem, key: Key = None) -> Any:
         self._require(problem)
         self._check_network(problem.nodes, problem.circuit_power, problem.harvester)
-        return Proved.run_on(self._quickest, problem)
+        return super().run_on(problem)
 
     def _check_network(self, nodes: int, circuit_power: Any, harvester: Any) -> None:
         check_fields(self, nodes=nodes)
 
-    @property
-    def _quickest(self) -> Self:
-        return self
-
     def _padded(self, nodes: int, padded: Problem) -> Self:
-        values: dict[str, Any] = {}
-        for name, given in vars(self).items():
-            if given is not None:
-                numpy = jnp if is_traced(given := as_array(name, given)) else np
-                values[name] = numpy.asarray(given, padded.dtype)
-                if name == "min_rates":
-                    by_node = numpy.broadcast_to(values[name], (nodes,))
-                    values[name] = numpy.pad(by_node, (0, padded.nodes - nodes))
+        given = {
+            name: as_array(name, value) for name, value in vars(self).items() if value is not None
+        }
+        numpy = jnp if is_traced(given) else np
+        values = {name: numpy.asarray(value, padded.dtype) for name, value in given.items()}
+        if "min_rates" in values:
+            by_node = numpy.broadcast_to(values["min_rates"], (nodes,))
+            values["min_rates"] = numpy.pad(by_node, (0, padded.nodes - nodes))
         return with_arrays(self, values)
 
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
@@ -122,9 +118,7 @@ class Guaranteeing(Proved):
         flags = (fields[name].holds(v) for name, v in vars(self).items() if v is not None)
         return functools.reduce(jnp.logical_and, flags, is_valid(problem))
 
-    def _fair_optimum(
-        self, problem: Problem, model: Coefficients, alpha: Scalar, valid: Flag
-    ) -> Optimum:
+    def _fairest(self, problem: Problem, model: Coefficients, alpha: Any, valid: Flag) -> Optimum:
         min_rates = None if self.min_rates is None else self.min_rates / BITS_PER_NAT
         return fair_optimum(model, alpha, min_rates, valid, weight_unit(problem))
 
@@ -137,13 +131,10 @@ class Guaranteeing(Proved):
         return f"only {np.floor(met * 1e4) / 100:g}% of min_rates can be met{where}"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Fair(Guaranteeing):
     """The scheme of `solve_fair`."""
 
-    alpha: Any = declare(
-        "Fairness", r"$\alpha$", range="[0, inf]", hint="1 is proportional, and inf max-min."
-    )
+    alpha: Any = _ALPHA.declared()
     min_rates: Any = MIN_RATES.declared()
 
     label = "Fair"
@@ -168,11 +159,11 @@ class Fair(Guaranteeing):
 
     def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
         valid = self._is_valid(problem)
-        return solution_of(problem, self._fair_optimum(problem, model, self.alpha, valid), valid)
+        return solution_of(problem, self._fairest(problem, model, self.alpha, valid), valid)
 
 
 @jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None, None))
+@partial(jax.vmap, in_axes=(0, None, None))
 def _fair_mean(throughputs: PerNode, weights: PerNode, alpha: Scalar) -> Scalar:
     """The fair mean of each row."""
     fairness = Fairness.among(throughputs > 0, weights, alpha)

@@ -5,11 +5,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Container
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from wpcn_jax.core import audit, objective
 from wpcn_jax.core.allocation import Allocation, Shares, violations, worst
@@ -29,12 +31,14 @@ from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution, tiniest
 from wpcn_jax.numerics.pytrees import with_arrays
-from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, find_price, secant
+from wpcn_jax.numerics.search import MOST_STEPS, Demand, Search, at_root, find_price, secant
 from wpcn_jax.numerics.widening import with_float64_derivatives
 from wpcn_jax.schemes.fairness import Fair
 from wpcn_jax.schemes.proved import PROVED, Proved
 from wpcn_jax.schemes.scheme import Aim, Key
 from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted, Memoryless
+
+Counted = EpochFlags | bool
 
 
 class _FixedPower(Proved):
@@ -46,13 +50,14 @@ class _FixedPower(Proved):
 
     models: ClassVar[Container[Model]] = BUDGETED_MODELS
 
+    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
+        return Proved.run_on(self, problem).allocation
+
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        model = model_of(problem)
-        if model not in self.traits.proved_in:  # Its allocation is then measured like anyone's.
-            self._require(problem)
-            allocation = self.allocate(problem)
-            return audit.measured(problem, audit.shares_in(problem, allocation), 0 * problem.p_avg)
-        return super().run_on(problem)
+        if model_of(problem) in self.traits.proved_in:
+            return super().run_on(problem)
+        shares = audit.shares_in(problem, self.allocate(problem))  # It is measured like anyone's.
+        return audit.measured(problem, shares, 0 * problem.p_avg)
 
     @abc.abstractmethod
     def _divide_time(self, model: Coefficients, power_fraction: Scalar) -> Optimum:
@@ -69,14 +74,12 @@ class _FixedPower(Proved):
         return solution_of(problem, best, is_valid(problem))
 
     def _spend(
-        self, model: Coefficients, backoff: Scalar, counted: EpochFlags | bool = True
+        self, model: Coefficients, backoff: Scalar, counted: Counted
     ) -> tuple[Scalar, Optimum]:
         """The mean energy at a backoff, and the shares."""
         best = self._divide_time(model, _power_fraction_at(backoff))
-        best = best._replace(
-            shares=best.shares._replace(tau0=jnp.where(counted, best.shares.tau0, 0))
-        )
-        return model.mean(best.shares.energy), best
+        shares = best.shares._replace(tau0=jnp.where(counted, best.shares.tau0, 0))
+        return model.mean(shares.energy), best._replace(shares=shares)
 
 
 class AtAveragePower(_FixedPower, Memoryless):
@@ -102,10 +105,9 @@ class _BestShares(_FixedPower):
         model = model_of(problem)
         # A rectifier's optimum may not radiate at the peak, even under a slack budget.
         takes_peak = model.has_independent_epochs and model.is_linear_in_power
-        if not takes_peak or any(map(is_traced, jax.tree.leaves(problem))):
+        if not takes_peak or is_traced(problem):
             return super().run_on(problem)
-        peak = np.asarray(problem.p_max)
-        if (budget := np.asarray(problem.p_avg) / peak) < tiniest(budget):
+        if np.asarray(problem.p_avg) / (peak := np.asarray(problem.p_max)) < tiniest(problem.p_max):
             return super().run_on(problem)
 
         @functools.lru_cache(1)  # A search usually ends on its last trial.
@@ -155,10 +157,13 @@ class EqualEnergy(_BestShares, Budgeted):
 
     def decide(self, problem: Problem, price: Scalar, key: Key = None) -> Allocation:
         model = Coefficients.of(problem, Structure.of(problem))
-        return self._spend(model, price_of(problem, price))[1].shares.in_watts(problem)
+        return self._spend(model, price_of(problem, price), True)[1].shares.in_watts(problem)
 
     def _power_fraction(self, model: Coefficients) -> Scalar:
-        return _raised_power(model.merged() if model.structure.shared_snr else model)
+        model = model.merged() if model.structure.shared_snr else model
+        fraction = _raised_power(stop_gradient(model))
+        # Below the peak, the power moves so that the budget stays spent.
+        return jnp.where(fraction < 1, at_root(_overspent, model, fraction)[0], fraction)
 
     def _power(self, problem: Problem, at_power: Callable[[float], Solution]) -> float:
         peak = np.asarray(problem.p_max)
@@ -176,14 +181,10 @@ class EqualEnergy(_BestShares, Budgeted):
     def has_hidden_jumps(self, model: Coefficients) -> bool:
         return False
 
-    def _with_slopes(
-        self, model: Coefficients, backoff: Scalar, counted: EpochFlags | bool = True
-    ) -> BlockDecision:
-        energy, slope, best = jax.jvp(
-            lambda b: self._spend(model, b, counted), (backoff,), (jnp.ones_like(backoff),), True
-        )
-        demand = Demand.smooth(energy, slope, jnp.zeros_like(slope))
-        return BlockDecision(lambda: best, demand)
+    def _with_slopes(self, model: Coefficients, backoff: Scalar, counted: Counted) -> BlockDecision:
+        spend = partial(self._spend, model, counted=counted)
+        energy, slope, best = jax.jvp(spend, (backoff,), (jnp.ones_like(backoff),), has_aux=True)
+        return BlockDecision(lambda: best, Demand.smooth(energy, slope, jnp.zeros_like(slope)))
 
 
 def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
@@ -194,7 +195,7 @@ def _best_shares(model: Coefficients, power_fraction: Scalar) -> Optimum:
     return best._replace(shares=best.shares._replace(power_fraction=constant))
 
 
-@functools.partial(jit_whole, anew=False)
+@partial(jit_whole, anew=False)
 def _at_one_power(problem: Problem, power_fraction: Scalar) -> Solution:
     best = _best_shares(Coefficients.of(problem), power_fraction)
     return solution_of(problem, best, is_valid(problem))
@@ -205,7 +206,7 @@ def _richest_extra(model: Coefficients) -> Extra:
     if model.harvest is None or not model.is_linear_in_power:
         return None
     values, charging = model.weights * jnp.ones_like(model.gain), charging_of(model)
-    frozen, frozen_values = jax.lax.stop_gradient((charging, values))
+    frozen, frozen_values = stop_gradient((charging, values))
     best = charging.action_of(values[0], frozen.extra(frozen.action_at_threshold(frozen_values)))
     return charging.extra(charging.following(best, values, jnp.zeros_like(model.budget)))
 
@@ -224,27 +225,19 @@ def _next_backoff(search: Search, energy: Scalar) -> Search:
     return search.observe(Demand.without_slope(energy), secant)
 
 
-@jax.custom_jvp
 @shard_by_shard
 def _raised_power(model: Coefficients) -> Scalar:
-    start = _first_backoff(model.budget)
-    end = find_price(lambda backoff: EqualEnergy()._with_slopes(model, backoff).demand, start)
+    start, scheme = _first_backoff(model.budget), EqualEnergy()
+    end = find_price(lambda backoff: scheme._with_slopes(model, backoff, True).demand, start)
     return _power_fraction_at(end.high.price)
 
 
-@_raised_power.defjvp
-def _raised_power_jvp(
-    primals: tuple[Coefficients], tangents: tuple[Coefficients]
-) -> tuple[Scalar, Scalar]:
-    def left(model: Coefficients, power_fraction: Scalar) -> Scalar:
-        return model.budget - model.mean(_best_shares(model, power_fraction).shares.energy)
+def _overspent(model: Coefficients, power_fraction: Scalar) -> tuple[None, Scalar]:
+    return None, model.mean(_best_shares(model, power_fraction).shares.energy) - model.budget
 
-    # Below the peak, the power moves so that the budget stays spent.
-    (model,) = primals
-    fraction = _raised_power(model)
-    _, d_left = jax.jvp(lambda m: left(m, fraction), primals, tangents)
-    _, slope = jax.jvp(lambda f: left(model, f), (fraction,), (jnp.ones_like(fraction),))
-    return fraction, quotient_or_zero(d_left, jnp.where(fraction < 1, -slope, 0))
+
+_IN_EACH_EPOCH = "common-throughput is max-min in each epoch, at constant power. For max-min of the"
+_IN_EACH_EPOCH += ' mean rates, which is higher, use scheme = "fair" with alpha = inf.'
 
 
 class CommonThroughput(AtAveragePower):
@@ -252,11 +245,7 @@ class CommonThroughput(AtAveragePower):
 
     label = "Common throughput"
     models = PRICED_MODELS
-    traits = PROVED._replace(
-        name="common-throughput",
-        note="common-throughput is max-min in each epoch, at constant power. For max-min of the "
-        'mean rates, which is higher, use scheme = "fair" with alpha = inf.',
-    )
+    traits = PROVED._replace(name="common-throughput", note=_IN_EACH_EPOCH)
 
     _aim = property(lambda _: Aim("Lowest throughput"))
 
@@ -284,11 +273,10 @@ class CommonThroughput(AtAveragePower):
         rates = objective.rates(model, shares)
         lowest = -max_nodes(jnp.where(heard, -rates, constant(-jnp.inf, rates)))
         value = model.mean(jnp.where(any_heard, lowest, 0))
-        frozen, (_, log_snr, time_value) = jax.lax.stop_gradient((model, found))
+        frozen, (_, log_snr, time_value) = stop_gradient((model, found))
         weights = jnp.where(heard, 1 / time_value, 0)
         earnings = charging_of(frozen).most_profit(weights * jnp.exp(-log_snr), 0 * frozen.budget)
-        bound = quotient_or_zero(
-            jnp.maximum(earnings, 1) * (1 + resolution(rate)), sum_nodes(weights)
-        )
+        most = jnp.maximum(earnings, 1) * (1 + resolution(rate))
         shares = shares._replace(power_fraction=jnp.full_like(rate, power_fraction))
-        return Optimum.of_shares(shares, rates, value, frozen.mean(jnp.fmin(bound, beams_bound)))
+        bound = jnp.fmin(quotient_or_zero(most, sum_nodes(weights)), beams_bound)
+        return Optimum.of_shares(shares, rates, value, frozen.mean(bound))

@@ -4,19 +4,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.solution import Solution
 from wpcn_jax.models.offloading import OFFLOADING, entry, in_studies
-from wpcn_jax.schemes.proved import PROVED
-from wpcn_jax.schemes.scheme import Key, Scheme
+from wpcn_jax.schemes.proved import PROVED, Solving
+from wpcn_jax.schemes.scheme import Key
 
 
-class _OneMode(Scheme):
+class _OneMode(Solving):
     models = frozenset({OFFLOADING})
     _offloads: ClassVar[bool]
-
-    def allocate(self, problem: Any, key: Key = None) -> Allocation:
-        return self.run_on(problem).allocation
 
     def run_on(self, problem: Any, key: Key = None) -> Solution:
         self._require(problem)

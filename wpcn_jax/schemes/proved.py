@@ -1,7 +1,7 @@
 """The base of the schemes that solve a problem of their own, and the joint optimum as one."""
 
 import abc
-import functools
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -18,7 +18,7 @@ from wpcn_jax.kkt.entry import allocate, solve
 from wpcn_jax.kkt.optimum import Optimum
 from wpcn_jax.kkt.response import respond
 from wpcn_jax.kkt.thresholds import Epochs
-from wpcn_jax.numerics.arrays import Flag, Scalar
+from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.compiling import jit_whole
 from wpcn_jax.numerics.precision import quotient_or_zero
 from wpcn_jax.schemes.scheme import Key, Scheme, Traits
@@ -29,23 +29,27 @@ PRICE_RESPONSE = PROVED._replace(has_multiplier=True, merges_nodes=True)
 """The traits of a scheme whose epochs take their best response to a price."""
 
 
-class Proved(Scheme):
+class Solving(Scheme):
+    """A scheme that gives `run_on`, and with it its allocation."""
+
+    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
+        return self.run_on(problem).allocation
+
+
+class Proved(Solving):
     """A scheme with a solver, which measures a gap and earns a status."""
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, model: Coefficients) -> Solution:
         """The solution of a traced problem, from its coefficients. Both may be padded."""
 
-    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return Proved.run_on(self, problem).allocation
-
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
-        self._require(problem)
-
         def compiled(padded: Problem, nodes: Scalar | None) -> Solution:
-            scheme = self._padded(problem.nodes, padded)
-            return _solution(scheme, Structure.of(problem), padded, nodes)
+            return _solution(
+                self._padded(problem.nodes, padded), Structure.of(problem), padded, nodes
+            )
 
+        self._require(problem)
         return at_shared_size(compiled, problem)
 
     def _padded(self, nodes: int, padded: Problem) -> Self:
@@ -53,14 +57,12 @@ class Proved(Scheme):
         return self
 
 
-@functools.partial(jit_whole, static_argnums=[1], anew=False)
-def _solution(
-    scheme: Proved, structure: Structure, problem: Problem, nodes: Scalar | None
-) -> Solution:
+@partial(jit_whole, static_argnums=[1], anew=False)
+def _solution(scheme: Proved, structure: Structure, problem: Problem, nodes: Any) -> Solution:
     return scheme._solve(problem, Coefficients.of(problem, structure, nodes))
 
 
-class Joint(Budgeted):
+class Joint(Solving, Budgeted):
     """Every epoch's best response to the price that spends the budget."""
 
     label = "Joint optimum"
@@ -69,9 +71,6 @@ class Joint(Budgeted):
 
     def decide(self, problem: Problem, price: Scalar, key: Key = None) -> Allocation:
         return allocate(problem, price)
-
-    def allocate(self, problem: Problem, key: Key = None) -> Allocation:
-        return self.run_on(problem).allocation
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         model: Any = model_of(problem)
@@ -89,9 +88,7 @@ _NEAR = 0.02
 _epochs_of = jax.jit(Epochs.of)  # Its shapes are then traced once.
 
 
-def best_response(
-    model: Coefficients, price: Scalar, measured: Flag | bool = True
-) -> BlockDecision:
+def best_response(model: Coefficients, price: Scalar, measured: Any = True) -> BlockDecision:
     epochs = Epochs.of(model)
     # A circuit's jumps leave a guess at the price no closer than that anyway.
     is_jumpy = model.structure.has_circuit_power and not epochs.has_choice

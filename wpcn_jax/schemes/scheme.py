@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from wpcn_jax import models as models  # So that `Model` has its members.
 from wpcn_jax.core import audit
 from wpcn_jax.core.allocation import Allocation, Shares
 from wpcn_jax.core.measures import Summary, Throughputs, allowing_infinity
@@ -26,6 +27,8 @@ from wpcn_jax.numerics.pytrees import Pytree, holds_user_code
 from wpcn_jax.user_code import located, reporting_user_errors
 
 Key = PRNGKeyArray | None
+
+Weights = Float[np.ndarray, " nodes"]
 
 
 class Traits(NamedTuple):
@@ -95,9 +98,7 @@ class Scheme(Pytree, abc.ABC):
             The allocation of all the epochs.
         """
 
-    def objective(
-        self, throughputs: Throughputs, weights: Float[np.ndarray, " nodes"]
-    ) -> Float[np.ndarray, "*sets"]:
+    def objective(self, throughputs: Throughputs, weights: Weights) -> Float[np.ndarray, "*sets"]:
         """What the scheme aims at, for the column `objective`. By default, the weighted sum.
 
         Args:
@@ -127,11 +128,11 @@ class Scheme(Pytree, abc.ABC):
 
     def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
         """The allocation without units, and its multiplier or 0."""
-        with contextlib.ExitStack() as stack:
-            given = problem
-            if holds_user_code(self):  # It gets a copy, since PyTorch can write into JAX's buffers.
-                given = jax.device_put(problem, may_alias=False)
-                stack.enter_context(tracing_anew())
+        is_users = holds_user_code(
+            self
+        )  # It gets a copy, since PyTorch can write into JAX's buffers.
+        given = jax.device_put(problem, may_alias=False) if is_users else problem
+        with tracing_anew() if is_users else contextlib.nullcontext():
             allocation = self.allocate(given, key)
         return audit.shares_in(problem, allocation), jnp.zeros_like(problem.p_avg)
 
@@ -149,7 +150,7 @@ class Scheme(Pytree, abc.ABC):
         require(self._title, model_of_single(problem), self.models)
 
     def _check_network(self, nodes: int, circuit_power: Any, harvester: Any) -> None:
-        """As `check_network`. Most schemes suit any."""
+        """Refuse a network that its parameters do not suit. Most schemes suit any."""
 
     def _reporting_errors(self) -> AbstractContextManager[None]:
         return reporting_user_errors(self._title, self._rule)
@@ -164,14 +165,13 @@ def named(scheme: Scheme) -> str:
     return located(scheme._title, scheme._rule) if holds_user_code(scheme) else scheme._title
 
 
-def check_network(scheme: Scheme, nodes: int, circuit_power: Any, harvester: Any) -> None:
-    """Refuse a scheme whose parameters do not suit the network."""
-    scheme._check_network(nodes, circuit_power, harvester)
-
-
 def aim_of(scheme: Scheme) -> Aim | None:
     """A scheme's objective, or None if that is the throughput."""
     return scheme._aim
+
+
+def check_network(scheme: Scheme, nodes: int, circuit_power: Any, harvester: Any) -> None:
+    scheme._check_network(nodes, circuit_power, harvester)
 
 
 @allowing_infinity

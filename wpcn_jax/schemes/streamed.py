@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from wpcn_jax.core import audit, objective
 from wpcn_jax.core.allocation import Allocation, Shares
@@ -73,7 +73,7 @@ class Streamed(Scheme):
     _checked_prices: ClassVar[tuple[float, ...]] = (0.0,)
 
     if TYPE_CHECKING:
-        decide: Any
+        decide: ClassVar[Any]
 
     @property
     def _rule(self) -> Callable[..., Any]:
@@ -91,10 +91,8 @@ class Streamed(Scheme):
             return self._shares_at(with_arrays(problem, arrays), trial, key)
 
         # Part by part, so that a random scheme's draws do not depend on the kind of device.
-        in_parts = jax.tree.map(
-            lambda values: values.reshape(len(block.keys), -1, *values.shape[1:]),
-            epoch_arrays(problem),
-        )
+        count = len(block.keys)
+        in_parts = {n: v.reshape(count, -1, *v.shape[1:]) for n, v in epoch_arrays(problem).items()}
         with self._reporting_errors():
             shares = end_to_end(side_by_side(decided, in_parts, block.keys))
         shares = select(block.counted, shares, jax.tree.map(jnp.zeros_like, shares))
@@ -122,9 +120,7 @@ def demand_without_slope(model: Coefficients, shares: Shares) -> Demand:
 
 
 @jit_whole
-def _peeks(
-    scheme: Streamed, problem: Problem, prices: Values, key: PRNGKeyArray
-) -> Bool[Array, ""]:
+def _peeks(scheme: Streamed, problem: Problem, prices: Values, key: PRNGKeyArray) -> Flag:
     """Whether rows change when the other epochs are made far stronger or weaker, or reordered."""
     order = np.arange(problem.epochs)
     even = order % 2 == 0
@@ -137,12 +133,12 @@ def _peeks(
     def rows_of(trial: tuple[Array, Array, PRNGKeyArray]) -> Values:
         """One row of figures for each price and quantity, with the epochs back in their order."""
         factor, order, key = trial
-        arrays = {
-            name: (values.T * factor.astype(values.dtype)[(None,) * (values.ndim - 1)]).T[order]
-            for name, values in epoch_arrays(problem).items()
-        }
-        changed = with_arrays(problem, arrays)
-        shares = jax.lax.map(lambda price: scheme._shares_at(changed, price, key), prices)
+
+        def changed(values: Array) -> Array:
+            return (values.T * factor.astype(values.dtype)[(None,) * (values.ndim - 1)]).T[order]
+
+        others = with_arrays(problem, jax.tree.map(changed, epoch_arrays(problem)))
+        shares = jax.lax.map(lambda price: scheme._shares_at(others, price, key), prices)
         figures = [jnp.abs(leaf).reshape(-1, len(order)) for leaf in jax.tree.leaves(shares)]
         return jnp.concatenate(figures)[:, jnp.argsort(order)]
 

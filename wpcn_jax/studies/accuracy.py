@@ -75,16 +75,15 @@ def falls_short(point: Point, stored: Result) -> bool:
 
 
 def warn_of_caps(results: Sequence[Result]) -> None:
-    short = [r for r in results if r.point.accuracy and not _is_reached(r)]
-    if short:
+    if short := [r for r in results if r.point.accuracy and not _is_reached(r)]:
         worst = max((error or math.inf) / value for value, error in map(_judged, short))
-        warnings.warn(
-            f"{len(short)} of {len(results)} points stopped short of accuracy = "
-            f"{short[0].point.accuracy:g}, at the cap of {MOST_EPOCHS:,} epochs or {MOST_RUNS:,} "
-            f"runs. The worst has {worst:.2g}. For more, give epochs in place of accuracy.",
-            RuntimeWarning,
-            stacklevel=4,
+        fault = f"{len(short)} of {len(results)} points stopped short of accuracy"
+        fault, cap = (
+            f"{fault} = {short[0].point.accuracy:g}",
+            f"{MOST_EPOCHS:,} epochs or {MOST_RUNS:,}",
         )
+        remedy = f"The worst has {worst:.2g}. For more, give epochs in place of accuracy."
+        warnings.warn(f"{fault}, at the cap of {cap} runs. {remedy}", RuntimeWarning, stacklevel=4)
 
 
 def _is_reached(result: Result) -> bool:

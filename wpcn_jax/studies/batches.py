@@ -61,21 +61,19 @@ def _padded_nodes(points: Sequence[Point]) -> list[int]:
     """Each point's nodes, raised to those of a like point where that costs less than compiling."""
     if len({point.nodes for point in points}) < 2:
         return [point.nodes for point in points]
-    kinds: dict[object, dict[int, list[int]]] = {}
-    for index, point in enumerate(points):
+    kinds: dict[object, dict[int, list[Point]]] = {}
+    for point in points:
         # A user's code must see the nodes that it was given.
         kind = kernel_for(point, point.nodes if point.user_values else 1), _arguments(point)
-        kinds.setdefault(kind, {}).setdefault(point.nodes, []).append(index)
-    padded: dict[int, int] = {}
+        kinds.setdefault(kind, {}).setdefault(point.nodes, []).append(point)
+    padded: dict[Point, int] = {}
     for by_nodes in kinds.values():
         shared = max(by_nodes)
-        for nodes, indices in sorted(by_nodes.items(), reverse=True):
-            added = (
-                nanoseconds(points[i], shared) - nanoseconds(points[i], nodes) for i in indices
-            )
-            shared = shared if sum(added) < _NANOSECONDS_TO_COMPILE else nodes
-            padded |= dict.fromkeys(indices, shared)
-    return [padded[index] for index in range(len(points))]
+        for nodes, alike in sorted(by_nodes.items(), reverse=True):
+            added = sum(nanoseconds(p, shared) - nanoseconds(p, nodes) for p in alike)
+            shared = shared if added < _NANOSECONDS_TO_COMPILE else nodes
+            padded |= dict.fromkeys(alike, shared)
+    return [padded[point] for point in points]
 
 
 def _arguments(point: Point) -> tuple[object, ...]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from wpcn_jax import plot
 from wpcn_jax.core.fields import Field
-from wpcn_jax.io.files import atomic_write
+from wpcn_jax.io.files import write_bytes
 from wpcn_jax.plot.curve_sets import MEASURED_X, CurvePoint, CurveSet, Layout
 from wpcn_jax.plot.labels import MEASURE, Axis, measure_field, node_of
 from wpcn_jax.plot.sweeps import drawn
@@ -41,9 +41,7 @@ class Chart(NamedTuple):
 
     def write(self, results: Mapping[Point, Result], folder: Path) -> None:
         *images, table = (folder / f"{self.name}{suffix}" for suffix in SUFFIXES)
-        curves = self.curve_set(results)
-        with atomic_write(table) as file:
-            file.write(table_of(curves).encode())
+        write_bytes(table, table_of(curves := self.curve_set(results)).encode())
         figure = drawn(curves)
         for path in images:
             plot.save(figure, path)
@@ -56,11 +54,10 @@ class Chart(NamedTuple):
             for point, settings in zip(selection.points, self._settings(selection), strict=True):
                 if along:
                     settings[MEASURED_X] = _measured(results[point], str(x.key), x)
-                for measure in (
-                    each for each in selection.measures if node_of(each) <= point.nodes
-                ):
-                    told = settings | {MEASURE: None if is_named else measure}
-                    found.append(_measured(results[point], measure, y)._replace(settings=told))
+                for measure in selection.measures:
+                    if node_of(measure) <= point.nodes:
+                        told = settings | {MEASURE: None if is_named else measure}
+                        found.append(_measured(results[point], measure, y)._replace(settings=told))
         return CurveSet.of(found, self.layout)
 
     def _settings(self, selection: Selection) -> list[dict[str, Any]]:

@@ -21,7 +21,7 @@ class DataFiles:
     Relative paths start at `folder`. A file with a record need not exist until it is read.
     """
 
-    folder: Path
+    folder: Path = Path()
     in_study: bool = True
     records: dict[str, Record] = dataclasses.field(default_factory=dict)
     summaries: list[str] = dataclasses.field(default_factory=list)
@@ -29,7 +29,7 @@ class DataFiles:
 
     @classmethod
     def recorded(cls, records: Iterable[Record]) -> Self:
-        return cls(Path(), records={_key(record["options"]): record for record in records})
+        return cls(records={_key(record["options"]): record for record in records})
 
     def paths(self) -> list[Path]:
         return [self._path(record["options"]) for record in self.records.values()]
@@ -71,17 +71,12 @@ class DataFiles:
         names = self.contents(FILES["gains"], settings).names if follows_gains else None
         key = _key(options | {"names": names})
         if self._latest.get(kind.prefix, [None])[0] != key:
-            if (record := self.records.get(_key(options))) and record["sha256"] != self._hash(
-                options
-            ):
-                raise ValueError(
-                    f"{self._path(options)} has changed since the study was read. Run it again."
-                )
+            record, path = self.records.get(_key(options)), self._path(options)
+            if record and record["sha256"] != self._hash(options):
+                raise ValueError(f"{path} has changed since the study was read. Run it again.")
             how = {name: options.get(kind.prefix + name) for name in kind.options}
-            if not self.in_study:
-                how["if_unclear"] = unclear_options(settings)
-            found = kind.read(self._path(options), names, **how, in_study=self.in_study)
-            self._latest[kind.prefix] = key, found
+            how["if_unclear"] = {} if self.in_study else unclear_options(settings)
+            self._latest[kind.prefix] = key, kind.read(path, names, **how, in_study=self.in_study)
         return self._latest[kind.prefix][1]
 
     def _hash(self, options: Mapping[str, Any]) -> str:

@@ -13,12 +13,12 @@ from wpcn_jax.studies import accuracy, in_memory, samples
 from wpcn_jax.studies.batches import Batch
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.replicates import Estimate, Replicates, further_runs
+from wpcn_jax.studies.replicates import Estimate, OnProgress, Replicates, further_runs
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.stream import Stream
 from wpcn_jax.user_code import UserCodeError
 
-OnProgress = Callable[[float], None]
+ByPlace = dict[int, Result]
 Estimator = Callable[[Mapping[int, Point], OnProgress], list[Estimate]]
 """It takes some points of its batch by their places, all with one size and one seed."""
 
@@ -26,9 +26,7 @@ _PROGRESS_OF_A_SIZE = 1 / 3
 """Of what is left of a point, whose last size is not known beforehand."""
 
 
-def results_of(
-    batch: Batch, data_files: DataFiles, on_progress: OnProgress
-) -> Iterator[dict[int, Result]]:
+def results_of(batch: Batch, data_files: DataFiles, report: OnProgress) -> Iterator[ByPlace]:
     """The results by their places in the batch, as soon as they are finished."""
     estimator, pending = _estimator(batch, data_files), dict(enumerate(batch.points))
     has_parts = [samples.check_streamed(point, data_files) for point in batch.points]
@@ -37,11 +35,8 @@ def results_of(
     while pending:
         least = min(point.runs or point.epochs for point in pending.values())
         points = {i: p for i, p in pending.items() if (p.runs or p.epochs) == least}
-        left_before, at_stake = left.sum(), step * left[[*points]].sum()
-        found = estimator(
-            points,
-            lambda share: on_progress(len(left) - left_before + share * at_stake),  # noqa: B023
-        )
+        before, at_stake = len(left) - left.sum(), step * left[[*points]].sum()
+        found = estimator(points, lambda share: report(before + share * at_stake))  # noqa: B023
         finished = {}
         for (index, point), estimate in zip(points.items(), found, strict=True):
             replicates = estimate.replicates if has_parts[index] else None
@@ -55,13 +50,15 @@ def results_of(
         lacking = {i: points[i] for i, estimate in finished.items() if not estimate.replicates}
         for index, replicates in _whole_runs(estimator, lacking).items():
             finished[index] = finished[index]._replace(replicates=replicates)
-        yield {index: Result.of(points[index], *estimate) for index, estimate in finished.items()}
+        yield {index: Result.of(points[index], estimate) for index, estimate in finished.items()}
 
 
 def plain_results(batch: Batch, data_files: DataFiles) -> list[Result]:
     """The results at the points' own sizes, with no error bars."""
     found = _estimator(batch, data_files)(dict(enumerate(batch.points)), lambda _: None)
-    return [Result.of(p, each.summary) for p, each in zip(batch.points, found, strict=True)]
+    return [
+        Result.of(p, Estimate(each.summary)) for p, each in zip(batch.points, found, strict=True)
+    ]
 
 
 def _estimator(batch: Batch, data_files: DataFiles) -> Estimator:
@@ -92,7 +89,5 @@ def _whole_runs(estimator: Estimator, points: Mapping[int, Point]) -> dict[int, 
         message = f"There is no error bar, which takes runs on other draws. {failure}"
         warnings.warn(message, RuntimeWarning, stacklevel=1)
         return {}
-    return {
-        index: Replicates(stacked([each.summary for each in runs[:count]]))
-        for (index, count), runs in zip(counts.items(), by_point, strict=True)
-    }
+    runs = {i: [each.summary for each in own] for i, own in zip(counts, by_point, strict=True)}
+    return {index: Replicates(stacked(runs[index][: counts[index]])) for index in counts}

@@ -36,45 +36,37 @@ from wpcn_jax.studies.user_tables import UserValue
 _OFF = "off"
 """In place of the value that chooses a model, it drops all of that model's settings."""
 DEFAULT_FIGURE = "results"
-_ALTERNATIVES = (
-    {"path_loss_db", "distance", "placement", "file"},
-    {"p_max", "peak_ratio"},
-    {"noise", "noise_density"},
-)
+
+Table = Mapping[str, Any]
+Points = tuple[Point, ...]
+_ALTERNATIVES = [{"path_loss_db", "distance", "placement", "file"}]
+_ALTERNATIVES += [{"p_max", "peak_ratio"}, {"noise", "noise_density"}]
 """One of these in a figure's own grid takes the place of the others."""
 _FIELD_BEHIND = {"peak_ratio": "p_max", "reciprocal": "uplink_gains"}
 
 
-def figures_of(source: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+def figures_of(source: Table) -> dict[str, Mapping[str, Any]]:
     """The tables of a study's figures, by the names of their files."""
     named = source.get("plots", {})
     return named if named and not source["plot"] else {DEFAULT_FIGURE: source["plot"]} | named
 
 
-def fixed_and_grid(
-    source: Mapping[str, Any], figure: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+def fixed_and_grid(source: Table, figure: Table) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """The settings that all of a figure's points share, and the values of the others."""
-    fixed = (
-        {k: source[k] for k in keys_where(table="top") if k in source}
-        | source["channel"]
-        | source["network"]
-    )
+    fixed = {key: source[key] for key in keys_where(table="top") if key in source}
+    fixed |= source["channel"] | source["network"]
     for key in fixed.keys() & source["grid"].keys():
         raise ValueError(f"{key} stands both in [grid] and outside it. Keep one.")
     own = figure.get("grid", {})
     replaced = {key for keys in _ALTERNATIVES if own.keys() & keys for key in keys} | own.keys()
     listed = {key: given for key, given in source["grid"].items() if key not in replaced} | own
     grid = {key: ranges.values_of(key, given) for key, given in listed.items()}
-    for key, values in grid.items():
-        if not values:
-            raise ValueError(f"{key} in [grid] is an empty list. Give it a value.")
+    for key in (key for key in grid if not grid[key]):
+        raise ValueError(f"{key} in [grid] is an empty list. Give it a value.")
     return {key: value for key, value in fixed.items() if key not in replaced}, grid
 
 
-def expand(
-    source: Mapping[str, Any], users: Sequence[UserValue], data_files: DataFiles
-) -> dict[str, tuple[Point, ...]]:
+def expand(source: Table, users: Sequence[UserValue], data_files: DataFiles) -> dict[str, Points]:
     """Each figure's points: every combination, in the grid's order and without repeats."""
     axes: dict[str, list[list[dict[str, Any]]]] = {}
     given = collections.defaultdict[str, list[Any]](list)
@@ -136,12 +128,11 @@ def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, A
         raise ValueError(f"{key} = {given!r} is refused: {str(error).rstrip('.')}.") from None
 
 
-def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
+def point_of(combination: Table, data_files: DataFiles) -> Point:
     """The point with these values, without those that do not apply, and with what they imply."""
     users = {key: value for key, value in combination.items() if isinstance(value, UserValue)}
     known = all_settings()
-    settings = {key: value for key, value in combination.items() if key in known}
-    settings |= {key: value.name for key, value in users.items() if key in known}
+    settings = {k: users[k].name if k in users else v for k, v in combination.items() if k in known}
     for key, choices in CHOICES.items():
         if choices.of_file and f"{key}_file" in settings:
             settings.setdefault(key, choices.of_file)
@@ -164,18 +155,15 @@ def point_of(combination: Mapping[str, Any], data_files: DataFiles) -> Point:
     settings = model.implied(settings) | settings  # A file has now set the nodes.
     if not FADINGS.get(settings.get("model", ""), Fading).is_random:
         settings.setdefault("epochs", 1)
-    if "accuracy" not in settings:
-        if "epochs" not in settings:
-            raise ValueError(
-                "epochs is missing. Add it, or accuracy = 1e-3, at the top of the study."
-            )
-        if settings.get("sampling") == RANDOM:  # The default, which renames no point.
-            del settings["sampling"]
+    if not settings.keys() & {"accuracy", "epochs"}:
+        raise ValueError("epochs is missing. Add it, or accuracy = 1e-3, at the top of the study.")
+    if "accuracy" not in settings and settings.get("sampling") == RANDOM:
+        del settings["sampling"]  # The default, which renames no point.
     _check_given(settings, [key for key in keys_where(is_needed=True) if key != "epochs"])
     return Point(()).but(sorted(users.values(), key=lambda value: value.heading), **settings)
 
 
-def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
+def _check_given(settings: Table, keys: Iterable[str]) -> None:
     """Refuse settings that lack one of these keys where it applies."""
     for key in keys:
         setting = all_settings()[key]
@@ -189,7 +177,7 @@ def _check_given(settings: Mapping[str, Any], keys: Iterable[str]) -> None:
             raise ValueError(f"{key} is missing. Add it {setting.home}.")
 
 
-def _check_keys(settings: Mapping[str, Any], chosen: Model) -> None:
+def _check_keys(settings: Table, chosen: Model) -> None:
     """Refuse a key that is given where it cannot apply, even at its default."""
     lacking = Problem.FIELDS.keys() - chosen.problem.FIELDS.keys() - CHOICES.keys()
     for key in settings:
@@ -217,17 +205,13 @@ def refuse_conflicts(point: Point) -> None:
     """Refuse settings that are each valid, but not together."""
     for key, value in point.changed:
         if "nodes" in field_of(key).axes and len(value) not in (1, point.nodes):
-            raise FieldError(
-                f"{key} has {len(value)} values, but nodes is {point.nodes}. Give one value, or "
-                "one for each node. To sweep over values, a study lists them in [grid].",
-                key,
-            )
+            fault = f"{key} has {len(value)} values, but nodes is {point.nodes}. Give one value"
+            remedy = "or one for each node. To sweep over values, a study lists them in [grid]."
+            raise FieldError(f"{fault}, {remedy}", key)
     if point.p_max is not None and point.peak_ratio is not None:
         raise ValueError("give either p_max or peak_ratio, not both.")
-    if not 0 < point.peak_power < math.inf:
-        raise ValueError(
-            f"p_avg = {point.p_avg:g} makes the peak {point.peak_power:g}. Give p_max."
-        )
+    if not 0 < (peak := point.peak_power) < math.inf:
+        raise ValueError(f"p_avg = {point.p_avg:g} makes the peak {peak:g}. Give p_max.")
     if point.file is None:
         _check_channel(point)
     elif point.accuracy:
@@ -281,19 +265,13 @@ def _check_channel(point: Point) -> None:
 def refuse_size(point: Point) -> None:
     """Refuse a point of a sweep that is too large. A model's own limit waits until it is solved."""
     if point.nodes > MOST_NODES or point.links > MOST_ARRAY_LINKS:
-        raise ValueError(
-            f"nodes may be at most {MOST_NODES}, and nodes x antennas may be at most "
-            f"{MOST_ARRAY_LINKS:,}. Use fewer."
-        )
-    if point.topologies * point.nodes > MOST_UNSTREAMED_GAINS:
-        raise ValueError(
-            f"topologies x nodes may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer topologies."
-        )
+        links = f"nodes x antennas may be at most {MOST_ARRAY_LINKS:,}"
+        raise ValueError(f"nodes may be at most {MOST_NODES}, and {links}. Use fewer.")
+    if point.topologies * point.nodes > (most := MOST_UNSTREAMED_GAINS):
+        raise ValueError(f"topologies x nodes may be at most {most:,}. Use fewer topologies.")
     if point.is_sobol and (point.epochs or 0) > REPLICATES << DIGITS:
         raise ValueError(f"There are {REPLICATES << DIGITS:,} Sobol points. Use fewer epochs.")
     because = point.in_memory_because or (point.accuracy and "accuracy beside epochs")
-    if because and (point.distinct_epochs or 0) * point.links > MOST_UNSTREAMED_GAINS:
-        raise ValueError(
-            f"{because} holds all epochs in memory, so epochs x nodes x antennas "
-            f"may be at most {MOST_UNSTREAMED_GAINS:,}. Use fewer epochs."
-        )
+    if because and (point.distinct_epochs or 0) * point.links > most:
+        limit = f"epochs x nodes x antennas may be at most {most:,}"
+        raise ValueError(f"{because} holds all epochs in memory, so {limit}. Use fewer epochs.")

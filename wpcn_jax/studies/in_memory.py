@@ -1,6 +1,6 @@
 """Points whose epochs are held at once: one set of them, or a set for each run or topology."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from wpcn_jax.channels.sobol import REPLICATES
 from wpcn_jax.core.measures import Summary
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import Solution
-from wpcn_jax.numerics.arrays import rows, stacked
+from wpcn_jax.numerics.arrays import concatenated, rows, stacked
 from wpcn_jax.numerics.compiling import jit_whole, only_batching
 from wpcn_jax.numerics.devices import in_like_parts, stepping_device, tuning, useful_threads
 from wpcn_jax.numerics.precision import working_precision
@@ -24,7 +24,7 @@ from wpcn_jax.schemes.streamed import Streamed
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.network import Network, links_of, topologies_of
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.replicates import Estimate, Replicates, further_runs
+from wpcn_jax.studies.replicates import Estimate, OnProgress, Replicates, further_runs
 from wpcn_jax.studies.result import Result
 
 _STRETCHES = 64
@@ -44,10 +44,8 @@ def one_set(point: Point, data_files: DataFiles) -> Estimate:
     problem = network.problem(links)
     summary = jax.device_get(_summary(point, problem))
     device = _causal_device(scheme, 1) or problem.noise.device
-    decides_alone = (
-        point.is_proved or isinstance(scheme, Streamed)
-    ) and not point.dependent_because
-    if not (point.file and decides_alone and _forgets(links)):
+    decides_alone = point.is_proved or isinstance(scheme, Streamed)
+    if point.dependent_because or not (point.file and decides_alone and _forgets(links)):
         return Estimate(summary, None, device)
     count = further_runs(point)
 
@@ -87,18 +85,16 @@ class Runs:
         stepping = _causal_device(point.chosen_scheme, self.size)
         self.devices = [stepping] if stepping else jax.local_devices()
 
-    def __call__(
-        self, points: Mapping[int, Point], on_progress: Callable[[float], None]
-    ) -> list[Estimate]:
+    def __call__(self, points: Mapping[int, Point], on_progress: OnProgress) -> list[Estimate]:
         (point,) = points.values()
         count, done = point.runs or point.topologies, sum(len(s.gap) for s in self.solved)
         if count > done:
             self.solved.append(self._more(done, count - done, on_progress))
-        sets = rows(_joined(self.solved), slice(count))
+        sets = rows(concatenated(self.solved), slice(count))
         groups = min(count, REPLICATES) if point.is_in_disc and point.is_sobol else count
         return [Estimate(sets, Replicates.of_parts(sets, groups, groups), self.devices[0])]
 
-    def _more(self, done: int, count: int, on_progress: Callable[[float], None]) -> Summary:
+    def _more(self, done: int, count: int, on_progress: OnProgress) -> Summary:
         point, size, devices = self.point, self.size, self.devices
         turns, traits = -(-count // (size * jax.process_count())), point.chosen_scheme.traits
 
@@ -110,10 +106,7 @@ class Runs:
         def solved(turn: int) -> Summary:
             first = done + (jax.process_index() * turns + turn) * size
             with jax.default_device(devices[turn % len(devices)]):
-                group = (
-                    topologies_of(point, first, size),
-                    np.arange(first, first + size, dtype=np.int32),
-                )
+                group = topologies_of(point, first, size), first + np.arange(size, dtype=np.int32)
                 if traits.is_traceable and size > 1:
                     return jax.vmap(summary_of)(*group)
                 group = jax.device_get(group)  # On a device, taking a row is a program of its own.
@@ -126,13 +119,10 @@ class Runs:
         for part in in_like_parts(solved, range(turns), 1 if is_alone else threads):
             parts.append(jax.device_get(part))
             on_progress(len(parts) / turns)
-        if jax.process_count() > 1:
-            return multihost_utils.process_allgather(_joined(parts), tiled=True)
-        return _joined(parts)
-
-
-def _joined(parts: list[Summary]) -> Summary:
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+        own = concatenated(parts)
+        return (
+            multihost_utils.process_allgather(own, tiled=True) if jax.process_count() > 1 else own
+        )
 
 
 def _causal_device(scheme: Scheme, side_by_side: int) -> Any:
@@ -150,7 +140,7 @@ def solution_at(point: Point, problem: Problem, key: PRNGKeyArray | None = None)
 def result_of(point: Point, problem: Problem, solution: Solution) -> Result:
     """The result of one solution, with no error bars of its own."""
     summary = _compiled_summary(problem, solution, point.epoch_measures)
-    return Result.of(point, jax.device_get(summary))
+    return Result.of(point, Estimate(jax.device_get(summary)))
 
 
 def _summary(point: Point, problem: Problem, key: PRNGKeyArray | None = None) -> Summary:

@@ -1,7 +1,7 @@
 """From a point to its problem: the network's fields, and the gains that are drawn or read."""
 
-import dataclasses
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,12 +19,11 @@ from wpcn_jax.core.problem import Problem
 from wpcn_jax.keys import typed_fields
 from wpcn_jax.numerics.arrays import Scalar, rows
 from wpcn_jax.numerics.precision import working_precision
-from wpcn_jax.numerics.pytrees import Pytree
+from wpcn_jax.numerics.pytrees import Pytree, static
 from wpcn_jax.studies.data_files import DataFiles
 from wpcn_jax.studies.point import Point
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Network(Pytree):
     """The values that turn a draw into a problem. Those of several points stack on a first axis.
 
@@ -32,7 +31,7 @@ class Network(Pytree):
         fields: The problem's, but for its gains.
     """
 
-    model: Model = dataclasses.field(metadata={"static": True})
+    model: Model = static()
     mean_gain: Float[np.ndarray, "*points nodes"]
     fields: dict[str, Any]
 
@@ -47,18 +46,13 @@ class Network(Pytree):
         settings = vars(point) | {"p_max": point.peak_power, "noise": point.noise * point.snr_gap}
         for name, field in typed_fields(model.problem).items():
             value = settings[name]
+            value = field.default if value is None else value
             if data_files and name in point.traces:
                 fields[name] = data_files.array(name, point).astype(dtype)
-            elif (
-                field.kind is not Part
-                and (value := field.default if value is None else value) is not None
-            ):
+            elif field.kind is not Part and value is not None:
                 is_spread = field.axes and (name in Problem.FIELDS or not field.may_be_scalar)
-                fields[name] = (
-                    np.full(point.nodes, value, dtype)
-                    if is_spread
-                    else np.array(value, dtype).squeeze()
-                )
+                given = np.array(value, dtype).squeeze()
+                fields[name] = np.full(point.nodes, given) if is_spread else given
         fields |= jax.tree.map(lambda value: value.astype(dtype), point.parts)
         return cls(model, np.full(point.nodes, 10 ** (-loss / 10), dtype), fields)
 
@@ -67,20 +61,17 @@ class Network(Pytree):
         own, declared = len(self.mean_gain), self.model.problem.FIELDS
         if nodes == own:
             return self
-        alike = {
-            name: np.pad(np.broadcast_to(value, own), (0, nodes - own), "edge")
-            for name, value in self.fields.items()
-            if declared[name].axes == BY_NODE
-        }
-        return Network(self.model, np.pad(self.mean_gain, (0, nodes - own)), self.fields | alike)
+        alike = partial(np.pad, pad_width=(0, nodes - own), mode="edge")
+        by_node = (name for name in self.fields if declared[name].axes == BY_NODE)
+        fields = self.fields | {n: alike(np.broadcast_to(self.fields[n], own)) for n in by_node}
+        return Network(self.model, np.pad(self.mean_gain, (0, nodes - own)), fields)
 
     def problem(self, links: Links, ignored: Iterable[WarningKind] = WarningKind) -> Problem:
         """The problem under these gains. In a sweep, what it would warn of was judged before."""
         down, up = scaled(links, self.mean_gain[None])
+        uplink = {} if up is None else {"uplink_gains": up}
         with ignoring(*ignored):
-            return self.model.problem(
-                down, **self.fields, **{} if up is None else {"uplink_gains": up}
-            )
+            return self.model.problem(down, **self.fields, **uplink)
 
     def mean_epoch(self, structure: Structure, nodes: Scalar | None = None) -> Coefficients:
         """One epoch without fading. An array has one antenna, which stands for each of them."""

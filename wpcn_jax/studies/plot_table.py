@@ -41,9 +41,9 @@ def chart_of(
     for key, value in (pair for each in users for pair in each.parameters):
         parameters[key].add(value)
     swept, measures = [*grid, *parameters] or ["scheme"], _measures(points)
+    choices = {"x": swept + measures, "along": swept, "panels": swept}
     x, along, panels = placed = [
-        _named(key, table[key], swept + measures * (key == "x")) if key in table else None
-        for key in ("x", "along", "panels")
+        _named(k, table[k], choices[k]) if k in table else None for k in choices
     ]
     given = {key for point in points for key, _ in point.changed}
     listed = [key for key in keys_where(chooser="scheme") if key in given] + [*grid]
@@ -78,8 +78,7 @@ def chart_of(
 
 def _measures(points: Sequence[Point]) -> list[str]:
     nodes = range(1, max(point.nodes for point in points) + 1)
-    own = [each.name for each in points[0].user_values if each.table == "measures"]
-    return [*MEASURES, *own, *(f"node_throughput_{node}" for node in nodes)]
+    return [*MEASURES, *points[0].own_measures, *(f"node_throughput_{node}" for node in nodes)]
 
 
 def _selection(entry: Any, table: Table, points: Sequence[Point], keys: Sequence[str]) -> Selection:

@@ -52,16 +52,15 @@ class Point:
 
     def __post_init__(self) -> None:
         vars(self).update(
-            {key: each.default for key, each in all_settings().items()}, **dict(self.changed)
+            {key: each.default for key, each in all_settings().items()} | dict(self.changed)
         )
 
     def but(self, user_values: Sequence[UserValue] | None = None, **changes: Any) -> "Point":
         """A copy with other settings, which are not checked."""
         known, settings = all_settings(), dict(self.changed) | changes
         changed = ((k, settings[k]) for k in sorted(settings) if settings[k] != known[k].default)
-        return Point(
-            tuple(changed), self.user_values if user_values is None else tuple(user_values)
-        )
+        users = self.user_values if user_values is None else tuple(user_values)
+        return Point(tuple(changed), users)
 
     def with_scheme(self, name: str) -> "Point":
         """The same network and draws under one of our schemes that needs no parameter."""
@@ -94,10 +93,8 @@ class Point:
     @property
     def parts(self) -> dict[str, Part]:
         """The problem's fields that are chosen by name, such as its harvester."""
-        chosen = {
-            key: self._chosen(key) for key in CHOICES if key in self.network_model.problem.FIELDS
-        }
-        return {key: part for key, part in chosen.items() if part is not None}
+        keys = (key for key in CHOICES if key in self.network_model.problem.FIELDS)
+        return {key: part for key in keys if (part := self._chosen(key)) is not None}
 
     @property
     def traces(self) -> dict[str, str]:
@@ -107,8 +104,13 @@ class Point:
 
     @property
     def epoch_measures(self) -> EpochMeasures:
-        own = {each.name: each.value for each in self.user_values if each.table == "measures"}
-        return EpochMeasures(self.outage_rate, own)
+        return EpochMeasures(
+            self.outage_rate, {name: v.value for name, v in self.own_measures.items()}
+        )
+
+    @property
+    def own_measures(self) -> dict[str, UserValue]:
+        return {each.name: each for each in self.user_values if each.table == "measures"}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -169,10 +171,8 @@ class Point:
     @property
     def distinct_epochs(self) -> int:
         """How many epochs to solve: one without fading, if the scheme treats them alike."""
-        is_enough = (
-            not self.fading.is_random and self.chosen_scheme.traits.treats_equal_epochs_alike
-        )
-        if not is_enough or self.dependent_because:
+        treats_alike = self.chosen_scheme.traits.treats_equal_epochs_alike
+        if self.fading.is_random or not treats_alike or self.dependent_because:
             return self.epochs
         # Unless the harvest is linear, equal epochs may do better at two power levels than at one.
         return 1 if self.network_model.is_linear_in_power else min(self.epochs, _MOST_EQUAL_EPOCHS)
@@ -180,11 +180,9 @@ class Point:
     @property
     def path_loss_law(self) -> dict[str, float]:
         """The arguments of `channels.distance_loss_db`."""
-        loss = self.reference_loss_db
-        return {
-            "exponent": self.path_loss_exponent or gains.PATH_LOSS_EXPONENT,
-            "reference_loss_db": gains.REFERENCE_LOSS_DB if loss is None else loss,
-        }
+        loss = gains.REFERENCE_LOSS_DB if self.reference_loss_db is None else self.reference_loss_db
+        exponent = self.path_loss_exponent or gains.EXPONENT
+        return {"exponent": exponent, "reference_loss_db": loss}
 
     @property
     def peak_power(self) -> float:
@@ -196,9 +194,7 @@ class Point:
 
     def settings(self) -> dict[str, Any]:
         """What its name is made of."""
-        code: dict[str, Any] = (
-            {"code": [each.identity() for each in self.user_values]} if self.user_values else {}
-        )
+        code: dict = {"code": [v.identity() for v in self.user_values]} if self.user_values else {}
         # A point under any accuracy has one name, so that a tighter one can use its folder.
         code |= {"accuracy": True} if self.accuracy else {}
         return {name: _without_infinity(value) for name, value in self.changed} | code

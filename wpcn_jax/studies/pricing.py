@@ -1,7 +1,7 @@
 """The search for the prices of a batch of points, fed by passes over their epochs."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,8 @@ from wpcn_jax.studies.shards import Sums, Totals
 
 PerPoint = Float[np.ndarray, "*points"]
 PointFlags = Bool[np.ndarray, "*points"]
+
+Stepped = tuple[Search, Totals]
 Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
 """A pass over this many epochs, measured or not, at these trials. Unflagged points get 0."""
 
@@ -50,7 +52,7 @@ class Pricing(NamedTuple):
 
     def approach(self, epochs: int, guess: PerPoint, close: float) -> PerPoint:
         """A better guess: the step after a probe whose relative miss is `close`."""
-        search = _start(self.budget, guess)
+        search = jax.device_get(_started(self.budget, guess))
         for _ in range(MOST_STEPS):
             wanted = ~search.done & ~(search.least_miss <= close * self.budget)
             if not wanted.any():
@@ -64,7 +66,7 @@ class Pricing(NamedTuple):
 
         A poor guess costs it passes, and nothing else.
         """
-        search = _start(self.budget, guess)
+        search = jax.device_get(_started(self.budget, guess))
         for passes in range(MOST_STEPS):
             trial, wanted = search.trial, ~search.done
             search, totals = self._step(search, np.asarray(wanted), epochs, measured=True)
@@ -82,9 +84,7 @@ class Pricing(NamedTuple):
         bound = np.where(low_is_nearer, low.measures.bound, high.measures.bound)
         return Settlement(price, mix, bound, np.asarray(search.done))
 
-    def _step(
-        self, search: Search, wanted: PointFlags, epochs: int, measured: bool
-    ) -> tuple[Search, Totals]:
+    def _step(self, search: Search, wanted: PointFlags, epochs: int, measured: bool) -> Stepped:
         totals, *jumps = self.one_pass(epochs, measured, np.asarray(search.trial), wanted)
         amounts = totals.energy, totals.energy, totals.energy_slope, 0 * totals.energy, *jumps
         demand = Demand(*(values.astype(search.budget.dtype) for values in amounts))
@@ -113,15 +113,11 @@ def _across_jumps(
     return search._replace(trial=np.where(helps, trial, search.trial))  # type: ignore[arg-type]
 
 
-def _start(budget: PerPoint, guess: PerPoint) -> Search:
-    return jax.tree.map(np.asarray, _started(budget, np.full_like(budget, np.inf), guess))
-
-
-_started = jax.jit(jax.vmap(Search.start))
+_started = jax.jit(jax.vmap(lambda budget, guess: Search.start(budget, budget + np.inf, guess)))
 _mix_of = jax.jit(lambda search: (search.has_low, search.fraction, search.loss_of_mix))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def _observed(propose: Proposal, searches: Search, demands: Demand, wanted: Flag) -> Search:
     after = jax.vmap(lambda search, demand: search.observe(demand, propose))(searches, demands)
     return select(wanted, after._replace(done=after.done | after.is_hopeless), searches)

@@ -14,7 +14,6 @@ from wpcn_jax.keys import field_of
 
 MOST_VALUES = 100_000
 
-_KEYS = {"from", "to", "count", "step", "scale"}
 _EXAMPLE = 'as in { from = "0 dBm", to = "40 dBm", count = 9 }'
 
 
@@ -60,14 +59,9 @@ def _range(key: str, given: dict[str, Any]) -> list[Any]:
     field = field_of(key)
     if field.kind is int and "count" not in given:
         given.setdefault("step", 1)
-    if (
-        set(given) - _KEYS
-        or not {"from", "to"} <= set(given)
-        or len({"count", "step"} & set(given)) != 1
-    ):
-        raise ValueError(
-            f"it has {', '.join(given) or 'no keys'}. Give from, to, and count or step, {_EXAMPLE}."
-        )
+    if given.keys() - {"scale"} not in ({"from", "to", "count"}, {"from", "to", "step"}):
+        fault = f"it has {', '.join(given) or 'no keys'}"
+        raise ValueError(f"{fault}. Give from, to, and count or step, {_EXAMPLE}.")
     scale = str(given.get("scale", "linear")).lower()
     if scale not in ("linear", "log"):
         raise ValueError(f'scale is {given["scale"]!r}. Give "linear" or "log".')

@@ -1,5 +1,6 @@
 """The one method for error bars: the spread of a measure over independent replicates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +12,9 @@ from wpcn_jax.studies.point import Point
 
 _FEWEST_RUNS, _MOST_RUNS = 4, 16
 _GAINS_IN_RUNS = 2**21
+
+OnProgress = Callable[[float], None]
+"""It hears which share of some work is done."""
 
 
 class Replicates(NamedTuple):

@@ -14,11 +14,10 @@ import numpy as np
 from wpcn_jax.core import audit, measures
 from wpcn_jax.core.fields import Numbers
 from wpcn_jax.core.solution import INFEASIBLE, is_success
-from wpcn_jax.io.files import atomic_write, printable
-from wpcn_jax.numerics.precision import working_precision
+from wpcn_jax.io.files import printable, write_bytes
 from wpcn_jax.schemes.scheme import objective_of, verdict
 from wpcn_jax.studies.point import Point
-from wpcn_jax.studies.replicates import Replicates
+from wpcn_jax.studies.replicates import Estimate, Replicates
 
 if TYPE_CHECKING:
     from wpcn_jax.plot import CurvePoint
@@ -26,9 +25,8 @@ if TYPE_CHECKING:
 _FIRST_SETTINGS = ("scheme", "nodes", "circuit_power", "p_avg", "p_max", "epochs")
 _FEWEST_PLACEMENTS = 32
 _NOT_MEASURED = ("point", "device", "further_columns")
-_OTHER_MEASURES = [
-    m for m in measures.MEASURES if m not in ("throughput", "node_throughput", "outage")
-]
+_ERRORS_APART = ("throughput", "node_throughput", "outage")
+_OTHER_MEASURES = [name for name in measures.MEASURES if name not in _ERRORS_APART]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,15 +81,9 @@ class Result:
     further_columns: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     @classmethod
-    def of(
-        cls,
-        point: Point,
-        summary: measures.Summary,
-        replicates: Replicates | None = None,
-        device: Any = None,
-    ) -> Self:
+    def of(cls, point: Point, estimate: Estimate) -> Self:
         """The result of one set of epochs or several, with errors if there are replicates."""
-        scheme = point.chosen_scheme
+        scheme, (summary, replicates, device) = point.chosen_scheme, estimate
         status, broken = verdict(scheme, point.network_model, summary)
         has_multiplier = scheme.traits.has_multiplier and not broken
         errors = _errors(point, replicates, has_multiplier) if replicates else {}
@@ -155,13 +147,10 @@ class Result:
 
     def beside(self, optimum: float, optimums_gap: float) -> Self:
         """The result of a scheme with no proof, judged by the optimum on the same gains."""
-        gap, excess = audit.beside_optimum(
-            self.throughput, optimum, optimums_gap, working_precision()
-        )
+        gap, excess = audit.beside_optimum(self.throughput, optimum, optimums_gap)
         if excess and not self.broken_constraint:
-            return dataclasses.replace(
-                self, gap=gap, status=INFEASIBLE, broken_constraint=excess, multiplier=None
-            )
+            fault: dict = {"status": INFEASIBLE, "broken_constraint": excess, "multiplier": None}
+            return dataclasses.replace(self, gap=gap, **fault)
         return dataclasses.replace(self, gap=gap)
 
     def settings(self) -> dict[str, Any]:
@@ -252,14 +241,11 @@ def _mean(values: Any) -> float:
 
 def write_table(path: Path, results: Sequence[Result]) -> None:
     """Write results.csv, with one row for each point."""
-    rows = [result.row() for result in results]
-    text = io.StringIO()
-    widest = max(rows, key=len)
-    writer = csv.DictWriter(text, list(widest), lineterminator="\n")
+    rows, text = [result.row() for result in results], io.StringIO()
+    writer = csv.DictWriter(text, [*(widest := max(rows, key=len))], lineterminator="\n")
     for row in ({name: name for name in widest}, *rows):
         writer.writerow({name: _cell(value) for name, value in row.items()})
-    with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+    write_bytes(path, text.getvalue().encode())
 
 
 def _cell(value: Any) -> Any:

@@ -28,32 +28,23 @@ def as_stored_before(point: Point, data_files: DataFiles) -> Point:
 
 def is_outdated(result: Result, revision: int, data_files: DataFiles) -> bool:
     """Whether a later release corrects a stored point's numbers. docs/upgrading.md says how."""
-    point, rates = result.point, result.node_throughput
-    is_curved = not point.network_model.is_linear_in_power
-    if revision >= REVISION:
-        return False
-    for field in point.traces:
-        if FILES[field].was_misread(vars(point), data_files.record_of(field, point)):
-            return True
-    if revision >= 2:
-        return False
-    scheme = point.chosen_scheme
+    point, rates, scheme = result.point, result.node_throughput, result.point.chosen_scheme
+    records = ((FILES[field], data_files.record_of(field, point)) for field in point.traces)
+    if revision < 3 and any(kind.was_misread(vars(point), record) for kind, record in records):
+        return True
     sees_other_epochs = holds_user_code(scheme) and not isinstance(scheme, Streamed)
     was_guessed = point.fading.dimensions is None or point.scheme == "online" or sees_other_epochs
-    if was_guessed and result.std_error is not None and not point.is_in_disc:
+    if revision < 2 and was_guessed and result.std_error is not None and not point.is_in_disc:
         return True
-    if revision >= 1:
-        return False
-    if point.model == "static" and is_curved and point.epochs > 1:
-        return True
-    match point.scheme:
-        case "online":
-            return True
-        case "equal-time":
-            return result.status != "feasible"
-        case "common-throughput":  # The rates differ only where a node was left out.
-            return not np.allclose(rates, rates[0], rtol=1e-6, atol=0)
-        case "fair":  # A mean over topologies hides a node that harvests nothing in one.
-            may_hide = point.topologies > 1 and is_curved
-            return 0 in rates or may_hide or (point.alpha == 0 and point.min_rates is not None)
-    return False
+    is_curved = not point.network_model.is_linear_in_power
+    # A mean over topologies hides a node that harvests nothing in one.
+    left_out_a_node = 0 in rates or (point.topologies > 1 and is_curved)
+    corrected = {
+        "online": True,
+        "equal-time": result.status != "feasible",
+        # The rates differ only where a node was left out.
+        "common-throughput": not np.allclose(rates, rates[0], rtol=1e-6, atol=0),
+        "fair": left_out_a_node or (point.alpha == 0 and point.min_rates is not None),
+    }
+    was_one_epoch = point.model == "static" and is_curved and point.epochs > 1
+    return revision < 1 and (was_one_epoch or corrected.get(point.scheme, False))

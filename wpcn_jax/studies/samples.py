@@ -11,11 +11,10 @@ import numpy as np
 
 from wpcn_jax.channels.draws import BLOCK_EPOCHS, scheme_key
 from wpcn_jax.core.allocation import Allocation, Shares, extra_fields
-from wpcn_jax.core.fields import PerEpoch
 from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.models import model_of
 from wpcn_jax.core.objective import epoch_rates
-from wpcn_jax.core.problem import Problem, epoch_arrays
+from wpcn_jax.core.problem import Arrays, Problem, epoch_arrays
 from wpcn_jax.keys import USER_TABLES
 from wpcn_jax.numerics.arrays import Scalar, rows
 from wpcn_jax.numerics.compiling import Run, jit_whole
@@ -28,7 +27,7 @@ from wpcn_jax.studies.in_memory import solution_at
 from wpcn_jax.studies.network import problem_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.store import Behaviour
-from wpcn_jax.user_code import UserCodeError, reporting_user_errors
+from wpcn_jax.user_code import UserCodeError
 
 _EPOCHS = 256
 _LEAST_ACTIVE = 16
@@ -47,9 +46,8 @@ def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | N
             returned += _decided(point, data_files, problem)
             returned.append(objective_of(scheme, _spread(1, point.nodes), 1, 1))
             # A trace takes the scheme's arrays as arguments, so it does not show their values.
-            returned += filter(
-                _is_numeric, jax.tree.leaves(scheme) if scheme.traits.is_traceable else ()
-            )
+            if scheme.traits.is_traceable:
+                returned += filter(_is_numeric, jax.tree.leaves(scheme))
         if point.epoch_measures.functions:
             returned.append(_measured(point.epoch_measures, problem, _any_allocation(problem)))
     except UserCodeError:  # The run on all the epochs says why, or may work.
@@ -72,12 +70,8 @@ def check_streamed(point: Point, data_files: DataFiles) -> bool:
     problem = sample()
     others, allocation = np.arange(problem.epochs)[::-1] // 2 * 2, _any_allocation(problem)
     shuffled = with_arrays(problem, rows(jax.device_get(epoch_arrays(problem)), others))
-    first, second = jax.device_get(
-        [
-            _measured(measures, *both)
-            for both in ((problem, allocation), (shuffled, rows(allocation, others)))
-        ]
-    )
+    first = jax.device_get(_measured(measures, problem, allocation))
+    second = jax.device_get(_measured(measures, shuffled, rows(allocation, others)))
     for name, function in measures.functions.items():
         slack = epsilon(first[name]) ** 0.4
         noise = slack**2 * np.abs(first[name][np.isfinite(first[name])]).max(initial=0)
@@ -85,7 +79,7 @@ def check_streamed(point: Point, data_files: DataFiles) -> bool:
             continue
         if point.epochs <= BLOCK_EPOCHS and not (point.accuracy or point.is_sobol):
             return False
-        with reporting_user_errors(function.what, function.target):
+        with function.reporting_errors():
             raise ValueError(
                 "An epoch's value changes with the other epochs, or with its place among "
                 f"them, but it would see only {BLOCK_EPOCHS:,} at a time. Sum over the nodes "
@@ -109,9 +103,7 @@ def _decided(point: Point, data_files: DataFiles, sample: Problem) -> tuple[Allo
 
 
 @jit_whole
-def _measured(
-    measures: EpochMeasures, problem: Problem, allocation: Allocation
-) -> dict[str, PerEpoch]:
+def _measured(measures: EpochMeasures, problem: Problem, allocation: Allocation) -> Arrays:
     return measures(allocation.tau.T, lambda: (problem, allocation), problem.nodes)
 
 
@@ -123,9 +115,8 @@ def _any_allocation(problem: Problem) -> Allocation:
     for field in extra_fields(model_of(problem)).values():
         extra = _spread(getattr(problem, field.axes[1]), problem.epochs).astype(problem.dtype)
         extra = extra * (1 + 1j if field.kind is complex else 1e-6)
-    return jax.device_get(
-        Shares(np.clip(3 * table[0] - 1, 0, 1), shares[0], shares[1:], extra).in_watts(problem)
-    )
+    level = np.clip(3 * table[0] - 1, 0, 1)
+    return jax.device_get(Shares(level, shares[0], shares[1:], extra).in_watts(problem))
 
 
 def _is_numeric(leaf: Any) -> bool:

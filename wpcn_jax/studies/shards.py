@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
@@ -24,7 +25,6 @@ from wpcn_jax.core.measures import EpochMeasures
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.numerics.arrays import (
     Count,
-    Flag,
     Scalar,
     rows,
     select,
@@ -40,6 +40,7 @@ from wpcn_jax.numerics.pytrees import scalars_of, with_scalars
 from wpcn_jax.schemes.streamed import Block, Streamed
 from wpcn_jax.studies.network import Network
 from wpcn_jax.studies.point import Point
+from wpcn_jax.studies.replicates import OnProgress
 
 
 class Drawn(NamedTuple):
@@ -67,12 +68,11 @@ class Drawn(NamedTuple):
         def cut(axis: int, values: Array) -> Array:
             widths = [(0, 0)] * values.ndim
             widths[axis] = (0, -values.shape[axis] % length)
-            return jax.lax.dynamic_slice_in_dim(
-                jnp.pad(values, widths), number * length, length, axis % values.ndim
-            )
+            filled = jnp.pad(values, widths)
+            return jax.lax.dynamic_slice_in_dim(filled, number * length, length, axis % values.ndim)
 
-        fades, counted = jax.tree.map(functools.partial(cut, -1), (self.fades, self.counted))
-        links = jax.tree.map(functools.partial(cut, 0), self.links)
+        fades, counted = jax.tree.map(partial(cut, -1), (self.fades, self.counted))
+        links = jax.tree.map(partial(cut, 0), self.links)
         return self._replace(fades=fades, links=links, counted=counted)
 
     def by_replicate(self, values: Float[Array, "rows epochs"]) -> Float[Array, "rows replicates"]:
@@ -121,27 +121,19 @@ class Sums(NamedTuple):
     jump_above: Scalar
 
     def joined(self, other: Self, numpy: ModuleType = jnp) -> Self:
-        return type(self)(
-            jax.tree.map(lambda a, b: a + b, self.totals, other.totals),
-            numpy.maximum(self.jump_below, other.jump_below),
-            numpy.minimum(self.jump_above, other.jump_above),
-        )
+        below = numpy.maximum(self.jump_below, other.jump_below)
+        above = numpy.minimum(self.jump_above, other.jump_above)
+        return type(self)(jax.tree.map(lambda a, b: a + b, self.totals, other.totals), below, above)
 
 
 def block_sums(
-    drawn: Drawn,
-    network: Network,
-    mean: Coefficients,
-    scheme: Streamed,
-    trial: Scalar,
-    measures: EpochMeasures,
-    measured: Flag,
+    request: "Request", drawn: Drawn, mean: Coefficients, each: "PointParameters"
 ) -> Sums:
-    """A block's sums at a trial price, divided by its size.
+    """A block's sums at a point's trial price, divided by its size.
 
-    `mean` is the network in one epoch without fading. The measures are 0 unless `measured`.
+    `mean` is the network in one epoch without fading. Only a measured pass has measures.
     """
-    shared_snr = mean.structure.shared_snr
+    shared_snr, measured = mean.structure.shared_snr, jnp.asarray(request.measured)
 
     def coefficients() -> Coefficients:  # Formed wherever they are read, so as not to be stored.
         return mean.faded(drawn.fades).replace(budget=jnp.zeros_like(mean.budget))
@@ -149,8 +141,11 @@ def block_sums(
     core = coefficients()
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
-    block = Block(core, drawn.counted, lambda: network.problem(drawn.links), drawn.keys, measured)
-    optimum, demand, slope_of_jumps = scheme.decide_block(block, trial)
+    block = Block(
+        core, drawn.counted, lambda: each.network.problem(drawn.links), drawn.keys, measured
+    )
+    scheme = with_scalars(request.scheme, each.parameters)
+    optimum, demand, slope_of_jumps = scheme.decide_block(block, each.trial)
 
     def measure() -> MeasuredSums:
         best = optimum()
@@ -167,20 +162,13 @@ def block_sums(
             problem = block.problem()
             return problem, shares._replace(tau=tau).in_watts(problem)
 
-        by_epoch = measures(rates * objective.BITS_PER_NAT, decision, mean.nodes)
-        return MeasuredSums(
-            best.value,
-            best.bound,
-            drawn.by_replicate(audit.radiated(shares)[None]),
-            means,
-            {
-                n: drawn.by_replicate(jnp.where(drawn.counted, v, 0)[None])
-                for n, v in by_epoch.items()
-            },
-            audit.broken_epochs(block.problem(), shares),
-        )
+        own = each.measures(rates * objective.BITS_PER_NAT, decision, mean.nodes)
+        own = {n: drawn.by_replicate(jnp.where(drawn.counted, v, 0)[None]) for n, v in own.items()}
+        energy = drawn.by_replicate(audit.radiated(shares)[None])
+        broken = audit.broken_epochs(block.problem(), shares)
+        return MeasuredSums(best.value, best.bound, energy, means, own, broken)
 
-    slopes = demand.slope, jnp.asarray(slope_of_jumps, trial.dtype)
+    slopes = demand.slope, jnp.asarray(slope_of_jumps, each.trial.dtype)
     totals = Totals(demand.amount, *slopes, zeros_unless(measured, measure))
     return Sums(totals, demand.jump_below, demand.jump_above)
 
@@ -243,13 +231,10 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, points: Sequence[Point], shape: BlockShape, dtype: np.dtype) -> Self:
-        scheme = points[0].chosen_scheme
         each = stacked([PointParameters.of(p, shape, dtype) for p in points])
-        assert isinstance(scheme, Streamed)
-        each = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
-        return cls(
-            with_scalars(scheme, rows(each.parameters, 0)), each, np.int32(len(points)), np.True_
-        )
+        scheme: Any = with_scalars(points[0].chosen_scheme, rows(each.parameters, 0))
+        filled = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
+        return cls(scheme, filled, np.int32(len(points)), np.True_)
 
 
 class Span(NamedTuple):
@@ -265,11 +250,7 @@ class Span(NamedTuple):
 
 
 def mean_over(
-    epochs: int,
-    kernel: Kernel,
-    source: Source,
-    request: Request,
-    on_progress: Callable[[float], None],
+    epochs: int, kernel: Kernel, source: Source, request: Request, on_progress: OnProgress
 ) -> Sums:
     """Each point's sums over its first `epochs` epochs, as means in float64."""
     size = kernel.shape.block_epochs
@@ -294,18 +275,15 @@ def mean_over(
         with fixed_draws():
             return compiled(source, request._replace(points=stop, skipped=np.int32(skipped)), span)
 
-    total = None
+    found: list[Sums] = []
     for done, on_devices in enumerate(in_threads(call, calls, min(threads, len(calls))), 1):
         # Gathered apart: under JAX 0.12, a collective inside the kernel hangs between CPU hosts.
-        sums = multihost_utils.process_allgather(on_devices, True)
-        sums = jax.tree.map(lambda values: np.asarray(values, float), sums)
-        for device in range(jax.device_count()):
-            total = rows(sums, device) if total is None else total.joined(rows(sums, device), np)
+        sums = jax.tree.map(np.float64, multihost_utils.process_allgather(on_devices, True))
+        found += (rows(sums, device) for device in range(jax.device_count()))
+        found = [functools.reduce(partial(Sums.joined, numpy=np), found)]
         on_progress(done / len(calls))
-    assert total is not None
-    return total._replace(
-        totals=jax.tree.map(lambda a: a * (kernel.decided_at_once / epochs), total.totals)
-    )
+    means = jax.tree.map(lambda sums: sums * (kernel.decided_at_once / epochs), found[0].totals)
+    return found[0]._replace(totals=means)
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
@@ -315,30 +293,24 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
 @functools.cache
 def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sums]:
     """The compiled call. It returns each device's sums, stacked."""
-    everywhere, by_device = PartitionSpec(), PartitionSpec(_AXIS)
-    on_device = functools.partial(_on_device, kernel, mesh.size)
-    on_all = jax.shard_map(
-        on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
-    )
-    return jit_whole(on_all)
+    specs: dict[str, Any] = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(_AXIS)}
+    on_device = partial(_on_device, kernel, mesh.size)
+    return jit_whole(jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False))
 
 
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
     """One device's sums. Each block is drawn once, and all points read it from the cache."""
-    means = jax.vmap(lambda each: each.network.mean_epoch(kernel.structure, each.nodes))(
-        request.each
-    )
+    means = jax.vmap(lambda p: p.network.mean_epoch(kernel.structure, p.nodes))(request.each)
     groups = jax.tree.map(
-        lambda values: values.reshape(-1, kernel.points, *values.shape[1:]), (means, request.each)
+        lambda v: v.reshape(-1, kernel.points, *v.shape[1:]), (means, request.each)
     )
 
     def draw(first: Count) -> Drawn:
         indices = first + jnp.arange(kernel.blocks, dtype=jnp.int32)
         index, position = indices[:, None], jnp.arange(kernel.shape.block_epochs, dtype=jnp.int32)
-        counted = (
-            (index < span.stop) & ((index < span.last) | (position[None] < span.tail))
-        ).ravel()
-        blocks = side_by_side(functools.partial(kernel.shape.block, source), indices)
+        is_within = (index < span.last) | (position[None] < span.tail)
+        counted = ((index < span.stop) & is_within).ravel()
+        blocks = side_by_side(partial(kernel.shape.block, source), indices)
         down, up = links = jax.tree.map(lambda parts: jax.lax.collapse(parts, 0, 2), blocks)
         gains = total_gains(down)
         up = gains if up is None else up
@@ -351,14 +323,11 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
 
     @jax.jit  # So that it is traced once.
     def group_sums(group: tuple[Coefficients, PointParameters], drawn: Drawn) -> Sums:
-        def point(mean: Coefficients, each: PointParameters) -> Sums:
-            scheme, measured = with_scalars(request.scheme, each.parameters), request.measured
-            arguments = each.network, mean, scheme, each.trial, each.measures
-            return block_sums(drawn, *arguments, jnp.asarray(measured))
+        return side_by_side(partial(block_sums, request, drawn), *group)
 
-        return side_by_side(point, *group)
+    def add_piece(whole: Drawn, number: Count, total: Sums) -> Sums:
+        drawn = whole.piece(number, kernel.piece)
 
-    def add_piece(drawn: Drawn, total: Sums) -> Sums:
         def add_group(index: Count, state: tuple[Any, Sums]) -> tuple[Any, Sums]:
             # The group comes in the state: a CPU does not vectorise a kernel that looks it up.
             group, total = state
@@ -374,17 +343,12 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         first, total = state
         drawn = draw(first)
         pieces = -(-drawn.counted.sum(dtype=jnp.int32) // kernel.decided_at_once)
-        total = jax.lax.fori_loop(
-            jnp.int32(0),
-            pieces,
-            lambda n, total: add_piece(drawn.piece(n, kernel.piece), total),
-            total,
-        )
+        total = jax.lax.fori_loop(jnp.int32(0), pieces, partial(add_piece, drawn), total)
         return first + devices * kernel.blocks, total
 
     start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
     shapes = jax.eval_shape(
-        lambda: group_sums(rows(groups, 0), draw(start).piece(start, kernel.piece))
+        lambda n: group_sums(rows(groups, 0), draw(n).piece(n, kernel.piece)), start
     )
     blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
     blank = blank._replace(jump_above=blank.jump_above + jnp.inf)

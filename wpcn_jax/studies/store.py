@@ -14,7 +14,7 @@ import filelock
 import numpy as np
 
 import wpcn_jax
-from wpcn_jax.io.files import UNFINISHED_SUFFIX, atomic_write, is_same_file
+from wpcn_jax.io.files import UNFINISHED_SUFFIX, is_same_file, write_bytes
 from wpcn_jax.numerics.precision import resolution, working_precision
 from wpcn_jax.studies import revisions
 from wpcn_jax.studies.chart import SUFFIXES, Chart
@@ -44,10 +44,10 @@ class Behaviour(NamedTuple):
     traces: list[str]
     parameters: dict[str, str]
 
-    def repeats(self, earlier: Self) -> bool:
-        rounding = resolution(np.zeros((), working_precision()))
-        is_alike = self[1:] == earlier[1:] and len(self.returned) == len(earlier.returned)
-        return is_alike and np.allclose(self.returned, earlier.returned, rounding, 0)
+    def is_repeated_by(self, later: Self | None) -> bool:
+        if not later or self[1:] != later[1:] or len(self.returned) != len(later.returned):
+            return False
+        return np.allclose(later.returned, self.returned, resolution(working_precision().type()), 0)
 
 
 class Stored(NamedTuple):
@@ -172,8 +172,9 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         is_newer = manifest["format_version"] > FORMAT_VERSION
-        stored = None if is_newer else stored_points(manifest)
-        stored_precision = None if is_newer else manifest["precision"]
+        stored, stored_precision = (
+            (None, "") if is_newer else (stored_points(manifest), manifest["precision"])
+        )
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
     if stored is None:
@@ -204,12 +205,9 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
 
 
 def _edited(manifest: dict[str, Any], study: Study) -> frozenset[str]:
-    records = manifest.get("code", [])
-    known = {(record["table"], record["name"]): record for record in records}
-    changed = (
-        v for v in study.user_values if known.get((v.table, v.name), v.record()) != v.record()
-    )
-    return frozenset(value.heading for value in changed)
+    known = {(record["table"], record["name"]): record for record in manifest.get("code", [])}
+    pairs = ((v, known.get((v.table, v.name))) for v in study.user_values)
+    return frozenset(value.heading for value, old in pairs if old and old != value.record())
 
 
 def _set_aside(path: Path) -> None:
@@ -229,9 +227,7 @@ def _difference(lost: Point, study: Study, manifest: dict[str, Any]) -> str:
         if not is_other_accuracy and all(settings.get(name) != value for settings in kept):
             shown = list(value) if isinstance(value, tuple) else value
             return f"it has {name} = {shown}, and this one does not"
-    before, now = (
-        {v.name for v in p.user_values if v.table == "measures"} for p in (lost, study.points[0])
-    )
+    before, now = (point.own_measures.keys() for point in (lost, study.points[0]))
     if before != now:
         return f"only one of the two has the measure {min(before ^ now)}"
     return "it has points that this one lacks"
@@ -256,8 +252,7 @@ def _write_json(path: Path, content: dict[str, Any]) -> None:
         content, default=lambda v: v.tolist() if hasattr(v, "tolist") else entry_of(v)
     )
     strict = json.loads(text, parse_constant=lambda word: str(float(word)))
-    with atomic_write(path) as file:
-        file.write(json.dumps(strict, indent=2).encode() + b"\n")
+    write_bytes(path, json.dumps(strict, indent=2).encode() + b"\n")
 
 
 @contextlib.contextmanager
@@ -267,16 +262,12 @@ def locked(path: Path) -> Iterator[None]:
         try:
             stack.enter_context(filelock.FileLock(path, timeout=0))
         except filelock.Timeout:
-            raise ValueError(
-                f"Another run is writing to {path.parent}. Wait, or use another --out."
-            ) from None
+            fault = f"Another run is writing to {path.parent}"
+            raise ValueError(f"{fault}. Wait, or use another --out.") from None
         except PermissionError:
             raise
         except (OSError, NotImplementedError):
-            warnings.warn(
-                f"The file system of {path.parent} has no locks, so nothing stops a second run "
-                "from writing there. Start only one, or use a folder on a file system with flock.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
+            fault = f"The file system of {path.parent} has no locks, so nothing stops a second run"
+            remedy = "Start only one, or use a folder on a file system with flock."
+            warnings.warn(f"{fault} from writing there. {remedy}", RuntimeWarning, stacklevel=1)
         yield

@@ -1,6 +1,6 @@
 """Points solved without holding their epochs. All the replicates of one share its price."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,14 @@ from wpcn_jax.core.coefficients import Structure
 from wpcn_jax.core.measures import Summary, allowing_infinity
 from wpcn_jax.core.objective import BITS_PER_NAT
 from wpcn_jax.core.solution import default_tolerance, gap_and_status, gap_tolerance
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, rows
+from wpcn_jax.numerics.arrays import Flag, Scalar, rows
 from wpcn_jax.numerics.precision import resolution, working_precision
 from wpcn_jax.numerics.search import highest_price, mixed, newton, secant
 from wpcn_jax.schemes import Budgeted
 from wpcn_jax.studies.network import Network, source_of
 from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.pricing import Passes, PerPoint, PointFlags, Pricing, Settlement
-from wpcn_jax.studies.replicates import Estimate, Replicates, with_one_part
+from wpcn_jax.studies.replicates import Estimate, OnProgress, Replicates, with_one_part
 from wpcn_jax.studies.shards import POINTS_IN_BATCH, Kernel, Request, Sums, Totals, mean_over
 
 FIRST_SAMPLE = 2**13
@@ -72,35 +72,28 @@ class Stream:
             self.guess = np.maximum(1 / self.budget - 1, 0)
         self.known, self.sampled = np.zeros((2, POINTS_IN_BATCH), int)
         self.slopes: Any = None
-        self.is_priced = isinstance(scheme, Budgeted)
-        self.hidden_jumps = isinstance(scheme, Budgeted) and scheme.has_hidden_jumps(
-            _mean_epoch.eval_shape(rows(networks, 0), kernel.structure)
-        )
+        self.hidden_jumps = False
+        if isinstance(scheme, Budgeted):
+            shapes = _mean_epoch.eval_shape(rows(networks, 0), kernel.structure)
+            self.hidden_jumps = scheme.has_hidden_jumps(shapes)
 
-    def __call__(
-        self, points: Mapping[int, Point], on_progress: Callable[[float], None]
-    ) -> list[Estimate]:
+    def __call__(self, points: Mapping[int, Point], on_progress: OnProgress) -> list[Estimate]:
         first = next(iter(points.values()))
         wanted = np.isin(np.arange(POINTS_IN_BATCH), [*points])
         budget, one_pass = np.where(wanted, self.budget, 0), self._passes(first, on_progress)
-        if self.is_priced:
-            outcome = self._searched(first, one_pass, budget, wanted)
+        if isinstance(self.request.scheme, Budgeted):
+            outcome = self._searched(first, one_pass, wanted)
             self._sample_slopes(first, one_pass, outcome)
         else:
             totals = one_pass(first.epochs, True, self.guess, wanted).totals
             outcome = Settlement(0 * budget, totals, np.asarray(totals.measures.bound), wanted)
-        means = (outcome.bound, outcome.totals.measures.value, outcome.totals.energy)
-        verdicts = _verdicts(
-            budget,
-            outcome.price * _prices_energy(first),
-            *(mean.astype(self.dtype) for mean in means),
-            outcome.ended,
-            self.request.each.network,
-        )
+        means = outcome.bound, outcome.totals.measures.value, outcome.totals.energy
+        terms = budget, outcome.price * _prices_energy(first), *map(self.dtype.type, means)
+        verdicts = _verdicts(self.request.each.network, outcome.ended, terms)
         measured = outcome, self.slopes, jax.device_get(verdicts)
         return [_estimate(point, *rows(measured, i)) for i, point in points.items()]
 
-    def _passes(self, point: Point, on_progress: Callable[[float], None]) -> Passes:
+    def _passes(self, point: Point, on_progress: OnProgress) -> Passes:
         source, passes = self.source._replace(seed=np.uint32(point.seed)), 0.0
 
         def one_pass(epochs: int, measured: bool, trials: PerPoint, wanted: PointFlags) -> Sums:
@@ -119,22 +112,17 @@ class Stream:
 
         return one_pass
 
-    def _searched(
-        self, point: Point, one_pass: Passes, budget: PerPoint, wanted: PointFlags
-    ) -> Settlement:
+    def _searched(self, point: Point, one_pass: Passes, wanted: PointFlags) -> Settlement:
         """The outcome with a finite price."""
-        pricing, guess = (
-            Pricing(budget, one_pass, secant if self.hidden_jumps else newton),
-            self.guess,
-        )
+        budget, guess = np.where(wanted, self.budget, 0), self.guess
+        pricing = Pricing(budget, one_pass, secant if self.hidden_jumps else newton)
         jumps = self.hidden_jumps or (_prices_energy(point) and any(point.circuit_power))
         for epochs, close in _samples(point.epochs, self.known[wanted].min()):
             guess = pricing.approach(epochs, guess, close)
         if point.epochs >= FIRST_SAMPLE and not self.hidden_jumps:
             # A Newton step about squares the miss, unless it crosses jumps.
-            guess = pricing.approach(
-                point.epochs, guess, 0.05 if jumps else resolution(budget) ** 0.5
-            )
+            close = 0.05 if jumps else resolution(budget) ** 0.5
+            guess = pricing.approach(point.epochs, guess, close)
         # Where the decision jumps, the mix splits a few epochs between two decisions.
         # Its loss bounds the gap if the problem is convex, and otherwise only adds to it.
         mixes = jumps and (bool(point.accuracy) or point.epochs > _MOST_EXACT_EPOCHS)
@@ -163,10 +151,10 @@ class Stream:
         for epochs in np.unique(samples[samples > self.sampled]).tolist():
             wanted = (samples == epochs) & (samples > self.sampled)
             step = 1 + min(epochs ** (-1 / 3), 0.1)
-            lower, higher = (
-                Parts.of(one_pass(epochs, True, trial, wanted).totals, trial).means()
-                for trial in (price / step, price * step)
+            passes = (
+                (one_pass(epochs, True, at, wanted), at) for at in (price / step, price * step)
             )
+            lower, higher = (Parts.of(sums.totals, trial).means() for sums, trial in passes)
             saved = np.where(lower.energy > higher.energy, lower.energy - higher.energy, np.inf)
             slopes = jax.tree.map(lambda a, b, saved=saved: (a - b) / saved, lower, higher)
             self.slopes, self.sampled[wanted] = mixed(wanted, slopes, self.slopes, np), epochs
@@ -174,12 +162,9 @@ class Stream:
 
 def _samples(epochs: int, known: int) -> Iterator[tuple[int, float]]:
     """Growing samples beyond `known` epochs, each with the miss that its own error makes enough."""
-    whole_blocks = (
-        epochs // (share * BLOCK_EPOCHS) * BLOCK_EPOCHS for share in _EPOCHS_PER_SAMPLED
-    )
-    for sample in (FIRST_SAMPLE, *whole_blocks):
-        if known < sample < epochs / 2:
-            yield sample, sample**-0.25 / 2
+    blocks = (epochs // (share * BLOCK_EPOCHS) for share in _EPOCHS_PER_SAMPLED)
+    sizes = FIRST_SAMPLE, *(count * BLOCK_EPOCHS for count in blocks)
+    return ((size, size**-0.25 / 2) for size in sizes if known < size < epochs / 2)
 
 
 _mean_epoch = jax.jit(Network.mean_epoch, static_argnums=1)  # Its shapes are then traced once.
@@ -187,15 +172,9 @@ _mean_epoch = jax.jit(Network.mean_epoch, static_argnums=1)  # Its shapes are th
 
 @jax.jit
 @jax.vmap
-def _verdicts(
-    budget: Scalar,
-    price: Scalar,
-    bound: Scalar,
-    value: Scalar,
-    energy: Scalar,
-    ended: Flag,
-    network: Network,
-) -> tuple[Scalar, Count, Scalar]:
+def _verdicts(network: Network, ended: Flag, terms: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+    """A point's gap, its status, and how far it overspends."""
+    budget, price, bound, value, energy = terms
     tolerance = gap_tolerance(value, network.mean_epoch(Structure()).is_convex)
     bound += duality.raised(price) * budget
     verdict = gap_and_status(bound, value, overspending(budget, energy), ended, tolerance)
@@ -203,9 +182,7 @@ def _verdicts(
 
 
 @allowing_infinity
-def _estimate(
-    point: Point, outcome: Settlement, slopes: Parts | None, verdict: tuple[Any, ...]
-) -> Estimate:
+def _estimate(point: Point, outcome: Settlement, slopes: Parts | None, verdict: tuple) -> Estimate:
     (gap, status, overspent), price = verdict, float(outcome.price)
     unit, shares = max(point.node_weights) or 1, _shares_of_replicates(point)
     parts = Parts.of(outcome.totals, price, shares)
@@ -214,16 +191,10 @@ def _estimate(
 
     def summary(means: Parts) -> Summary:
         """That of one set of means, or of several on their last axis."""
-        return Summary(
-            throughput=weights @ means.rates * BITS_PER_NAT,
-            node_throughput=means.rates[: point.nodes].T * BITS_PER_NAT,
-            average_power=means.energy[0] * point.peak_power,
-            multiplier=duality.raised(means.price[0].astype(gap.dtype)) * unit / point.peak_power,
-            gap=gap,
-            status=status,
-            means={name: values[0] for name, values in means.by_epoch.items()},
-            faults=faults,
-        )
+        rates = weights @ means.rates * BITS_PER_NAT, means.rates[: point.nodes].T * BITS_PER_NAT
+        multiplier = duality.raised(means.price[0].astype(gap.dtype)) * unit / point.peak_power
+        power, own = means.energy[0] * point.peak_power, rows(means.by_epoch, 0)
+        return Summary(*rates, power, multiplier, gap, status, own, faults)
 
     means, count = parts.means(), int(np.count_nonzero(shares))
     own = summary(jax.tree.map(lambda column: column[:, 0], means))

@@ -29,14 +29,10 @@ from wpcn_jax.studies.user_tables import UserValue, user_values
 from wpcn_jax.user_code import Code, entry_of, is_code_object, load
 
 
-def _keys_by_table() -> dict[str, Sequence[str]]:
-    channel, network = keys_where(table="channel"), keys_where(table="network")
-    return {"channel": channel, "network": network, "grid": channel + network, "plot": [*KEYS]}
-
-
 def known_tables(tables: Mapping[str, Any]) -> dict[str, Any]:
     """The same study with all the usual tables, and each piece of code in a table of its own."""
-    keys = _keys_by_table()
+    channel, network = keys_where(table="channel"), keys_where(table="network")
+    keys = {"channel": channel, "network": network, "grid": channel + network, "plot": [*KEYS]}
     top = *keys_where(table="top"), *keys, "plots", *USER_TABLES
     source = _known(ranges.plain(tables), top, "at the top")
     for kind in source.keys() & {*USER_TABLES, "plots"}:
@@ -63,10 +59,8 @@ def known_tables(tables: Mapping[str, Any]) -> dict[str, Any]:
         table = source["plots"][name] = table_of(given, f"plots.{name}", [*KEYS, "grid"])
         table["grid"] = table_of(table.get("grid", {}), f"plots.{name}.grid", keys["grid"])
         if not re.fullmatch(r"\w[\w-]{0,59}", str(name)) or str(name).casefold() in taken:
-            raise ValueError(
-                f"[plots.{name}] needs another name for its files: up to 60 letters, digits, "
-                "dashes and underscores that no other figure has."
-            )
+            remedy = "up to 60 letters, digits, dashes and underscores that no other figure has"
+            raise ValueError(f"[plots.{name}] needs another name for its files: {remedy}.")
         taken.append(str(name).casefold())
     return source
 
@@ -146,9 +140,7 @@ class Study:
     source: Mapping[str, Any]
     points: tuple[Point, ...] = dataclasses.field(repr=False)
     charts: tuple[Chart, ...] = dataclasses.field(default=(), repr=False)
-    data_files: DataFiles = dataclasses.field(
-        default_factory=lambda: DataFiles(Path()), repr=False, compare=False
-    )
+    data_files: DataFiles = dataclasses.field(default_factory=DataFiles, repr=False, compare=False)
     user_values: tuple[UserValue, ...] = dataclasses.field(default=(), repr=False)
 
     @classmethod
@@ -192,8 +184,7 @@ class Study:
     @classmethod
     def _of(cls, tables: Mapping[str, Any], folder: Path) -> Self:
         """The study of these tables. Paths of data and of code start at `folder`."""
-        source, data_files = known_tables(tables), DataFiles(folder)
-        loaded: dict[Path, Any] = {}
+        source, data_files, loaded = known_tables(tables), DataFiles(folder), dict[Path, Any]()
         users = user_values(source, lambda kind, name, reference: load(reference, folder, loaded))
         by_figure = expand(source, users, data_files)
         points = tuple(dict.fromkeys(joined(by_figure)))

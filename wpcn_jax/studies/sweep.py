@@ -5,7 +5,7 @@ import contextlib
 import functools
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from wpcn_jax.io.files import PathLike, printable
-from wpcn_jax.numerics.compiling import one_run
+from wpcn_jax.numerics.compiling import Run, one_run
 from wpcn_jax.numerics.precision import working_precision
 from wpcn_jax.numerics.stopwatch import Stopwatch, TimeLeft
 from wpcn_jax.schemes.catalogue import OPTIMUM
@@ -27,6 +27,7 @@ from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.study import Study
 
+AnyStudy = Study | Mapping[str, Any] | PathLike
 Progress = Callable[[float, int], None]
 TimedProgress = Callable[[float, int, TimeLeft | None], None]
 BehaviourOf = Callable[[Point], store.Behaviour | None]
@@ -34,10 +35,11 @@ Scores = dict[Point, tuple[float, float]]
 """Each point's throughput and gap."""
 
 
+_Claim = tuple[store.Store | None, dict[Point, Result], Scores]
+
+
 def sweep(
-    study: Study | Mapping[str, Any] | PathLike,
-    out: PathLike | None = None,
-    progress: Progress | None = None,
+    study: AnyStudy, out: PathLike | None = None, progress: Progress | None = None
 ) -> list[Result]:
     """Solve every point of a study, streaming its epochs over all of JAX's devices.
 
@@ -53,9 +55,7 @@ def sweep(
     """
     if not isinstance(study, Study):
         study = Study.from_dict(study) if isinstance(study, Mapping) else Study.read(study)
-    return timed_sweep(
-        study, out, lambda done, total, _: progress(done, total) if progress else None
-    )
+    return timed_sweep(study, out, lambda *told: progress(*told[:2]) if progress else None)
 
 
 def timed_sweep(study: Study, out: PathLike | None, progress: TimedProgress) -> list[Result]:
@@ -67,21 +67,12 @@ def timed_sweep(study: Study, out: PathLike | None, progress: TimedProgress) -> 
     with jax.set_mesh(None) if has_mesh else contextlib.nullcontext(), one_run() as run:
         for each in study.user_values:
             each.renew()
-        sized = accuracy.first_sizes(study.points)
-        behaviour = functools.cache(
-            lambda point: samples.behaviour_of(sized[point], study.data_files, run)
-        )
-        return _swept(study, sized, out, progress, behaviour)
+        return _swept(study, out, progress, run)
 
 
-def _swept(
-    study: Study,
-    sized: Mapping[Point, Point],
-    out: PathLike | None,
-    progress: TimedProgress,
-    behaviour: BehaviourOf,
-) -> list[Result]:
-    points = study.points
+def _swept(study: Study, out: PathLike | None, progress: TimedProgress, run: Run) -> list[Result]:
+    points, sized = study.points, accuracy.first_sizes(study.points)
+    behaviour = functools.cache(lambda at: samples.behaviour_of(sized[at], study.data_files, run))
     _warn_of_ranges(study)
     with _claimed(study, out, behaviour) as (folder, results, finished), Stopwatch() as watch:
         optima, done = dict(finished), len(finished)
@@ -129,9 +120,7 @@ def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict
             reasons[f"This release corrects the numbers of {point.scheme}, so"] += 1
         elif accuracy.falls_short(point, stored.result):
             reasons["The accuracy is tighter than before, so"] += 1
-        elif code and not (
-            stored.behaviour and (now := behaviour(point)) and now.repeats(stored.behaviour)
-        ):
+        elif code and not (stored.behaviour and stored.behaviour.is_repeated_by(behaviour(point))):
             reasons[f"The code of {' and '.join(code)} is not confirmed to do the same, so"] += 1
         else:
             results[point] = stored.result
@@ -141,9 +130,7 @@ def _reusable(folder: store.Store, study: Study, behaviour: BehaviourOf) -> dict
     return results
 
 
-def _beside_optima(
-    results: Sequence[Result], optima: Scores, data_files: DataFiles
-) -> list[Result]:
+def _beside_optima(results: list[Result], optima: Scores, data_files: DataFiles) -> list[Result]:
     """The results, judged by the optimum on the same draws, which `optima` gains."""
     references = [result.point.with_scheme(OPTIMUM) for result in results]
     for batch in in_order([point for point in dict.fromkeys(references) if point not in optima]):
@@ -164,9 +151,7 @@ def _warn_of_ranges(study: Study) -> None:
 
 
 @contextlib.contextmanager
-def _claimed(
-    study: Study, out: PathLike | None, behaviour: BehaviourOf
-) -> Iterator[tuple[store.Store | None, dict[Point, Result], Scores]]:
+def _claimed(study: Study, out: PathLike | None, behaviour: BehaviourOf) -> Iterator[_Claim]:
     """The folder and its results on the process that writes, and their scores on all."""
     precision = working_precision().name
     folder, results, refusal = None, {}, None
@@ -189,10 +174,8 @@ def _claimed(
 
 def _agree(study: Study, precision: str, stored: np.ndarray, refusal: Exception | None) -> Any:
     checksum = zlib.crc32("".join([precision, *(point.name for point in study.points)]).encode())
-    everyone = multihost_utils.process_allgather(
-        np.array([checksum, refusal is not None], np.uint32)
-    )
-    if (everyone[:, 0] != checksum).any():
+    own = np.array([checksum, refusal is not None], np.uint32)
+    if ((everyone := multihost_utils.process_allgather(own))[:, 0] != checksum).any():
         raise ValueError("The processes were given different studies. Give each the same one.")
     if everyone[0, 1]:
         raise refusal or ValueError("Process 0 could not use the result folder. See its message.")

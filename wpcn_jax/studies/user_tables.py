@@ -9,6 +9,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from wpcn_jax.core.measures import MEASURES, STATION
@@ -81,9 +82,7 @@ class UserValue:
 
 def user_values(source: Mapping[str, Any], find: Find) -> list[UserValue]:
     """Every table at every combination of its parameters."""
-    tables = [
-        (kind, name, table) for kind in USER_TABLES for name, table in source.get(kind, {}).items()
-    ]
+    tables = [(kind, n, t) for kind in USER_TABLES for n, t in source.get(kind, {}).items()]
     codes = {}
     for kind, name, table in tables:
         with files.naming(f"[{kind}.{name}]"):
@@ -91,26 +90,20 @@ def user_values(source: Mapping[str, Any], find: Find) -> list[UserValue]:
             codes[kind, name] = find(kind, name, table["code"])
     defaults = {place: _simple_defaults(code.target) for place, code in codes.items()}
     # A column must mean one thing in each row, and a point has one scheme but all the measures.
-    owners = collections.defaultdict(
-        set, {name: {"measure"} for name in source.get("measures", {})}
-    )
+    owners = collections.defaultdict(set, {n: {"measure"} for n in source.get("measures", {})})
     for kind, name, table in tables:
         for parameter in {*table, *defaults[kind, name]} - {"code"}:
             owners[parameter].add(USER_TABLES[kind] or f"[{kind}.{name}]")
 
-    values = []
+    values: list[UserValue] = []
     for kind, name, table in tables:
         free = {p for p in owners if len(owners[p]) == 1 and not _is_reserved(p, USER_TABLES[kind])}
         target, entry, sha256 = codes[kind, name]
         with files.naming(f"[{kind}.{name}]"):
             combinations = _combinations(table, free if target is not None else set(table))
         shown = {key: value for key, value in defaults[kind, name].items() if key in free}
-        values += [
-            UserValue(
-                kind, name, entry, sha256, tuple(sorted(given.items())), target, shown | given
-            )
-            for given in combinations
-        ]
+        made = partial(UserValue, kind, name, entry, sha256, target=target)
+        values += (made(tuple(sorted(each.items())), columns=shown | each) for each in combinations)
     return values
 
 
@@ -133,12 +126,12 @@ def _is_reserved(column: str, key: str | None) -> bool:
 
 def _combinations(table: Mapping[str, Any], free: set[str]) -> list[dict[str, Any]]:
     lists = {}
-    for name, given in table.items():
-        if name == "code":
-            continue
+    for name in (name for name in table if name != "code"):
         if name not in free:
             raise ValueError(f"{name} is already a column of results.csv. Rename that parameter.")
-        lists[name] = [parse_parameter(name, value) for value in ranges.values_of(name, given)]
+        lists[name] = [
+            parse_parameter(name, value) for value in ranges.values_of(name, table[name])
+        ]
         if not lists[name]:
             raise ValueError(f"{name} is an empty list. Give it a value.")
     ranges.check_size(math.prod(map(len, lists.values())))

@@ -4,8 +4,8 @@ from __future__ import annotations  # The site imports this with a mock of PyTor
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -148,7 +148,7 @@ class _Function(torch.autograd.Function):
         return found, (*[0] * (len(found) - 1), None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
 def _run(operation: Operation, with_pull_back: bool, *arrays: jax.Array) -> tuple[Any, Any, Any]:
     if with_pull_back:
         return jax.vjp(operation, *arrays, has_aux=True)

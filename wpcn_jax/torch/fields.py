@@ -1,8 +1,8 @@
 """Any function of a problem as a function of tensors, which may have a batch axis."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +68,7 @@ def call(function: Function, gains: torch.Tensor, arguments: dict[str, Any]) -> 
         raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
     given = {
         name: jax.tree.map(
-            functools.partial(_like, gains, name, declared[name]), value, is_leaf=_is_one_array
+            partial(_like, gains, name, declared[name]), value, is_leaf=_is_one_array
         )
         for name, value in ({first: gains} | arguments).items()
         if value is not None

@@ -1,9 +1,9 @@
 """Text tables, from their lines to their columns."""
 
 import contextlib
-import functools
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def read_text(text: str, options: Options, separator: str = "") -> Sheet:
     columns = _columns(rows[start:end], lines[start:end], separator, max(grid.width, len(names)))
     # A spreadsheet's table need not begin in its first column.
     margin = next(j for j, cells in enumerate(columns) if any(names[j : j + 1]) or any(cells != ""))
-    where, numbers = functools.partial(_place, margin), np.array(lines[start:end])
+    where, numbers = partial(_place, margin), np.array(lines[start:end])
     sheet = Sheet(columns[margin:], options, numbers, where, names[margin:], units[margin:])
     titles = [row for row in rows[:start] if cells_of(row, separator) not in (names, units)]
     sheet.remarks.extend([*titles, *comments.values(), *rows[end:]])

@@ -1,6 +1,6 @@
 """A base station with an array, which chooses an energy beam in each epoch."""
 
-import functools
+from functools import partial
 
 import jax.numpy as jnp
 
@@ -23,21 +23,22 @@ def _coefficients(problem: MultiAntennaProblem) -> Coefficients:
     return Coefficients.linear(problem, downlink).replace(harvest=Antennas(channels, per_watt.T))
 
 
-ANTENNAS = register(
-    Model(
-        "ANTENNAS",
-        MultiAntennaProblem,
-        key="antennas",
-        noun="antennas",
-        flag="--axes",
-        otherwise="Drop one of the two, or fix the beams first with problem.along(beam).",
-        coefficients=_coefficients,
-        allocation=BeamAllocation,
-        has_actions=True,
-        merges_nodes=True,
-        conic=functools.partial(conic_solution, form_of=conic_form),
-        cones=lambda problem, links: (
-            links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
-        ),
-    )
+def _cones(problem: MultiAntennaProblem, links: int) -> int:
+    return links + problem.epochs * min(problem.nodes, problem.antennas) ** 3
+
+
+ANTENNAS = Model(
+    "ANTENNAS",
+    MultiAntennaProblem,
+    key="antennas",
+    noun="antennas",
+    flag="--axes",
+    otherwise="Drop one of the two, or fix the beams first with problem.along(beam).",
+    coefficients=_coefficients,
+    allocation=BeamAllocation,
+    has_actions=True,
+    merges_nodes=True,
+    conic=partial(conic_solution, form_of=conic_form),
+    cones=_cones,
 )
+register(ANTENNAS)

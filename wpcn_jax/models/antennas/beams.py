@@ -1,16 +1,16 @@
 """A base station with an array. Its best beam is the top eigenvector of sum(values h* h^T)."""
 
-import dataclasses
-import functools
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from wpcn_jax.checks.ascent import Settings
+from wpcn_jax.core.coefficients import Settings
 from wpcn_jax.core.fields import Extra, PerEpoch, PerLink, sum_nodes
-from wpcn_jax.numerics.arrays import Flag, Scalar
+from wpcn_jax.kkt.charging import Choice
+from wpcn_jax.numerics.arrays import Scalar, or_one
 from wpcn_jax.numerics.batching import group_width, until_finished
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.matrices import (
@@ -31,7 +31,6 @@ from wpcn_jax.numerics.reductions import max_rows, sum_rows
 Beams = Complex[Array, "antennas epochs"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Antennas(Pytree):
     """An array's channels in each epoch.
 
@@ -49,18 +48,17 @@ class Antennas(Pytree):
     def gain(self, power_fraction: PerEpoch | Scalar, extra: Extra = None) -> PerLink:
         """Each node's gain under a beam. Without one, all directions get the same power."""
         if extra is None:
-            full = self.per_watt * self.channels.power().mean(axis=1)
-        else:
-            full = self.gain_along(Planar.of(extra))
-        return full * power_fraction.reshape(1, -1)
+            return (
+                self.per_watt * self.channels.power().mean(axis=1) * power_fraction.reshape(1, -1)
+            )
+        return self.gain_along(Planar.of(extra)) * power_fraction.reshape(1, -1)
 
     def gain_along(self, beam: Planar) -> PerLink:
         return self.per_watt * contract(self.channels.swapped(), beam[:, None]).power()
 
     def sum_of_own_beams(self, factors: Planar) -> Planar:
         """Each node's best unit beam, times its factor in each epoch, summed over the nodes."""
-        power = sum_rows(self.channels.swapped().power())
-        sizes = jnp.sqrt(jnp.where(power > 0, power, 1))
+        sizes = jnp.sqrt(or_one(sum_rows(self.channels.swapped().power())))
         return contract(self.channels.conj(), (factors * (1 / sizes))[:, None])
 
     def unlike_phases(self) -> Planar:
@@ -78,7 +76,8 @@ class Antennas(Pytree):
         return type(self)(self.channels, self.per_watt * power_fraction)
 
     def charging(self) -> "Beamforming":
-        return Beamforming.of(self)
+        nodes, count, _ = self.channels.real.shape
+        return Beamforming(self, _overlaps(self.channels) if nodes < count else None)
 
     def first_settings(self) -> Settings:
         """The real and then the imaginary weights of a beam that reaches every node."""
@@ -121,7 +120,7 @@ class _Fit(NamedTuple):
     steps_left: PerEpoch
 
 
-class Beamforming(NamedTuple):
+class Beamforming(Choice):
     """Charging by an array, whose action is a beam.
 
     `overlaps` is the nodes' Gram matrix, where that is the smaller one to work on.
@@ -130,21 +129,6 @@ class Beamforming(NamedTuple):
     antennas: Antennas
     overlaps: Hermitian | None
 
-    @classmethod
-    def of(cls, antennas: Antennas) -> Self:
-        nodes, count, _ = antennas.channels.real.shape
-        return cls(antennas, _overlaps(antennas.channels) if nodes < count else None)
-
-    @property
-    def is_smooth(self) -> bool:
-        return False
-
-    def gain(self, action: Beam) -> PerLink:
-        return action.gain
-
-    def power_fraction(self, action: Beam) -> float:
-        return 1.0
-
     def extra(self, action: Beam) -> Beams:
         return action.weights.joined()
 
@@ -152,9 +136,8 @@ class Beamforming(NamedTuple):
         return self._along(Planar.of(extra))
 
     def broad_action(self) -> Beam:
-        return self._along(
-            unit_beams(self.antennas.sum_of_own_beams(self.antennas.unlike_phases()))
-        )
+        beams = self.antennas.sum_of_own_beams(self.antennas.unlike_phases())
+        return self._along(unit_beams(beams))
 
     def action_at_threshold(self, values: PerLink) -> Beam:
         scales, matrix = self._matrix(values)
@@ -162,12 +145,6 @@ class Beamforming(NamedTuple):
         if self.overlaps is not None:
             vector = contract(self.antennas.channels.conj(), (vector * scales)[:, None])
         return self._along(unit_beams(vector.map(stored)))
-
-    def best_action(self, values: PerLink, price: Scalar, start: Beam) -> Beam:
-        return self.action_at_threshold(values)
-
-    def likely_action(self, values: PerLink, price: Scalar, start: Beam) -> Beam:
-        return start
 
     def most_profit(self, values: PerLink, price: Scalar, start: Beam | None = None) -> PerEpoch:
         return top_eigenvalue_bound(self._matrix(values)[1]) - price
@@ -186,21 +163,15 @@ class Beamforming(NamedTuple):
         residual = contract(rows.conj(), (_times(rows, beam) * worth)[:, None])
         return self._along(beam + _move(self.overlaps is None, rows, worth, residual))
 
-    def profit_curvature(self, action: Beam, values: PerLink, rise: PerLink) -> PerEpoch:
-        return jnp.zeros_like(values[0])
-
     def between(self, first: Beam, second: Beam, share: PerEpoch) -> Beam:
         """One beam in place of two. A quarter turn apart in phase, their powers add."""
         overlap = contract(second.weights.conj(), first.weights)
         aligned = unit_beams(overlap[None])
         rotated = second.weights * Planar(-aligned.imag, aligned.real)
-        return self._along(
-            unit_beams(first.weights * jnp.sqrt(share)[None] + rotated * jnp.sqrt(1 - share)[None])
-        )
+        both = first.weights * jnp.sqrt(share)[None] + rotated * jnp.sqrt(1 - share)[None]
+        return self._along(unit_beams(both))
 
-    def joined(
-        self, first: Beam, second: Beam, share: PerEpoch, values: PerLink, price: Scalar
-    ) -> Beam:
+    def joined(self, first: Beam, second: Beam, share: PerEpoch, *_: Any) -> Beam:
         """A beam with the gains of both in turn, which its own weights may not give."""
         gain = second.gain + share[None] * (first.gain - second.gain)
         return self.between(first, second, share)._replace(gain=gain)
@@ -224,17 +195,11 @@ class Beamforming(NamedTuple):
         worth = quotient_or_zero(worth, sum_nodes(worth)[None])
         start = _Fit(joined.weights, jnp.full_like(worth[0], _MOST_FITTING_STEPS))
         data, width = (self.antennas.channels, worth), group_width(256)
-        return self._along(
-            until_finished(advance, lambda f: f.steps_left > 0, data, start, width).weights
-        )
+        end = until_finished(advance, lambda fit: fit.steps_left > 0, data, start, width)
+        return self._along(end.weights)
 
     def canonical(self, extra: Beams) -> Beams:
         return in_phase(extra)
-
-    def refined(
-        self, epochs: Any, action: Beam, exact: Flag, with_action: Any
-    ) -> tuple[Beam, None]:
-        return action, None
 
     def _along(self, weights: Planar) -> Beam:
         weights = weights.map(stored)
@@ -248,7 +213,7 @@ class Beamforming(NamedTuple):
         return scales, self.overlaps * (scales[:, None] * scales[None])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+@partial(jax.custom_jvp, nondiff_argnums=[0])
 def _move(by_antennas: bool, rows: Planar, worth: PerLink, residual: Planar) -> Planar:
     """Zero, with the derivative (1 - sum(worth rows* rows^T))^-1 times the residual's."""
     return residual.map(jnp.zeros_like)
@@ -276,6 +241,5 @@ def _times(matrix: Planar, vector: Planar) -> Planar:
 def _solved(matrix: Planar, right: Planar) -> Planar:
     """(1 - matrix)^-1 right. The small ridge matters only where the top eigenvalues tie."""
     diagonal = jnp.eye(len(matrix), dtype=matrix.real.dtype)[..., None]
-    return eliminate(
-        Planar(diagonal * (1 + epsilon(diagonal) ** 0.6) - matrix.real, -matrix.imag), right
-    )[0]
+    ridged = diagonal * (1 + epsilon(diagonal) ** 0.6)
+    return eliminate(Planar(ridged - matrix.real, -matrix.imag), right)[0]

@@ -6,8 +6,10 @@ one after the other. The values that make this time longest give the bound. Thei
 optimum unless it ties with another. From there, the beam climbs the common rate itself.
 """
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.coefficients import Coefficients, Structure
 from wpcn_jax.core.fields import PerEpoch, PerLink, sum_nodes
@@ -29,9 +31,8 @@ _MOST_STEPS_ON_BEAMS = 300
 
 def best_beam(model: Coefficients) -> tuple[Beams, PerEpoch]:
     """The beams, with exact derivatives, and a bound on each epoch's common rate."""
-    assert isinstance(model.harvest, Antennas)
-    links = model.gain, model.circuit_cost, model.harvest
-    frozen = jax.lax.stop_gradient(links)
+    links: Any = model.gain, model.circuit_cost, model.harvest
+    frozen = stop_gradient(links)
     logs = peak(_log_time, _MOST_STEPS_ON_VALUES, frozen, jnp.zeros_like(model.gain))
     values, charging = _values(frozen, logs), charging_of(_model(frozen))
     most_worth = charging.most_profit(values, jnp.zeros_like(model.budget))
@@ -40,7 +41,7 @@ def best_beam(model: Coefficients) -> tuple[Beams, PerEpoch]:
 
     start = _settings(frozen[-1], values, charging.action_at_threshold(values).weights)
     settings = peak(_log_rate, _MOST_STEPS_ON_BEAMS, links, start)
-    return _beam(model.harvest, settings).joined(), bound
+    return _beam(links[-1], settings).joined(), bound
 
 
 def _values(links: ArrayLinks, logs: PerLink) -> PerLink:
@@ -49,7 +50,7 @@ def _values(links: ArrayLinks, logs: PerLink) -> PerLink:
 
 def _log_time(links: ArrayLinks, logs: PerLink) -> PerEpoch:
     values, charging = _values(links, logs), charging_of(_model(links))
-    frozen, zero = jax.lax.stop_gradient(values), jnp.zeros((), values.dtype)
+    frozen, zero = stop_gradient(values), jnp.zeros((), values.dtype)
     best = charging.action_at_threshold(frozen)
     moved = charging.following(best, values, zero)
     # The top eigenvalue, with its first two derivatives.

@@ -20,7 +20,7 @@ def conic_form(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
     basis = np.linalg.qr(channels.conj().swapaxes(1, 2))[0]
     sizes = np.linalg.norm(channels, axis=-1, keepdims=True)
     rows = channels @ basis / np.where(sizes > 0, sizes, 1)
-    epochs, nodes, size = rows.shape
+    epochs, _, size = rows.shape
 
     def unpacked(packed: np.ndarray) -> np.ndarray:
         packed = packed.reshape(-1, size, size)
@@ -32,9 +32,7 @@ def conic_form(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
     limits = [cvxpy.reshape(as_real @ each, (2 * size,) * 2, order="C") >> 0 for each in variables]
     packed = cvxpy.vstack(variables)
     factors = np.einsum("ijm,kmn,ijn->jik", rows, units, rows.conj()).real
-    share = cvxpy.vstack(
-        [cvxpy.sum(cvxpy.multiply(factors[j], packed), axis=1) for j in range(nodes)]
-    )
+    share = cvxpy.vstack([cvxpy.sum(cvxpy.multiply(each, packed), axis=1) for each in factors])
 
     def steered(tau: LinkValues) -> tuple[LinkValues, np.ndarray]:
         tau, beams = _one_beam(rows, unpacked(packed.value), tau)
@@ -44,11 +42,10 @@ def conic_form(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
     return Form(share, scale, [*limits, packed @ np.eye(size).ravel() == energy], steered)
 
 
-def _one_beam(
-    rows: Complex[np.ndarray, "epochs nodes size"],
-    covariances: Complex[np.ndarray, "epochs size size"],
-    tau: LinkValues,
-) -> tuple[LinkValues, Complex[np.ndarray, "epochs size"]]:
+Matrices = Complex[np.ndarray, "epochs rows size"]
+
+
+def _one_beam(rows: Matrices, covariances: Matrices, tau: LinkValues) -> tuple[LinkValues, Any]:
     """A unit beam in each covariance's span, with shares that keep the SNRs and their own sum.
 
     All beams in the span of an optimal covariance earn the same, so nothing is lost.
@@ -64,9 +61,8 @@ def _one_beam(
     excess -= np.einsum("i,im,mn->imn", np.einsum("imm->i", excess), powers, np.eye(len(powers.T)))
     # Its trace is 0, so its eigenvectors add up to a beam with no excess of time, at any phases.
     turns = np.linalg.eigh(excess)[1]
-    beams = (factor @ (turns * np.exp(-1j * np.angle(turns[:, -1:]))).sum(-1, keepdims=True))[
-        ..., 0
-    ]
+    in_phase = turns * np.exp(-1j * np.angle(turns[:, -1:]))
+    beams = (factor @ in_phase.sum(-1, keepdims=True))[..., 0]
     beams /= np.linalg.norm(beams, axis=1, keepdims=True)
     tau = np.where(gains > 0, time_per_gain * np.abs(rows @ beams[..., None])[..., 0] ** 2, tau.T)
     return tau.T, beams

@@ -1,14 +1,11 @@
 """The problem of a base station with an array, and its allocation."""
 
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex
 
 from wpcn_jax.core.allocation import Allocation, Shares
-from wpcn_jax.core.fields import Table, as_array, declare
+from wpcn_jax.core.fields import Field, Table, as_array
 from wpcn_jax.core.problem import GAINS, Problem
 from wpcn_jax.models.antennas.beams import Beams, in_phase, unit_beams
 from wpcn_jax.numerics.matrices import Planar
@@ -40,8 +37,8 @@ class MultiAntennaProblem(Problem):
         axes=("epochs", "nodes", "antennas"), kind=complex, hint="Drop epochs with missing values."
     ).declared(kw_only=False)
 
-    @property
-    def gains(self) -> Table:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def gains(self) -> Table:
         """Each node's power gain under the beam that is best for it alone, `(epochs, nodes)`."""
         return (self.channels.real**2 + self.channels.imag**2).sum(axis=-1)
 
@@ -67,8 +64,10 @@ class MultiAntennaProblem(Problem):
         return Problem(quotient_or_zero(amplitudes.real**2 + amplitudes.imag**2, norm), **fields)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+_ISOTROPIC = "it is judged with equal power in all directions"
+_BEAM = Field("beam", axes=("epochs", "antennas"), kind=complex, hint=_ISOTROPIC)
+
+
 class BeamAllocation(Allocation):
     """An `Allocation` with energy beams, for a `MultiAntennaProblem`.
 
@@ -79,12 +78,7 @@ class BeamAllocation(Allocation):
             not 0 is real and positive. In anyone's, the squared norm multiplies the power.
     """
 
-    beam: Complex[Array, "epochs antennas"] = declare(
-        "beam",
-        axes=("epochs", "antennas"),
-        kind=complex,
-        hint="it is judged with equal power in all directions",
-    )
+    beam: Complex[Array, "epochs antennas"] = _BEAM.declared()
 
     @staticmethod
     def from_extra(extra: Beams) -> Array:

@@ -22,11 +22,9 @@ def solve(problem: BatteryProblem) -> BatterySolution:
 
 @jax.jit
 def _in_order(problem: BatteryProblem) -> Scaled:
-    scaled = scale(problem)[0]
-    tables = ("harvest", "arrivals", "snr_gain", "duration")
-    return scaled._replace(
-        **{n: pieces.in_order(getattr(scaled, n), problem.epochs) for n in tables}
-    )
+    scaled, tables = scale(problem)[0], ("harvest", "arrivals", "snr_gain", "duration")
+    in_order = {name: pieces.in_order(getattr(scaled, name), problem.epochs) for name in tables}
+    return scaled._replace(**in_order)
 
 
 @jax.jit

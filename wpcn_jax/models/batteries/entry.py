@@ -1,11 +1,10 @@
 """Between the user's units and the solver's: a problem's solution, and an allocation's outcome."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.allocation import AnyShares, Shares, audit_tolerance, violations, worst
 from wpcn_jax.core.coefficients import Coefficients, multiplier_of
@@ -19,12 +18,10 @@ from wpcn_jax.models.batteries import optimum
 from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.models.batteries.scaled import Scaled, Units, levels, levels_from_empty, nats, scale
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import Values, is_traced, nan_unless
+from wpcn_jax.numerics.arrays import Scalar, Values, is_traced, nan_unless
 from wpcn_jax.numerics.precision import quotient, quotient_or_zero, resolution
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class BatterySolution(Solution):
     """The `Solution` of a `BatteryProblem`.
 
@@ -61,18 +58,15 @@ def solution_of(
     shares = Shares((tau0 > 0).astype(tau0.dtype), tau0, tau, spent)
     found = outcome(problem, shares)
     violation = worst(violations(Coefficients.of(problem), shares) | found.violations)
-    verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
+    verdict = stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, best.ended, tolerance)
-    measured: Any = {
-        "allocation": shares.in_watts(problem),
-        "level": jnp.transpose(found.state),  # type: ignore[arg-type]
-        "rates": found.rates.T * BITS_PER_NAT,
-        "throughput": in_bits(problem, quotient(best.value, duration.sum())),
-        "multiplier": multiplier_of(problem, best.prices.budget),
-        "gap": gap,
-    }
+    value, rates = quotient(best.value, duration.sum()), found.rates.T * BITS_PER_NAT
+    in_units = in_bits(problem, value), multiplier_of(problem, best.prices.budget)
+    measured: tuple[Any, Table, Scalar, Scalar, Scalar] = nan_unless(
+        valid, (shares.in_watts(problem), rates, *in_units, gap)
+    )
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    return BatterySolution(**nan_unless(valid, measured), status=status, steps=best.steps)
+    return BatterySolution(*measured, status, best.steps, nan_unless(valid, found.state).T)
 
 
 def outcome(problem: BatteryProblem, shares: AnyShares) -> Outcome:
@@ -98,14 +92,12 @@ def warn_of_overdraft(problem: BatteryProblem, shares: AnyShares) -> None:
     """Warn of the first concrete `spent` that a battery cannot cover."""
     if shares.extra is None or is_traced((found := compiled_outcome(problem, shares)).rates):
         return
-    faults = np.argwhere(
-        np.asarray(found.violations["stored_energy"]) > audit_tolerance(found.rates)
-    )
-    for epoch, node in faults[:1]:
+    overdrawn = np.asarray(found.violations["stored_energy"]) > audit_tolerance(found.rates)
+    for epoch, node in np.argwhere(overdrawn)[:1]:
         spent, level = (np.asarray(table)[node, epoch] for table in (shares.extra, found.state))
         warn(
             WarningKind.UNREACHABLE,
             f"At epoch index {epoch}, node index {node} spends {spent:.6g} J, but has {level:.6g} "
             "J. The rates count what it spends, so they cannot be reached. `certify` shows every "
-            f"such place, {len(faults):,} in all, in `stored_energy`.",
+            f"such place, {overdrawn.sum():,} in all, in `stored_energy`.",
         )

@@ -34,9 +34,8 @@ class Decision(NamedTuple):
     spent: PerNode
 
     def as_shares(self) -> Shares:
-        tau0 = self.tau0[None]
-        is_on = (tau0 > 0).astype(tau0.dtype)
-        return Shares(is_on, tau0, self.tau[:, None], self.spent[:, None])
+        is_on = (self.tau0[None] > 0).astype(self.tau0.dtype)
+        return Shares(is_on, self.tau0[None], self.tau[:, None], self.spent[:, None])
 
 
 class Epoch(NamedTuple):
@@ -191,9 +190,7 @@ def _sending(epoch: Epoch, time_price: Scalar) -> tuple[PerNode, PerNode]:
     return jnp.where(epoch.duration > 0, energy_price, 0), power * epoch.duration
 
 
-def _slices(
-    epoch: Epoch, most_charging: Scalar, worth: Worth
-) -> tuple[Float[Array, " slices"], Float[Array, "slices nodes"], Float[Array, "slices nodes"]]:
+def _slices(epoch: Epoch, most_charging: Scalar, worth: Worth) -> tuple[Values, Values, Values]:
     """The charging time in slices: their widths, and each node's harvest and worth within them.
 
     A slice ends wherever a battery is full. So without a worth, nothing changes within one.

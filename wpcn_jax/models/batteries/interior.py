@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.core.fields import PerEpoch
 from wpcn_jax.models.batteries.newton import Amounts, NewtonSystem, Point, Residuals, residuals
 from wpcn_jax.models.batteries.scaled import Column, Scaled
 from wpcn_jax.numerics import elementary
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Values, constant, select
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
+from wpcn_jax.numerics.reductions import fold_rows
 
 _TO_BOUNDARY = 0.98
 _MOST_FALL = 0.9
@@ -96,9 +97,8 @@ def search(scaled: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Fla
     It returns the best point, whether the search ended by itself, and the count of steps.
     """
     amounts = first_amounts(scaled)
-    slacks = Amounts(
-        *map(jnp.divide, _goals(scaled, constant(1 / len(scaled.harvest), scaled.budget)), amounts)
-    )
+    goals = _goals(scaled, constant(1 / len(scaled.harvest), scaled.budget))
+    slacks = jax.tree.map(jnp.divide, goals, amounts)
     snr = scaled.snr_gain * amounts.radiated / amounts.sending
     first = _measured(scaled, Point(amounts, slacks, snr))
     # Where nothing can be earned, the search ends at once.
@@ -121,11 +121,8 @@ def search(scaled: Scaled, tolerance: float, max_steps: int) -> tuple[Point, Fla
         best, least = select(now.error < least, (now.point, now.error), (best, least))
         return _Progress(now, best, least, stalls, steps + 1)
 
-    last = jax.lax.while_loop(
-        lambda progress: ~has_ended(progress) & (progress.steps < max_steps),
-        advance,
-        _Progress(first, first.point, first.error, jnp.int32(0), jnp.int32(0)),
-    )
+    start = _Progress(first, first.point, first.error, jnp.int32(0), jnp.int32(0))
+    last = jax.lax.while_loop(lambda now: ~has_ended(now) & (now.steps < max_steps), advance, start)
     return last.best, has_ended(last), last.steps
 
 
@@ -135,9 +132,8 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
     pairs = _total(Amounts(*map(jnp.multiply, ones, _goals(scaled, ones.unused))))
     share = epsilon(snr) ** 0.5
     # More damping than this would slow the last steps.
-    system = NewtonSystem.at(
-        scaled, point, {"charging": share, "sending": share, "left": share**1.4}
-    )
+    damped = {"charging": share, "sending": share, "left": share**1.4}
+    system = NewtonSystem.at(scaled, point, damped)
 
     def corrected(guess: _Step, _: None) -> tuple[_Step, None]:
         # Aiming far below the target would only make the system harder to solve.
@@ -160,16 +156,15 @@ def _advanced(scaled: Scaled, now: _Measured, target: float) -> Point:
 
 
 def _moved(point: Point, direction: Point, primal: Scalar, dual: Scalar) -> Point:
-    return point._replace(
-        amounts=jax.tree.map(lambda now, by: now + primal * by, point.amounts, direction.amounts),
-        slacks=jax.tree.map(lambda now, by: now + dual * by, point.slacks, direction.slacks),
-    )
+    amounts = jax.tree.map(lambda now, by: now + primal * by, point.amounts, direction.amounts)
+    slacks = jax.tree.map(lambda now, by: now + dual * by, point.slacks, direction.slacks)
+    return Point(amounts, slacks, point.snr)
 
 
 def _length(values: Amounts, direction: Amounts) -> Scalar:
     """The longest step, up to 1, that keeps the values clear of 0."""
     falls = Amounts(*map(lambda value, by: -by / value, values, direction))
-    fastest = jnp.maximum(_by_epoch(jnp.maximum, max_nodes, falls).max(), falls.unused)
+    fastest = jnp.maximum(_by_epoch(jnp.maximum, falls).max(), falls.unused)
     return _TO_BOUNDARY / jnp.maximum(fastest, _TO_BOUNDARY)
 
 
@@ -194,16 +189,14 @@ def _products(point: Point) -> Scalar:
 
 
 def _total(values: Amounts) -> Scalar:
-    return _by_epoch(jnp.add, sum_nodes, values).sum() + values.unused
+    return _by_epoch(jnp.add, values).sum() + values.unused
 
 
-def _by_epoch(
-    both: Callable[[Values, Values], Values], nodes: Callable[[PerLink], PerEpoch], values: Amounts
-) -> PerEpoch:
+def _by_epoch(both: Callable[[Values, Values], Values], values: Amounts) -> PerEpoch:
     """Each epoch's amounts reduced to one value, without `unused`.
 
     A CPU's reduction is slow unless its input is stored.
     """
     energies = both(both(values.overflow, values.room), both(values.left, values.radiated))
-    links = nodes(stored(both(energies, values.sending)))
+    links = fold_rows(both, stored(both(energies, values.sending)))
     return stored(both(links, both(values.idle, values.charging)))

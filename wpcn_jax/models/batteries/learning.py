@@ -4,7 +4,7 @@ The worth falls as the battery fills. Its height moves towards what a held joule
 to earn in the next epoch, which is temporal-difference learning of the value's slope.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from wpcn_jax.core.allocation import Shares
 from wpcn_jax.core.fields import PerNode
 from wpcn_jax.models.batteries.epoch import Epoch, Worth, best_decision, scaled_epoch
 from wpcn_jax.models.batteries.problem import BatteryProblem
-from wpcn_jax.numerics.arrays import Scalar, rows
+from wpcn_jax.numerics.arrays import Scalar, or_one, rows
 from wpcn_jax.numerics.precision import quotient_or_zero
 
 _SPREAD = 3.0
@@ -47,12 +47,7 @@ class Learnt(NamedTuple):
         return cls(zero, zero, zero, zero + problem.initial, zero[0] + problem.epochs)
 
     def step(
-        self,
-        problem: BatteryProblem,
-        price: Scalar,
-        most_charging: Scalar,
-        seconds: Scalar,
-        horizon: Scalar,
+        self, problem: Any, price: Scalar, most_charging: Scalar, seconds: Scalar, horizon: Scalar
     ) -> tuple[Scalar, Shares, Self]:
         """Decide one epoch, and learn from it.
 
@@ -94,7 +89,7 @@ class Learnt(NamedTuple):
         # The part of the battery within which the level moves.
         size = jnp.minimum(epoch.capacity, _SPREAD * jnp.sqrt(horizon) * income)
         middle = jnp.minimum(self.reserve, epoch.capacity - size) + size / 2
-        fitting, size = jnp.minimum(income, size), jnp.where(size > 0, size, 1)
+        fitting, size = jnp.minimum(income, size), or_one(size)
         fall = _FALL * jnp.where(fitting > 0, fitting / size, 1) ** _FALL_EXPONENT
         # What a joule would earn if all nodes sent their mean incomes at one SNR.
         snr = (self.snr_gain * (fitting / seconds)).sum() + self.snr_gain * epoch.circuit

@@ -141,11 +141,9 @@ def residuals(scaled: Scaled, point: Point) -> Residuals:
     by_time = scaled.weights * OperatingPoint.of_snr(snr).time_value_without_circuit
     cost = costs(scaled, point.prices)
     implied = cost._replace(radiated=cost.radiated - by_energy, sending=cost.sending - by_time)
-    return Residuals(
-        remaining(scaled, supply(scaled), amounts),
-        Amounts(*map(jnp.subtract, implied, slacks)),
-        by_energy * amounts.radiated - radiating_value(scaled, snr) * amounts.sending,
-    )
+    missed = by_energy * amounts.radiated - radiating_value(scaled, snr) * amounts.sending
+    unaccounted = remaining(scaled, supply(scaled), amounts)
+    return Residuals(unaccounted, Amounts(*map(jnp.subtract, implied, slacks)), missed)
 
 
 class _Sending(NamedTuple):
@@ -168,16 +166,14 @@ class _Sending(NamedTuple):
 
     @classmethod
     def of(cls, scaled: Scaled, point: Point, flexibility: Amounts) -> Self:
-        value = energy_value(scaled, point.snr)
-        radiating = radiating_value(scaled, point.snr)
+        value, radiating = energy_value(scaled, point.snr), radiating_value(scaled, point.snr)
         curvature = scaled.weights * point.amounts.sending
         pivot = curvature + flexibility.radiated * value * value
         response, lever = flexibility.radiated * value / pivot, radiating / pivot
         power = scaled.circuit + radiating * response
         by_time = 1 / (1 / flexibility.sending + radiating * lever)
-        return cls(
-            pivot, response, lever, power, by_time, flexibility.radiated * (curvature / pivot)
-        )
+        by_energy = flexibility.radiated * (curvature / pivot)
+        return cls(pivot, response, lever, power, by_time, by_energy)
 
 
 class _Storage(NamedTuple):
@@ -258,18 +254,13 @@ class NewtonSystem(NamedTuple):
         storage = _Storage.of(scaled, flexibility, sending)
         retention = scaled.retention * pieces.following(jnp.ones_like(scaled.duration))[None]
         by_time = sending.by_time * (storage.room + storage.left + storage.energy)
-        time = _Time(
-            flexibility.charging,
-            flexibility.idle + sum_nodes(by_time * scaled.airtime * scaled.airtime),
-            flexibility.room * storage.to_time,
-            flexibility.left * storage.to_time * retention,
-        )
+        others = flexibility.idle + sum_nodes(by_time * scaled.airtime * scaled.airtime)
+        to_now, to_next = flexibility.room * storage.to_time, flexibility.left * storage.to_time
+        time = _Time(flexibility.charging, others, to_now, to_next * retention)
         carried, spending = flexibility.room * storage.left, storage.time + storage.energy
-        diagonals = Link(
-            carried * (1 - retention) + flexibility.room * spending + flexibility.overflow,
-            (flexibility.left * spending * retention - carried * (1 - retention)) * retention,
-            -carried * retention,
-        )
+        first = carried * (1 - retention) + flexibility.room * spending + flexibility.overflow
+        second = (flexibility.left * spending * retention - carried * (1 - retention)) * retention
+        diagonals = Link(first, second, -carried * retention)
         factors = Factors.of(_link, (diagonals, time, scaled.harvest))
 
         share = time.charging / time.pivot
@@ -285,27 +276,22 @@ class NewtonSystem(NamedTuple):
         """The step that removes the residuals, and changes each amount x slack by `products`."""
         scaled, flexibility, sending = self.scaled, self.flexibility, self.sending
         amounts, _, snr = self.point
-        value = energy_value(scaled, snr)
-        radiating = radiating_value(scaled, snr)
+        value, radiating = energy_value(scaled, snr), radiating_value(scaled, snr)
         parts = flexibility, products, amounts, residuals.slacks
         moved = Amounts(*map(lambda f, product, a, residual: f * (product / a - residual), *parts))
         excess = residuals.snr + value * moved.radiated - radiating * moved.sending
         # Eliminating the SNR acts as a further step of the two amounts that it concerns.
         extra_time = sending.by_time * sending.lever * excess
         extra_energy = sending.response * (radiating * extra_time - excess)
-        reduced = moved._replace(
-            sending=moved.sending + extra_time, radiated=moved.radiated + extra_energy
-        )
+        reduced = _added(moved, {"sending": extra_time, "radiated": extra_energy})
         cost = self._cost_steps(remaining(scaled, residuals.remaining, reduced))
 
         per_time = scaled.airtime * cost.idle[None] + sending.power * cost.radiated
         longer = extra_time - sending.by_time * per_time
         unexplained = (radiating * longer - excess) / sending.pivot
         relative = sending.response * cost.radiated + unexplained
-        cost = cost._replace(
-            radiated=cost.radiated * sending.by_energy / flexibility.radiated - value * unexplained,
-            sending=-longer / flexibility.sending,
-        )
+        radiated = cost.radiated * sending.by_energy / flexibility.radiated - value * unexplained
+        cost = cost._replace(radiated=radiated, sending=-longer / flexibility.sending)
         change = Amounts(*map(lambda moved, f, cost: moved - f * cost, moved, flexibility, cost))
         damped = {n: d * getattr(change, n) / getattr(amounts, n) for n, d in self.damping.items()}
         slacks = _added(Amounts(*map(jnp.add, residuals.slacks, cost)), damped)
@@ -335,9 +321,10 @@ class NewtonSystem(NamedTuple):
         kept, drop = retention * after, income - retention * after
         storage_step = shift - storage.left * drop - spending * income
         # Where a battery just fills, pi and nu - pi may trade far more than their sum moves.
-        return costs(self.scaled, Limits(income, storage_step, time_step, budget))._replace(
-            left=shift + storage.room * drop - spending * kept,
-            radiated=shift + storage.room * income + storage.left * kept,
+        steps = costs(self.scaled, Limits(income, storage_step, time_step, budget))
+        left = shift + storage.room * drop - spending * kept
+        return steps._replace(
+            left=left, radiated=shift + storage.room * income + storage.left * kept
         )
 
 
@@ -358,8 +345,6 @@ def _link(parts: tuple[Link, _Time, Vectors]) -> Link:
     charged = outer(harvest * share, harvest * time.others[None] + time.to_now)
     first, second, coupling = (identity * diagonal[None] for diagonal in diagonals)
     own = identity * (to_now * to_next)[None]
-    return Link(
-        first - own + charged - outer(time.to_now, to_now / pivot),
-        second - own - outer(time.to_next, to_next),
-        coupling - outer(to_now, to_next),
-    )
+    first = first - own + charged - outer(time.to_now, to_now / pivot)
+    second = second - own - outer(time.to_next, to_next)
+    return Link(first, second, coupling - outer(to_now, to_next))

@@ -1,10 +1,11 @@
 """The optimum with batteries: made feasible, proved by a bound, and differentiated."""
 
-import functools
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Int
 
 from wpcn_jax.core.duality import OperatingPoint, lowered, raised
@@ -15,14 +16,21 @@ from wpcn_jax.models.batteries.newton import (
     Amounts,
     Limits,
     NewtonSystem,
-    Point,
     energy_value,
     residuals,
     supply,
 )
 from wpcn_jax.models.batteries.scaled import Plan, Scaled, levels, nats
 from wpcn_jax.numerics import pieces
-from wpcn_jax.numerics.arrays import Count, Flag, Scalar, Tree, Values, select
+from wpcn_jax.numerics.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Values,
+    or_one,
+    select,
+    straight_through,
+)
 from wpcn_jax.numerics.batching import few_at_a_time, shard_by_shard
 from wpcn_jax.numerics.precision import epsilon, factor_within, quotient_or_zero
 
@@ -41,9 +49,8 @@ def proving_prices(scaled: Scaled, rough: Limits, allowance: Scalar) -> Limits:
     # costs least in the storage price.
     most_inflow = scaled.arrivals + scaled.harvest * scaled.duration[None]
     is_small = (scaled.capacity < jnp.minimum(most_inflow, 8)) & (rough.storage > 0)
-    keeps_income = (
-        (rough.income < rough.storage) | is_small | (scaled.capacity == 0)
-    ) & ~never_full
+    keeps_income = (rough.income < rough.storage) | is_small | (scaled.capacity == 0)
+    keeps_income &= ~never_full
     most = jnp.where(keeps_income, jnp.where(scaled.capacity > 0, rough.income, 0), spending.max())
     storage = jnp.where(keeps_income | never_full, 0, rough.storage)
     least = jnp.minimum(jnp.maximum(spending - storage, 0), most)
@@ -86,9 +93,8 @@ def _time_margin(scaled: Scaled, rough: Limits, allowance: Scalar) -> PerEpoch:
     """
     first = energy_value(scaled, jnp.zeros_like(scaled.snr_gain))
     snr = jnp.clip(quotient_or_zero(first, rough.income + rough.storage) - 1, 0, 1)
-    earned = scaled.weights * OperatingPoint.of_snr(snr).time_value(
-        scaled.snr_gain * scaled.circuit
-    )
+    cost = scaled.snr_gain * scaled.circuit
+    earned = scaled.weights * OperatingPoint.of_snr(snr).time_value(cost)
     margin = jnp.clip(max_nodes(earned) - rough.time, 0, allowance)
     return margin * jnp.minimum(quotient_or_zero(allowance, (margin * scaled.duration).sum()), 1)
 
@@ -141,14 +147,16 @@ def measured(
 
     It keeps their derivatives.
     """
-    fixed, rough_plan, rough = jax.lax.stop_gradient((scaled, plan, prices))
+    fixed, rough_plan, rough = stop_gradient((scaled, plan, prices))
     rough = rough._replace(storage=jnp.where(_may_hold_energy(fixed), rough.storage, 0))
     earned = _earned(fixed, rough_plan)
     allowance = tolerance / 8 * earned.sum()
     proving = proving_prices(fixed, rough, allowance)
     most = worth_of(supply(fixed), proving)
     feasible = _feasible(fixed, rough_plan, earned, allowance)
-    plan, prices = _straight_through_unless_zero((feasible, proving), (plan, prices))
+    # They move as their smooth counterparts do, wherever they are not 0.
+    moving = jax.tree.map(lambda a, b: jnp.where(a > 0, b, 0), (feasible, proving), (plan, prices))
+    plan, prices = straight_through((feasible, proving), moving)
     return BestPlan(plan, prices, _value(scaled, plan, prices), most, ended, steps)
 
 
@@ -158,15 +166,13 @@ def _strictly_feasible(scaled: Scaled) -> tuple[Scaled, Scalar]:
     A limit of 0 gets a stand-in, and whatever it forbids is made worthless instead. The second
     result is the unit of value, which is 0 if nothing can be earned.
     """
-    fixed = jax.lax.stop_gradient(scaled)
+    fixed = stop_gradient(scaled)
     lasts, has_budget = fixed.duration > 0, fixed.budget > 0
     holds = _may_hold_energy(fixed)
     earns = holds & lasts[None] & (fixed.weights > 0)
     # Past a node's last chance to send, energy of its own keeps the search from drawing any there.
     order = _order(fixed)
-    is_useful = order <= jnp.where(earns & (fixed.snr_gain > 0), order, -1).max(
-        axis=1, keepdims=True
-    )
+    last = jnp.where(earns & (fixed.snr_gain > 0), order, -1).max(axis=1, keepdims=True)
     roomy = 16 * jnp.maximum(fixed.most_income, 1)
     capacity = jnp.where(fixed.capacity < roomy, scaled.capacity, roomy)
     airtime = 1 / (1 + fixed.circuit)
@@ -174,7 +180,7 @@ def _strictly_feasible(scaled: Scaled) -> tuple[Scaled, Scalar]:
         airtime=airtime,
         circuit=scaled.circuit * airtime,
         harvest=jnp.where(holds & lasts[None] & has_budget, scaled.harvest, 0),
-        arrivals=jnp.where(holds & is_useful, scaled.arrivals, 1),
+        arrivals=jnp.where(holds & (order <= last), scaled.arrivals, 1),
         retention=jnp.where(holds, scaled.retention, 0),
         snr_gain=jnp.where(earns, scaled.snr_gain / airtime, 0),
         capacity=jnp.where(fixed.capacity > 0, capacity, 1),
@@ -184,8 +190,8 @@ def _strictly_feasible(scaled: Scaled) -> tuple[Scaled, Scalar]:
     )
     first = interior.first_amounts(posed)
     earned = sum_nodes(posed.weights * nats(posed, first.sending, first.spent(posed)))
-    unit = jax.lax.stop_gradient(earned.mean())
-    return posed._replace(weights=posed.weights / jnp.where(unit > 0, unit, 1)), unit
+    unit = stop_gradient(earned.mean())
+    return posed._replace(weights=posed.weights / or_one(unit)), unit
 
 
 def _order(scaled: Scaled) -> Int[Array, "1 epochs"]:
@@ -200,31 +206,28 @@ def _may_hold_energy(scaled: Scaled) -> LinkFlags:
     return (receives | ((order > first) & (scaled.retention > 0))) & (scaled.capacity > 0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
-def _central_point(
-    posed: Scaled, tolerance: float, max_steps: int, order: int
-) -> tuple[Point, Flag, Count]:
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _central_point(posed: Scaled, tolerance: float, max_steps: int, order: int) -> tuple:
     """The search's end, inside a derivative of this order."""
-    search = functools.partial(interior.search, tolerance=tolerance, max_steps=max_steps)
+    search = partial(interior.search, tolerance=tolerance, max_steps=max_steps)
     return shard_by_shard(few_at_a_time(search, _LINKS_AT_ONCE // posed.harvest.size))(posed)
 
 
 @_central_point.defjvp
-def _central_point_jvp(
-    tolerance: float, max_steps: int, order: int, primals: tuple[Scaled], tangents: tuple[Scaled]
-) -> tuple[tuple[Point, Flag, Count], tuple[Any, ...]]:
+def _central_point_jvp(tolerance: float, max_steps: int, order: int, *given: tuple) -> tuple:
     """The point's derivative: the Newton step that undoes the change of the residuals."""
     if order == 2:  # The damping's own derivatives would swamp it.
         raise NotImplementedError(
             "With batteries, only first and second derivatives are accurate. Take finite "
             "differences of the second."
         )
+    primals, tangents = given
     found = point, *verdict = _central_point(*primals, tolerance, max_steps, order + 1)
     _, changes = jax.jvp(lambda posed: residuals(posed, point), primals, tangents)
     none = Amounts(*map(jnp.zeros_like, point.amounts))
     # This share balances the error of the damping with that of the rounding.
     damped = dict.fromkeys(("charging", "sending", "left", "radiated"), epsilon(point.snr) ** 0.5)
-    step = NewtonSystem.at(*primals, point, damped).step(changes, none)
+    step = NewtonSystem.at(primals[0], point, damped).step(changes, none)
     return found, (step, *map(jax.custom_derivatives.zero_from_primal, verdict))
 
 
@@ -258,24 +261,13 @@ def _matters(worth: Values, allowance: Scalar) -> Bool[Array, "..."]:
     return worth > jnp.where(is_enough, generous, fair)
 
 
-def _straight_through_unless_zero(values: Tree, smooth: Tree) -> Tree:
-    """The values, with the derivatives of their smooth counterparts wherever they are not 0."""
-
-    def moving(value: Array, near: Array) -> Array:
-        return value + jnp.where(value > 0, near - jax.lax.stop_gradient(near), 0)
-
-    return jax.tree.map(moving, values, smooth)
-
-
 @jax.custom_jvp
 def _value(scaled: Scaled, plan: Plan, prices: Limits) -> Scalar:
     return sum_nodes(scaled.weights * nats(scaled, plan.sending, plan.spent)).sum()
 
 
 @_value.defjvp
-def _value_jvp(
-    primals: tuple[Scaled, Plan, Limits], tangents: tuple[Scaled, Plan, Limits]
-) -> tuple[Scalar, Scalar]:
+def _value_jvp(primals: tuple[Scaled, Plan, Limits], tangents: tuple) -> tuple[Scalar, Scalar]:
     """The value's derivative by the envelope theorem, with the plan and the prices held."""
     scaled, plan, prices = primals
     left = levels(scaled, plan.charging, plan.spent) - plan.spent

@@ -1,10 +1,9 @@
 """The problem of nodes that keep energy between epochs, and its allocation."""
 
-import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,6 +13,7 @@ from wpcn_jax.core.fields import (
     BY_NODE,
     FRACTION,
     ByNode,
+    Field,
     FieldError,
     PerEpoch,
     Table,
@@ -27,6 +27,15 @@ MOST_GAINS = 10**7
 
 MOST_WORK = 2 * 10**9
 """The limit on the padded epochs x nodes^3. The solver's time grows with it."""
+
+
+_LEAK = "It is the share that is kept: a leak of 2% is 0.98."
+_RETENTION = Field("Retention in an epoch", "Retention", "", BY_NODE, FRACTION, 1, hint=_LEAK)
+_BY_EPOCH = partial(Field, broadcasts=True)
+_ARRIVALS = _BY_EPOCH("Outside energy in an epoch", "Arrivals", "J", GAINS.axes, default=0)
+_DURATION = _BY_EPOCH(
+    "Duration of an epoch", "Epoch", "s", ("epochs",), default=1, weighs_epochs=True
+)
 
 
 class BatteryProblem(Problem):
@@ -62,42 +71,18 @@ class BatteryProblem(Problem):
         2.5 of 6.0 uJ
     """
 
-    capacity: ByNode = declare(
-        "Battery capacity", "Capacity", unit="J", axes=BY_NODE, range="[0, inf]"
-    )
+    capacity: ByNode = declare("Battery capacity", "Capacity", "J", BY_NODE, range="[0, inf]")
     initial: ByNode = declare("Initial charge", "Initial", unit="J", axes=BY_NODE, default=0)
-    retention: ByNode = declare(
-        "Retention in an epoch",
-        "Retention",
-        axes=BY_NODE,
-        range=FRACTION,
-        default=1,
-        hint="It is the share that is kept: a leak of 2% is 0.98.",
-    )
-    arrivals: Values = declare(
-        "Outside energy in an epoch",
-        "Arrivals",
-        unit="J",
-        axes=GAINS.axes,
-        default=0,
-        broadcasts=True,
-    )
-    epoch_duration: Float[Array, "*epochs"] = declare(
-        "Duration of an epoch",
-        "Epoch",
-        unit="s",
-        axes=("epochs",),
-        default=1,
-        broadcasts=True,
-        weighs_epochs=True,
-    )
+    retention: ByNode = _RETENTION.declared()
+    arrivals: Values = _ARRIVALS.declared()
+    epoch_duration: Float[Array, "*epochs"] = _DURATION.declared()
 
-    @property
-    def epoch_weights(self) -> PerEpoch:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def epoch_weights(self) -> PerEpoch:
         """Each epoch's duration, by which the means are weighted."""
         return jnp.broadcast_to(self.epoch_duration, self.gains.shape[:1])
 
-    @property
+    @property  # type: ignore[misc]
     def harvester(self) -> None:
         return None
 
@@ -116,19 +101,14 @@ class BatteryProblem(Problem):
         charge, most = np.broadcast_arrays(fields.get("initial", 0), fields.get("capacity", np.inf))
         for node in np.flatnonzero(charge > most):
             where = f" for node index {node}" * (charge.size > 1)
-            raise FieldError(
-                f"initial is {charge.flat[node]:g} J{where}, above the capacity of "
-                f"{most.flat[node]:g} J. A battery starts at most full: lower initial, or raise "
-                "capacity.",
-                "initial",
-            )
+            fault = f"{charge.flat[node]:g} J{where}, above the capacity of {most.flat[node]:g} J"
+            remedy = "A battery starts at most full: lower initial, or raise capacity."
+            raise FieldError(f"initial is {fault}. {remedy}", "initial")
 
     def is_consistent(self) -> Flag:
         return jnp.all(self.initial <= self.capacity)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class BatteryAllocation(Allocation):
     """An `Allocation` that also says what each node spends, for a `BatteryProblem`.
 

@@ -1,9 +1,9 @@
 """The battery problem in units near 1, with interleaved epochs, and its levels under a plan."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from wpcn_jax.core.coefficients import node_weights, weight_unit
@@ -74,7 +74,7 @@ def scale(problem: BatteryProblem) -> tuple[Scaled, Units]:
     def links(values: Values) -> PerLink:
         return pieces.interleaved(jnp.broadcast_to(values, problem.gains.shape).T)
 
-    fixed = jax.lax.stop_gradient
+    fixed = stop_gradient
     seconds = pieces.interleaved(problem.epoch_weights)
     epochs = (seconds > 0).sum(dtype=seconds.dtype)
     time = fixed(seconds.sum() / epochs)
@@ -121,16 +121,6 @@ class Plan(NamedTuple):
     spent: PerLink
 
 
-class Senders(Protocol):
-    """The SNR for a unit of transmit power, and the circuit power, in any one unit."""
-
-    @property
-    def snr_gain(self) -> Values: ...
-
-    @property
-    def circuit(self) -> Values: ...
-
-
 def levels(scaled: Scaled, charging: PerEpoch, spent: PerLink) -> PerLink:
     """Each battery's level after charging. A node that spends more than that is left with 0."""
     filling = _filling(scaled, charging)
@@ -144,8 +134,8 @@ def levels_from_empty(scaled: Scaled, charging: PerEpoch) -> PerLink:
     return _filling(scaled, charging).at(jnp.zeros_like(scaled.harvest))
 
 
-def nats(senders: Senders, sending: Values, spent: Values) -> Values:
-    """What each node sends in each epoch: its time, times log(1 + SNR)."""
+def nats(senders: Any, sending: Values, spent: Values) -> Values:
+    """What each node sends in each epoch: its time, times log(1 + SNR). Any one unit will do."""
     counts = carries(sending)
     power = quotient(jnp.where(counts, spent, 0), jnp.where(counts, sending, 1))
     snr = senders.snr_gain * (power - senders.circuit)

@@ -1,6 +1,6 @@
 """Nodes with real rectifiers, for which the base station chooses a power level in each epoch."""
 
-import functools
+from functools import partial
 
 from wpcn_jax.checks.conic import conic_solution
 from wpcn_jax.core.coefficients import Coefficients, as_row, noise_unit, scaled_uplink
@@ -28,7 +28,7 @@ HARVESTER = register(
         has_actions=True,
         is_linear_in_power=False,
         merges_nodes=True,
-        conic=functools.partial(conic_solution, form_of=conic_form),
+        conic=partial(conic_solution, form_of=conic_form),
         cones=cones,
     )
 )

@@ -1,10 +1,10 @@
 """Our rectifiers, from received to harvested watts, and their fit to measured points."""
 
-import dataclasses
 import inspect
 import itertools
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
@@ -32,7 +32,6 @@ _ENDLESS = 1e18
 _SATURATION = Field("Harvester's saturation", "Saturation", "W", range=ABOVE_ZERO)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Logistic(Harvester):
     """The S-curve of Boshkovska et al. (2015), shifted so that it starts at 0.
 
@@ -59,12 +58,10 @@ class Logistic(Harvester):
     def harvest(self, received: Values) -> Values:
         sigmoid, rise = self._sigmoid(received)[0], self.steepness * received
         offset = jnp.exp(-self.steepness * self.midpoint)
-        series = polynomial(
-            [(-1) ** n / math.factorial(n + 1) for n in range(8)], jnp.minimum(rise, 1)
-        )
+        terms = [(-1) ** n / math.factorial(n + 1) for n in range(8)]
         # The direct form cancels near 0.
-        shifted = jnp.where(rise < 0.05, sigmoid * rise * series, sigmoid * (1 + offset) - offset)
-        return self.saturation * shifted
+        near_zero = sigmoid * rise * polynomial(terms, jnp.minimum(rise, 1))
+        return self.saturation * jnp.where(rise < 0.05, near_zero, sigmoid * (1 + offset) - offset)
 
     def slope(self, received: Values) -> Values:
         return self._scale * self._sigmoid(received)[1]
@@ -83,9 +80,8 @@ class Logistic(Harvester):
         """The least and the most slope between two received powers, in either order."""
         first, second = self.slope(start), self.slope(end)
         passes = (start < self.midpoint) != (end < self.midpoint)
-        return jnp.minimum(first, second), jnp.where(
-            passes, self._scale / 4, jnp.maximum(first, second)
-        )
+        most = jnp.where(passes, self._scale / 4, jnp.maximum(first, second))
+        return jnp.minimum(first, second), most
 
     def most_curvature(self, start: Values, end: Values) -> Values:
         """The highest curvature between two received powers.
@@ -115,7 +111,6 @@ class Logistic(Harvester):
         return jnp.where(argument > 0, large, small * large), small * large * large
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rational(Concave):
     """The concave curve of Chen et al. (2017): `saturation * x / (x + half_input)`.
 
@@ -143,7 +138,6 @@ class Rational(Concave):
         return quotient(self.half_input, received + self.half_input)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Clipped(StraightLines):
     """A linear harvester between two limits: `clip(x, sensitivity, saturation) - sensitivity`.
 
@@ -160,9 +154,8 @@ class Clipped(StraightLines):
 
     def points(self) -> tuple[Points, Points]:
         zero, top = jnp.zeros_like(self.sensitivity), jnp.minimum(self.saturation, _ENDLESS)
-        return jnp.stack([zero, self.sensitivity, top]), jnp.stack(
-            [zero, zero, top - self.sensitivity]
-        )
+        inputs = jnp.stack([zero, self.sensitivity, top])
+        return inputs, jnp.stack([zero, zero, top - self.sensitivity])
 
     def peak_corners(self) -> tuple[Points, Count]:
         return self.points()[0][2:], jnp.int32(1)
@@ -181,7 +174,6 @@ class Clipped(StraightLines):
             )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Measured(StraightLines):
     """A measured curve: straight lines from (0, 0) through its points, and flat after the last.
 
@@ -236,12 +228,7 @@ class Measured(StraightLines):
             )
 
 
-HARVESTERS: dict[str, type[Harvester]] = {
-    "logistic": Logistic,
-    "clipped": Clipped,
-    "rational": Rational,
-    "measured": Measured,
-}
+HARVESTERS: dict = {each.__name__.lower(): each for each in (Logistic, Clipped, Rational, Measured)}
 """By their names in commands and studies."""
 
 
@@ -291,11 +278,10 @@ def fit(
         return (curve(logs, jax.numpy.exp)(x) - y) / y.max()
 
     with jax.enable_x64(True):
-        functions = jax.jit(errors), jax.jit(jax.jacfwd(errors))
-        fits = [
-            scipy.optimize.least_squares(functions[0], logs, functions[1], (logs - 25, logs + 25))
-            for logs in np.log(starts)
-        ]
+        fitted = partial(
+            scipy.optimize.least_squares, jax.jit(errors), jac=jax.jit(jax.jacfwd(errors))
+        )
+        fits = [fitted(logs, bounds=(logs - 25, logs + 25)) for logs in np.log(starts)]
     return model(*vars(curve(min(fits, key=lambda fit: fit.cost).x, np.exp)).values())
 
 
@@ -314,9 +300,8 @@ def harvester_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Har
     else:
         with reporting_user_errors(what, target):
             needed = inspect.signature(target).parameters.keys() - defaults_of(target).keys()
-            curve = (
-                None if needed - parameters.keys() else function_of(what, target, parameters, [])()
-            )
+            is_given = needed <= parameters.keys()
+            curve = function_of(what, target, parameters, [])() if is_given else None
     with reporting_user_errors(what, getattr(curve, "harvest", target)):
         if not isinstance(curve, Concave | StraightLines | Logistic):
             raise ValueError(

@@ -48,9 +48,7 @@ def _rational(cvxpy: Any, rectifiers: Rectifiers, curve: Rational, energy: Any, 
     return Form(share, scale, [cvxpy.SOC(radius, cvxpy.vstack(legs))])
 
 
-def _lines(
-    cvxpy: Any, rectifiers: Rectifiers, curve: StraightLines, energy: Any, tau0: Any
-) -> Form:
+def _lines(cvxpy: Any, rectifiers: Any, curve: StraightLines, energy: Any, tau0: Any) -> Form:
     """Concave straight lines as inequalities: the harvest lies below each line."""
     received = np.asarray(rectifiers.received, float)
     most = np.asarray(curve.harvest(rectifiers.received), float)
@@ -59,7 +57,6 @@ def _lines(
         if start < end and (reaches := received >= start).any():
             by_time = np.where(reaches, (output - slope * start) / unit, 1)
             by_energy = np.where(reaches, slope * received / unit, 0)
-            limits.append(
-                share <= cvxpy.multiply(by_time, tau0) + cvxpy.multiply(by_energy, energy)
-            )
+            line = cvxpy.multiply(by_time, tau0) + cvxpy.multiply(by_energy, energy)
+            limits.append(share <= line)
     return Form(share, np.asarray(rectifiers.per_watt, float) * most, limits)

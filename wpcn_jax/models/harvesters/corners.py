@@ -37,28 +37,25 @@ def scored_inputs(profit: Profit, received: Scalar | PerLink) -> tuple[PerLink, 
     return levels, profit.scores(levels)
 
 
-def staying_on_corners(
-    curve: StraightLines, received: PerLink, level: PerEpoch
-) -> tuple[PerEpoch, PerEpoch]:
+Pair = tuple[PerEpoch, PerEpoch]
+
+
+def staying_on_corners(curve: StraightLines, received: PerLink, level: PerEpoch) -> Pair:
     """The same level, which moves with any node on a corner, and the count of such nodes."""
     inputs = received * level[None]
     nearest = nearest_corner(curve, inputs)
     sits = (jnp.abs(inputs - nearest) < 16 * epsilon(level) * nearest) & (level < 1)[None]
     count = sum_nodes(sits.astype(level.dtype))
     # The level itself cancels here, so all orders of its derivative come from the corner.
-    held = quotient_or_zero(
-        sum_nodes(quotient_or_zero(nearest, jnp.where(sits, received, 0))), count
-    )
-    return jnp.where(count > 0, held, level), count
+    held = sum_nodes(quotient_or_zero(nearest, jnp.where(sits, received, 0)))
+    return jnp.where(count > 0, quotient_or_zero(held, count), level), count
 
 
-def _best(profit: Profit) -> tuple[PerEpoch, PerEpoch]:
+def _best(profit: Profit) -> Pair:
     """The best level on a corner, and its score. One corner at a time keeps the memory flat."""
     corners, count = profit.curve.peak_corners()
 
-    def try_corner(
-        index: Count | int, best: tuple[PerEpoch, PerEpoch]
-    ) -> tuple[PerEpoch, PerEpoch]:
+    def try_corner(index: Count | int, best: Pair) -> Pair:
         level, score = best_row(*scored_inputs(profit, corners[index]))
         return jnp.where(score > best[1], level, best[0]), jnp.maximum(score, best[1])
 

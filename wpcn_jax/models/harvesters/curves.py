@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from wpcn_jax.core.fields import ABOVE_ZERO, Field, Part, fields_of
 from wpcn_jax.core.input_warnings import WarningKind, sample_of_epochs, warn
-from wpcn_jax.numerics.arrays import Count, Flag, Values, is_traced
+from wpcn_jax.numerics.arrays import Count, Flag, Values, is_at_hand, is_traced
 from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.pytrees import is_user_code
@@ -79,9 +79,10 @@ class Harvester(Part, abc.ABC):
         return self.harvest(received)
 
     def is_valid(self) -> Flag:
-        return jnp.stack(
-            [self.declaration_of(name).accepts(v).all() for name, v in vars(self).items()]
-        ).all()
+        flags = [
+            self.declaration_of(name).accepts(value).all() for name, value in vars(self).items()
+        ]
+        return jnp.stack(flags).all()
 
     def known_range(self) -> tuple[float, float]:
         """The received powers below which it hardly works, and above which it is a guess."""
@@ -96,13 +97,12 @@ class Harvester(Part, abc.ABC):
             return
         with reporting_user_errors(f"The harvester {type(self).__name__}", self.harvest):
             _notice_edits(self)
-            if not any(map(is_traced, jax.tree.leaves((self, gains, p_max)))):
+            if not is_traced(self, gains, p_max):
                 with jax.ensure_compile_time_eval():
                     _check_concave(self, *_sampled(self, float(gains.max() * p_max)))
 
     def warn_for(self, gains: Any, p_avg: Any, p_max: Any) -> None:
-        known = not any(map(is_traced, jax.tree.leaves((self, gains, p_avg, p_max))))
-        if not known or not getattr(gains, "is_fully_addressable", True):
+        if not is_at_hand(self, gains, p_avg, p_max):
             return
         (lowest, highest), name = self.known_range(), type(self).__name__
         with jax.ensure_compile_time_eval():
@@ -116,18 +116,18 @@ class Harvester(Part, abc.ABC):
                 "need path losses of about 30 to 40 dB.",
             )
         if (above := np.mean(sample * min(float(p_avg), float(p_max)) > highest)) > 0.5:
-            warn(
-                WarningKind.HARVESTER_RANGE,
-                f"Even at p_avg, {above:.0%} of the received powers are above the measured range, "
-                f"which ends at {highest:.3g} W. The curve is taken as flat there.",
+            fault = (
+                f"Even at p_avg, {above:.0%} of the received powers are above the measured range"
             )
+            end = f"which ends at {highest:.3g} W. The curve is taken as flat there."
+            warn(WarningKind.HARVESTER_RANGE, f"{fault}, {end}")
 
     @staticmethod
     def _is_static(field: dataclasses.Field) -> bool:
         return False
 
     def _check_together(self) -> None:
-        return None
+        """Refuse concrete parameters that are each valid, but not together."""
 
 
 class Concave(Harvester):
@@ -190,10 +190,8 @@ class StraightLines(Harvester):
             index = lines.index_at(received)
             start, _, output, slope = (look_up(values, index) for values in lines)
             return output + slope * (received - start)
-        return sum(
-            slopes[i] * (jnp.clip(received, starts[i], ends[i]) - starts[i])
-            for i in range(len(starts) - 1)
-        )  # type: ignore[return-value]
+        rises = (jnp.clip(received, starts[i], ends[i]) - starts[i] for i in range(len(starts) - 1))
+        return sum(slopes[i] * rise for i, rise in enumerate(rises))  # type: ignore[return-value]
 
     def slope(self, received: Values) -> Values:
         # At 0, where two lines may meet, it is that of the line that follows.

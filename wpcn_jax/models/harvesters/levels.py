@@ -6,20 +6,20 @@ cells. The optimum at one level gives SNRs and a price, at which the most profit
 bounds the whole cell. The cells with the highest bounds are cut again.
 """
 
-import dataclasses
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from wpcn_jax.checks.ascent import Settings
 from wpcn_jax.core import duality, objective
+from wpcn_jax.core.coefficients import Settings
 from wpcn_jax.core.fields import Extra, PerEpoch, PerLink
-from wpcn_jax.kkt.charging import Action, between_unless_dip
-from wpcn_jax.kkt.optimum import Candidate
+from wpcn_jax.kkt.charging import Action, Choice
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.harvesters import concave, corners, long_lines, s_curve
 from wpcn_jax.models.harvesters.curves import Concave, Harvester, StraightLines
@@ -37,7 +37,6 @@ _LOWEST_LEVEL = 1e-5
 """In the gradient ascent, relative to the budget."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Rectifiers(Pytree):
     """The nodes' harvester, with what reaches it in each epoch.
 
@@ -91,21 +90,15 @@ class Level(NamedTuple):
     gain: PerLink
 
 
-class Levels(NamedTuple):
+class Levels(Choice):
     rectifiers: Rectifiers
 
     @property
     def is_smooth(self) -> bool:
         return isinstance(self.rectifiers.curve, Concave)
 
-    def gain(self, action: Level) -> PerLink:
-        return action.gain
-
     def power_fraction(self, action: Level) -> PerEpoch:
         return action.power_fraction
-
-    def extra(self, action: Level) -> None:
-        return None
 
     def at(self, level: PerEpoch) -> Level:
         level = stored(level)
@@ -127,8 +120,7 @@ class Levels(NamedTuple):
         guess = concave.likely_level if self.is_smooth else Profit.best_on_grid
         return self.at(guess(self._profit(values, price), start.power_fraction))
 
-    def most_profit(self, values: PerLink, price: Scalar, start: Level | None = None) -> PerEpoch:
-        assert start is not None
+    def most_profit(self, values: PerLink, price: Scalar, start: Any = None) -> PerEpoch:
         return self._search.most_profit(self._profit(values, price), start.power_fraction)
 
     def level_within(self, low: PerEpoch, high: PerEpoch) -> PerEpoch:
@@ -142,10 +134,10 @@ class Levels(NamedTuple):
         return jnp.where((low < nearest) & (nearest <= high), nearest, middle)
 
     def most_profit_within(
-        self, values: PerLink, price: Scalar, level: PerEpoch, low: PerEpoch, high: PerEpoch
+        self, cell: tuple[PerEpoch, ...], values: PerLink, price: Any
     ) -> PerEpoch:
-        """At least the profit of every level from `low` to `high`. It is tightest near `level`."""
-        profit = self._profit(values, price)
+        """At least the profit of every level between a cell's ends, and tightest at its middle."""
+        profit, (low, level, high) = self._profit(values, price), cell
         if self._has_corners:
             return corners.most_profit_within(profit, low, high)
         return jnp.maximum(*(s_curve.interval(profit, level, end).bound for end in (low, high)))
@@ -162,11 +154,9 @@ class Levels(NamedTuple):
         free = (self._held(level)[1] == 0) & (level < 1) & (jnp.abs(slope) < 1e-2 * price)
         flattest = quotient_or_zero(jnp.full_like(level, epsilon(level) ** 0.5) * price, level)
         # The best single level of one epoch may lie where the profit has a trough.
-        steepness = -profit.curvature(level)
-        steepness = jnp.where(
-            free, jnp.where(jnp.abs(steepness) > flattest, steepness, flattest), 0
-        )
-        return self.at(level + quotient_or_zero(slope - jax.lax.stop_gradient(slope), steepness))
+        steepness = jnp.where(jnp.abs(bend := profit.curvature(level)) > flattest, -bend, flattest)
+        move = quotient_or_zero(slope - stop_gradient(slope), jnp.where(free, steepness, 0))
+        return self.at(level + move)
 
     def profit_curvature(self, action: Level, values: PerLink, rise: PerLink) -> PerEpoch:
         level = action.power_fraction
@@ -177,29 +167,36 @@ class Levels(NamedTuple):
         return jnp.where((level < 1) & (curvature < 0), pull * pull / -curvature, 0)
 
     def between(self, first: Level, second: Level, share: PerEpoch) -> Level:
-        return self.at(
-            second.power_fraction + share * (first.power_fraction - second.power_fraction)
-        )
-
-    def joined(
-        self, first: Level, second: Level, share: PerEpoch, values: PerLink, price: Scalar
-    ) -> Level:
-        """A level between both, or the one with more time where the profit dips between them."""
-        middle, dips = between_unless_dip(self, first, second, share, values, price)
-        return select(dips, select(share >= 0.5, first, second), middle)
-
-    def nearest(self, joined: Level, values: PerLink) -> Level:
-        return joined
-
-    def canonical(self, extra: Array) -> Array:
-        return extra
+        one, other = first.power_fraction, second.power_fraction
+        return self.at(other + share * (one - other))
 
     def refined(
-        self, epochs: Epochs, action: Level, exact: Flag, with_action: Callable[[Level], Candidate]
-    ) -> tuple[Level, Scalar | None]:
-        if epochs.model.epochs > 1:
+        self, epochs: Epochs, action: Level, exact: Flag, with_action: Any
+    ) -> tuple[Level, Any]:
+        """A single epoch's action, or else its best level if the action was rounded.
+
+        The second result bounds the throughput at any one level. It is infinite without a search.
+        """
+        if (model := epochs.model).epochs > 1:
             return action, None
-        return _single_level(self, epochs, action, exact, with_action)
+        unsearched = action, jnp.full_like(model.budget, jnp.inf)
+
+        def try_cell(low: Scalar, high: Scalar) -> tuple[PerEpoch, Scalar, Scalar]:
+            found = with_action(self.at(level := self.level_within(low[None], high[None])))
+            value = objective.worth(model, objective.rates(model, found.shares))[0]
+            bound = partial(duality.upper_bound, model, found.price, found.point)
+            sending = bound(lambda *_: jnp.zeros_like(level))
+            either = bound(partial(self.most_profit_within, (low[None], level, high[None])))
+            # The budget limits the time for which a level of this cell can earn its profit.
+            return level, value, sending + jnp.minimum(model.budget / low, 1) * (either - sending)
+
+        def searched() -> tuple[Action, Scalar]:
+            end = _branch_and_bound(try_cell, epochs.threshold_action.power_fraction)
+            return select(
+                exact, unsearched, (self.at(end.level), jnp.maximum(end.bound, end.value))
+            )
+
+        return jax.lax.cond(in_every_instance(exact), lambda: unsearched, searched)
 
     @property
     def _has_corners(self) -> bool:
@@ -255,45 +252,7 @@ class _Search(NamedTuple):
         return jnp.maximum(self.fresh.bound[0], self.dropped)
 
 
-def _single_level(
-    levels: Levels,
-    epochs: Epochs,
-    action: Action,
-    exact: Flag,
-    with_action: Callable[[Action], Candidate],
-) -> tuple[Action, Scalar | None]:
-    """A single epoch's action, or else its best level if the action was rounded.
-
-    The second result bounds the throughput at any one level. It is infinite without a search.
-    """
-    model = epochs.model
-    unsearched = action, jnp.full_like(model.budget, jnp.inf)
-
-    def try_cell(low: Scalar, high: Scalar) -> tuple[PerEpoch, Scalar, Scalar]:
-        level = levels.level_within(low[None], high[None])
-        found = with_action(levels.at(level))
-
-        def most_profit(values: PerLink, price: Scalar) -> PerEpoch:
-            return levels.most_profit_within(values, price, level, low[None], high[None])
-
-        value = objective.worth(model, objective.rates(model, found.shares))[0]
-        sending, either = (
-            duality.upper_bound(model, found.price, found.point, profit)
-            for profit in (lambda *_: jnp.zeros_like(level), most_profit)
-        )
-        # The budget limits the time for which a level of this cell can earn its profit.
-        return level, value, sending + jnp.minimum(model.budget / low, 1) * (either - sending)
-
-    def searched() -> tuple[Action, Scalar]:
-        end = _branch_and_bound(try_cell, epochs.threshold_action.power_fraction)
-        return select(exact, unsearched, (levels.at(end.level), jnp.maximum(end.bound, end.value)))
-
-    return jax.lax.cond(in_every_instance(exact), lambda: unsearched, searched)
-
-
-def _branch_and_bound(
-    try_cell: Callable[[Scalar, Scalar], tuple[PerEpoch, Scalar, Scalar]], lower_peak: PerEpoch
-) -> _Search:
+def _branch_and_bound(try_cell: Callable[[Scalar, Scalar], tuple], lower_peak: PerEpoch) -> _Search:
     def cut_further(state: _Search) -> _Search:
         level, value, bound = jax.vmap(try_cell)(state.fresh.low, state.fresh.high)
         best = rows((level, value), jnp.nanargmax(value))

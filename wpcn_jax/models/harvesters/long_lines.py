@@ -59,10 +59,7 @@ def _scanned(profit: Profit, start: PerEpoch | None) -> tuple[PerEpoch, PerEpoch
         low = jnp.minimum(lower.end, upper.level)
         high = jnp.maximum(upper.start, low)
         at_ends = [profit.score(cell.earnings, cell.level) for cell in (lower, upper)]
-        inner = (
-            profit.score(lower.earnings_at(low), low),
-            profit.score(upper.earnings_at(high), high),
-        )
+        inner = [profit.score(c.earnings_at(end), end) for c, end in ((lower, low), (upper, high))]
         pairs, scale = lower.lines * count + upper.lines, profit.worth * profit.received
         least, most = (sum_nodes(scale * look_up(r, pairs)) - profit.epoch_price for r in ranges)
         between = bound_by_slopes(inner, (least, most), high - low)

@@ -4,7 +4,7 @@ From the best level known, a scan goes down to 0 and then up to 1. It passes an 
 a bound shows that no level there is better. The curve's shape supplies that bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -24,13 +24,13 @@ _MOST_UNROLLED = 8
 class Profit(NamedTuple):
     """sum(worth harvest(received level)) - price level, for a level from 0 to 1.
 
-    With no price, the aim is the most earnings for each joule.
+    The price is one number, or one for each epoch. With None, the aim is the most for each joule.
     """
 
     curve: Any
     received: PerLink
     worth: PerLink
-    price: Scalar | PerEpoch | None
+    price: Any
 
     def earnings(self, level: PerEpoch) -> PerEpoch:
         return sum_nodes(self.worth * self.curve.harvest(self.received * level[None]))
@@ -73,7 +73,6 @@ class Profit(NamedTuple):
 
     @property
     def epoch_price(self) -> PerEpoch:
-        assert self.price is not None
         return jnp.broadcast_to(self.price, self.worth.shape[1:])
 
 
@@ -143,9 +142,7 @@ def scan(
     return end.best, jnp.where(end.steps < scanner.most_steps, end.bound, saturated)
 
 
-def bound_by_slopes(
-    ends: tuple[PerEpoch, PerEpoch], slopes: tuple[PerEpoch, PerEpoch], length: PerEpoch
-) -> PerEpoch:
+def bound_by_slopes(ends: Sequence[PerEpoch], slopes: Sequence[PerEpoch], length: Any) -> PerEpoch:
     """A bound on the profit in an interval, from its ends' profits and its extreme slopes."""
     rise, fall = jnp.maximum(slopes[1], 0), jnp.maximum(-slopes[0], 0)
     return quotient_or_zero(ends[0] * fall + (ends[1] + fall * length) * rise, rise + fall)

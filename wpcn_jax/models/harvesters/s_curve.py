@@ -73,9 +73,8 @@ def _climbed(profit: Profit, level: PerEpoch, steps: int) -> PerEpoch:
     longest = 0.75 * _stride(profit)
 
     def newton_step(_: Count, level: PerEpoch) -> PerEpoch:
-        price = (
-            profit.score(profit.earnings(level), level) if profit.price is None else profit.price
-        )
+        ratio = profit.score(profit.earnings(level), level)
+        price = ratio if profit.price is None else profit.price
         slope, curvature = profit.earnings_slope(level), profit.curvature(level)
         newton = jnp.log(slope / price) * (slope / (-curvature * level))
         move = jnp.where((curvature < 0) & (slope > 0), newton, jnp.sign(slope - price))

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from wpcn_jax.core.fields import LinkFlags, PerEpoch, PerLink, max_nodes, sum_nodes
+from wpcn_jax.core.fields import EpochFlags, LinkFlags, PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.core.solution import default_tolerance
 from wpcn_jax.models.offloading.given_modes import Offers, Plan, best_charging, first_price
 from wpcn_jax.models.offloading.problem import Coefficients
@@ -54,13 +54,10 @@ class Merits(NamedTuple):
         if_short = jnp.minimum(
             1 / (1 + longest_share * (1 + most_log_snr)), _ELASTICITY_UP_TO_3_NATS
         )
-        return cls(
-            weight=weights,
-            log_gain=jnp.log(jnp.maximum(gain, tiniest(gain))),
-            local=quotient_or_zero(local, weights),
-            elasticity=jnp.maximum(1 / (1 + most_log_snr), if_short),
-            rank=jnp.zeros_like(gain) - jnp.arange(len(gain), dtype=gain.dtype)[:, None],
-        )
+        elasticity = jnp.maximum(1 / (1 + most_log_snr), if_short)
+        rank = jnp.zeros_like(gain) - jnp.arange(len(gain), dtype=gain.dtype)[:, None]
+        log_gain = jnp.log(jnp.maximum(gain, tiniest(gain)))
+        return cls(weights, log_gain, quotient_or_zero(local, weights), elasticity, rank)
 
     def in_same_mode(self, node: LinkFlags, offloads: LinkFlags) -> LinkFlags:
         """The nodes that may as well take the mode of the one that is flagged in each epoch."""
@@ -72,12 +69,9 @@ class Merits(NamedTuple):
     def _precedes(self, other: "Merits") -> LinkFlags:
         lead = self.log_gain - other.log_gain
         is_twin = (self.weight == other.weight) & (lead == 0) & (self.local == other.local)
-        return (
-            (self.weight >= other.weight)
-            & (lead >= 0)
-            & (self.local <= other.local * (1 + other.elasticity * lead))
-            & (~is_twin | (self.rank > other.rank))
-        )
+        is_no_worse = (self.weight >= other.weight) & (lead >= 0)
+        gains_more = self.local <= other.local * (1 + other.elasticity * lead)
+        return is_no_worse & gains_more & (~is_twin | (self.rank > other.rank))
 
 
 _LINKS_IN_CACHE = 2**12
@@ -85,12 +79,6 @@ _MOST_PRICES = 12
 """In one branch, before it is split in any case."""
 _ROOT_SLACK = 0.02
 """The root is split once no price could take more than this share off its gap."""
-
-
-class Found(NamedTuple):
-    offloads: jax.Array
-    bound: PerEpoch
-    ended: jax.Array
 
 
 class _Probe(NamedTuple):
@@ -135,7 +123,8 @@ class _Search(NamedTuple):
     done: jax.Array
 
 
-def search(model: Coefficients, max_steps: Count) -> Found:
+def search(model: Coefficients, max_steps: Count) -> tuple[LinkFlags, PerEpoch, EpochFlags]:
+    """The best modes found, a bound on all, and whether each epoch's search ended."""
     model = model._replace(weights=jnp.broadcast_to(model.weights, model.gain.shape))
     nobody, zero = jnp.zeros_like(model.gain, bool), jnp.zeros_like(model.gain[0])
     none, no_probe = jnp.zeros_like(zero, jnp.int32), _Probe(zero, zero, zero, nobody)
@@ -144,33 +133,22 @@ def search(model: Coefficients, max_steps: Count) -> Found:
     price = first_price(model, model.weights * model.gain > model.local)
     done = ~(sum_nodes(model.weights * model.gain) > 0)
     all_local = sum_nodes(model.local)
-    start = _Search(
-        path=path,
-        price=price,
-        low=no_probe,
-        high=no_probe,
-        branch_bound=zero + jnp.inf,
-        prices_tried=none,
-        best=nobody,
-        best_worth=all_local,
-        left_bound=all_local,
-        steps=none,
-        done=done,
-    )
+    branch = path, price, no_probe, no_probe, zero + jnp.inf, none
+    start = _Search(*branch, nobody, all_local, left_bound=all_local, steps=none, done=done)
     width = group_width(max(_LINKS_IN_CACHE // len(nobody) // 8, 1) * 8)
     data = model, Merits.of(model)
     end = until_finished(_advance, lambda s: ~s.done & (s.steps < max_steps), data, start, width)
     still_open = jnp.maximum(max_nodes(end.path.other_bound), end.branch_bound)
-    return Found(
-        end.best, jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open)), end.done
-    )
+    bound = jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open))
+    return end.best, bound, end.done
 
 
 def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
     model, merits = data
     probe, plan = _probe(model, state.path, state.price)
+    is_better = plan.worth > state.best_worth
     best, best_worth = select(
-        plan.worth > state.best_worth, (probe.offloads, plan.worth), (state.best, state.best_worth)
+        is_better, (probe.offloads, plan.worth), (state.best, state.best_worth)
     )
     bound = jnp.minimum(state.branch_bound, probe.bound)
     enough = best_worth * (1 + default_tolerance(best_worth) / 10)
@@ -178,19 +156,16 @@ def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
 
     # The bound lies above its tangents at both ends, and so above their crossing.
     closed = (low.price > 0) & (high.price > 0)
-    reach = quotient_or_zero(
-        low.bound - high.bound + high.slope * (high.price - low.price), high.slope - low.slope
-    )
+    rise = low.bound - high.bound + high.slope * (high.price - low.price)
+    reach = quotient_or_zero(rise, high.slope - low.slope)
     least = low.bound + low.slope * reach
     # Every open branch inherits the root's bound, so a search that is cut short reports no worse.
     is_root = max_nodes(state.path.depth) <= 0
-    hopeless = closed & (
-        least > enough + jnp.where(is_root, (1 - _ROOT_SLACK) * (bound - enough), 0)
-    )
+    slack = jnp.where(is_root, (1 - _ROOT_SLACK) * (bound - enough), 0)
+    hopeless = closed & (least > enough + slack)
     newton = probe.price * jnp.exp(jnp.clip(-plan.excess / plan.excess_slope, -3, 3))
-    inside = (
-        (newton > low.price) & (newton < high.price) & ~max_nodes(low.offloads != high.offloads)
-    )
+    inside = (newton > low.price) & (newton < high.price)
+    inside &= ~max_nodes(low.offloads != high.offloads)
     price = jnp.where(closed & ~inside, jnp.clip(low.price + reach, low.price, high.price), newton)
 
     free = state.path.depth == 0
@@ -227,22 +202,14 @@ def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, P
     offers = Offers.at(model, price)
     endless = constant(jnp.inf, price)
     fixed_ratio = jnp.where(path.offloads, endless, -endless)
-    ratio = stored(
-        jnp.where(path.depth == 0, quotient_or_zero(offers.earnings, model.local), fixed_ratio)
-    )
-    cuts = jnp.concatenate(
-        [jnp.where(path.depth == 0, ratio, endless), jnp.full_like(ratio[:1], jnp.inf)]
-    )
+    free, last = path.depth == 0, jnp.full_like(price[None], jnp.inf)
+    ratio = stored(jnp.where(free, quotient_or_zero(offers.earnings, model.local), fixed_ratio))
+    cuts = jnp.concatenate([jnp.where(free, ratio, endless), last])
 
-    def add_node(
-        sums: tuple[PerLink, PerLink], node: tuple[PerEpoch, ...]
-    ) -> tuple[tuple[PerLink, PerLink], None]:
+    def add_node(sums: tuple[PerLink, ...], node: tuple[PerEpoch, ...]) -> tuple[tuple, None]:
         own_ratio, local, earnings = (value[None] for value in node)
-        offloads = own_ratio >= cuts
-        return (
-            sums[0] + jnp.where(offloads, 0, local),
-            sums[1] + jnp.where(offloads, earnings, 0),
-        ), None
+        sends = own_ratio >= cuts
+        return (sums[0] + jnp.where(sends, 0, local), sums[1] + jnp.where(sends, earnings, 0)), None
 
     empty, nodes = jnp.zeros_like(cuts), (ratio, model.local, offers.earnings)
     (local, earnings), _ = jax.lax.scan(add_node, (empty, empty), nodes, unroll=min(len(ratio), 32))
@@ -267,10 +234,9 @@ def _returned(path: _Path) -> tuple[tuple[_Path, LinkFlags], PerEpoch]:
     depth = stored(max_nodes(jnp.where(path.other_bound > 0, path.depth, 0)))[None]
     node = (path.depth == depth) & (path.other_bound > 0)
     kept = (path.depth < depth) | node
-    other_branch = _Path(
-        jnp.where(kept, path.depth, 0), path.offloads ^ node, jnp.where(node, 0, path.other_bound)
-    )
-    return (other_branch, node), stored(max_nodes(jnp.where(node, path.other_bound, 0)))
+    kept_depth, other_bound = jnp.where(kept, path.depth, 0), jnp.where(node, 0, path.other_bound)
+    bound = stored(max_nodes(jnp.where(node, path.other_bound, 0)))
+    return (_Path(kept_depth, path.offloads ^ node, other_bound), node), bound
 
 
 def _with_followers(merits: Merits, path: _Path, node: LinkFlags) -> _Path:

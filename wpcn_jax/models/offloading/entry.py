@@ -1,17 +1,17 @@
 """The entry points, and what they return."""
 
-import dataclasses
-import functools
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from wpcn_jax.core.duality import relative_gap
 from wpcn_jax.core.fields import Numbers, as_real_array, check_count
-from wpcn_jax.core.problem import check_unbatched, is_valid
+from wpcn_jax.core.problem import is_valid, model_of_single
 from wpcn_jax.core.solution import Status, default_tolerance, earned_status
 from wpcn_jax.models.offloading import best_modes
 from wpcn_jax.models.offloading.given_modes import Allocated, Groups, best_shares, groups_of
@@ -19,13 +19,12 @@ from wpcn_jax.models.offloading.problem import Coefficients, Problem
 from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.compiling import entry_point
+from wpcn_jax.numerics.pytrees import Pytree
 
 MOST_STEPS = 20_000
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Pytree):
     """Each epoch's answer, with the evidence for how good it is.
 
     Attributes:
@@ -107,10 +106,10 @@ def checked_modes(problem: Problem, mode: Numbers) -> Any:
 def _require(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected an offloading.Problem, not {type(problem).__name__}.")
-    check_unbatched(problem)
+    model_of_single(problem)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@partial(jax.jit, static_argnums=2)
 def _allocate(problem: Problem, mode: jax.Array, groups: Groups) -> Solution:
     shape = jnp.broadcast_shapes(mode.shape, problem.gains.shape)
     mode = jnp.broadcast_to(mode, shape).reshape(-1, problem.nodes).astype(problem.dtype)
@@ -119,33 +118,27 @@ def _allocate(problem: Problem, mode: jax.Array, groups: Groups) -> Solution:
     def for_each_candidate(values: jax.Array) -> jax.Array:
         return jnp.broadcast_to(values.T, shape).reshape(mode.shape).T
 
-    model = model._replace(
-        gain=for_each_candidate(model.gain), local=for_each_candidate(model.local)
-    )
+    gain, local = map(for_each_candidate, (model.gain, model.local))
     valid = is_valid(problem) & ((mode == 0) | (mode == 1)).all(axis=1)
-    found = _solution(
-        best_shares(model, mode.T == 1, groups), mode.T == 1, unit, valid, jnp.asarray(True)
-    )
+    best = best_shares(model._replace(gain=gain, local=local), mode.T == 1, groups)
+    found = _solution(best, mode.T == 1, unit, valid, jnp.asarray(True))
     return jax.tree.map(lambda values: values.reshape(shape[:-1] + values.shape[1:]), found)
 
 
 @jax.jit
 def _solve(problem: Problem, max_steps: Count) -> Solution:
     (model, unit), valid = Coefficients.of(problem), is_valid(problem)
-    found = shard_by_shard(best_modes.search)(
-        jax.lax.stop_gradient(model), jnp.where(valid, max_steps, 0)
-    )
-    best = best_shares(model, found.offloads)
-    best = best._replace(bound=jnp.maximum(found.bound, best.bound))
-    return _solution(
-        best, found.offloads, unit, jnp.broadcast_to(valid, found.ended.shape), found.ended
-    )
+    search = shard_by_shard(best_modes.search)
+    offloads, bound, ended = search(stop_gradient(model), jnp.where(valid, max_steps, 0))
+    best = best_shares(model, offloads)
+    best = best._replace(bound=jnp.maximum(bound, best.bound))
+    return _solution(best, offloads, unit, jnp.broadcast_to(valid, ended.shape), ended)
 
 
 def _solution(
-    best: Allocated, offloads: jax.Array, unit: jax.Array, valid: jax.Array, ended: jax.Array
+    best: Allocated, offloads: Array, unit: Array, valid: Array, ended: Array
 ) -> Solution:
-    gap = jax.lax.stop_gradient(relative_gap(best.bound, best.worth))
+    gap = stop_gradient(relative_gap(best.bound, best.worth))
     status = earned_status(gap, jnp.zeros_like(gap), ended, default_tolerance(gap))
     tau0, tau, rate, gap = nan_unless(valid, (best.tau0, best.tau, best.worth * unit, gap))
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)

@@ -6,12 +6,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from wpcn_jax.core.duality import OperatingPoint
 from wpcn_jax.core.fields import PerEpoch, PerLink, max_nodes, sum_nodes
 from wpcn_jax.kkt.node import node_step
 from wpcn_jax.models.offloading.problem import Coefficients, Problem
-from wpcn_jax.numerics.arrays import Values, is_traced
+from wpcn_jax.numerics.arrays import Values, is_traced, or_one
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.elementary import cbrt, log
 from wpcn_jax.numerics.kernels import stored
@@ -37,18 +38,13 @@ class Offers(NamedTuple):
 
     @classmethod
     def at(cls, model: Coefficients, time_price: PerEpoch) -> Self:
-        counts = model.weights > 0
-        divisors = jnp.where(counts, model.weights, 1)
+        counts, divisors = model.weights > 0, or_one(model.weights)
         point = _point_worth(time_price[None] / divisors)
         gain, per_snr = jnp.where(counts, model.gain, 0), 1 / point.snr
         answered = max_nodes(model.weights * point.time_value_without_circuit)
-        return cls(
-            earnings=model.weights * gain * point.energy_value,
-            airtime=gain * per_snr,
-            slope=gain * per_snr * (1 + per_snr) * ((1 + per_snr) / divisors),
-            log_snr=point.log_snr,
-            price=jnp.maximum(answered, time_price),
-        )
+        earnings, airtime = model.weights * gain * point.energy_value, gain * per_snr
+        slope = airtime * (1 + per_snr) * ((1 + per_snr) / divisors)
+        return cls(earnings, airtime, slope, point.log_snr, jnp.maximum(answered, time_price))
 
 
 class Plan(NamedTuple):
@@ -69,15 +65,9 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, model: Coefficients, offers: Offers, offloads: jax.Array, price: PerEpoch) -> Self:
-        terms = (
-            offers.earnings,
-            offers.airtime,
-            offers.slope,
-            model.weights * offers.airtime * offers.log_snr,
-        )
-        earnings, airtime, slope, sent = (
-            stored(sum_nodes(jnp.where(offloads, term, 0))) for term in terms
-        )
+        terms = *offers[:3], model.weights * offers.airtime * offers.log_snr
+        sums = (stored(sum_nodes(jnp.where(offloads, term, 0))) for term in terms)
+        earnings, airtime, slope, sent = sums
         local, tau0 = stored(sum_nodes(jnp.where(offloads, 0, model.local))), 1 / (1 + airtime)
         computed = local * stored(cbrt(tau0))
         marginal = jnp.maximum(computed / (3 * tau0) + earnings, tiniest(price))
@@ -96,11 +86,8 @@ def best_charging(local: Values, earnings: Values, price: Values) -> tuple[Value
 
 def first_price(model: Coefficients, offloads: jax.Array) -> PerEpoch:
     sent = sum_nodes(jnp.where(offloads, model.weights * model.gain, 0))
-    return (
-        sum_nodes(jnp.where(offloads, 0, model.local)) / 3
-        + 0.7 * jnp.log1p(sent)
-        + least_price(sent)
-    )
+    computed = sum_nodes(jnp.where(offloads, 0, model.local))
+    return computed / 3 + 0.7 * jnp.log1p(sent) + least_price(sent)
 
 
 def least_price(like: Values) -> float:
@@ -123,9 +110,7 @@ def _point_worth(time_value: PerLink) -> OperatingPoint:
 
 
 @_point_worth.defjvp
-def _point_worth_jvp(
-    primals: tuple[PerLink], tangents: tuple[PerLink]
-) -> tuple[OperatingPoint, OperatingPoint]:
+def _point_worth_jvp(primals: tuple, tangents: tuple) -> tuple[OperatingPoint, OperatingPoint]:
     point = _point_worth(*primals)
     d_log_snr = tangents[0] * (1 + 1 / point.snr)
     return point, OperatingPoint(d_log_snr, d_log_snr * (1 + point.snr))
@@ -161,28 +146,25 @@ def best_shares(model: Coefficients, offloads: jax.Array, groups: Groups = None)
     local, zero = stored(sum_nodes(jnp.where(offloads, 0, model.local))), jnp.zeros_like(gains[0])
     # The last row stands for all the nodes that compute.
     weights = jnp.stack([model.weights[row] for row in (*members.argmax(axis=1), 0)])
-    merged = Coefficients(
-        jnp.stack([*gains, zero]), jnp.stack([*[zero] * len(gains), local]), weights
-    )
+    by_row = jnp.stack([*gains, zero]), jnp.stack([*[zero] * len(gains), local])
+    merged = Coefficients(*by_row, weights)
     best = _node_by_node(merged, jnp.asarray([[True]] * len(gains) + [[False]]))
     per_gain = stored(quotient_or_zero(best.tau, merged.gain))
-    return best._replace(
-        tau=gain * sum(jnp.where(m[:, None], per_gain[g][None], 0) for g, m in enumerate(members))
-    )
+    own = sum(jnp.where(member[:, None], per_gain[g][None], 0) for g, member in enumerate(members))
+    return best._replace(tau=gain * own)
 
 
 def _node_by_node(model: Coefficients, offloads: jax.Array) -> Allocated:
     price = jnp.exp(_log_price(model, offloads))
     offers = Offers.at(model, price)
     plan = Plan.of(model, offers, offloads, price)
-    local, earnings, answered = jax.lax.stop_gradient((plan.local, plan.earnings, offers.price))
+    local, earnings, answered = stop_gradient((plan.local, plan.earnings, offers.price))
     # The least price only keeps the numbers finite, where nothing can be earned.
     bound = jnp.where(
         local + earnings > 0, answered + best_charging(local, earnings, answered)[0], 0
     )
-    return Allocated(
-        plan.tau0, jnp.where(offloads, offers.airtime * plan.tau0[None], 0), plan.worth, bound
-    )
+    tau = jnp.where(offloads, offers.airtime * plan.tau0[None], 0)
+    return Allocated(plan.tau0, tau, plan.worth, bound)
 
 
 def _plan_at(model: Coefficients, offloads: jax.Array, log_price: PerEpoch) -> Plan:
@@ -206,10 +188,7 @@ def _log_price(model: Coefficients, offloads: jax.Array) -> PerEpoch:
 
 
 @_log_price.defjvp
-def _log_price_jvp(
-    primals: tuple[Coefficients, jax.Array], tangents: tuple[Coefficients, jax.Array]
-) -> tuple[PerEpoch, PerEpoch]:
-    model, offloads = primals
-    log_price = _log_price(model, offloads)
+def _log_price_jvp(primals: tuple, tangents: tuple) -> tuple[PerEpoch, PerEpoch]:
+    (model, offloads), log_price = primals, _log_price(*primals)
     plan, change = jax.jvp(lambda m: _plan_at(m, offloads, log_price), (model,), tangents[:1])
     return log_price, jnp.where(plan.worth > 0, -change.excess / plan.excess_slope, 0)

@@ -43,7 +43,7 @@ def allocation_for(problem: Problem, modes: Any) -> Allocation:
     return _allocation(problem, entry.allocate(problem, modes))
 
 
-def solve(problem: Problem, _: Any = None) -> Solution:
+def solve(problem: Problem, _: Any) -> Solution:
     return measured(problem, entry.solve(problem))
 
 

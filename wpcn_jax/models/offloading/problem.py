@@ -26,15 +26,8 @@ from wpcn_jax.numerics.arrays import Scalar
 from wpcn_jax.numerics.elementary import cbrt
 from wpcn_jax.numerics.precision import quotient
 
-DROO = {
-    "power": 3.0,
-    "noise": 1e-10,
-    "efficiency": 0.7,
-    "bandwidth": 2e6,
-    "overhead": 1.1,
-    "cycles_per_bit": 100.0,
-    "capacitance": 1e-26,
-}
+DROO = {"power": 3.0, "noise": 1e-10, "efficiency": 0.7, "bandwidth": 2e6, "overhead": 1.1}
+DROO |= {"cycles_per_bit": 100.0, "capacitance": 1e-26}
 
 
 def droo_weights(nodes: int | tuple[int, ...]) -> Float[np.ndarray, " nodes"]:
@@ -93,7 +86,8 @@ class Problem(BaseProblem):
             The problem.
         """
         gains = as_real_array("gains", gains)
-        return cls(gains, **DROO | {"node_weights": droo_weights(gains.shape[-1:])} | changes)
+        fields: dict[str, Any] = DROO | {"node_weights": droo_weights(gains.shape[-1:])} | changes
+        return cls(gains, **fields)
 
 
 class Coefficients(NamedTuple):

@@ -1,6 +1,7 @@
 """The search for the optimum: Newton's steps on a logarithmic barrier, and on the price."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -52,32 +53,23 @@ class Search(NamedTuple):
         return ~(gap <= target) & (self.without_progress < patience)
 
 
-def search(
-    simplex: Simplex,
-    budget: Scalar,
-    points: Points,
-    price: Scalar,
-    weight: Scalar,
-    target: float,
-    most_steps: int,
-) -> Search:
-    """Follow the barrier's optima from inside the simplex, until the gap is within the target."""
-    unknown, zero = jnp.full_like(price, jnp.inf), jnp.int32(0)
-    proof = Proof(Tangent(points, points[0], points), price, unknown)
-    return kernels.while_loop(
-        lambda state: state.goes_on(target) & (state.steps < most_steps),
-        lambda state: _advanced(simplex, budget, state),
-        Search(points, weight / points, price, weight, points, -unknown, proof, zero, zero),
+def search(simplex: Simplex, budget: Scalar, first: tuple, target: float, most: int) -> Search:
+    """Follow the barrier's optima from the first points, price and weight, for `most` steps."""
+    (points, price, weight), zero = first, jnp.int32(0)
+    proof = Proof(
+        Tangent(points, points[0], points), price, unknown := jnp.full_like(price, jnp.inf)
     )
+    start = Search(points, weight / points, price, weight, points, -unknown, proof, zero, zero)
+    advance = partial(_advanced, simplex, budget)
+    return kernels.while_loop(lambda now: now.goes_on(target) & (now.steps < most), advance, start)
 
 
 def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     points, price, chance = state.points, state.price, simplex.model.probability
     (tangent, curvature), energy = simplex.curvature(points), identity(points)[0]
     tops = (max_nodes(tangent.corners - cost * energy) for cost in (price, 0))
-    worth, spent, profit, without_budget = sum_together(
-        *(chance * each for each in (tangent.worth, points[0], *tops))
-    )
+    terms = (chance * each for each in (tangent.worth, points[0], *tops))
+    worth, spent, profit, without_budget = sum_together(*terms)
     proof = Proof(tangent, price, jnp.minimum(profit + price * budget, without_budget))
     value = worth - jnp.abs(worth) * (1 - factor_within(budget, spent))
 
@@ -88,9 +80,8 @@ def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     pull = points * (tangent.gradient - price * energy) + weight
     step, by_price = relative_steps(points, curvature, barrier, pull, points * energy)
     more, slope = sum_together(*(chance * points[0] * each[0] for each in (step, by_price)))
-    next_price = jnp.clip(
-        _balancing(budget - spent - more - slope * price, slope, weight), price / 10, 4 * price
-    )
+    next_price = _balancing(budget - spent - more - slope * price, slope, weight)
+    next_price = jnp.clip(next_price, price / 10, 4 * price)
     step = kernels.stored(step - (next_price - price) * by_price)
     change = step * _length(simplex, tangent, step, next_price, weight)[None]
     moved = points * (1 + jnp.nan_to_num(change))
@@ -113,9 +104,7 @@ def _balancing(left: Scalar, slope: Scalar, weight: Scalar) -> Scalar:
     return jnp.where(left > 0, 2 * weight / (left + root), (root - left) / (2 * slope))
 
 
-def _length(
-    simplex: Simplex, tangent: Tangent, step: Points, price: Scalar, weight: Scalar
-) -> PerEpoch:
+def _length(simplex: Simplex, tangent: Tangent, step: Points, price: Any, weight: Any) -> PerEpoch:
     """How much of its step each epoch can take, and lose no more than the barrier's weight."""
     points, before, _ = tangent
 
@@ -131,9 +120,7 @@ def _length(
     return kernels.while_loop(lambda s: ~s[1] & (s[2] < _MOST_CUTS), cut, start)[0]
 
 
-def relative_steps(
-    points: Points, curvature: Matrices, barrier: Points, *pulls: Points
-) -> list[Points]:
+def relative_steps(points: Points, curvature: Matrices, barrier: Points, *pulls: Points) -> list:
     """Newton's step along the simplex for each pull, relative to the coordinates.
 
     A pivot that is not positive takes its size, so that a step rises even if the rate is not
@@ -149,8 +136,6 @@ def relative_steps(
     for index, on_pivot in enumerate(eye):
         pivot = jnp.maximum(jnp.abs(columns[0, index]), barrier[index] / 8)[None]
         factors = (on_pivot - (1 - on_pivot) * columns[0]) / pivot
-        columns, steps = (
-            (1 - on_pivot)[None] * table + table[:, index, None] * factors[None]
-            for table in (columns[1:], steps)
-        )
+        columns = (1 - on_pivot)[None] * columns[1:] + columns[1:, index, None] * factors[None]
+        steps = (1 - on_pivot)[None] * steps + steps[:, index, None] * factors[None]
     return [*steps]

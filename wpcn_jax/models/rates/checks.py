@@ -17,7 +17,6 @@ from wpcn_jax.numerics.compiling import jit_whole, notice_edits
 from wpcn_jax.numerics.matrices import eliminate, identity
 from wpcn_jax.numerics.precision import epsilon, tiniest
 from wpcn_jax.numerics.pytrees import with_arrays
-from wpcn_jax.user_code import reporting_user_errors
 
 _POINTS = 1024
 """In all. Each epoch has from 2 to 256."""
@@ -52,13 +51,12 @@ def sample_of(problem: Any) -> Sample:
         # From even shares to ones that are many decades apart.
         points = jax.nn.softmax(draws[2:] * draws[:1] * math.log(epsilon(draws)) / 2, axis=0)
         is_changed, rates = draws[1] < 0.5, simplex.rates(points)
-        others = {
-            name: jnp.where(is_changed.reshape(-1, *[1] * (v.ndim - 1)), v / 3, v)
-            for name, v in epoch_arrays(problem).items()
-        }
-        again = Simplex(with_arrays(problem, others)).rates(
-            select(is_changed, points[::-1], points)
-        )
+
+        def weakened(values: Array) -> Array:
+            return jnp.where(is_changed.reshape(-1, *[1] * (values.ndim - 1)), values / 3, values)
+
+        others = with_arrays(problem, jax.tree.map(weakened, epoch_arrays(problem)))
+        again = Simplex(others).rates(select(is_changed, points[::-1], points))
         moves = jnp.abs(again - rates) > _rounding(jnp.abs(rates).max(axis=0, keepdims=True))
         tangent, curvature = simplex.curvature(points)
         size = jnp.abs(curvature).sum(axis=(0, 1)) + sum_nodes(jnp.abs(tangent.gradient * points))
@@ -77,19 +75,19 @@ def sample_of(problem: Any) -> Sample:
 
 def check_formula(problem: Any) -> None:
     """Refuse a formula with a wrong shape, and in a concrete problem one with any of `_FAULTS`."""
-    with reporting_user_errors(problem.formula.what, problem.formula.target):
+    with problem.formula.reporting_errors():
         notice_edits(_rates, problem)
-        if any(map(is_traced, jax.tree.leaves(problem))):
+        if is_traced(problem):
             return
         with jax.core.eval_context():
             sample = jax.device_get(_sample_of(problem))
         for fault, trial, epoch in np.argwhere(sample.faults)[:1]:
             full, *tau, rest, _ = sample.tangents.at[trial, :, epoch]
-            place = (
-                f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W, tau0 "
-                f"{full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"
+            place = f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W"
+            shares = (
+                f"tau0 {full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"
             )
-            raise ValueError(_FAULTS[fault].format(place))
+            raise ValueError(_FAULTS[fault].format(f"{place}, {shares}"))
 
 
 _sample_of = jit_whole(sample_of, anew=False)
@@ -98,10 +96,8 @@ _sample_of = jit_whole(sample_of, anew=False)
 @jax.jit
 def _rates(problem: Any) -> Table:
     """The formula as a program of its own, whose values do not matter."""
-    any_row = problem.gains[:, 0]
-    found = problem.formula(
-        problem, EnergyAllocation(any_row, any_row, problem.gains), **problem.parameters
-    )
+    allocation = EnergyAllocation(problem.gains[:, 0], problem.gains[:, 0], problem.gains)
+    found = problem.formula(problem, allocation, **problem.parameters)
     if getattr(found, "shape", None) != problem.gains.shape or jnp.iscomplexobj(found):
         raise ValueError(
             f"It returns {brief(found)}. Return real rates of shape {problem.gains.shape}, which "

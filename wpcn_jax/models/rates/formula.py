@@ -1,10 +1,11 @@
 """A rate model's formula, as the solver and the audit call it."""
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from wpcn_jax.core import objective
@@ -15,7 +16,6 @@ from wpcn_jax.numerics.arrays import Scalar, Values, straight_through
 from wpcn_jax.numerics.kernels import stored
 from wpcn_jax.numerics.matrices import identity
 from wpcn_jax.numerics.precision import epsilon
-from wpcn_jax.user_code import reporting_user_errors
 
 Points = Float[Array, "corners epochs"]
 """The time at full power, each node's share, the rest of `tau0`, and idle time. They sum to 1."""
@@ -31,9 +31,9 @@ def rates(problem: Any, shares: AnyShares) -> PerLink:
     """What the problem's formula gives for anyone's shares, in nats per symbol."""
     formula, least = problem.formula, least_share(shares.tau)
     given = shares.energy * problem.p_max, shares.tau0, shares.tau.T
-    raised = map(jnp.maximum, jax.lax.stop_gradient(given), (0, least, least))
+    raised = map(jnp.maximum, stop_gradient(given), (0, least, least))
     allocation = EnergyAllocation(*straight_through(tuple(raised), given))
-    with reporting_user_errors(formula.what, formula.target):
+    with formula.reporting_errors():
         found = formula(problem, allocation, **problem.parameters)
     found = jnp.asarray(found, problem.dtype).T / objective.BITS_PER_NAT
     # A node with no time has no rate, unless it sends in the others' time, as under NOMA.
@@ -104,7 +104,7 @@ class Simplex(NamedTuple):
         return Tangent(points, worth, self._by_corners(slopes)), -columns * points[None]
 
     def _slopes(self, points: Points) -> tuple[PerEpoch, EnergyShares]:
-        found, pull_back = jax.vjp(functools.partial(rates, self.problem), self.shares(points))
+        found, pull_back = jax.vjp(partial(rates, self.problem), self.shares(points))
         (slopes,) = pull_back(jnp.broadcast_to(self.model.weights, found.shape))
         return objective.worth(self.model, found), slopes
 

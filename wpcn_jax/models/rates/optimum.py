@@ -1,10 +1,11 @@
 """The optimum under a rate model: its search, its proof and its derivatives."""
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from wpcn_jax.core import objective
 from wpcn_jax.core.allocation import AnyShares, Shares, violations, worst
@@ -28,7 +29,7 @@ _INWARDS = 0.03
 
 def solve(problem: Any, solver: Solver) -> Solution:
     simplex, valid = Simplex(problem), is_valid(problem)
-    frozen = jax.lax.stop_gradient(simplex)
+    frozen = stop_gradient(simplex)
     papers = None if problem.concave else Newton().optimum(frozen.model).shares
     found = _optimum(solver, simplex, papers)
     is_concave = jnp.asarray(problem.concave)
@@ -38,7 +39,7 @@ def solve(problem: Any, solver: Solver) -> Solution:
         is_concave &= ~checks.rises_above(sample.tangents, found.evidence.tangent).any()
     best = _measured(simplex, found)
     violation = worst(violations(frozen.model, best.shares))
-    verdict = jax.lax.stop_gradient((best.bound, best.value, violation))
+    verdict = stop_gradient((best.bound, best.value, violation))
     gap, status = gap_and_status(*verdict, found.evidence.ended, _tolerance(solver, best.value))
     unproved = jnp.where(violation <= default_tolerance(gap), Status.FEASIBLE, Status.INACCURATE)
     gap = jnp.where(is_concave, gap, constant(jnp.inf, gap))
@@ -56,7 +57,7 @@ class Formula(NamedTuple):
 
     def best_shares(self, power_fraction: Scalar, papers: Shares) -> Optimum:
         simplex = Simplex(self.problem, power_fraction)
-        start = None if self.problem.concave else jax.lax.stop_gradient(papers)
+        start = None if self.problem.concave else stop_gradient(papers)
         return _measured(simplex, _optimum(Newton(), simplex, start))
 
 
@@ -102,9 +103,9 @@ def _measured(simplex: Simplex, found: _Found) -> Optimum:
     return best._replace(price=found.price, steps=found.evidence.steps)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=[0])
+@partial(jax.custom_jvp, nondiff_argnums=[0])
 def _optimum(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
-    return shard_by_shard(functools.partial(_searched, solver))(simplex, papers)
+    return shard_by_shard(partial(_searched, solver))(simplex, papers)
 
 
 def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found:
@@ -123,7 +124,7 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     size = jnp.where(size > 0, size, energy)
     target = max(tolerance / 1000, 8 * epsilon(size))
     first = start, size / (2 * budget), spread * size / len(start)
-    end = barrier.search(simplex, budget, *first, target, solver.max_steps)
+    end = barrier.search(simplex, budget, first, target, solver.max_steps)
 
     points, spent, (tangent, price, bound) = end.best, mean(end.best[0]), end.proof
     corner = identity(points)
@@ -170,10 +171,9 @@ def _optimum_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[_Found, _
     value, left, pull = jax.jvp(conditions, (simplex,), tangents[:1])[1]
     system = safe, simplex.curvature(safe)[1], jnp.full_like(safe, evidence.weight)
     # One pull at a time, since reverse mode needs the tangent apart from what is constant.
-    step, by_price = (
-        jnp.where(evidence.earns[None], safe * barrier.relative_steps(*system, each)[0], 0)
-        for each in (pull, safe * identity(safe)[0])
-    )
+    pulls = pull, safe * identity(safe)[0]
+    steps = (safe * barrier.relative_steps(*system, each)[0] for each in pulls)
+    step, by_price = (jnp.where(evidence.earns[None], each, 0) for each in steps)
     rise = quotient_or_zero(mean(step[0]) - left, jnp.where(price > 0, mean(by_price[0]), 0))
     unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, evidence)
     return found, _Found(step - rise * by_price, rise, value, unmoved)

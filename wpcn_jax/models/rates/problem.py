@@ -22,6 +22,8 @@ _NOMA_FORMULA = UserFunction("NOMA", noma_rates)
 _ARGUMENTS = "problem", "allocation"
 _PARAMETER = Field("Parameter", range="[-inf, inf]")
 
+_WHICH = "It is tdma, noma, or yours: mine.py:rates."
+
 
 class CustomProblem(Problem):
     """A `Problem` whose rates follow your own formula.
@@ -55,9 +57,7 @@ class CustomProblem(Problem):
         1.38
     """
 
-    rate_model: Any = declare(
-        "Rate model", "Rates", kind=Part, hint="It is tdma, noma, or yours: mine.py:rates."
-    )
+    rate_model: Any = declare("Rate model", "Rates", kind=Part, hint=_WHICH)
     concave: bool = declare("Concave", kind=object, default=False)
     parameters: Any = declare("Parameters", kind=object, default=None)
 
@@ -81,9 +81,8 @@ class CustomProblem(Problem):
     @staticmethod
     def check_together(fields: Mapping[str, Any]) -> None:
         if fields.get("rate_model") == NOMA and np.asarray(fields.get("circuit_power", 0)).any():
-            raise FieldError(
-                "circuit_power does not work with NOMA. Make it 0, or use TDMA.", "circuit_power"
-            )
+            fault = "circuit_power does not work with NOMA"
+            raise FieldError(f"{fault}. Make it 0, or use TDMA.", "circuit_power")
 
     def is_consistent(self) -> Flag | bool:
         return not self.sends_together or (self.circuit_power == 0).all()
@@ -123,7 +122,6 @@ class NomaProblem(CustomProblem):
     parameters = property(lambda _: {})
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class RateModel(Part):
     """The three arguments of `CustomProblem` as one value, which a study chooses by name."""
 
@@ -155,11 +153,8 @@ class RateModel(Part):
             formula = UserFunction(f"The rate model {entry_of(formula)}", formula)
         given = dict(formula.parameters) | dict(given)
         formula = function_of(formula.what, formula.target, given, _ARGUMENTS)
-        counts = {
-            p.name
-            for p in signature(formula.target).parameters.values()
-            if p.annotation in (int, "int")
-        }
+        known = signature(formula.target).parameters.values()
+        counts = {each.name for each in known if each.annotation in (int, "int")}
         constants, numbers = {}, {}
         for name, value in formula.parameters:
             if isinstance(value, str | bool | None) or name in counts:

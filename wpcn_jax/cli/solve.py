@@ -1,21 +1,30 @@
 """`wpcn solve`: a study of one point, with its allocation and its baselines."""
 
-import functools
 import math
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 import wpcn_jax as wpcn
 from wpcn_jax.channels.draws import scheme_key
 from wpcn_jax.cli import inputs, output, runtime
-from wpcn_jax.cli.flags import Flags
-from wpcn_jax.core.measures import MEASURES, NEEDED_SETTINGS
+from wpcn_jax.cli.flags import (
+    Flag,
+    Flags,
+    GainsPath,
+    Json,
+    Parameters,
+    key_flags,
+    network_flags,
+    option,
+)
+from wpcn_jax.core.measures import MEASURES, NEEDED_SETTINGS, STATION
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.core.solution import CAUSAL, FEASIBLE, INFEASIBLE, Solution, Status
 from wpcn_jax.io import allocations
-from wpcn_jax.io.files import is_same_file
+from wpcn_jax.io.files import FIGURE_SUFFIXES, is_same_file
 from wpcn_jax.io.units import format_bits, format_power
 from wpcn_jax.keys import keys_where
 from wpcn_jax.numerics.devices import in_threads, within_memory
@@ -28,24 +37,35 @@ from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 
 _MOST_NODES_SHOWN = 12
-_GAP_IS = {CAUSAL: " below the offline optimum"} | dict.fromkeys(
-    (FEASIBLE, INFEASIBLE), " below the optimum"
-)
+_GAP_IS = dict.fromkeys((FEASIBLE, INFEASIBLE), " below the optimum")
+_GAP_IS[CAUSAL] = " below the offline optimum"
 
 
-def run(
-    file: Path,
+def declared_flags() -> dict[str, Flag]:
+    own = *keys_where(chooser="scheme"), *NEEDED_SETTINGS.values(), *STATION
+    return key_flags(own, None) | network_flags()
+
+
+def command(
     flags: Flags,
-    chosen: Flags,
-    out: Path | None,
-    plot: Path | None,
-    beam_plot: Path | None,
-    as_json: bool,
+    file: GainsPath,
+    scheme: Annotated[
+        str | None, option("Ours, as equal-time, or mine.py:my_scheme.", "NAME")
+    ] = None,
+    parameter: Parameters = None,
+    seed: Annotated[int, option("For the key of a scheme that draws at random.", "S")] = 0,
+    online: Annotated[bool, option("Decide each epoch from the past.", None, "--online")] = False,
+    out: Annotated[Path | None, option("Write the allocation: .npz, .mat, .csv.", "FILE")] = None,
+    plot: Annotated[Path | None, option("Plot it: .png, .pdf, .svg.", "FILE")] = None,
+    beam_plot: Annotated[Path | None, option("Plot the first active epoch's beam.", "FILE")] = None,
+    as_json: Json = False,
 ) -> int:
+    flags, parameters = inputs.with_rate_model(flags, parameter)
+    chosen = inputs.scheme_settings(flags, scheme, parameters, online, seed)
     paths = inputs.input_paths(file, flags)
     inputs.check_output(out, allocations.SUFFIXES, paths)
     for path in filter(None, (plot, beam_plot)):
-        inputs.check_output(path, wpcn.plot.SUFFIXES, paths)
+        inputs.check_output(path, FIGURE_SUFFIXES, paths)
     if plot and beam_plot and is_same_file(plot, beam_plot):
         raise ValueError(f"--plot and --beam-plot are both {plot}. Give each its own file.")
     if beam_plot is not None and "axes" not in flags:
@@ -67,15 +87,11 @@ def run(
         wpcn.plot.save(wpcn.plot.beam_pattern(problem, allocation), beam_plot)  # type: ignore[arg-type]
     for path in filter(None, (out, plot, beam_plot)):
         output.note(f"Wrote {path}.")
-    report = _report(result) | {
-        "active_epochs": int(np.count_nonzero(np.asarray(solution.power))),
-        "baselines": {name: float(found.throughput) for name, found in baselines.items()},
-        "node_names": names,
-    }
-    if as_json:
-        output.print_json(report)
-    else:
-        _print_summary(report, point)
+
+    report = _report(result) | {"active_epochs": int(np.count_nonzero(np.asarray(solution.power)))}
+    report["baselines"] = {name: float(found.throughput) for name, found in baselines.items()}
+    show = output.print_json if as_json else partial(_print_summary, point=point)
+    show(report | {"node_names": names})
     if result.broken_constraint:
         output.note(f"{named(point.chosen_scheme)} is infeasible: {result.broken_constraint}.")
     elif not result.succeeded:
@@ -87,7 +103,7 @@ def _solved(problem: Problem, point: Point) -> tuple[Solution, dict[str, Solutio
     """The point's solution, and those that it is compared with."""
     names = [*[OPTIMUM] * (not point.is_proved), *baselines_for(point.network_model)]
     others = {name: point.with_scheme(name) for name in names if point.with_scheme(name) != point}
-    solve, scheme = functools.partial(solution_at, problem=problem), point.chosen_scheme
+    solve, scheme = partial(solution_at, problem=problem), point.chosen_scheme
     if holds_user_code(scheme) and isinstance(scheme, Streamed):
         scheme.check_blocks(problem, scheme_key(point.seed, 0))
     # A user's code runs alone. Each of ours has a thread, so that they compile at once.
@@ -110,8 +126,7 @@ def _report(result: Result) -> dict[str, Any]:
 
 
 def _print_summary(report: dict[str, Any], point: Point) -> None:
-    against = _GAP_IS.get(report["status"], "")
-    detail = f"gap {report['gap']:.1e}{against}"
+    detail = f"gap {report['gap']:.1e}{_GAP_IS.get(report['status'], '')}"
     if report["gap"] == math.inf:
         detail = "with no bound on the optimum. If the rate is concave, add --concave"
     if point.is_proved:
@@ -131,7 +146,7 @@ def _print_summary(report: dict[str, Any], point: Point) -> None:
     if "outage" in report:
         rows.append(("Outage probability", f"{report['outage']:.4g}"))
     rows.append(
-        ("Average power", f"{format_power(report['average_power'])} of {format_power(point.p_avg)}")
+        ("Average power", " of ".join(map(format_power, (report["average_power"], point.p_avg))))
     )
     rows.append(("Active epochs", f"{report['active_epochs']} of {report['epochs']}"))
     if report["multiplier"] is not None:

@@ -1,8 +1,7 @@
 """`wpcn offload`."""
 
-import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -10,40 +9,65 @@ import numpy as np
 from wpcn_jax import offloading
 from wpcn_jax.channels.draws import total_gains
 from wpcn_jax.cli import output, runtime
-from wpcn_jax.cli.flags import Flags, file_options
+from wpcn_jax.cli.flags import (
+    NOISE_KEYS,
+    READING,
+    Flag,
+    Flags,
+    GainsPath,
+    Json,
+    file_options,
+    further_file,
+    key_flags,
+    option,
+)
 from wpcn_jax.cli.inputs import as_flags, check_output, read_gains
+from wpcn_jax.cli.output import Report
 from wpcn_jax.core.solution import Status
 from wpcn_jax.io import modes, units
 from wpcn_jax.io.formats import reading
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.keys import noise_from_density
-from wpcn_jax.models.offloading.entry import MOST_STEPS
-from wpcn_jax.models.offloading.problem import DROO
-from wpcn_jax.numerics.arrays import brief, bucket_length
+from wpcn_jax.models.offloading.entry import MOST_STEPS, Solution
+from wpcn_jax.models.offloading.problem import DROO, Problem
+from wpcn_jax.numerics.arrays import brief, bucket_length, concatenated
 from wpcn_jax.numerics.devices import in_like_parts, useful_threads
 from wpcn_jax.numerics.pytrees import with_arrays
 from wpcn_jax.studies.data_files import unclear_options
 
 _EPOCHS_PER_CALL = 1024
 
-_, *_CONSTANTS = offloading.Problem.FIELDS
+ByName = dict[str, np.ndarray]
+
+_, *_CONSTANTS = Problem.FIELDS
 
 
-def run(
-    file: Path,
+def declared_flags() -> dict[str, Flag]:
+    panel = "Constants (those of DROO, if not given)"
+    flags = {name: Flag(Problem.FIELDS[name], panel) for name in _CONSTANTS}
+    yours = further_file("modes", "modes", "Your modes", "Score your own modes, of 0 and 1")
+    return READING | flags | key_flags(NOISE_KEYS, panel) | yours
+
+
+def command(
     flags: Flags,
-    out: Path | None,
-    droo_names: bool,
-    max_steps: int | None,
-    as_json: bool,
+    file: GainsPath,
+    out: Annotated[Path | None, option("Write the optimum: .mat or .npz.", "FILE")] = None,
+    droo_names: Annotated[
+        bool, option("Name its arrays as DROO does.", None, "--droo-names")
+    ] = False,
+    max_steps: Annotated[int, option("The cap on each epoch's work.", "N")] = MOST_STEPS,
+    as_json: Json = False,
 ) -> int:
     check_output(out, modes.SUFFIXES, [file, yours := flags.get("modes")])
     if droo_names and not out:
         raise ValueError("--droo-names belongs to --out. Give both, or neither.")
     options = file_options(flags, "modes_", "--modes FILE", yours)
     problem, names = _problem(file, flags)
-    shape = problem.epochs, problem.nodes
-    rivals = {"all-local": np.zeros(shape), "all-offload": np.ones(shape)}
+    rivals = {
+        "all-local": np.zeros(shape := (problem.epochs, problem.nodes)),
+        "all-offload": np.ones(shape),
+    }
     if yours:
         options |= {
             "variable": _stored(yours, "mode", options),
@@ -51,21 +75,15 @@ def run(
         }
         rivals["yours"] = modes.read_modes(yours, shape, names=names, **options)
     runtime.announce_device()
-    best, rates = _solved(problem, rivals, MOST_STEPS if max_steps is None else max_steps)
+    best, rates = _solved(problem, rivals, max_steps)
     if out:
-        arrays = {"gains": np.asarray(problem.gains)} | dataclasses.asdict(best)
-        modes.write_decisions(out, arrays, droo_names)
+        modes.write_decisions(out, {"gains": np.asarray(problem.gains)} | vars(best), droo_names)
         output.note(f"Wrote {out}.")
-    report = _report(problem, best, rates)
-    (output.print_json if as_json else _print_summary)(report)
-    if report["optimal_epochs"] < problem.epochs:
-        worst = Status(int(best.status.max()))
-        output.note(
-            "Some epochs ran out of steps. Raise --max-steps."
-            if worst is Status.MAX_STEPS
-            else worst.message
-        )
-    return int(report["optimal_epochs"] < problem.epochs)
+    (output.print_json if as_json else _print_summary)(_report(problem, best, rates))
+    if worst := Status(int(best.status.max())):
+        too_few = "Some epochs ran out of steps. Raise --max-steps."
+        output.note(too_few if worst is Status.MAX_STEPS else worst.message)
+    return int(bool(worst))
 
 
 def _stored(path: Path, name: str, options: Flags) -> str | None:
@@ -77,23 +95,18 @@ def _stored(path: Path, name: str, options: Flags) -> str | None:
     return next((key for key in (modes.DROO_NAMES[name], name) if key in variables), None)
 
 
-def _problem(file: Path, flags: Flags) -> tuple[offloading.Problem, list[str] | None]:
-    declared = offloading.Problem.FIELDS
-    flags = flags | noise_from_density(flags, DROO["bandwidth"])
-    fields = {
-        n: np.squeeze(v) if declared[n].may_be_scalar else v
-        for n, v in flags.items()
-        if n in declared
-    }
-    gains, _, _, node_names = read_gains(
-        file, DROO | flags | {"variable": _stored(file, "gains", flags)}
-    )
+def _problem(file: Path, flags: Flags) -> tuple[Problem, list[str] | None]:
+    declared, flags = Problem.FIELDS, flags | noise_from_density(flags, DROO["bandwidth"])
+    fields = {name: flags[name] for name in _CONSTANTS if name in flags}
+    fields |= {name: np.squeeze(v) for name, v in fields.items() if declared[name].may_be_scalar}
+    variable = _stored(file, "gains", flags)
+    gains, _, _, node_names = read_gains(file, DROO | flags | {"variable": variable})
     if gains.ndim > 2 and gains.shape[2] > 1:
         raise ValueError("offloading has one antenna. Pick it in --axes, as in antenna=1.")
     if "snr_gap" in flags:
         fields["noise"] = (DROO | flags)["noise"] * flags["snr_gap"]
     with as_flags(flags):
-        problem = offloading.Problem.as_in_droo(total_gains(gains), **fields)
+        problem = Problem.as_in_droo(total_gains(gains), **fields)
     for whose, is_given in (("As given", True), ("As in DROO", False)):
         names = [name for name in _CONSTANTS if (name in fields) == is_given]
         shown = (f"{n} {_shown(getattr(problem, n))} {declared[n].unit}".strip() for n in names)
@@ -106,20 +119,18 @@ def _shown(value: jax.Array) -> str:
     return brief(value) if value.size <= 8 else f"{brief(np.asarray(value)[:4])[:-1]}, ...]"
 
 
-def _solved(
-    problem: offloading.Problem, rivals: dict[str, np.ndarray], max_steps: int
-) -> tuple[offloading.Solution, dict[str, np.ndarray]]:
+def _solved(problem: Problem, rivals: ByName, max_steps: int) -> tuple[Solution, ByName]:
     """The best modes and the rivals' rates, in equal parts that share a program."""
     size, gains = min(bucket_length(problem.epochs), _EPOCHS_PER_CALL), np.asarray(problem.gains)
     starts = range(0, problem.epochs, size)
 
     def part(start: int) -> Any:
-        def rows(table: np.ndarray) -> np.ndarray:
+        def own(table: np.ndarray) -> np.ndarray:
             table = table[start : start + size]
             return np.pad(table, ((0, size - len(table)), (0, 0)))
 
-        some = with_arrays(problem, {"gains": rows(gains)})
-        scores = {name: offloading.allocate(some, rows(mode)).rate for name, mode in rivals.items()}
+        some = with_arrays(problem, {"gains": own(gains)})
+        scores = {name: offloading.allocate(some, own(mode)).rate for name, mode in rivals.items()}
         return jax.device_get((offloading.solve(some, max_steps), scores))
 
     with output.progress("epochs") as report:
@@ -128,21 +139,15 @@ def _solved(
         for found in in_like_parts(part, starts, useful_threads(size * problem.nodes)):
             parts.append(found)
             report(min(len(parts) * size, problem.epochs), problem.epochs)
-    return jax.tree.map(lambda *values: np.concatenate(values)[: problem.epochs], *parts)
+    return jax.tree.map(lambda values: values[: problem.epochs], concatenated(parts))
 
 
-def _report(
-    problem: offloading.Problem, best: offloading.Solution, rates: dict[str, np.ndarray]
-) -> dict[str, Any]:
-    def compared(rate: np.ndarray) -> dict[str, Any]:
+def _report(problem: Problem, best: Solution, rates: ByName) -> Report:
+    def compared(rate: np.ndarray) -> Report:
         share = np.divide(rate, best.rate, out=np.ones(len(rate)), where=np.asarray(best.rate) > 0)
-        tolerance = np.finfo(rate.dtype).eps ** 0.6
-        return {
-            "rate": float(rate.mean(dtype=float)),
-            "mean_share": float(share.mean()),
-            "worst_share": float(share.min()),
-            "optimal_epochs": int(np.count_nonzero(share >= 1 - tolerance)),
-        }
+        optimal = int(np.count_nonzero(share >= 1 - np.finfo(rate.dtype).eps ** 0.6))
+        shares = {"mean_share": float(share.mean()), "worst_share": float(share.min())}
+        return {"rate": float(rate.mean(dtype=float)), **shares, "optimal_epochs": optimal}
 
     return {
         "epochs": problem.epochs,
@@ -156,7 +161,7 @@ def _report(
     }
 
 
-def _print_summary(report: dict[str, Any]) -> None:
+def _print_summary(report: Report) -> None:
     rows = [("modes", "mean rate", "mean share", "worst share", "optimal epochs")]
     optimum = report | {"mean_share": 1, "worst_share": 1}
     for name, row in ({"optimum": optimum} | report["compared"]).items():
@@ -164,7 +169,7 @@ def _print_summary(report: dict[str, Any]) -> None:
         count = f"{row['optimal_epochs']} of {report['epochs']}"
         rows.append((name, units.format_bits(row["rate"], "s"), *shares, count))
     output.print_table(rows)
-    print(
-        f"The largest gap is {report['gap']:.1e}. On average, {report['offloading_nodes']:.2f} "
-        f"of {report['nodes']} nodes offload."
+    text = (
+        "The largest gap is {gap:.1e}. On average, {offloading_nodes:.2f} of {nodes} nodes offload."
     )
+    print(text.format(**report))

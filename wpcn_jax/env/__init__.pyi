@@ -1,0 +1,11 @@
+from .dynamics import State as State
+from .dynamics import actions_of as actions_of
+from .dynamics import episode_problem as episode_problem
+from .dynamics import reset as reset
+from .dynamics import step as step
+from .params import Params as Params
+from .scoring import Score as Score
+from .scoring import allocate as allocate
+from .scoring import score as score
+from .spaces import action_space as action_space
+from .spaces import observation_space as observation_space

@@ -1,0 +1,10 @@
+from .allocations import read_allocation as read_allocation
+from .allocations import write_allocation as write_allocation
+from .channels import read_channels as read_channels
+from .gains import ChannelFile as ChannelFile
+from .gains import read_channel_file as read_channel_file
+from .gains import read_gains as read_gains
+from .gains import read_weights as read_weights
+from .harvesters import read_harvester as read_harvester
+from .traces import read_arrivals as read_arrivals
+from .units import parse_power as parse_power

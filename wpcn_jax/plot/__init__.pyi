@@ -1,0 +1,10 @@
+from .allocations import beam_pattern as beam_pattern
+from .allocations import policy as policy
+from .allocations import rate_cdf as rate_cdf
+from .allocations import time_shares as time_shares
+from .batteries import levels as levels
+from .curve_sets import CurvePoint as CurvePoint
+from .harvesters import harvester as harvester
+from .style import save as save
+from .sweeps import convergence as convergence
+from .sweeps import curves as curves

@@ -1,0 +1,9 @@
+from . import baselines as baselines
+from .batteries import FixedFraction as FixedFraction
+from .batteries import Greedy as Greedy
+from .causal import Online as Online
+from .scheme import Model as Model
+from .scheme import Scheme as Scheme
+from .stepping import Causal as Causal
+from .streamed import Budgeted as Budgeted
+from .streamed import Memoryless as Memoryless
