@@ -105,9 +105,8 @@ class GainsFile(FileKind):
 
     def read(self, path: Path, names: list[str] | None, **options: Any) -> Contents:
         how = GainOptions(**options)
-        gains, names, text = (
-            read_array(path, how) if how.axes else read_gain_table(path, how, names)
-        )
+        found = read_array(path, how) if how.axes else read_gain_table(path, how, names)
+        gains, names, text = found
         sizes = dict(zip(("epochs", "nodes", "antennas"), gains.shape, strict=False))
         return Contents(gains, sizes, text, names)
 
@@ -123,10 +122,8 @@ class GainsFile(FileKind):
 
 class CurveFile(FileKind):
     prefix, is_hashed = "harvester_", False
-    help = (
-        "A file of points, logistic:SATURATION,STEEPNESS,MIDPOINT, clipped:SENSITIVITY,SATURATION"
-    )
-    help += " or rational:SATURATION,HALF_INPUT."
+    help = "A file of points, logistic:SATURATION,STEEPNESS,MIDPOINT, clipped:SENSITIVITY,"
+    help += "SATURATION or rational:SATURATION,HALF_INPUT."
     options = fields_of(CurveOptions)
 
     def meaning_of(self, text: str, in_study: bool) -> dict[str, Any] | None:
@@ -184,11 +181,10 @@ class ArrivalsFile(FileKind):
             raise ValueError("give either arrivals or arrivals_file, not both.")
         name, epochs = settings["arrivals_file"], settings.get("epochs", record["epochs"])
         if epochs > record["epochs"] or record["columns"] not in (1, settings["nodes"]):
-            raise ValueError(
-                f"{name} has {record['epochs']:,} epochs in {record['columns']} columns, but the "
-                f"gains have {epochs:,} epochs of {settings['nodes']} nodes. Give at least a row "
-                "for each epoch, and one column or one for each node."
-            )
+            fault = f"{name} has {record['epochs']:,} epochs in {record['columns']} columns"
+            needed = f"the gains have {epochs:,} epochs of {settings['nodes']} nodes"
+            remedy = "Give at least a row for each epoch, and one column or one for each node."
+            raise ValueError(f"{fault}, but {needed}. {remedy}")
         seconds = duration_of(name, record.get("step"), settings.get("epoch_duration"))
         return settings | {"epochs": epochs} | ({"epoch_duration": seconds} if seconds else {})
 

@@ -13,9 +13,8 @@ import numpy as np
 try:
     import gymnasium
 except ImportError:
-    raise ImportError(
-        "wpcn_jax.gym needs Gymnasium. In a checkout of wpcn-jax, run: pip install '.[gym]'"
-    ) from None
+    _REMEDY = "In a checkout of wpcn-jax, run: pip install '.[gym]'"
+    raise ImportError(f"wpcn_jax.gym needs Gymnasium. {_REMEDY}") from None
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -24,42 +23,31 @@ from wpcn_jax import env
 from wpcn_jax.core.fields import check_count
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.env.dynamics import MOST_OBSERVED
-from wpcn_jax.env.episodes import Episodes, Seeds, seeds_from
+from wpcn_jax.env.episodes import Episodes, Played, Seeds, seeds_from
 from wpcn_jax.env.from_keys import environment
 from wpcn_jax.env.scoring import as_function, contents_of
-from wpcn_jax.models.batteries.problem import BatteryAllocation, BatteryProblem
 from wpcn_jax.schemes import Scheme
 
 __all__ = ["WPCNEnv", "WPCNVectorEnv", "score"]
 
-_EXAMPLE = {
-    "epochs": 200,
-    "nodes": 5,
-    "path_loss_db": 60,
-    "p_avg": 1,
-    "noise": 1e-12,
-    "circuit_power": 1e-6,
-    "capacity": 10e-6,
-}
+_EXAMPLE = {"epochs": 200, "nodes": 5, "path_loss_db": 60, "p_avg": 1, "noise": 1e-12}
+_EXAMPLE |= {"circuit_power": 1e-6, "capacity": 10e-6}
 
 _MOST_DECISIONS = 2 * 10**8
 """Each takes up to 32 bytes. A step's own buffers are like those of 16 more epochs."""
-_TRANSPARENT_WRAPPERS = {
-    *("Autoreset", "Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
-    *("TimeLimit", "ClipAction", "NormalizeReward", "ClipReward", "TransformReward"),
-    *("VecMonitor", "VecCheckNan", "DictInfoToList"),
-}
+_TRANSPARENT_WRAPPERS = {"Autoreset", "Monitor", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit"}
+_TRANSPARENT_WRAPPERS |= {"ClipAction", "NormalizeReward", "ClipReward", "TransformReward"}
+_TRANSPARENT_WRAPPERS |= {"RecordEpisodeStatistics", "VecMonitor", "VecCheckNan", "DictInfoToList"}
 """They change nothing that a policy sees or does. By name, since some are Stable-Baselines3's."""
 _USERS_OF_JAX: set[int] = set()
 """The processes that have made an environment. Another than this one has forked it."""
-_AFTER_FORK = (
-    "This process was forked from one that runs JAX, so it would hang. Start it by spawn: "
-    'vector_kwargs={"context": "spawn"} in Gymnasium, or start_method="spawn" in '
-    "Stable-Baselines3. make_vec with no vectorization_mode needs no processes, and is quicker."
-)
+_AFTER_FORK = "This process was forked from one that runs JAX, so it would hang. Start it by spawn:"
+_AFTER_FORK += ' vector_kwargs={"context": "spawn"} in Gymnasium, or start_method="spawn" in'
+_AFTER_FORK += " Stable-Baselines3. make_vec with no vectorization_mode is quicker, in one process."
 
 Info = dict[str, Any]
-Episode = tuple[BatteryProblem, BatteryAllocation]
+
+Start = tuple[np.ndarray, Info]
 
 
 class WPCNEnv(gymnasium.Env):
@@ -83,9 +71,7 @@ class WPCNEnv(gymnasium.Env):
         self.params: env.Params = _params(problem, keys)
         self.observation_space, self.action_space = _spaces(self.params)
 
-    def reset(
-        self, *, seed: int | None = None, options: Info | None = None
-    ) -> tuple[np.ndarray, Info]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> Start:
         """Start an episode.
 
         Args:
@@ -115,7 +101,7 @@ class WPCNEnv(gymnasium.Env):
         reward, observation = episodes.step(action), episodes.observations.astype(np.float32)
         return observation, float(reward), bool(episodes.times == epochs), False, {}
 
-    def episode(self, *, finished: bool = False) -> Episode:
+    def episode(self, *, finished: bool = False) -> Played:
         """The problem and the allocation of the epochs so far, for `wpcn.certify`.
 
         Between a reset and the next step, they are those of the episode before. Until an episode
@@ -159,30 +145,25 @@ class WPCNVectorEnv(VectorEnv):
         self.num_envs, self.metadata = num_envs, {"autoreset_mode": AutoresetMode(autoreset_mode)}
         self.params: env.Params = _params(problem, keys)
         # As in `gymnasium.make`, -1 is no limit too.
-        self._most_steps = (
-            self.params.epochs + 1 if max_episode_steps in (None, -1) else max_episode_steps
-        )
+        is_endless = max_episode_steps is None or max_episode_steps == -1
+        self._most_steps: Any = self.params.epochs + 1 if is_endless else max_episode_steps
         check_count("max_episode_steps", self._most_steps)
         most = _MOST_DECISIONS // ((self.params.epochs + 16) * (self.params.nodes + 1))
         if num_envs > most:
-            raise ValueError(
-                f"num_envs is {num_envs:,}, but each network keeps its episodes' decisions, so "
-                f"these may be at most {most:,}. Use fewer, or shorter episodes."
-            )
+            fault = f"num_envs is {num_envs:,}, but each network keeps its episodes' decisions"
+            raise ValueError(f"{fault}, so at most {most:,} fit. Use fewer, or shorter episodes.")
         spaces = self.single_observation_space, self.single_action_space = _spaces(self.params)
         self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
         self._generators: dict[int, np.random.Generator] = {}
 
-    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
-        which = np.asarray(
-            (others := dict(options or {})).pop("reset_mask", [True] * self.num_envs)
-        )
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> Start:
+        others = dict(options or {})
+        which = np.asarray(others.pop("reset_mask", [True] * self.num_envs))
         _check_start(others)
         seeds: list[Any] = np.asarray(seed).tolist() if np.ndim(seed) else [None] * self.num_envs
         if which.dtype != bool or not which.shape == (len(seeds),) == (self.num_envs,):
-            raise ValueError(
-                f"A reset_mask needs {self.num_envs} booleans, and a list of seeds as many."
-            )
+            fault = f"A reset_mask needs {self.num_envs} booleans"
+            raise ValueError(f"{fault}, and a list of seeds as many.")
         if not which.all():
             _running(self._episodes)
         for index in np.flatnonzero(which).tolist():
@@ -207,7 +188,7 @@ class WPCNVectorEnv(VectorEnv):
             observations = self._restart(ended)
         return observations, rewards, *ends, info
 
-    def episode(self, index: int = 0, *, finished: bool = False) -> Episode:
+    def episode(self, index: int = 0, *, finished: bool = False) -> Played:
         """The problem and the allocation of one network's epochs so far.
 
         Args:
@@ -253,9 +234,8 @@ def score(
         # VecNormalize may scale the rewards alone.
         names += [type(core).__name__] * vars(core).get("norm_obs", True)
         core = inner
-    params, *others = (
-        core.get_attr("params") if hasattr(core, "get_attr") else [getattr(core, "params", core)]
-    )
+    is_vector = hasattr(core, "get_attr")
+    params, *others = core.get_attr("params") if is_vector else [getattr(core, "params", core)]
     if any(contents_of(each) != contents_of(params) for each in others):
         raise ValueError("The vector's environments differ. Score the policy in each of them.")
     if isinstance(policy, Scheme):
@@ -264,14 +244,11 @@ def score(
         # The wrappers in another process show only in their text.
         names += re.findall(r"<(\w+)(?=<(?!WPCN-v0))", " ".join(call("__str__")))
     for name in sorted({*names} - _TRANSPARENT_WRAPPERS):
-        raise ValueError(
-            f"score runs its own episodes, so the wrapper {name} would have no effect. Give the "
-            "environment without it, and convert the observation and the action in the policy."
-        )
+        fault = f"score runs its own episodes, so the wrapper {name} would have no effect"
+        remedy = "and convert the observation and the action in the policy"
+        raise ValueError(f"{fault}. Give the environment without it, {remedy}.")
     act = as_function(policy)
-    return env.score(
-        lambda seen: act(seen.astype(np.float32)), params, episodes, seed, batched=batched
-    )
+    return env.score(lambda v: act(v.astype(np.float32)), params, episodes, seed, batched=batched)
 
 
 class _SpaceAfterFork(gymnasium.spaces.Box):
@@ -316,7 +293,7 @@ def _restarted(owner: WPCNEnv | WPCNVectorEnv, seeds: Seeds, which: np.ndarray) 
     return owner._episodes.observations.astype(np.float32)
 
 
-def _episode(episodes: Episodes, finished: bool, length: int, *index: int) -> Episode:
+def _episode(episodes: Episodes, finished: bool, length: int, *index: int) -> Played:
     time = episodes.times[index]
     return episodes.episode(*index, before=bool(time < length if finished else time == 0))
 

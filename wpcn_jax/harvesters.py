@@ -3,13 +3,5 @@
 from wpcn_jax.models.harvesters.built_in import Clipped, Logistic, Measured, Rational, fit
 from wpcn_jax.models.harvesters.curves import Concave, Harvester, StraightLines
 
-__all__ = [
-    "Clipped",
-    "Concave",
-    "Harvester",
-    "Logistic",
-    "Measured",
-    "Rational",
-    "StraightLines",
-    "fit",
-]
+__all__ = ["Clipped", "Logistic", "Measured", "Rational", "fit"]
+__all__ += ["Concave", "Harvester", "StraightLines"]

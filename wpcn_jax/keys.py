@@ -58,21 +58,15 @@ _NETWORK = {
     "nodes": Field("Number of nodes", "$K$", kind=int, range=f"[1, {MOST_NODES}]"),
     "peak_ratio": _OPTIONAL(r"Peak ratio $P_\mathrm{max}/P_\mathrm{avg}$", "Peak ratio"),
     "outage_rate": _OPTIONAL("Target rate", "Target", "bit/symbol", hint="It adds the outage."),
-    "bandwidth": _OPTIONAL(
-        "Bandwidth", "", "Hz", range="(0, 1e15)", hint="It adds bit/s and bit/J."
-    ),
+    "bandwidth": _OPTIONAL("Bandwidth", unit="Hz", range="(0, 1e15)", hint="Adds bit/s and bit/J."),
     "noise_density": _OPTIONAL("Noise density", "$N_0$", "W/Hz", hint="It needs bandwidth."),
     "snr_gap": Field("SNR gap", r"$\Gamma$", "times", range="[1, inf)", default=1.0, hint=_DIVIDES),
     **STATION,
 }
-_IN_A_STUDY: dict[str, dict[str, Any]] = {
-    "p_max": {"default": None},
-    "circuit_power": {"default": (0.0,)},
-    "efficiency": {"default": (1.0,)},
-    "node_weights": {"default": (1.0,)},
-    "harvester": {"default": "linear", "kind": str},
-    "rate_model": {"default": "tdma", "kind": str},
-}
+_DEFAULTS = {"p_max": None, "circuit_power": (0.0,), "efficiency": (1.0,), "node_weights": (1.0,)}
+_IN_A_STUDY: dict[str, dict[str, Any]] = {key: {"default": v} for key, v in _DEFAULTS.items()}
+_IN_A_STUDY["harvester"] = {"default": "linear", "kind": str}
+_IN_A_STUDY["rate_model"] = {"default": "tdma", "kind": str}
 """How a study's keys differ from a problem's fields. The defaults are left out of points' names."""
 
 
@@ -233,10 +227,9 @@ def noise_from_density(settings: Mapping[str, Any], bandwidth: Any = None) -> di
     if "noise_density" not in settings:
         return {}
     if "noise" in settings or not (bandwidth := settings.get("bandwidth", bandwidth)):
-        raise ValueError(
-            "A noise density needs a bandwidth, and takes the place of noise. Give both, as in "
-            '"-160 dBm/Hz" and "1 MHz", or a noise power alone.'
-        )
+        fault = "A noise density needs a bandwidth, and takes the place of noise"
+        remedy = 'Give both, as in "-160 dBm/Hz" and "1 MHz", or a noise power alone.'
+        raise ValueError(f"{fault}. {remedy}")
     return {"noise": float(f"{settings['noise_density'] * bandwidth:.15g}")}
 
 

@@ -69,7 +69,7 @@ def test_lists_are_per_node_outside_the_grid():
         ("seed = 7", "topologies = 5", 'topologies has an effect only with placement = "disc"'),
         ("path_loss_db = 60", 'placement = "disc"', "needs a value for radius"),
         ("path_loss_db = 60", 'placement = "disc"\nradius = 0.5', "below min_distance"),
-        ("= 60", '= 60\nplacement = "disc"\nradius = 5', "or else placement or file"),
+        ("= 60", '= 60\nplacement = "disc"\nradius = 5', "or placement or file"),
         ("= 60", '= 60\nmodel = "static"\nshadowing_db = 3', "has no shadowing"),
         ("= 60", '= 60\nvariable = "h"', "Add file"),
         ("[grid]", 'bandwidth = "1 Mbit"\n[grid]', "unit of frequency"),

@@ -126,10 +126,7 @@ class BlockShape(NamedTuple):
         size = (self.block_epochs, self.nodes, self.antennas or 1, 0, source.dtype)
         k_factor = source.fading.array_k_factor
         k_factor = 0 if k_factor is None else k_factor
-        given = {
-            "angle_deg": source.angle_deg,
-            "correlation": vars(source.fading).get("correlation"),
-        }
+        given = {"angle_deg": source.angle_deg, "correlation": source.fading.memory}
         return gains.array(key, *size, k_factor=k_factor, **given)
 
 
@@ -175,18 +172,18 @@ def all_blocks(shape: BlockShape, epochs: int, source: Source) -> Links:
     return _shuffled(links, _key_at(source.seed, _ORDER_INDEX)) if shape.replicates else links
 
 
-@partial(jit_whole, static_argnums=(0, 1, 2))
+Placing = tuple[bool, bool]
+"""Whether the nodes' angles are random, and whether their places are Sobol points."""
+Disc = tuple[tuple[float, float] | None, dict[str, float]]
+"""The two radii of its ring, and its path-loss law."""
+
+
+@partial(jit_whole, static_argnums=(0, 1))
 def topologies(
-    shape: BlockShape,
-    random_angles: bool,
-    is_sobol: bool,
-    source: Source,
-    indices: Array,
-    ring: tuple[float, float] | None,
-    law: dict[str, float],
-    may_read_order: Flag,
+    shape: BlockShape, placing: Placing, source: Source, indices: Array, disc: Disc, shuffles: Flag
 ) -> Links:
     """The gains of these topologies with their path loss. With no `ring`, they are plain runs."""
+    (random_angles, is_sobol), (ring, law) = placing, disc
 
     def places(index: Array, key: Array) -> Sequence[Randomness]:
         """What the distances and the angles are drawn from."""
@@ -194,9 +191,8 @@ def topologies(
             return key, jax.random.fold_in(key, FIRST_TOPOLOGY)
         point, replicate = jnp.divmod(index, sobol.REPLICATES)
         dimensions = shape.nodes * (2 if shape.antennas else 1)
-        points = sobol.uniforms(
-            _key_at(source.seed, _SOBOL_INDEX), point[None], dimensions, source.dtype
-        )
+        key = _key_at(source.seed, _SOBOL_INDEX)
+        points = sobol.uniforms(key, point[None], dimensions, source.dtype)
         by_node = Inverted.of(points[..., replicate], shape.nodes).uniforms
         return Inverted(by_node[:, :1]), Inverted(by_node[:, -1:])
 
@@ -205,13 +201,11 @@ def topologies(
         place_key, fading_key = jax.random.split(key)
 
         def links(source: Source) -> Links:
-            drawn, order_key = (
-                shape.links(source, fading_key),
-                jax.random.fold_in(key, _ORDER_INDEX),
-            )
+            drawn = shape.links(source, fading_key)
+            order_key = jax.random.fold_in(key, _ORDER_INDEX)
             if not shape.replicates:
                 return drawn
-            return jax.lax.cond(may_read_order, lambda: _shuffled(drawn, order_key), lambda: drawn)
+            return jax.lax.cond(shuffles, lambda: _shuffled(drawn, order_key), lambda: drawn)
 
         if ring is None:
             return links(source)
@@ -220,9 +214,8 @@ def topologies(
         mean = 10 ** (-gains.distance_loss_db(distances, **law) / 10)
         placed = source
         if random_angles:
-            placed = source._replace(
-                angle_deg=gains.disc_angles(angle_key, shape.nodes, mean.dtype)
-            )
+            angles = gains.disc_angles(angle_key, shape.nodes, mean.dtype)
+            placed = source._replace(angle_deg=angles)
         return scaled(links(placed), mean[None])
 
     return jax.vmap(topology)(indices)

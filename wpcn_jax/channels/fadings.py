@@ -52,6 +52,11 @@ class Fading(Pytree, abc.ABC):
         """The Rician K of an array's channels. None if they have no direct path."""
         return None
 
+    @property
+    def memory(self) -> Any:
+        """The correlation between epochs. None if they are independent."""
+        return vars(self).get("correlation")
+
     def check(self, nodes: int) -> None:
         """Refuse a user's fading whose draws are not power gains, from a sample."""
 
@@ -127,23 +132,19 @@ class _UserFading(Fading):
         with self.function.reporting_errors():
             table = as_real_array("What it returns", self.function(key, epochs, nodes))
             if table.shape != (epochs, nodes):
-                raise ValueError(
-                    f"It returns shape {table.shape}. Return (epochs, nodes) = {(epochs, nodes)}."
-                )
+                fault = f"It returns shape {table.shape}"
+                raise ValueError(f"{fault}. Return (epochs, nodes) = {(epochs, nodes)}.")
         return jnp.asarray(table).astype(dtype)
 
     def check(self, nodes: int) -> None:
         with self.function.reporting_errors():
             first, second = np.asarray(_two_samples(self, nodes))
             if (wrong := ~GAINS.accepts(first)).any():
-                raise ValueError(
-                    f"It gives {first[wrong][0]:g}. Return finite linear power gains of 0 or more."
-                )
+                fault = f"It gives {first[wrong][0]:g}"
+                raise ValueError(f"{fault}. Return finite linear power gains of 0 or more.")
             if np.array_equal(first, second) and np.ptp(first, axis=0).any():
-                raise ValueError(
-                    "It gives the same gains for any key, so every block of epochs would repeat "
-                    "the first. Draw them with jax.random from the key."
-                )
+                fault = "It gives the same gains for any key, so each block would repeat the first"
+                raise ValueError(f"{fault}. Draw them with jax.random from the key.")
 
 
 def fading_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Fading:

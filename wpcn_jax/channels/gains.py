@@ -17,18 +17,16 @@ from wpcn_jax.numerics import pieces
 from wpcn_jax.numerics.arrays import Values, constant, is_traced
 from wpcn_jax.numerics.compiling import entry_point
 
-EXPONENT = 3.0
-REFERENCE_LOSS_DB = 30.0
+EXPONENT, REFERENCE_LOSS_DB = 3.0, 30.0
 
 
+_CORRELATION = Field(r"Correlation $\rho$ between epochs", r"$\rho$", "", BY_NODE, "[0, 1)", None)
 PARAMETERS = {
     "path_loss_db": Field("Path loss", unit="dB", axes=BY_NODE, default=None),
     "shadowing_db": Field("Shadowing", unit="dB", axes=BY_NODE, default=(0.0,)),
     "k_factor": Field("Rician $K$-factor", "$K$-factor", axes=BY_NODE),
     "m": Field("Nakagami", "$m$", axes=BY_NODE, range="[0.5, inf)"),
-    "correlation": Field(
-        r"Correlation $\rho$ between epochs", r"$\rho$", axes=BY_NODE, range="[0, 1)", default=None
-    ),
+    "correlation": _CORRELATION,
     "angle_deg": Field("Angle from broadside", "Angle", "degrees", BY_NODE, "[-360, inf)", None),
 }
 
@@ -68,9 +66,7 @@ def rayleigh(
     if correlation is not None:
         given: dict = {"k_factor": 0, "correlation": correlation, "sampling": sampling}
         return rician(key, epochs, nodes, path_loss_db, dtype, **given)
-    return _draw(
-        lambda each: each.exponential(), (key, epochs, nodes, dtype), path_loss_db, sampling
-    )
+    return _draw(lambda v: v.exponential(), (key, epochs, nodes, dtype), path_loss_db, sampling)
 
 
 def rician(
@@ -297,9 +293,8 @@ def _gauss_markov(noise: Values, correlation: Array | None, sampling: str) -> Va
     if correlation is None:
         return noise
     if sampling == SOBOL:
-        raise ValueError(
-            'Sobol points have no order in time. Drop correlation or sampling="sobol".'
-        )
+        fault = "Sobol points have no order in time"
+        raise ValueError(f'{fault}. Drop correlation or sampling="sobol".')
     driven = innovation(noise, correlation).at[..., 0].set(noise[..., 0])
     far = constant(1e9, noise)
     steps = pieces.Clipped(correlation, pieces.interleaved(driven), -far, far)

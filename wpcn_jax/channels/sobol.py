@@ -11,6 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+Indices = UInt32[Array, " points"]
+Words = UInt32[Array, "#dimensions count"]
+
 DIGITS = 32
 REPLICATES = 32
 """With 16, Student's 95% interval holds the throughput of one node only 90% of the time."""
@@ -19,11 +22,7 @@ _PLACES = np.uint32(1) << np.arange(DIGITS, dtype=np.uint32)
 
 
 def uniforms(
-    key: PRNGKeyArray,
-    indices: UInt32[Array, " points"],
-    dimensions: int,
-    dtype: DTypeLike,
-    replicates: int = REPLICATES,
+    key: Array, indices: Indices, dimensions: int, dtype: DTypeLike, replicates: int = REPLICATES
 ) -> Float[Array, "dimensions points replicates"]:
     """The points with these indices. A dimension does not depend on how many there are.
 
@@ -49,9 +48,7 @@ def shuffle(key: PRNGKeyArray, points: int) -> Array:
     return jnp.lexsort((jax.random.bits(key, (points,), "uint32"), doublings))
 
 
-def _product(
-    columns: UInt32[Array, "dimensions digits"], words: UInt32[Array, "#dimensions count"]
-) -> UInt32[Array, "dimensions count"]:
+def _product(columns: UInt32[Array, "dimensions digits"], words: Words) -> Words:
     """A binary matrix times each word: the XOR of the columns that its digits choose."""
     chosen = jnp.where(words[:, None] & _PLACES[None, :, None], columns[..., None], jnp.uint32(0))
     return jax.lax.reduce_xor(chosen, [1])
@@ -63,8 +60,7 @@ def _directions(dimensions: int) -> Array:
     from scipy.stats import qmc  # It takes most of a second to load.
 
     if dimensions > qmc.Sobol.MAXDIM:
-        raise ValueError(
-            f"These gains take {dimensions:,} Sobol dimensions, and there are "
-            f'{qmc.Sobol.MAXDIM:,}. Use fewer nodes, or sampling="random".'
-        )
+        fault = f"These gains take {dimensions:,} Sobol dimensions"
+        remedy = 'Use fewer nodes, or sampling="random".'
+        raise ValueError(f"{fault}, and there are {qmc.Sobol.MAXDIM:,}. {remedy}")
     return qmc.Sobol(dimensions, scramble=False, bits=DIGITS)._sv

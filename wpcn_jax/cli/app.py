@@ -41,14 +41,10 @@ def _root(version: Annotated[bool, _VERSION] = False) -> None:
 
 def application(arguments: Sequence[str]) -> typer.Typer:
     """The commands. Only one that comes first in these arguments gets its flags."""
-    app = typer.Typer(
-        help="Optimal power and time sharing in a wireless powered communication network.",
-        epilog="Exit status: 0 success, 1 not optimal or a failed check, 2 bad input.",
-        add_completion=False,
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-        rich_markup_mode="rich",
-    )
+    about = "Optimal power and time sharing in a wireless powered communication network."
+    epilog = "Exit status: 0 success, 1 not optimal or a failed check, 2 bad input."
+    app = typer.Typer(help=about, epilog=epilog, add_completion=False, no_args_is_help=True)
+    app.pretty_exceptions_enable, app.rich_markup_mode = False, "rich"
     app.callback()(_root)
     asked = next((word for word in arguments if not word.startswith("-")), None)
     for name, text in _COMMANDS.items():

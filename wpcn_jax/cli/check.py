@@ -47,9 +47,7 @@ _FILE = f"{GAINS_FILE} Without one, the paper's setting."
 
 
 def declared_flags() -> dict[str, Flag]:
-    own = further_file(
-        "allocation", "allocation", "Your allocation", "Judge this allocation instead"
-    )
+    own = further_file("allocation", "allocation", "Your allocation", "Judge this one instead")
     return network_flags() | own
 
 
@@ -65,9 +63,8 @@ def command(
     flags, others = with_rate_model(flags, parameter)
     for name in others:
         raise ValueError(f"No rate model of yours has the parameter {name}. Drop it.")
-    options = file_options(
-        flags, "allocation_", "--allocation FILE", path := flags.get("allocation")
-    )
+    path = flags.get("allocation")
+    options = file_options(flags, "allocation_", "--allocation FILE", path)
     if file is not None and (epochs, nodes) != (None, None):
         raise ValueError("FILE sets the epochs and the nodes. Drop --epochs and --nodes.")
     sizes = {"epochs": 2000 if epochs is None else epochs, "nodes": 1 if nodes is None else nodes}
@@ -93,9 +90,8 @@ def command(
 def _compare(problem: Problem, tolerance: float) -> Report:
     model = model_of(problem)
     links = problem.epochs * (1 if Structure.of(problem).shared_snr else problem.nodes)
-    ascent = wpcn.GradientAscent(
-        max_steps=min(max(_ASCENT_WORK // links, 300), wpcn.GradientAscent.max_steps)
-    )
+    steps = min(max(_ASCENT_WORK // links, 300), wpcn.GradientAscent.max_steps)
+    ascent = wpcn.GradientAscent(max_steps=steps)
     solvers = {"newton": wpcn.Newton(), "bisection": wpcn.Bisection(), "gradient-ascent": ascent}
     rows, skipped = {}, {}
     for name in (*(name for name in solvers if model in solvers[name].models), "conic"):
@@ -122,9 +118,8 @@ def _compare(problem: Problem, tolerance: float) -> Report:
 def _bounds_hold(first: Any, second: Any, tolerance: float) -> bool:
     """Whether neither row's throughput is above the other's upper bound."""
     pairs = ((one, other["gap"], other) for one, other in ((first, second), (second, first)))
-    return all(
-        a["throughput"] * (1 - gap) <= b["throughput"] * (1 + tolerance) for a, gap, b in pairs
-    )
+    slack = 1 + tolerance
+    return all(a["throughput"] * (1 - gap) <= b["throughput"] * slack for a, gap, b in pairs)
 
 
 def _row(problem: Problem, solver: Solver | None, cones: int) -> Report:
@@ -134,9 +129,8 @@ def _row(problem: Problem, solver: Solver | None, cones: int) -> Report:
     elif cones > _MOST_CONES:
         raise RuntimeError(f"It would take a minute or more, as {cones:,} cones do.")
     began = time.perf_counter()
-    found = jax.block_until_ready(
-        wpcn.solve(problem, solver) if solver else wpcn.solve_conic(problem)
-    )
+    found = wpcn.solve(problem, solver) if solver else wpcn.solve_conic(problem)
+    jax.block_until_ready(found)
     course = {"seconds": time.perf_counter() - began, "status": status_name(found.status)}
     row = {name: float(getattr(found, name)) for name in ("throughput", "multiplier", "gap")}
     return row | {"violation": float(worst_violation(problem, found.allocation))} | course
@@ -145,10 +139,8 @@ def _row(problem: Problem, solver: Solver | None, cones: int) -> Report:
 def _print_comparison(report: Report) -> None:
     formats = {"throughput": ".10g", "multiplier": ".7g", "gap": ".1e", "violation": ".1e"}
     formats |= {"seconds": ".3g", "status": ""}
-    rows = [
-        (n, *map(format, map(row.get, formats), formats.values()))
-        for n, row in report["solvers"].items()
-    ]
+    solvers = report["solvers"].items()
+    rows = [(n, *map(format, map(row.get, formats), formats.values())) for n, row in solvers]
     output.print_table([("solver", *formats), *rows])
     verdicts = "FAILED: they do not agree on an optimum", "PASSED: the solvers agree"
     if len(rows) == 1:
@@ -183,9 +175,8 @@ def _print_verdict(report: Report) -> None:
         where = ", ".join(f"{epoch}{next(nodes, '')}" for epoch in found["worst_epochs"])
         verdict = "holds" if found["holds"] else "VIOLATED"
         verdict += f", worst in epochs {where} (counted from 1)" if where else ""
-        rows.append(
-            (name.replace("_", " "), constraints()[name], f"{found['violation']:.1e}", verdict)
-        )
+        violation = f"{found['violation']:.1e}"
+        rows.append((name.replace("_", " "), constraints()[name], violation, verdict))
     output.print_table(rows)
     text = "Throughput {throughput:.8g} of at most {upper_bound:.8g} bit/symbol: gap {gap:.1e}."
     print(text.format(**report))

@@ -7,6 +7,7 @@ import re
 import signal
 import socket
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +21,16 @@ _BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
 
 
 @contextlib.contextmanager
-def joined(
-    coordinator: str | None, processes: int | None, process_id: int | None
-) -> Iterator[None]:
+def joined(coordinator: str | None, processes: int | None, rank: int | None) -> Iterator[None]:
     """A block in which this process is one of those that the flags or Slurm name."""
-    if (coordinator, processes, process_id) != (None, None, None):
-        if coordinator is None or processes is None or process_id is None:
+    if (coordinator, processes, rank) != (None, None, None):
+        if coordinator is None or processes is None or rank is None:
             raise ValueError("Give --coordinator, --processes and --process-id together.")
         port = re.fullmatch(r".+:(\d{1,5})", coordinator)
         if not port or not 0 < int(port[1]) < 2**16:
             raise ValueError(f"--coordinator is {coordinator!r}. Give HOST:PORT.")
-        if not 0 <= process_id < processes:
-            raise ValueError(f"--process-id is {process_id}. Give 0 to --processes less 1.")
+        if not 0 <= rank < processes:
+            raise ValueError(f"--process-id is {rank}. Give 0 to --processes less 1.")
     if (count := processes or tasks()) > 1 and coordinator is None and is_interactive():
         note(f"This shell is one of {count} Slurm tasks, so the sweep runs alone.")
         note("To use them all, start it with srun and no --pty.")
@@ -39,7 +38,7 @@ def joined(
     if count == 1:
         yield
         return
-    _initialize(coordinator, count, process_id)
+    _initialize(coordinator, count, rank)
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
@@ -48,11 +47,11 @@ def joined(
         os._exit(1)  # A normal exit would wait for any process that has stopped.
 
 
-def _initialize(coordinator: str | None, count: int, process_id: int | None) -> None:
+def _initialize(coordinator: str | None, count: int, rank: int | None) -> None:
     listen_on = None
     if coordinator is None:
         _refuse_busy_port(_LOOPBACK, coordinator_port(), "Set JAX_COORDINATOR_PORT")
-    elif process_id == 0:
+    elif rank == 0:
         host, _, port = coordinator.rpartition(":")
         listen_on = None if _is_hidden_from_peers(host) else coordinator
         _refuse_busy_port(host if listen_on else _LOOPBACK, int(port), "Give --coordinator")
@@ -63,16 +62,13 @@ def _initialize(coordinator: str | None, count: int, process_id: int | None) -> 
     # Python would handle Ctrl-C only once the wait is over.
     handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        jax.distributed.initialize(
-            coordinator or None,
-            count if coordinator else None,
-            process_id if coordinator else None,
-            local_device_ids=None if coordinator else own_gpus(),
-            cluster_detection_method="deactivate" if coordinator else "slurm",
-            # With None, the coordinator listens on every interface.
-            coordinator_bind_address=os.environ.get(_BIND_ADDRESS, listen_on),
-            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-        )
+        join = partial(jax.distributed.initialize, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
+        # With None, the coordinator listens on every interface.
+        join = partial(join, coordinator_bind_address=os.environ.get(_BIND_ADDRESS, listen_on))
+        if coordinator:
+            join(coordinator, count, rank, cluster_detection_method="deactivate")
+        else:
+            join(local_device_ids=own_gpus(), cluster_detection_method="slurm")
     finally:
         signal.signal(signal.SIGINT, handler)
 
@@ -101,10 +97,8 @@ def _refuse_busy_port(host: str, port: int | None, remedy: str) -> None:
         try:
             probe.bind(address)
         except OSError as error:
-            raise ValueError(
-                f"Process 0 cannot listen on {host}:{port}: {error.strerror}. {remedy} with a "
-                "free port of this host, in every process."
-            ) from None
+            fault = f"Process 0 cannot listen on {host}:{port}: {error.strerror}. {remedy}"
+            raise ValueError(f"{fault} with a free port of this host, in every process.") from None
 
 
 _PER_TASK_GPUS = ("SLURM_GPUS_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")

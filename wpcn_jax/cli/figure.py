@@ -3,7 +3,7 @@
 import math
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from wpcn_jax import plot
 from wpcn_jax.cli import output, runtime
@@ -43,9 +43,7 @@ def command(
     return exit_status(results, study)
 
 
-def paper_study(
-    epochs: float | None, peak_ratio: float, seed: int, accuracy: float | None = None
-) -> Study:
+def paper_study(epochs: float | None, peak_ratio: float, seed: int, accuracy: Any = None) -> Study:
     if not 1 <= peak_ratio < math.inf:
         raise ValueError(f"--peak-ratio is {peak_ratio}. Give p_max / p_avg, 1 or more.")
     network = {"noise": 1e-12, "peak_ratio": peak_ratio}

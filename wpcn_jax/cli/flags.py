@@ -30,9 +30,8 @@ Flags = dict[str, Any]
 
 def option(text: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
     """A flag of a command's own."""
-    return typer.Option(
-        *names, help=text, metavar=metavar, rich_help_panel=panel, case_sensitive=False
-    )
+    shown: dict[str, Any] = {"help": text, "metavar": metavar, "rich_help_panel": panel}
+    return typer.Option(*names, case_sensitive=False, **shown)
 
 
 def _keyword(name: str, kind: Any, default: Any = None) -> inspect.Parameter:
@@ -40,9 +39,7 @@ def _keyword(name: str, kind: Any, default: Any = None) -> inspect.Parameter:
 
 
 _Precision = enum.StrEnum("_Precision", ["float64", "float32"])
-PRECISION = _keyword(
-    "precision", Annotated[_Precision, option("The floating-point type.")], "float64"
-)
+PRECISION = _keyword("precision", Annotated[_Precision, option("The type of float.")], "float64")
 GAINS_FILE = "Channel gains, a row for each epoch: text, .mat, .npy, .npz, HDF5 or .xlsx."
 GainsPath = Annotated[Path, typer.Argument(help=GAINS_FILE, metavar="FILE")]
 Json = Annotated[bool, option("Print one JSON object instead.", None, "--json")]
@@ -50,14 +47,9 @@ _OF_USERS_CODE = "Of the scheme or the rate model. Repeat it for several."
 Parameters = Annotated[list[str] | None, option(_OF_USERS_CODE, "NAME=VALUE")]
 """The values that were given, by their flags' names with underscores."""
 
-_BY_UNIT = {
-    "W": ("POWER", "1, 500mW, -90dBm"),
-    "J": ("ENERGY", "10uJ, 2mWh"),
-    "s": ("TIME", "1, 10ms"),
-    "Hz": ("HZ", "1MHz"),
-    "W/Hz": ("DENSITY", "-160dBm/Hz"),
-    "times": ("FACTOR", "512, 27dB"),
-}
+_BY_UNIT = {"W": ("POWER", "1, 500mW, -90dBm"), "J": ("ENERGY", "10uJ, 2mWh")}
+_BY_UNIT |= {"s": ("TIME", "1, 10ms"), "Hz": ("HZ", "1MHz")}
+_BY_UNIT |= {"W/Hz": ("DENSITY", "-160dBm/Hz"), "times": ("FACTOR", "512, 27dB")}
 """The placeholder and the examples in --help."""
 _SHOWN = 3
 """How many flags of a further file have a row in --help. More would cut their names short."""
@@ -77,9 +69,8 @@ class Flag(NamedTuple):
     def parameter(self, name: str) -> inspect.Parameter:
         """The flag as Typer takes it."""
         field, flag, is_switch = self.field, flag_of(name), self.field.kind is bool
-        metavar, examples = _BY_UNIT.get(
-            field.unit, ("NUMBER" if field.kind is float else "TEXT", "")
-        )
+        plain = "NUMBER" if field.kind is float else "TEXT"
+        metavar, examples = _BY_UNIT.get(field.unit, (plain, ""))
         examples = ", ".join(field.kind) if isinstance(field.kind, tuple) else examples
         by_axis = f"One, or one for each {field.axes[-1][:-1]}." if field.axes else ""
         parts = field.label + f": {examples}" * bool(examples) + ".", by_axis, field.hint, self.text
@@ -103,9 +94,7 @@ def network_flags() -> dict[str, Flag]:
         flags |= _options(name, FILES[name].options, panel) if name in FILES else {}
     flags |= key_flags(["bandwidth", *NOISE_KEYS], "The network")
     flags["concave"] = Flag(Field("Your rate is concave", kind=bool), flags["rate_model"].panel)
-    flags |= READING | further_file(
-        "uplink_gains", "uplink", "Other gains for the uplink", options=_GAINS
-    )
+    flags |= READING | further_file("uplink_gains", "uplink", "The uplink's gains", options=_GAINS)
     return flags | further_file("epoch_weights", "weights", "Epoch weights")
 
 

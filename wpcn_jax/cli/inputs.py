@@ -193,10 +193,8 @@ def scheme_settings(flags: Flags, name: Any, parameters: Flags, online: bool, se
         scheme = UserValue("schemes", entry, entry, sha256, tuple(both.items()), target)
         return seeded | {"scheme": scheme}
     if (kind := SCHEMES.get(name := as_word(name))) is None:
-        raise ValueError(
-            f"--scheme is {name!r}. Give one of {', '.join(SCHEMES)}, or your own as "
-            "mine.py:my_scheme."
-        )
+        remedy = f"Give one of {', '.join(SCHEMES)}, or your own as mine.py:my_scheme."
+        raise ValueError(f"--scheme is {name!r}. {remedy}")
     for key in both.keys() - fields_of(kind):
         raise ValueError(f"The {name} scheme has no parameter {key}. Drop it.")
     for key, field in fields_of(kind).items():
@@ -220,9 +218,7 @@ def check_output(path: Path | None, suffixes: Collection[str], inputs: Sequence[
 
 def note_slack_budget(p_avg: float, p_max: float) -> None:
     if p_avg > p_max:
-        fault = (
-            f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, so it limits nothing"
-        )
+        fault = f"Warning: p_avg is {p_avg:g} W, above the peak of {p_max:g} W, and limits nothing"
         note(f"{fault}. If you meant dBm, write {p_avg:g}dBm.")
 
 

@@ -53,9 +53,7 @@ def command(
     flags: Flags,
     file: GainsPath,
     out: Annotated[Path | None, option("Write the optimum: .mat or .npz.", "FILE")] = None,
-    droo_names: Annotated[
-        bool, option("Name its arrays as DROO does.", None, "--droo-names")
-    ] = False,
+    droo_names: Annotated[bool, option("Name arrays as DROO does.", None, "--droo-names")] = False,
     max_steps: Annotated[int, option("The cap on each epoch's work.", "N")] = MOST_STEPS,
     as_json: Json = False,
 ) -> int:
@@ -64,15 +62,11 @@ def command(
         raise ValueError("--droo-names belongs to --out. Give both, or neither.")
     options = file_options(flags, "modes_", "--modes FILE", yours)
     problem, names = _problem(file, flags)
-    rivals = {
-        "all-local": np.zeros(shape := (problem.epochs, problem.nodes)),
-        "all-offload": np.ones(shape),
-    }
+    shape = problem.epochs, problem.nodes
+    rivals = {"all-local": np.zeros(shape), "all-offload": np.ones(shape)}
     if yours:
-        options |= {
-            "variable": _stored(yours, "mode", options),
-            "if_unclear": unclear_options(flags),
-        }
+        variable = _stored(yours, "mode", options)
+        options |= {"variable": variable, "if_unclear": unclear_options(flags)}
         rivals["yours"] = modes.read_modes(yours, shape, names=names, **options)
     runtime.announce_device()
     best, rates = _solved(problem, rivals, max_steps)
@@ -149,16 +143,12 @@ def _report(problem: Problem, best: Solution, rates: ByName) -> Report:
         shares = {"mean_share": float(share.mean()), "worst_share": float(share.min())}
         return {"rate": float(rate.mean(dtype=float)), **shares, "optimal_epochs": optimal}
 
-    return {
-        "epochs": problem.epochs,
-        "nodes": problem.nodes,
-        "constants": {name: getattr(problem, name).tolist() for name in _CONSTANTS},
-        "rate": float(best.rate.mean(dtype=float)),
-        "offloading_nodes": float(best.mode.sum(axis=1).mean()),
-        "gap": float(best.gap.max()),
-        "optimal_epochs": int(np.count_nonzero(best.status == Status.OPTIMAL)),
-        "compared": {name: compared(rate) for name, rate in rates.items()},
-    }
+    report: Report = {"epochs": problem.epochs, "nodes": problem.nodes}
+    report["constants"] = {name: getattr(problem, name).tolist() for name in _CONSTANTS}
+    report["rate"], report["gap"] = float(best.rate.mean(dtype=float)), float(best.gap.max())
+    report["offloading_nodes"] = float(best.mode.sum(axis=1).mean())
+    report["optimal_epochs"] = int(np.count_nonzero(best.status == Status.OPTIMAL))
+    return report | {"compared": {name: compared(rate) for name, rate in rates.items()}}
 
 
 def _print_summary(report: Report) -> None:
@@ -169,7 +159,6 @@ def _print_summary(report: Report) -> None:
         count = f"{row['optimal_epochs']} of {report['epochs']}"
         rows.append((name, units.format_bits(row["rate"], "s"), *shares, count))
     output.print_table(rows)
-    text = (
-        "The largest gap is {gap:.1e}. On average, {offloading_nodes:.2f} of {nodes} nodes offload."
-    )
+    text = "The largest gap is {gap:.1e}."
+    text += " On average, {offloading_nodes:.2f} of {nodes} nodes offload."
     print(text.format(**report))

@@ -49,9 +49,7 @@ def declared_flags() -> dict[str, Flag]:
 def command(
     flags: Flags,
     file: GainsPath,
-    scheme: Annotated[
-        str | None, option("Ours, as equal-time, or mine.py:my_scheme.", "NAME")
-    ] = None,
+    scheme: Annotated[str | None, option("As equal-time, or mine.py:mine.", "NAME")] = None,
     parameter: Parameters = None,
     seed: Annotated[int, option("For the key of a scheme that draws at random.", "S")] = 0,
     online: Annotated[bool, option("Decide each epoch from the past.", None, "--online")] = False,
@@ -145,9 +143,8 @@ def _print_summary(report: dict[str, Any], point: Point) -> None:
         rows.append(("Energy efficiency", format_bits(report["bits_per_joule"], "J")))
     if "outage" in report:
         rows.append(("Outage probability", f"{report['outage']:.4g}"))
-    rows.append(
-        ("Average power", " of ".join(map(format_power, (report["average_power"], point.p_avg))))
-    )
+    used, allowed = map(format_power, (report["average_power"], point.p_avg))
+    rows.append(("Average power", f"{used} of {allowed}"))
     rows.append(("Active epochs", f"{report['active_epochs']} of {report['epochs']}"))
     if report["multiplier"] is not None:
         rows.append(("Multiplier", f"{report['multiplier']:.6g} nats/W"))

@@ -85,9 +85,7 @@ def _settings_shown(results: Sequence[Result], study: Study) -> list[dict[str, s
     keys = (key for chart in study.charts for key in chart.keys)
     varying = [key for key in keys if len({point.get(key) for point in settings}) > 1]
     shown = {k: (field_of(k), typed.get(k, "")) for k in ("scheme", *varying, "p_avg")}
-    return [
-        {k: format_setting(f, s.get(k), unit) for k, (f, unit) in shown.items()} for s in settings
-    ]
+    return [{k: format_setting(f, s.get(k), u) for k, (f, u) in shown.items()} for s in settings]
 
 
 def exit_status(results: Sequence[Result], study: Study) -> int:
@@ -97,11 +95,9 @@ def exit_status(results: Sequence[Result], study: Study) -> int:
             told = (f"{key} = {text}" for key, text in [*settings.items()][1:] if text != "-")
             broken[result.point.scheme].append((result, ", ".join(told)))
     for (first, place), *others in broken.values():
-        more = f" {len(others)} more of its points are infeasible: see {store.TABLE}." * bool(
-            others
-        )
+        more = others and f" {len(others)} more of its points are infeasible: see {store.TABLE}."
         scheme = named(first.point.chosen_scheme)
-        output.note(f"{scheme} is infeasible at {place}: {first.broken_constraint}.{more}")
+        output.note(f"{scheme} is infeasible at {place}: {first.broken_constraint}.{more or ''}")
     if failed := [r.status for r in results if not (r.succeeded or r.broken_constraint)]:
         count = f"{len(failed)} of {len(results)}"
         output.note(f"{count} points are not optimal. See their gap and status.")

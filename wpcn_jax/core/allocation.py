@@ -107,12 +107,8 @@ class EnergyShares(NamedTuple):
 
 AnyAllocation = Allocation | EnergyAllocation
 AnyShares = Shares | EnergyShares
-_CONSTRAINTS = {
-    "average_power": "mean(power * tau0) <= p_avg",
-    "peak_power": "power <= p_max",
-    "time_sum": "tau0 + sum(tau) <= 1",
-    "negativity": "power, tau0, tau >= 0",
-}
+_CONSTRAINTS = {"average_power": "mean(power * tau0) <= p_avg", "peak_power": "power <= p_max"}
+_CONSTRAINTS |= {"time_sum": "tau0 + sum(tau) <= 1", "negativity": "power, tau0, tau >= 0"}
 
 
 def constraints(models: Iterable[Model] = Model) -> dict[str, str]:
@@ -141,12 +137,9 @@ def violations(model: Coefficients, shares: AnyShares) -> Violations:
     """How far the shares break each of the paper's constraints."""
     spending, tau0, tau = shares[:3]
     most_negative = jnp.maximum(-jnp.minimum(spending, tau0), max_nodes(-tau))
-    return {
-        "average_power": overspending(model.budget, model.mean(shares.energy)),
-        "peak_power": jnp.maximum(shares.peak_excess, 0),
-        "time_sum": jnp.maximum(tau0 + sum_nodes(tau) - 1, 0),
-        "negativity": jnp.maximum(most_negative, 0),
-    }
+    excess = shares.peak_excess, tau0 + sum_nodes(tau) - 1, most_negative
+    overspent = overspending(model.budget, model.mean(shares.energy))
+    return dict(zip(_CONSTRAINTS, (overspent, *(jnp.maximum(v, 0) for v in excess)), strict=True))
 
 
 def audit_tolerance(like: Any) -> float:
@@ -178,9 +171,8 @@ def real_field(problem: Problem, allocation: AnyAllocation, name: str, *shape: i
         raise ValueError(f"The allocation's {name} is complex. Give real values.")
     if array.shape != shape and (name not in ("power", "energy") or array.ndim):
         size = f"a problem with {problem.epochs} epochs and {problem.nodes} nodes"
-        raise ValueError(
-            f"The allocation's {name} has shape {array.shape}, but {size} needs {shape}."
-        )
+        fault = f"The allocation's {name} has shape {array.shape}"
+        raise ValueError(f"{fault}, but {size} needs {shape}.")
     return jnp.broadcast_to(array.astype(problem.dtype), shape)
 
 

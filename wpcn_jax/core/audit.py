@@ -39,16 +39,13 @@ def allocation_in(returned: Any) -> AnyAllocation:
     if not isinstance(allocation, AnyAllocation):
         remedy = "Return wpcn.Allocation(power, tau0, tau)."
         raise ValueError(f"It returns {type(returned).__name__}. {remedy}")
-    return type(allocation)(
-        **{name: returned_array(name, v) for name, v in vars(allocation).items()}
-    )
+    return type(allocation)(**{n: returned_array(n, v) for n, v in vars(allocation).items()})
 
 
 def shares_in(problem: Problem, returned: Any) -> Shares:
     """What a scheme returned, without units, if it has the problem's shapes."""
-    if (own := model_of(problem).allocation_for) and not isinstance(
-        returned, Solution | AnyAllocation
-    ):
+    own = model_of(problem).allocation_for
+    if own and not isinstance(returned, Solution | AnyAllocation):
         returned = own(problem, returned)
     shares = shares_of(problem, allocation_in(returned))
     if not isinstance(shares, EnergyShares):

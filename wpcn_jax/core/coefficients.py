@@ -172,13 +172,11 @@ class Coefficients(Pytree):
         unit, weights = noise_unit(problem), problem.epoch_weights
         downlink = problem.gains * unit if downlink is None else downlink
         uplink = scaled_uplink(problem, downlink)
-        return cls(
-            gain=(downlink * uplink * as_row(problem.efficiency * problem.p_max)).T,
-            circuit_cost=(uplink * as_row(problem.circuit_power * unit)).T,
-            node_weights=node_weights(problem) / weight_unit(problem),
-            probabilities=None if weights is None else _with_sum_one(weights),
-            budget=quotient(problem.p_avg, problem.p_max),
-        )
+        gain = (downlink * uplink * as_row(problem.efficiency * problem.p_max)).T
+        cost = (uplink * as_row(problem.circuit_power * unit)).T
+        scaled = node_weights(problem) / weight_unit(problem)
+        probabilities = None if weights is None else _with_sum_one(weights)
+        return cls(gain, cost, scaled, probabilities, quotient(problem.p_avg, problem.p_max))
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

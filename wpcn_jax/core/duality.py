@@ -75,9 +75,8 @@ def upper_bound(
     model: Coefficients, price: Scalar, point: OperatingPoint, most_profit: MostProfit
 ) -> Scalar:
     """The dual bound on the throughput, which holds at any price of 0 or more."""
-    return raised(price) * model.budget + model.mean(
-        time_price_bound(model, price, point, most_profit)
-    )
+    time_prices = time_price_bound(model, price, point, most_profit)
+    return raised(price) * model.budget + model.mean(time_prices)
 
 
 def most_per_watt(model: Coefficients, line: Callable[[Scalar], Scalar], least: Scalar) -> Scalar:

@@ -35,6 +35,7 @@ Extra = Inexact[Array, "rows epochs"] | None
 """What a model decides beyond the power and the time shares."""
 
 Numbers = ArrayLike | Sequence[Any]
+Names = Sequence[str] | None
 
 
 sum_nodes, sum_nodes_once, max_nodes = sum_rows, sum_rows_once, max_rows
@@ -51,10 +52,8 @@ class FieldError(ValueError):
 
 
 _IN_UNIT = {"W": "watts", "J": "joules", "s": "seconds", "Hz": "hertz", "m": "metres"}
-_CONVERSIONS = {
-    "W": "Convert dBm with 10 ** (dBm / 10 - 3).",
-    "J": "A cell of Q mAh at V volts holds 3.6 Q V joules, and a capacitor of C farads C V^2 / 2.",
-}
+_CELLS = "A cell of Q mAh at V volts holds 3.6 Q V joules, and a capacitor of C farads C V^2 / 2."
+_CONVERSIONS = {"W": "Convert dBm with 10 ** (dBm / 10 - 3).", "J": _CELLS}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -226,9 +225,8 @@ _NUMBERS = "Give an array of numbers."
 def as_real_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
     if jnp.iscomplexobj(value := as_array(name, value, remedy)):
         array = ", and an array's channels have a problem of their own" * (value.ndim > 2)
-        raise ValueError(
-            f"{name} is complex. Give real values: a power gain is abs(h) ** 2{array}."
-        )
+        fault = f"{name} is complex"
+        raise ValueError(f"{fault}. Give real values: a power gain is abs(h) ** 2{array}.")
     return value
 
 

@@ -61,9 +61,7 @@ def warn_of_shape(fields: Mapping[str, Any]) -> None:
     epochs, nodes = gains.shape
     confirmed = any(value.ndim == 1 for value in fields.values())
     if not confirmed and nodes > (100 if epochs == 1 else max(2 * epochs, 16)):
-        fault = (
-            f"gains has shape {(epochs, nodes)}, which is read as {epochs} epochs of {nodes} nodes"
-        )
+        fault = f"gains has shape {epochs, nodes}, and is read as {epochs} epochs of {nodes} nodes"
         warn(WarningKind.TRANSPOSED, f"{fault}. If each row is a node, give gains.T.")
 
 
@@ -80,12 +78,10 @@ def warn_of_gains(name: str, gains: Any, noise: float) -> None:
     """Warn of concrete gains that look like path losses. A few above 1 may be outliers."""
     sample = np.abs(sample_of_epochs(gains))
     if noise < LEAST_NORMALISED_NOISE and ((sample > 1).mean(axis=0) > 0.25).any():
-        warn(
-            WarningKind.GAINS_ABOVE_ONE,
-            f"{name} reaches {sample.max():g}, so more is received than was sent. Convert a path "
-            "loss in dB with 10 ** (-loss / 10), and a linear one with 1 / loss. If the gains "
-            f"are normalised, the noise of {noise:g} W should be too.",
-        )
+        fault = f"{name} reaches {sample.max():g}, so more is received than was sent. Convert a"
+        remedy = "path loss in dB with 10 ** (-loss / 10), and a linear one with 1 / loss."
+        otherwise = f"If the gains are normalised, the noise of {noise:g} W should be too."
+        warn(WarningKind.GAINS_ABOVE_ONE, f"{fault} {remedy} {otherwise}")
 
 
 def sample_of_epochs(gains: Any) -> np.ndarray:

@@ -46,12 +46,9 @@ NEEDED_SETTINGS = {"outage": "outage_rate", "bit_rate": "bandwidth", "bits_per_j
 """Without these, a measure is not taken."""
 
 _SILENCE, _RADIATED = "The station draws it even in silence.", "It is the fraction that is radiated"
-STATION = {
-    "static_power": Field("Static power", "$P_s$", "W", default=0.0, hint=_SILENCE),
-    "amplifier_efficiency": Field(
-        "Amplifier efficiency", "Amplifier", "", (), "(0, 1]", 1.0, hint=f"{_RADIATED}: 40% is 0.4."
-    ),
-}
+_AMPLIFIER = Field("Amplifier efficiency", "Amplifier", range="(0, 1]", default=1.0)
+STATION = {"static_power": Field("Static power", "$P_s$", "W", default=0.0, hint=_SILENCE)}
+STATION["amplifier_efficiency"] = _AMPLIFIER.but(hint=f"{_RADIATED}: 40% is 0.4.")
 """What the base station draws beyond the power that it radiates."""
 
 
@@ -84,9 +81,8 @@ class EpochMeasures(Pytree):
                 values[name] = jnp.asarray(function(problem, allocation)).astype(rates.dtype)
                 if (shape := values[name].shape) != (problem.epochs,):
                     remedy = f"Return one value for each epoch, {(problem.epochs,)}"
-                    raise ValueError(
-                        f"It returns shape {shape}. {remedy}: the study takes their mean."
-                    )
+                    remedy += ": the study takes their mean."
+                    raise ValueError(f"It returns shape {shape}. {remedy}")
         return values
 
 
@@ -114,9 +110,8 @@ class Summary(NamedTuple):
         by_epoch = measures(rates, lambda: (problem, solution.allocation), problem.nodes)
         spent, means = mean(solution.power * solution.tau0), jax.tree.map(mean, by_epoch)
         verdict = solution.multiplier, solution.gap, solution.status
-        return cls(
-            solution.throughput, mean(rates), spent, *verdict, means, audit.faults(problem, shares)
-        )
+        faults = audit.faults(problem, shares)
+        return cls(solution.throughput, mean(rates), spent, *verdict, means, faults)
 
 
 @allowing_infinity

@@ -123,9 +123,8 @@ def model_with(keys: Container[str]) -> Model:
     """The model that these fields or settings choose."""
     first, *others = [model for model in Model if model.key and model.key in keys] or [Model.LINEAR]
     for other in others:
-        raise ValueError(
-            f"A model with {first.noun} does not work with {other.noun}. {first.otherwise}"
-        )
+        fault = f"A model with {first.noun} does not work with {other.noun}"
+        raise ValueError(f"{fault}. {first.otherwise}")
     return first
 
 

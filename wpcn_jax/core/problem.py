@@ -34,6 +34,10 @@ _IN_DB = "Convert dB with 10 ** (dB / 10), and drop epochs with missing values."
 GAINS = Field("Gains", axes=("epochs", "nodes"), may_be_scalar=False)
 GAINS = GAINS.but(hint=f"Gains are linear power gains. {_IN_DB}")
 _WEIGHTS = Field("Node weights", "Weights", axes=BY_NODE, default=None, may_be_scalar=False)
+
+_EPOCH_WEIGHTS = _WEIGHTS.but(label="Epoch weights", short="", axes=("epochs",))
+_PEAK = Field("Peak power limit", r"$P_\mathrm{max}$", "W", range=ABOVE_ZERO)
+_EFFICIENCY = Field("Harvesting efficiency", "Efficiency", "", BY_NODE, FRACTION)
 _NO_PEAK, _PER_CENT = "A large one stands for no peak limit.", "It is a fraction: 70% is 0.7."
 
 
@@ -142,10 +146,9 @@ def _check_shapes(arrays: Mapping[str, Array], fields: Mapping[str, Field]) -> N
     first = next(iter(arrays))
     shape, axes = arrays[first].shape, fields[first].axes
     if len(shape) != len(axes):
-        raise ValueError(
-            f"{first} has shape {shape}, but must be ({', '.join(axes)}). Use {first}[:, None] "
-            f"for one node, {first}[None, :] for one epoch, and jax.vmap for a batch of problems."
-        )
+        fault = f"{first} has shape {shape}, but must be ({', '.join(axes)})"
+        remedy = f"Use {first}[:, None] for one node, {first}[None, :] for one epoch"
+        raise ValueError(f"{fault}. {remedy}, and jax.vmap for a batch of problems.")
     if 0 in shape:
         raise ValueError(f"{first} is empty, with shape {shape}. Give at least one epoch and node.")
     sizes = dict(zip(axes, shape, strict=True))
@@ -208,19 +211,13 @@ class Problem(BaseProblem):
 
     gains: Table = GAINS.declared(kw_only=False)
     p_avg: Scalar = declare("Average power limit", r"$P_\mathrm{avg}$", unit="W")
-    p_max: Scalar = declare(
-        "Peak power limit", r"$P_\mathrm{max}$", "W", (), ABOVE_ZERO, hint=_NO_PEAK
-    )
+    p_max: Scalar = _PEAK.but(hint=_NO_PEAK).declared()
     noise: Scalar = declare("Noise power", "Noise", unit="W", range=ABOVE_ZERO)
     circuit_power: ByNode = declare("Circuit power", "$p_c$", unit="W", axes=BY_NODE, default=0)
-    efficiency: ByNode = declare(
-        "Harvesting efficiency", "Efficiency", "", BY_NODE, FRACTION, default=1, hint=_PER_CENT
-    )
+    efficiency: ByNode = _EFFICIENCY.but(default=1, hint=_PER_CENT).declared()
     uplink_gains: Table | None = GAINS.but(default=None).declared()
     node_weights: PerNode | None = _WEIGHTS.declared()
-    epoch_weights: PerEpoch | None = declare(
-        "Epoch weights", axes=("epochs",), default=None, may_be_scalar=False, weighs_epochs=True
-    )
+    epoch_weights: PerEpoch | None = _EPOCH_WEIGHTS.but(weighs_epochs=True).declared()
     harvester: Any = declare("Harvester", kind=Part, default=None)
 
     def is_consistent(self) -> Flag | bool:
@@ -231,10 +228,8 @@ class Problem(BaseProblem):
         if harvester is None:
             return given
         if not isinstance(harvester, Part):
-            raise ValueError(
-                f"harvester is {harvester!r}. Give one from wpcn_jax.harvesters, such as "
-                "Logistic(0.02, 6400, 0.003), or Measured(received, harvested) for your own curve."
-            )
+            remedy = "Give one from wpcn_jax.harvesters, such as Measured(received, harvested)"
+            raise ValueError(f"harvester is {harvester!r}. {remedy} for your own curve.")
         model_with([model.key or "" for model in Model if isinstance(self, model.problem)])
         with jax.ensure_compile_time_eval():
             vars(self)["harvester"] = jax.tree.map(lambda v: jnp.asarray(v, self.dtype), harvester)
@@ -271,17 +266,13 @@ def epoch_arrays(problem: Problem) -> Arrays:
     """The fields that have the epochs on their first axis."""
     shape, fields = (problem.epochs, problem.nodes), problem.FIELDS
     arrays = {name: v for name, v in arrays_of(problem).items() if "epochs" in fields[name].axes}
-    return {
-        name: jnp.broadcast_to(v, shape[: len(fields[name].axes)]) if fields[name].broadcasts else v
-        for name, v in arrays.items()
-    }
+    whole = {n: shape[: len(fields[n].axes)] for n in arrays if fields[n].broadcasts}
+    return arrays | {name: jnp.broadcast_to(arrays[name], whole[name]) for name in whole}
 
 
 def varying_arrays(problem: Problem) -> Arrays:
     """Those of `epoch_arrays` that are not just one value, or one row, for all epochs."""
-    arrays = (
-        (name, values, getattr(problem, name)) for name, values in epoch_arrays(problem).items()
-    )
+    arrays = ((name, v, getattr(problem, name)) for name, v in epoch_arrays(problem).items())
     return {n: v for n, v, given in arrays if given.ndim == v.ndim and len(given) == len(v)}
 
 

@@ -58,8 +58,7 @@ def padded(problem: Problem, numpy: ModuleType = np) -> tuple[Problem, Any]:
     # Where epochs depend on each other, the work grows with the cube of the nodes.
     keeps_nodes = not model.has_independent_epochs and epochs > bucket_length(1)
     nodes = problem.nodes if keeps_nodes else bucket_width(problem.nodes, epochs)
-    shared = {"epochs": epochs, "nodes": nodes}
-    one = np.ones((), problem.dtype)
+    shared, one = {"epochs": epochs, "nodes": nodes}, np.ones((), problem.dtype)
     arrays = arrays_of(problem)
     weights = {name: one for name in ("node_weights", "epoch_weights") if name in problem.FIELDS}
     for name, value in (weights | arrays).items():

@@ -53,10 +53,6 @@ def status_name(status: SupportsInt) -> str:
     return Status(int(status)).name.lower()
 
 
-def is_success(name: str) -> bool:
-    return name in (status_name(Status.OPTIMAL), CAUSAL, FEASIBLE)
-
-
 _X64 = "call jax.config.update('jax_enable_x64', True) and give float64 gains"
 _USE_FLOAT64 = f"In float32, {_X64}, or drop --precision float32."
 _MESSAGES = {
@@ -127,10 +123,9 @@ class Solution(Pytree):
             tally = ", ".join(f"{n} {s.name}" for s, n in zip(statuses, counts, strict=True))
             return f"Solution(batch {tuple(batch)} of {size}: {tally})"
         advice = "" if statuses[0] is Status.OPTIMAL else f"\n{statuses[0].message}"
-        return (
-            f"Solution({statuses[0].name}, {size}, throughput={self.throughput:.6g} bit/symbol, "
-            f"multiplier={self.multiplier:.6g}, gap={self.gap:.1e}, steps={self.steps}){advice}"
-        )
+        found = f"throughput={self.throughput:.6g} bit/symbol, multiplier={self.multiplier:.6g}"
+        proof = f"gap={self.gap:.1e}, steps={self.steps}"
+        return f"Solution({statuses[0].name}, {size}, {found}, {proof}){advice}"
 
 
 def default_tolerance(like: Scalar | np.ndarray) -> float:

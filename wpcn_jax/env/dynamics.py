@@ -41,8 +41,7 @@ def decision_of(action: Action, epoch: Epoch, charging_left: Scalar) -> Decision
 
     `charging_left` is what remains of the budget, in seconds at `p_max`.
     """
-    nodes = len(epoch.held)
-    wanted = (clip(action, -1, 1) + 1) / 2
+    nodes, wanted = len(epoch.held), (clip(action, -1, 1) + 1) / 2
     charging, sending, fractions = wanted[0], wanted[1 : nodes + 1], wanted[nodes + 1 :]
     airtime = sum_rows(sending)
     tau0 = charging * factor_within(1, charging + airtime)
@@ -70,16 +69,13 @@ def checked(action: Any, shape: tuple[int, ...]) -> Any:
     """The action as an array, if it has this shape and no concrete NaN."""
     action = as_real_array("The action", action)
     if action.shape != shape:
-        raise ValueError(
-            f"The action has shape {action.shape}, but must be {shape}: the charging time, "
-            f"{shape[-1] // 2} sending times and as many fractions to spend, each from -1 to 1."
-        )
+        fault = f"The action has shape {action.shape}, but must be {shape}: the charging time"
+        rest = f"{shape[-1] // 2} sending times and as many fractions to spend"
+        raise ValueError(f"{fault}, {rest}, each from -1 to 1.")
     if not is_traced(action) and (is_nan := np.isnan(action)).any():
         place = ", ".join(map(str, np.argwhere(is_nan)[0]))
-        raise ValueError(
-            f"action[{place}] is NaN. Give numbers from -1 to 1. If a network gave it, its "
-            "training has diverged: lower the learning rate."
-        )
+        remedy = "If a network gave it, its training has diverged: lower the learning rate."
+        raise ValueError(f"action[{place}] is NaN. Give numbers from -1 to 1. {remedy}")
     return action
 
 
@@ -200,32 +196,22 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
     problem, totals = params.problem, params._totals
     epoch, action = _epoch(state, params), action.astype(problem.dtype)
     left = state.charged.short_of(totals.budget)
-    decision = decision_of(action, epoch, left)
-    valid = ~jnp.isnan(sum_rows(abs(action)) + left)
+    decision, valid = decision_of(action, epoch, left), ~jnp.isnan(sum_rows(abs(action)) + left)
     tau0, _, spent = decision = nan_unless(valid, decision)
     rates = stored(epoch.rates(decision) * BITS_PER_NAT)
     length = quotient(epoch.duration * params.epochs, totals.duration)
-    after = state._replace(
-        time=state.time + 1,
-        kept=epoch.kept(tau0, spent),
-        elapsed=state.elapsed.plus(epoch.duration),
-        charged=state.charged.plus(tau0 * epoch.duration),
-    )
+    elapsed, charged = state.elapsed.plus(epoch.duration), state.charged.plus(tau0 * epoch.duration)
+    after = state._replace(time=state.time + 1, elapsed=elapsed, charged=charged)
+    after = after._replace(kept=epoch.kept(tau0, spent))
     terminated, truncated = after.time >= params.epochs, jnp.zeros((), bool)
     # The seed is chosen before the draw, so that a step draws once, also under `vmap`.
     start = _start(key, params)._replace(scattered=state.scattered)  # A first draw forgets it.
     state = _with_gains(select(terminated, start, after), params)
     observation = _observed(state, params)
     last = _observation(0 * state.gains, after.kept, after, params)
-    info = {
-        "power": jnp.where(tau0 > 0, problem.p_max, 0),
-        **decision._asdict(),
-        "level": epoch.level(tau0),
-        "rates": rates,
-        "terminated": terminated,
-        "truncated": truncated,
-        "final_observation": jnp.where(terminated, last, observation),
-    }
+    info = {"power": jnp.where(tau0 > 0, problem.p_max, 0), **decision._asdict(), "rates": rates}
+    info |= {"level": epoch.level(tau0), "terminated": terminated, "truncated": truncated}
+    info["final_observation"] = jnp.where(terminated, last, observation)
     return observation, state, sum_rows(epoch.weights * rates) * length, terminated, truncated, info
 
 
@@ -283,9 +269,7 @@ def _observed(state: State, params: Params) -> Observation:
 def _observation(gains: EpochGains, held: PerNode, state: State, params: Params) -> Observation:
     units, totals = params._units, params._totals
     seen = stored(log1p(quotient(gains, units.gains)) * BITS_PER_NAT)
-    left = (
-        quotient(state.elapsed.short_of(totals.duration), totals.duration),
-        quotient_or_zero(state.charged.short_of(totals.budget), totals.budget),
-    )
+    time_left = quotient(state.elapsed.short_of(totals.duration), totals.duration)
+    left = time_left, quotient_or_zero(state.charged.short_of(totals.budget), totals.budget)
     parts = seen[0], seen[-1], quotient(held, units.energy)
     return jnp.minimum(jnp.concatenate([*parts, jnp.stack(left)]), MOST_OBSERVED)

@@ -26,6 +26,8 @@ Seeds = UInt32[np.ndarray, "*episodes 2"]
 Observations = Float[np.ndarray, "*episodes 3*nodes+2"]
 Flags = Bool[np.ndarray, "*episodes"]
 Rewards = Float[np.ndarray, "*episodes"]
+
+Played = tuple[BatteryProblem, BatteryAllocation]
 Row = Float[Array, "*episodes size"]
 """All that a step gives: the reward, the observation, the allocation, and then the state."""
 
@@ -49,9 +51,8 @@ class Episodes:
         # A network's present episode lies on one side, and the one before it on the other.
         self._side, self.times, self._times_before = np.zeros((3, *batch), int)
         self._kept_seeds = np.stack([seeds, seeds])
-        self._decisions = np.zeros(
-            (2, params.epochs, *batch, 2 + 2 * params.nodes), params.problem.dtype
-        )
+        shape = 2, params.epochs, *batch, 2 + 2 * params.nodes
+        self._decisions = np.zeros(shape, params.problem.dtype)
         self._values: Any = 0
         self.restart(seeds, np.ones(batch, bool))
 
@@ -77,9 +78,8 @@ class Episodes:
         # A full check would take a third of the step. NaN shows in the reward.
         if type(action) is not np.ndarray or action.shape != shape or action.dtype.kind != "f":
             action = checked(action, shape)
-        values = fetched(
-            row := _step(self._packing, self._settings, self._seeds, self._row, action)
-        )
+        row = _step(self._packing, self._settings, self._seeds, self._row, action)
+        values = fetched(row)
         if waiting is not None:
             values = np.where(waiting[..., None], self._values, values)
             row = jax.device_put(values, self._device)
@@ -91,22 +91,17 @@ class Episodes:
         self.times = self.times + (1 if waiting is None else ~waiting)
         return reward
 
-    def episode(
-        self, *index: int, before: bool = False
-    ) -> tuple[BatteryProblem, BatteryAllocation]:
+    def episode(self, *index: int, before: bool = False) -> Played:
         """A network's present episode so far, or the one before, with a budget that covers it."""
-        side, count = (
-            self._side[index] ^ before,
-            (self._times_before if before else self.times)[index],
-        )
+        side = self._side[index] ^ before
+        count = (self._times_before if before else self.times)[index]
         if not count:
             raise ValueError("No such episode has an epoch yet. Take a step first, or finish one.")
         table = self._decisions[side, :count, *index]
         tables = table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1)
         allocation = BatteryAllocation(*map(jnp.array, tables))
-        problem = dynamics.episode_problem(
-            key_from(self._kept_seeds[side, *index].copy()), self._params
-        )
+        key = key_from(self._kept_seeds[side, *index].copy())
+        problem = dynamics.episode_problem(key, self._params)
         if count == problem.epochs:
             return problem, allocation
         with ignoring(*WarningKind):

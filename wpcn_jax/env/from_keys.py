@@ -19,14 +19,11 @@ from wpcn_jax.studies.study import Study
 
 _TABLES = ("channel", "network")
 _IN_SYMBOLS = "The reward is in bit/symbol"
-_WITHOUT_EFFECT = {
-    "seed": "Give it to reset",
-    "topologies": "Each episode places its nodes anew",
-    **dict.fromkeys(("accuracy", "sampling"), "An episode has its epochs in the order of time"),
-    "grid": "Make an environment for each point",
-    **dict.fromkeys(("outage_rate", *STATION), _IN_SYMBOLS),
-    **dict.fromkeys(["scheme", *keys_where(chooser="scheme")], "The agent is the scheme"),
-}
+_IDLE_KEYS = {"seed": "Give it to reset", "topologies": "Each episode places its nodes anew"}
+_IDLE_KEYS |= dict.fromkeys(("accuracy", "sampling"), "An episode's epochs run in time")
+_IDLE_KEYS |= dict.fromkeys(("outage_rate", *STATION), _IN_SYMBOLS)
+_IDLE_KEYS |= dict.fromkeys(["scheme", *keys_where(chooser="scheme")], "The agent is the scheme")
+_IDLE_KEYS["grid"] = "Make an environment for each point"
 
 
 def environment(**keys: Any) -> Params:
@@ -59,12 +56,9 @@ def environment(**keys: Any) -> Params:
     # Half of a disc's nodes lie beyond this distance.
     median = point.is_in_disc and math.hypot(point.radius, point.min_distance) / math.sqrt(2)
     placed = point.but(distance=(median,)) if median else point
-    network = Network.of(placed, dtype, study.data_files)
-    trace = None
-    if (
-        point.arrivals_file
-        and len(rows := study.data_files.whole("arrivals", point)) > point.epochs
-    ):
+    network, trace = Network.of(placed, dtype, study.data_files), None
+    rows: Any = study.data_files.whole("arrivals", point) if point.arrivals_file else ()
+    if len(rows) > point.epochs:
         trace = jnp.asarray(rows, dtype)
         network.fields["arrivals"] = rows.mean(axis=0, keepdims=True).astype(dtype)
     if point.file:
@@ -77,7 +71,7 @@ def environment(**keys: Any) -> Params:
 def _tables(keys: dict[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {name: dict(keys.pop(name, {})) for name in _TABLES}
     for given in (*keys, *tables["network"]):
-        if remedy := _WITHOUT_EFFECT.get(as_key(given)):
+        if remedy := _IDLE_KEYS.get(as_key(given)):
             raise ValueError(f"{given} is no setting of an environment. {remedy}.")
     for key, value in keys.items():
         table = tables["channel" if as_key(key) in keys_where(table="channel") else "network"]

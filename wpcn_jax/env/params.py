@@ -69,14 +69,13 @@ class Channel(Pytree):
     def versioned(self, epochs: int, like: PerNode) -> Self:
         if not holds_user_code(self.fading):
             return self
-        version = version_of(
-            jax.jit(Channel._episode), self, np.zeros(2, np.uint32), self.at_rest(epochs, like)
-        )
+        arguments = self, np.zeros(2, np.uint32), self.at_rest(epochs, like)
+        version = version_of(jax.jit(Channel._episode), *arguments)
         return dataclasses.replace(self, version=version)
 
     def at_rest(self, epochs: int, like: PerNode) -> Scattered:
         """What to give `draw` for an episode's first epoch."""
-        parts = epochs if holds_user_code(self.fading) else 2 * (self._correlation is not None)
+        parts = epochs if holds_user_code(self.fading) else 2 * (self.fading.memory is not None)
         return jnp.zeros((self._links, parts, len(like)), like.dtype) if parts else None
 
     def draw(
@@ -97,13 +96,13 @@ class Channel(Pytree):
             return fades * common[None], None
         if holds_user_code(self.fading):
             kept = scattered
-            table = jax.lax.cond(
-                in_every_instance(index != 0),
-                lambda: kept,
-                lambda: jnp.where(index == 0, self._episode(seed, kept), kept),
-            )
+
+            def drawn_at_start() -> Episode:
+                return jnp.where(index == 0, self._episode(seed, kept), kept)
+
+            table = jax.lax.cond(in_every_instance(index != 0), lambda: kept, drawn_at_start)
             return table[:, index] * common[None], table
-        correlation = jnp.where(index == 0, 0, self._correlation)[None, None]
+        correlation = jnp.where(index == 0, 0, self.fading.memory)[None, None]
         noise = jax.random.normal(key, (size[0], 2, size[1]), like.dtype)
         scattered = correlation * scattered + gains.innovation(noise, correlation)
         k_factor = self.fading.array_k_factor
@@ -114,17 +113,12 @@ class Channel(Pytree):
     def _episode(self, seed: Seed, like: Episode) -> Episode:
         keys = jax.random.split(key_from(seed), self._links)
         with tracing_anew():
-            return jnp.stack(
-                [self.fading.draw(k, like.shape[1], like.shape[2], like.dtype) for k in keys]
-            )
+            _, epochs, nodes = like.shape
+            return jnp.stack([self.fading.draw(key, epochs, nodes, like.dtype) for key in keys])
 
     @property
     def _links(self) -> int:
         return 1 if self.reciprocal else 2
-
-    @property
-    def _correlation(self) -> Any:
-        return vars(self.fading).get("correlation")
 
 
 def _key_at(seed: Seed, index: Count) -> PRNGKeyArray:
@@ -175,13 +169,11 @@ class Params(Pytree):
     _totals: Durations
     _trace: Float[Array, "rows columns"] | None
 
-    def __init__(
-        self, problem: Problem, _channel: Channel | None = None, _trace: Any = None
-    ) -> None:
+    def __init__(self, problem: Problem, _channel: Any = None, _trace: Any = None) -> None:
         problem = with_batteries(problem)
         units, totals = _derived(problem)
         vars(self).update(problem=problem, _channel=_channel, _units=units, _totals=totals)
-        vars(self).update(_trace=_trace)
+        vars(self)["_trace"] = _trace
 
     @property
     def epochs(self) -> int:
@@ -221,10 +213,9 @@ class Params(Pytree):
 
 def required(params: Any) -> Params:
     if not isinstance(params, Params):
-        raise TypeError(
-            f"Expected Params, not {type(params).__name__}. Make them with wpcn.environment(...) "
-            "or wpcn.env.Params(problem), or take a Gymnasium environment's unwrapped.params."
-        )
+        fault = f"Expected Params, not {type(params).__name__}"
+        remedy = "Make them with wpcn.environment(...) or wpcn.env.Params(problem)"
+        raise TypeError(f"{fault}. {remedy}, or take a Gymnasium environment's unwrapped.params.")
     return params
 
 
@@ -240,10 +231,9 @@ def drawn_arrivals(params: Params, seed: Seed, time: Count | int, epochs: int) -
 def in_units_of(params: Params, trained: Params) -> Params:
     """The same environment, observed as a policy saw the one that it was trained in."""
     if params.nodes != trained.nodes:
-        raise ValueError(
-            f"The problem has {params.nodes} nodes, but the policy's environment has "
-            f"{trained.nodes}. A policy works for one number of nodes: train another."
-        )
+        fault = f"The problem has {params.nodes} nodes, but the policy's environment has"
+        remedy = "A policy works for one number of nodes: train another."
+        raise ValueError(f"{fault} {trained.nodes}. {remedy}")
     units = jax.tree.map(lambda unit: unit.astype(params.problem.dtype), trained._units)
     return with_arrays(params, {"_units": units})
 

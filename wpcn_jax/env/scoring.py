@@ -64,19 +64,13 @@ class Score:
 
     def __repr__(self) -> str:
         error = "" if self.std_error is None else f" +- {self.std_error:.1%}"
-        return (
-            f"Score({self.share:.1%}{error} of the optimum, {self.throughputs.mean():.4g} of "
-            f"{self.optima.mean():.4g} bit/symbol, episodes={len(self.optima)})"
-        )
+        means = f"{self.throughputs.mean():.4g} of {self.optima.mean():.4g} bit/symbol"
+        count = f"episodes={len(self.optima)}"
+        return f"Score({self.share:.1%}{error} of the optimum, {means}, {count})"
 
 
 def score(
-    policy: Policy | Scheme,
-    params: Params,
-    episodes: int = 100,
-    seed: int = 0,
-    *,
-    batched: bool = False,
+    policy: Any, params: Params, episodes: int = 100, seed: int = 0, *, batched: bool = False
 ) -> Score:
     """Run a policy over many episodes, and solve each of them for its optimum.
 
@@ -103,10 +97,8 @@ def score(
     params = required(params)
     if isinstance(policy, Scheme):
         with one_run():
-            throughputs = [
-                _of_scheme(policy, params, key_from(each), scheme_key(seed % 2**32, index))
-                for index, each in enumerate(seeds)
-            ]
+            keys = (scheme_key(seed % 2**32, index) for index in range(episodes))
+            throughputs = [*map(partial(_of_scheme, policy, params), map(key_from, seeds), keys)]
     elif batched:
         batches = -(-episodes * params.epochs * params.nodes // _LINKS_AT_ONCE)
         parts = np.array_split(seeds, min(batches, episodes))
@@ -133,20 +125,16 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
     replay = Params(problem)
     replay = replay if params is None else in_units_of(replay, required(params))
     found = _run(policy, replay, np.zeros(2, np.uint32))[0].episode()[1]
-    return (
-        found
-        if isinstance(problem, BatteryProblem)
-        else Allocation(found.power, found.tau0, found.tau)
-    )
+    plain = Allocation(found.power, found.tau0, found.tau)
+    return found if isinstance(problem, BatteryProblem) else plain
 
 
 def as_function(policy: Any) -> Policy:
     """A function from an observation to the action alone."""
     if not callable(policy := getattr(policy, "predict", policy)) or isinstance(policy, type):
-        raise TypeError(
-            f"The policy is {policy!r}. Give a function from an observation to an action, a model "
-            "with `predict`, or an instance of a scheme, such as wpcn.schemes.Online()."
-        )
+        kinds = "a function from an observation to an action, a model with `predict`"
+        remedy = f"Give {kinds}, or an instance of a scheme, such as wpcn.schemes.Online()."
+        raise TypeError(f"The policy is {policy!r}. {remedy}")
     if entry_of(policy) != "predict" or "deterministic" not in inspect.signature(policy).parameters:
         return policy
     chosen = {"deterministic": True} | getattr(policy, "keywords", {})  # A partial's own stays.

@@ -54,6 +54,5 @@ def action_space(params: Params) -> Any:
 
 def _box(*facts: Any) -> Any:
     has_gymnax = importlib.util.find_spec("gymnax")
-    return (importlib.import_module("gymnax.environments.spaces").Box if has_gymnax else Box)(
-        *facts
-    )
+    box = importlib.import_module("gymnax.environments.spaces").Box if has_gymnax else Box
+    return box(*facts)

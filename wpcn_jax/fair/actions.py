@@ -80,9 +80,8 @@ class _Mix(NamedTuple):
         last = (len(loss) - 1 - loss[::-1].argmin(axis=0))[None]
         pair = (rows(_options_at(side, last), 0) for side in (earlier, later))
         new = rows(self.options, 0)._replace(action=action), self.joined(charging, *pair)
-        options = [
-            select(last[0] + 1 == i, new[1], rows(self.options, i)) for i in range(len(loss) + 1)
-        ]
+        places = range(len(loss) + 1)
+        options = [select(last[0] + 1 == i, new[1], rows(self.options, i)) for i in places]
         return _one_after_another([select(last[0] == i, new[0], v) for i, v in enumerate(options)])
 
 
@@ -108,8 +107,7 @@ def mixed_actions(base: Epochs, fairness: Fairness, first: Descent) -> tuple[Any
         epochs = copies.fixed(actions)
 
         def goes_on(now: Descent) -> Flag:
-            steps = now.steps - before.steps
-            is_centred = now.done | (now.steps_here == 0)
+            steps, is_centred = now.steps - before.steps, now.done | (now.steps_here == 0)
             return (steps == 0) | (~is_centred & (steps < _STEPS_BETWEEN_SEARCHES))
 
         descent = jax.lax.while_loop(goes_on, lambda d: advance(epochs, count, fairness, d), before)
@@ -143,8 +141,7 @@ def _renewed(base: Epochs, mix: _Mix, actions: Action, descent: Descent) -> _Rou
     found = charging.best_action(mix.values, mix.price, first.action)
     best, known = (profit_of(charging, a, mix.values, mix.price) for a in (found, first.action))
     lead = jnp.maximum(best - jnp.maximum(known, 0), 0)
-    missed = model.mean(lead)
-    behind = first.time_price[None] - mix.options.time_price
+    missed, behind = model.mean(lead), first.time_price[None] - mix.options.time_price
     wasted = model.mean(sum_nodes(mix.options.time * behind))
 
     renews = lead > _LEAST_LEAD * point.width
@@ -165,9 +162,7 @@ def _renewed(base: Epochs, mix: _Mix, actions: Action, descent: Descent) -> _Rou
 
 def _options_at(options: _Option, index: Int[Array, "rows epochs"]) -> _Option:
     take = partial(jnp.take_along_axis, axis=0)
-    return jax.tree.map(
-        lambda leaf: take(leaf, index if leaf.ndim == 2 else index[:, None]), options
-    )
+    return jax.tree.map(lambda v: take(v, index if v.ndim == 2 else index[:, None]), options)
 
 
 def _one_after_another(trees: list[Tree]) -> Tree:

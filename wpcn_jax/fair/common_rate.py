@@ -62,8 +62,7 @@ def balance(model: Coefficients) -> CommonRate:
 
     def condition(log_excess: PerEpoch) -> tuple[PerEpoch, PerEpoch]:
         (_, u, time_value), terms = at(log_excess)
-        total = sum_nodes(terms)
-        pace = (jnp.exp(log_excess) / weakest)[None]
+        total, pace = sum_nodes(terms), (jnp.exp(log_excess) / weakest)[None]
         decline = sum_nodes((terms * u) * (terms * u * pace) * (u / time_value))
         return jnp.log(total), -decline / total
 
@@ -94,8 +93,7 @@ def _balance_jvp(primals: tuple, tangents: tuple) -> tuple[CommonRate, CommonRat
     charging, u, time_value = found = balance(model)
     heard, energy_value = is_heard(model), jnp.exp(-u)
     gain = jnp.where(heard, model.gain, 0)
-    terms = quotient(gain * energy_value, time_value)
-    growth = quotient_or_zero(change.gain, gain)
+    terms, growth = quotient(gain * energy_value, time_value), quotient_or_zero(change.gain, gain)
     cost = jnp.where(heard, quotient(energy_value * change.circuit_cost, time_value), 0)
     # How u follows the relative change of its node's energy, and then that of the charging.
     following = terms * charging[None] * u * u

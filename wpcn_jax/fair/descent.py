@@ -13,10 +13,8 @@ from wpcn_jax.numerics.arrays import Count, Flag, Scalar, select
 from wpcn_jax.numerics.matrices import product, solve_scaled
 from wpcn_jax.numerics.precision import epsilon, quotient_or_zero
 
-MOST_STEPS = 600
-_SHARPENING = 0.1
-_LONGEST_RISE = 10.0
-_LONGEST_FALL = 0.92
+MOST_STEPS, _SHARPENING = 600, 0.1
+_LONGEST_RISE, _LONGEST_FALL = 10.0, 0.92
 _CLOSE_IN_FLOAT32 = 3e-4
 """Within the gap that counts as optimal there. Going on would only add rounding."""
 _CLOSE_PER_WATT = 2e-8
@@ -83,8 +81,7 @@ def descend(
 def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> Descent:
     """Evaluate the move that is being tried, and then shorten it or plan the next."""
     before, change, eps = state.point, state.length * state.move, epsilon(state.move)
-    least = least_softness(state.softness)
-    prices = before.prices * (1 + change)
+    least, prices = least_softness(state.softness), before.prices * (1 + change)
     point = evaluate(base, options, fairness, prices, state.softness, before.response)
     size = 1 + jnp.abs(before.value) + fairness.guaranteed_worth(prices)
     expected = 0.05 * (before.gradient * change).sum() + 16 * eps * size
@@ -92,8 +89,7 @@ def advance(base: Epochs, options: int, fairness: Fairness, state: Descent) -> D
     accepted = (is_fresh | (point.value <= before.value + expected)) & jnp.isfinite(point.value)
 
     newton = -solve_scaled(point.hessian, point.gradient)
-    is_close = point.gap < min(1e5 * eps, _CLOSE_IN_FLOAT32)
-    finest = point.softness < 2 * least
+    is_close, finest = point.gap < min(1e5 * eps, _CLOSE_IN_FLOAT32), point.softness < 2 * least
     if fairness.per_watt is not None:  # Where charging is brief, a kink costs that much more.
         is_sharp = point.width * options * base.model.mean(point.used) < 10 * least
         finest &= ~fairness.per_watt | is_sharp | (point.softness < 1e-4 * least)

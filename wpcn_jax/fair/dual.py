@@ -97,8 +97,7 @@ def evaluate(
 ) -> DualPoint:
     weights = fairness.weights(prices)
     epochs, price = weighted_epochs(base, weights)
-    model = epochs.model
-    response = respond(epochs, price, start).with_silent_at_threshold(epochs)
+    model, response = epochs.model, respond(epochs, price, start).with_silent_at_threshold(epochs)
     terms, width = _terms(epochs, response, weights), kink_width(model, fairness, prices, softness)
     ratio = computed_once(jnp.maximum(sum_nodes(terms), 0) / width)
     unused, fraction = jnp.exp(-ratio), -jnp.expm1(-ratio)
@@ -129,23 +128,13 @@ def evaluate(
     most = weights[-1] * model.budget + width * choice.most - fairness.guaranteed_worth(prices)
     log_bound = jnp.log(objective_bound(model, fairness, prices, width * choice.most, weights[-1]))
     gap = -jnp.expm1(fairness.log_objective(throughputs, spent, model.static_power) - log_bound)
-    return DualPoint(
-        prices=prices,
-        softness=softness,
-        width=width,
-        response=response,
-        ratio=ratio,
-        used=used / options,
-        value=value + width * choice.value,
-        gradient=gradient,
-        hessian=restricted(hessian, allowed),
-        drift=product(allowed, product(drift, parts) - _BARRIER * softness),
-        gap=jnp.maximum(gap, fairness.shortfall(throughputs)),
-        bound=most,
-        repricing=repricing,
-        pull=product(allowed, hessian, repricing),
-        scale=scale,
-    )
+    used, value = used / options, value + width * choice.value
+    drift = product(allowed, product(drift, parts) - _BARRIER * softness)
+    gap = jnp.maximum(gap, fairness.shortfall(throughputs))
+    pull = product(allowed, hessian, repricing)
+    place = prices, softness, width, response, ratio, used
+    expansion = value, gradient, restricted(hessian, allowed), drift
+    return DualPoint(*place, *expansion, gap, most, repricing, pull, scale)
 
 
 def objective_bound(
@@ -313,11 +302,8 @@ def _curvature(
     the slope of its time value. The Hessian is the sum of the squares of these moves.
     """
     model, divisors = epochs.model, epochs.weights * weights[:-1].max()
-    point, tau, terms = (
-        response.point,
-        _usage(epochs, response)[1],
-        _terms(epochs, response, weights),
-    )
+    point, tau = response.point, _usage(epochs, response)[1]
+    terms = _terms(epochs, response, weights)
     inverse_slope = (1 + point.snr) / epochs.consumption(point)
     compliance = used[None] * tau * inverse_slope * inverse_slope / divisors
     own = jnp.pad(divisors * point.time_value(model.circuit_cost), ((0, 1), (0, 0)))

@@ -37,9 +37,7 @@ class Fairness(NamedTuple):
     per_watt: Any = None
 
     @classmethod
-    def among(
-        cls, heard: NodeFlags, weights: PerNode, alpha: Scalar, min_rates: Any = None
-    ) -> Self:
+    def among(cls, heard: Array, weights: PerNode, alpha: Scalar, min_rates: Any = None) -> Self:
         counted = heard & (weights > 0)
         importance = jnp.where(counted, weights, 0)
         importance = quotient_or_zero(importance, importance.sum())
@@ -48,8 +46,7 @@ class Fairness(NamedTuple):
     @classmethod
     def of_fraction_met(cls, heard: NodeFlags, min_rates: PerNode) -> Self:
         """The largest fraction of these rates that all the nodes which are heard get at once."""
-        wanted = min_rates > 0
-        alpha = jnp.full_like(min_rates[0], jnp.inf)
+        wanted, alpha = min_rates > 0, jnp.full_like(min_rates[0], jnp.inf)
         fairness = cls.among(heard, wanted.astype(alpha.dtype), alpha, jnp.zeros_like(min_rates))
         return fairness._replace(units=jnp.where(wanted, min_rates, 1))
 
@@ -144,8 +141,7 @@ class Fairness(NamedTuple):
         """The logarithm of a power mean, accurate also near power 0: the geometric mean."""
         extreme = jnp.where(self.counted, jnp.sign(power) * logs, -jnp.inf).max()
         centre = stop_gradient(jnp.where(self.counted.any(), jnp.sign(power) * extreme, 0))
-        offsets = jnp.where(self.counted, logs - centre, 0)
-        safe = jnp.where(power == 0, 1, power)
+        offsets, safe = jnp.where(self.counted, logs - centre, 0), jnp.where(power == 0, 1, power)
         growth = (self.importance * jnp.expm1(safe * offsets)).sum()
         direct = jnp.log((self.importance * jnp.exp(safe * offsets)).sum() + tiniest(logs))
         general = jnp.where(growth > -0.5, jnp.log1p(jnp.maximum(growth, -0.6)), direct) / safe

@@ -212,9 +212,8 @@ def _attempt(model: Coefficients, fairness: Fairness, wanted: Flag) -> _Attempt:
     bound = (unit * best.bound - fairness.guaranteed_worth(prices)) / dual
     is_fairer = exists & (_score(model, fairness, mixed) > _score(model, fairness, best.shares))
     bound = jnp.where(per_watt, own_bound, jnp.fmin(bound, own_bound))
-    price = jnp.where(
-        exists, jnp.where(per_watt, weights[-1], best.price * unit) / dual, best.price
-    )
+    price = jnp.where(per_watt, weights[-1], best.price * unit) / dual
+    price = jnp.where(exists, price, best.price)
     best = best._replace(shares=select(is_fairer, mixed, best.shares), steps=steps + best.steps)
     return _Attempt(balance, best, bound, price, ended)
 
@@ -264,8 +263,7 @@ def _balance(base: Epochs, fairness: Fairness, end: Descent) -> Balance:
 def _score(model: Coefficients, fairness: Fairness, shares: Shares) -> Scalar:
     """The objective, or minus the shortfall if a guarantee is missed."""
     throughputs = model.mean(objective.rates(model, shares))
-    shortfall = fairness.shortfall(throughputs)
-    spent = model.mean(shares.energy)
+    shortfall, spent = fairness.shortfall(throughputs), model.mean(shares.energy)
     value = jnp.exp(fairness.log_objective(throughputs, spent, model.static_power))
     return jnp.where(shortfall <= default_tolerance(shortfall), value, -shortfall)
 

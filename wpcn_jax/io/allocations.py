@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpcn_jax import models as models  # So that all are registered.
-from wpcn_jax.core.allocation import Allocation, EnergyAllocation, extra_fields
-from wpcn_jax.core.fields import Field
+from wpcn_jax.core.allocation import Allocation, AnyAllocation, EnergyAllocation, extra_fields
+from wpcn_jax.core.fields import Field, Names
 from wpcn_jax.core.models import Model
 from wpcn_jax.core.problem import GAINS
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, picked
@@ -39,10 +39,7 @@ _LIKE_ENERGY = re.compile(r"(?i).?(j|wh?|ah)|dbm|\w*joules?")
 
 
 def write_allocation(
-    path: PathLike,
-    allocation: Allocation | EnergyAllocation,
-    names: Sequence[str] | None = None,
-    rates: ArrayLike | None = None,
+    path: PathLike, allocation: AnyAllocation, names: Names = None, rates: ArrayLike | None = None
 ) -> None:
     """Write an allocation to a file, with every digit.
 
@@ -80,7 +77,7 @@ def _added() -> dict[str, Field]:
     return {name: field for model in Model for name, field in extra_fields(model).items()}
 
 
-def _labels(name: str, values: np.ndarray, nodes: Sequence[str] | None = None) -> list[str]:
+def _labels(name: str, values: np.ndarray, nodes: Names = None) -> list[str]:
     """The headings of an array's columns in a CSV."""
     if values.ndim == 1:
         return [name]
@@ -92,9 +89,7 @@ def _labels(name: str, values: np.ndarray, nodes: Sequence[str] | None = None) -
     return [f'"{n} ({text})"' for n, text in zip(labels, texts, strict=True)] if texts else labels
 
 
-def read_allocation(
-    path: PathLike, *, names: Sequence[str] | None = None, **options: Any
-) -> Allocation | EnergyAllocation:
+def read_allocation(path: PathLike, *, names: Names = None, **options: Any) -> AnyAllocation:
     """An allocation as NumPy arrays, in watts. Values are not judged here: `certify` does that.
 
     Args:

@@ -17,14 +17,15 @@ _DAY = 86_400
 _MOST_JITTER = 0.25
 """Of a step."""
 _DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.]\d\d?[-/.]|\W+[a-z]{3,9}\W+)\d{2,4}|\d{8}(?=[:t_ ])"
-_PART = re.compile(
-    rf"(?i).*\n(?:(?P<date>({_DATE}|[a-z]{{3,9}} \d\d?,? \d{{4}})([ t:_,].*)?)"
-    r"|(?P<clock>\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?))"
-    r"|(?:(?P<year>year|yr)|(?P<month>month|mo)|(?P<day>day|dy|doy)|(?P<hour>hours?|hr)"
-    r"|(?P<minute>minutes?|mi?n)|(?P<second>seconds?|sec)|(?P<elapsed>(sim|unix)?[ _]?time(stamp)?"
-    r"|ts|(?-i:t)|elapsed|epoch|slot|frame|step))(?:_min|_sec|_h|_hours)?\n-?[\d.,]+(?:e.*)?"
-    r"|(?P<other>(.*[ _])?(date|time|datetime|day|week|month)s?([ _].*)?)\n.*"
-)
+
+_NUMBER = r"\n-?[\d.,]+(?:e.*)?"
+_STAMP = rf".*\n(?:(?P<date>({_DATE}|[a-z]{{3,9}} \d\d?,? \d{{4}})([ t:_,].*)?)"
+_STAMP += r"|(?P<clock>\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?))"
+_COUNT = r"(?P<year>year|yr)|(?P<month>month|mo)|(?P<day>day|dy|doy)|(?P<hour>hours?|hr)"
+_COUNT += r"|(?P<minute>minutes?|mi?n)|(?P<second>seconds?|sec)"
+_COUNT += r"|(?P<elapsed>(sim|unix)?[ _]?time(stamp)?|ts|(?-i:t)|elapsed|epoch|slot|frame|step)"
+_OTHER = r"(?P<other>(.*[ _])?(date|time|datetime|day|week|month)s?([ _].*)?)\n.*"
+_PART = re.compile(rf"(?i){_STAMP}|(?:{_COUNT})(?:_min|_sec|_h|_hours)?{_NUMBER}|{_OTHER}")
 """A column's part in the time, from its name and, on a second line, its first cell."""
 _SECONDS = {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}
 

@@ -76,10 +76,9 @@ def averaged(table: Table, received: Watts, harvested: Watts) -> tuple[Watts, Wa
     if spread.max() > _MOST_SPREAD * efficiency.max():
         ends = sorted(rows[spread.argmax()] for rows in (lowest, highest))
         first, second = (table.sheet.place(row, table.columns[1]) for row in ends)
-        raise ValueError(
-            f"{first} and {second} give {efficiency[ends[0]]:.1%} and {efficiency[ends[1]]:.1%} at "
-            f"the same {format_power(received[ends[0]])}. Delete one, or pick a curve with `rows`."
-        )
+        shares = " and ".join(f"{share:.1%}" for share in efficiency[ends])
+        fault = f"{first} and {second} give {shares} at the same {format_power(received[ends[0]])}"
+        raise ValueError(f"{fault}. Delete one, or pick a curve with `rows`.")
     # Otherwise the points keep the file's order, on which a study's stored results depend.
     if (harvested == harvested[lowest][index]).all() and len(index) <= MOST_CURVE_POINTS:
         return received, harvested

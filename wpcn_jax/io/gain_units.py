@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -23,19 +24,17 @@ _LEAST_MARK = 1e-5
 
 Unit = Literal["linear", "db", "loss-db", "amplitude"]
 
+_POSITIVE = partial(option, kind=float, range=ABOVE_ZERO)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GainOptions(Options):
     """A table's options, and what its numbers are. See `read_channel_file` and `read_channels`."""
 
     unit: Unit | None = option("What the numbers are", get_args(Unit))
-    tx_power: str | float | None = option(
-        "Transmit power, for received dBm", float, short="Sent", unit="W", range=ABOVE_ZERO
-    )
+    tx_power: str | float | None = _POSITIVE("Transmit power, for received dBm", unit="W")
     normalised: bool | None = option("The gains are relative, and may exceed 1", bool)
-    gain_scale: str | float | None = option(
-        "Factor of every power gain", float, unit="times", range=ABOVE_ZERO
-    )
+    gain_scale: str | float | None = _POSITIVE("Factor of every power gain", unit="times")
     axes: str | Sequence[str] | None = option("Of an array's channels: node,antenna,epoch", list)
     node_column: str | int | None = option("In a log with a row for each time and node", str)
 

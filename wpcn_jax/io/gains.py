@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from wpcn_jax.core.fields import Names
 from wpcn_jax.io.columns import with_picked_rows
 from wpcn_jax.io.files import PathLike, printable
 from wpcn_jax.io.formats import reading
@@ -14,8 +15,6 @@ from wpcn_jax.io.formats.options import Decimal, Layout, Options, Rows
 from wpcn_jax.io.gain_units import GainOptions, Unit, gains_of
 from wpcn_jax.io.logs import by_time_and_node, refuse_log
 from wpcn_jax.io.table import Table, summary, tell, upright_sheet
-
-Names = Sequence[str] | None
 
 _BY_AXES = "For complex channels, name the axes in order, as in `axes=node,antenna,epoch`."
 _RESHAPING = f"{_BY_AXES} Otherwise pick or reshape it to (epochs, nodes) before saving."

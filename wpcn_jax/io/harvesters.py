@@ -99,10 +99,9 @@ def _input_and_output(sheet: Sheet) -> list[int]:
 def _table(sheet: Sheet, columns: list[int]) -> Table:
     """The two columns down to their last row, since a longer curve may stand beside them."""
     if len(columns) != 2:
-        raise ValueError(
-            f"its columns are {[*map(sheet.label, columns[:30])]}, and a curve has one input and "
-            "one output. Give `columns=INPUT,OUTPUT`, or `layout=transposed` for a row for each."
-        )
+        fault = f"its columns are {[*map(sheet.label, columns[:30])]}"
+        remedy = "Give `columns=INPUT,OUTPUT`, or `layout=transposed` for a row for each."
+        raise ValueError(f"{fault}, and a curve has one input and one output. {remedy}")
     filled = np.sum([~np.isin(sheet.texts(j), ("", "nan", "NaN")) for j in columns], 0) > 0
     if empty := filled[::-1].argmax():
         sheet.notes.append(f"these columns end {empty} row{'s' * int(empty > 1)} before the table")
@@ -160,7 +159,6 @@ def _unit_of_efficiency(table: Table, received: Watts, input_unit: str, stated: 
                 if _OUTPUT.search(sheet.words(column)) and abs(ratio / _SHARES[unit] - 1) < 0.1:
                     sheet.notes.append(f"column {sheet.label(column)!r} shows the unit: {unit}")
                     return unit
-    raise ValueError(
-        f"the unit of column {table.columns[1] + 1} is unclear: its best is either {largest:g}% or "
-        f"{100 * largest:g}%. Give `units={input_unit},%`, or else `units={input_unit},fraction`."
-    )
+    fault = f"the unit of column {table.columns[1] + 1} is unclear"
+    remedy = f"Give `units={input_unit},%`, or else `units={input_unit},fraction`."
+    raise ValueError(f"{fault}: its best is either {largest:g}% or {100 * largest:g}%. {remedy}")

@@ -10,10 +10,8 @@ _LETTER = "A-Za-z\x80-\u024f\u03bc"
 _LEVEL = re.compile(rf"(?<![\w.])[-+]?\d+(?:[.,]\d+)?\s?(?:{CELL_UNIT})(?![A-Za-z])")
 _FIRST = r"(?:[kmunp\u00b5\u03bc]|kilo|milli|micro|nano|pico)?(?:w[hs]?|j|watts?|joules?)|db"
 _FURTHER = r"( ?[/*\u00b7\u22c5] ?| per |[ .-](?=(h|hr|hours?|s|c?m)(\b|\d|\u00b2)))[\w^\u207b-]+"
-_UNIT = re.compile(
-    rf"(?:%|dB|(?i:per ?cent|fraction|db[mw]|(?<![{_LETTER}])(?:{_FIRST})(?!/ [a-z]{{3}}|/o\b)))"
-    rf"(?i:{_FURTHER})*(?![{_LETTER}])"
-)
+_NAMED = rf"(?i:per ?cent|fraction|db[mw]|(?<![{_LETTER}])(?:{_FIRST})(?!/ [a-z]{{3}}|/o\b))"
+_UNIT = re.compile(rf"(?:%|dB|{_NAMED})(?i:{_FURTHER})*(?![{_LETTER}])")
 _BRACKETED = re.compile(r"[(\[](.*?)[)\]]")
 _PRODUCT = re.compile(r"[^\W\d_]{1,20}([ */.\u00b7-]{1,3}[^\W\d_]{1,20}(\^?-\d)?){0,3}")
 """What Pint is given. It would evaluate any arithmetic."""

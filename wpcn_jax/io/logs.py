@@ -2,11 +2,13 @@
 
 import dataclasses
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
+from wpcn_jax.core.fields import Names
 from wpcn_jax.io.clock import time_columns
 from wpcn_jax.io.columns import data_columns, in_order_of_nodes, listed, matches, picked
 from wpcn_jax.io.files import printable
@@ -26,15 +28,12 @@ def refuse_log(sheet: Sheet) -> None:
     few = {j: each for j, each in labels.items() if each.max() < 1.5 * sizes.max()}
     pairs = {j: len(np.unique(times * len(each) + each)) for j, each in few.items()}
     if pairs and pairs[column := max(pairs, key=pairs.__getitem__)] > 1.2 * len(sizes):
-        raise ValueError(
-            f"its times repeat, and column {sheet.label(column)!r} tells those rows apart. If that "
-            f"names the node, give `node_column={sheet.label(column)}`, and else `node_column=off`."
-        )
+        fault = f"its times repeat, and column {sheet.label(column)!r} tells those rows apart"
+        remedy = f"give `node_column={sheet.label(column)}`, and else `node_column=off`"
+        raise ValueError(f"{fault}. If that names the node, {remedy}.")
 
 
-def by_time_and_node(
-    sheet: Sheet, node_column: str, nodes: Sequence[str] | None
-) -> tuple[Table, Int[np.ndarray, "epochs nodes"], list[str]]:
+def by_time_and_node(sheet: Sheet, node_column: str, nodes: Names) -> tuple[Table, Any, list]:
     """A log's column of readings, the row of each epoch and node, and the nodes' names.
 
     With no column of times, a node's readings are the epochs in turn.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from wpcn_jax.core.fields import Names
 from wpcn_jax.io.files import PathLike, write_arrays
 from wpcn_jax.io.formats import reading
 from wpcn_jax.io.formats.options import Options
 from wpcn_jax.io.formats.sheet import Matrix
-from wpcn_jax.io.gains import Names
 from wpcn_jax.io.table import Table, summary, tell, upright_sheet
 
 Shape = tuple[int, int]

@@ -16,10 +16,9 @@ from wpcn_jax.io.table import Table
 
 _NO_WORD = re.compile(r"(?i)(node|user|sensor|device|n|sheet|arr|unnamed:)?[ _]?\d*")
 _FOR_EACH_EPOCH = re.compile(r"(?i) ?(/|[ _]per[ _]) ?(epoch|slot|step|sample|node)\b")
-_CHANGES_THE_UNIT = re.compile(
-    r"(?i)irradian|radiat|illumin|current|voltage|\b(ghi|dni|dhi|per|kilo|milli|micro|nano)\b"
-    r"|/|\bc?m\W{0,2}[2\u00b2]|\d[.,^e]-?\d|10\W*[\u207b\u00b3]|[x*\u00d7] ?10|\b10+ ?x|\b1000"
-)
+_WORDS = r"irradian|radiat|illumin|current|voltage|\b(ghi|dni|dhi|per|kilo|milli|micro|nano)\b"
+_SIGNS = r"/|\bc?m\W{0,2}[2\u00b2]|\d[.,^e]-?\d|10\W*[\u207b\u00b3]|[x*\u00d7] ?10|\b10+ ?x|\b1000"
+_CHANGES_THE_UNIT = re.compile(f"(?i){_WORDS}|{_SIGNS}")
 """In the rest of a heading."""
 _MARKS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 65535)
 _TOTAL = re.compile(r"(?i)\W*(grand |sub)?(totals?|summ?e?|mean|average|avg|gesamt)\b")
@@ -76,10 +75,9 @@ def stated_unit(sheet: Sheet, column: int, nodes: Sequence[str]) -> str:
     with contextlib.suppress(ValueError):
         if (unit := heading_unit(sheet, column)) and size_of(unit):
             return unit
-    raise ValueError(
-        f"{sheet.described(column)} is in no unit of energy or power that is known. Say what 1 is "
-        "worth to a node, as in `unit=J`, `unit=mW` or, for each W/m2, `unit=15uW`."
-    )
+    fault = f"{sheet.described(column)} is in no unit of energy or power that is known"
+    examples = "`unit=J`, `unit=mW` or, for each W/m2, `unit=15uW`"
+    raise ValueError(f"{fault}. Say what 1 is worth to a node, as in {examples}.")
 
 
 def refuse_row_of_totals(sheet: Sheet) -> None:

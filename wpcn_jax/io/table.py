@@ -17,10 +17,8 @@ from wpcn_jax.io.headings import as_symbol, unit_in
 NOT_FINITE = "is not a finite number. Fill in the missing reading, or delete the row"
 _MOST_OFFSET = 0.02
 """Of a column's largest value."""
-_COUNTER = re.compile(
-    r"count(er)?|date(time)?|epoch|frame|i|id|idx|index|n|no|row|sample|seq(uence)?|slot|step"
-    r"|t|time(stamp)?|ts|year|month|day|doy|hour|minute"
-)
+_TIME = r"t|time(stamp)?|ts|date(time)?|year|month|day|doy|hour|minute|epoch|frame|slot|step"
+_COUNTER = re.compile(rf"count(er)?|i|id|idx|index|n|no|row|sample|seq(uence)?|{_TIME}")
 _OTHER_QUANTITY = re.compile(r"(dist(ance)?|freq(uency)?|range)(?![a-z])\D*")
 
 

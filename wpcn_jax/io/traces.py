@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from wpcn_jax.core.fields import Names
 from wpcn_jax.io import readings, units
 from wpcn_jax.io.clock import Clock, clock_of, time_columns
 from wpcn_jax.io.columns import listed, picked
@@ -19,8 +20,9 @@ from wpcn_jax.io.formats.sheet import Matrix, Sheet
 from wpcn_jax.io.table import Table, node_columns, summary, tell, transposed, upright_sheet
 from wpcn_jax.io.weather import Format, refuse_weather_file, weather_sheet
 
-Names = Sequence[str]
 UNCLEAR = "unclear"
+
+Nodes = Sequence[str]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,7 +59,7 @@ def read_arrivals(
     *,
     unit: str | None = None,
     epoch_duration: ArrayLike | None = None,
-    names: Sequence[str] | None = None,
+    names: Names = None,
     **options: Any,
 ) -> Float[np.ndarray, "epochs columns"]:
     """The `arrivals` of a `BatteryProblem` in joules, from any format. A summary goes to stderr.
@@ -84,7 +86,7 @@ def read_arrivals(
     return trace.joules(1 if seconds is None else seconds)
 
 
-def read_trace(path: PathLike, options: TraceOptions, nodes: Names, durations: Any = None) -> Trace:
+def read_trace(path: PathLike, options: TraceOptions, nodes: Nodes, durations: Any = None) -> Trace:
     """A trace. Its times may be uneven only if there are `durations` for each epoch."""
     durations = np.ravel(durations) if np.size(durations) > 1 else None
     with reading(path, options) as file:
@@ -122,7 +124,7 @@ def duration_of(path: PathLike, step: float | str | None, given: Any) -> Any:
     return step if given is None else given
 
 
-def _table_in(file: File, format: Any, nodes: Names) -> tuple[Sheet, list[int], Clock | None]:
+def _table_in(file: File, format: Any, nodes: Nodes) -> tuple[Sheet, list[int], Clock | None]:
     if format:
         sheet, clock = weather_sheet(file, format)
         return sheet, picked(sheet), clock
@@ -151,7 +153,7 @@ def _window(text: str, clock: Clock | None, rows: int) -> slice:
     raise ValueError(f"it has no window {text!r}. Give `window` within 1..{rows}{by_date}.")
 
 
-def _in_si(table: Table, whole: Sheet, nodes: Names) -> tuple[Matrix, np.ndarray, Names]:
+def _in_si(table: Table, whole: Sheet, nodes: Nodes) -> tuple[Matrix, np.ndarray, list[str]]:
     """The readings of each epoch, whether each column is a power, and the units that it had."""
     options: Any = whole.options
     if options.columns is None:

@@ -16,14 +16,12 @@ _MICRO = "\N{GREEK SMALL LETTER MU}"
 _PREFIXES = {"": 0, "k": 3, "m": -3, "u": -6, _MICRO: -6, "n": -9, "p": -12}
 _WATTS, _JOULES, _SECONDS = ({p + unit: d for p, d in _PREFIXES.items()} for unit in "wjs")
 """The power of ten of each unit, in lower case."""
-_HERTZ = {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9}
-_DECIBELS_TO_DBW = {"dbw": 0, "dbm": -30}
+_HERTZ, _DECIBELS_TO_DBW = {"hz": 0, "khz": 3, "mhz": 6, "ghz": 9}, {"dbw": 0, "dbm": -30}
 _LONG_TIMES = {"sec": 1, "min": 60, "h": 3600}
-_NO_ENERGIES = {
-    ".?w|db[mw]": "a power, not an energy. Multiply it by a time in seconds, and give J or uJ",
-    ".?ah": "a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh",
-    ".?f": "a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules",
-}
+_NO_ENERGIES = {".?f": "a capacitance, not an energy. C farads at V volts hold C V^2 / 2 joules"}
+
+_NO_ENERGIES[".?ah"] = "a charge, not an energy. Multiply it by the voltage: 1 mAh at 3 V is 3mWh"
+_NO_ENERGIES[".?w|db[mw]"] = "a power, not an energy. Multiply it by a time in seconds, for joules"
 _SPELT = f"W kW mW {_MICRO}W nW pW dB dBm dBW dBm/Hz dBW/Hz W/Hz Hz kHz MHz GHz {_MICRO}J {_MICRO}s"
 _SPELT += "".join(f" {prefix}bit/s {prefix}bit/J" for prefix in ("", *"kMG"))
 _SPELLINGS = {unit.lower(): unit for unit in _SPELT.split()}

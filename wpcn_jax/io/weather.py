@@ -14,10 +14,9 @@ from wpcn_jax.io.formats.sheet import Sheet
 
 Format = Literal["tmy3", "epw", "pvgis", "nsrdb"]
 
-_OPENING = re.compile(
-    rb"\W*(?:(?P<tmy3>.*\s+Date \(MM/DD/YYYY\),Time \(HH:MM\),)|(?P<epw>LOCATION,.*\s+DESIGN COND)"
-    rb'|(?P<pvgis>Latitude \(decimal degrees\):|inputs"\s*:)|(?P<nsrdb>Source,Location ID,))'
-)
+_TABLES = rb"(?P<tmy3>.*\s+Date \(MM/DD/YYYY\),Time \(HH:MM\),)|(?P<epw>LOCATION,.*\s+DESIGN COND)"
+_SERVICES = rb'(?P<pvgis>Latitude \(decimal degrees\):|inputs"\s*:)|(?P<nsrdb>Source,Location ID,)'
+_OPENING = re.compile(rb"\W*(?:%b|%b)" % (_TABLES, _SERVICES))
 
 
 def refuse_weather_file(file: File) -> None:

@@ -16,6 +16,8 @@ from wpcn_jax.numerics.precision import resolution
 from wpcn_jax.numerics.pytrees import Pytree
 
 Action = Any
+
+Refined = tuple[Action, Any]
 """A pytree of arrays with the epochs on their last axis."""
 
 
@@ -117,9 +119,7 @@ class Choice(Charging):
         """One form for all the values of `extra` that are the same action."""
         return extra
 
-    def refined(
-        self, epochs: Any, action: Action, exact: Flag, with_action: Any
-    ) -> tuple[Action, Any]:
+    def refined(self, epochs: Any, action: Action, exact: Flag, with_action: Any) -> Refined:
         """The action to keep, where rounding it to one side of a jump was not `exact`.
 
         `with_action` gives the `Candidate` for an action. The second result is a bound, if any.

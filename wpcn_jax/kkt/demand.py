@@ -42,12 +42,8 @@ class Spending(NamedTuple):
         threshold, active = epochs.threshold, epochs.is_active(self.price)
         probability = jnp.where(active, epochs.model.probability, constant(0, threshold))
         energy, steady = probability * self.energy, 1 - self.flexible_part(epochs)
-        terms = (
-            energy,
-            energy * steady,
-            probability * self.slope,
-            weighed_error(probability, self.error),
-        )
+        error = weighed_error(probability, self.error)
+        terms = energy, energy * steady, probability * self.slope, error
         if not epochs.model.structure.has_circuit_power:
             # With several nodes, these terms are too long for one kernel.
             sums = sums_and_maxima(terms) if epochs.is_lone else sum_together(*terms)
@@ -106,9 +102,8 @@ def partly_used(model: Coefficients, shares: Shares, used: PerEpoch) -> Shares:
     """This fraction of each epoch's shares: at a lower power if it may, or else idling."""
     radiates = used * shares.tau0 > 0
     tau = jnp.where(radiates[None], used[None] * shares.tau, model.split(jnp.ones_like(used)))
-    less = Shares(
-        jnp.where(radiates, shares.power_fraction, 0), used * shares.tau0, tau, shares.extra
-    )
+    power = jnp.where(radiates, shares.power_fraction, 0)
+    less = Shares(power, used * shares.tau0, tau, shares.extra)
     return _at_lower_power(less, 1 - used) if model.is_linear_in_power else less
 
 

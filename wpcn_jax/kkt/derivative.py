@@ -63,6 +63,8 @@ class _Effect(NamedTuple):
 
 
 Rule = Callable[[Coefficients, Scalar | None, Optimum], Optimum]
+
+Arguments = tuple[Coefficients, Scalar | None, Optimum]
 """From a model, any given price and what was found for them, to the result with derivatives."""
 
 
@@ -76,16 +78,12 @@ def with_derivatives(model: Coefficients, price: Scalar | None, found: Optimum) 
 
 
 @with_derivatives.defjvp
-def _jvp(
-    primals: tuple[Coefficients, Scalar | None, Optimum],
-    tangents: tuple[Coefficients, Scalar | None, Optimum],
-) -> tuple[Optimum, Optimum]:
+def _jvp(primals: Arguments, tangents: Arguments) -> tuple[Optimum, Optimum]:
     (model, *_), (d_model, d_price, _) = primals, tangents
     best = with_derivatives(*primals)
     power_fraction, tau0, tau, *_ = shares = best.shares
     energy, marginal = shares.energy, best.marginal
-    radiates = energy > 0
-    point = OperatingPoint.of_log_snr(best.log_snr)
+    radiates, point = energy > 0, OperatingPoint.of_log_snr(best.log_snr)
     values = model.weights * point.energy_value
     # Zero wherever a node takes no part, which spares every formula below its own guard.
     taking_part = radiates[None] & (model.weights > 0)
@@ -143,13 +141,12 @@ def _jvp(
         d_power_fraction = jnp.where(marginal, dimming, 0)
     d_idle = jax.jvp(lambda model: model.split(jnp.ones_like(tau0)), (model,), (d_model,))[1]
     d_tau = jnp.where(radiates[None], d_tau, d_idle)
-    return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(
-        shares=Shares(d_power_fraction, d_tau0, d_tau, change.action.extra),
-        price=d_price,
-        log_snr=change.log_snr,
-        rates=jnp.where(radiates[None], d_tau * best.log_snr + tau * change.log_snr, 0),
-        value=d_worth - energy * d_price if best.value.ndim else d_value,
-    )
+    d_shares = Shares(d_power_fraction, d_tau0, d_tau, change.action.extra)
+    d_rates = jnp.where(radiates[None], d_tau * best.log_snr + tau * change.log_snr, 0)
+    d_value = d_worth - energy * d_price if best.value.ndim else d_value
+    tangent = jax.tree.map(jax.custom_derivatives.zero_from_primal, best)
+    tangent = tangent._replace(shares=d_shares, price=d_price, log_snr=change.log_snr)
+    return best, tangent._replace(rates=d_rates, value=d_value)
 
 
 def find_simplified(
@@ -175,9 +172,8 @@ def find_simplified(
     def general(model: Coefficients, price: Scalar | None) -> Optimum:
         gain, cost = by_rows((computed_once(model.gain), computed_once(model.circuit_cost)))
         cost = cost if has_circuit_power else jnp.zeros_like(cost)
-        harvest = by_rows(
-            jax.tree.map(lambda v: computed_once(v) if v.ndim == 2 else v, model.harvest)
-        )
+        harvest = jax.tree.map(lambda v: computed_once(v) if v.ndim == 2 else v, model.harvest)
+        harvest = by_rows(harvest)
         return by_rows(padded(model.replace(gain=gain, circuit_cost=cost, harvest=harvest), price))
 
     def either(model: Coefficients, price: Scalar | None) -> Optimum:

@@ -57,11 +57,8 @@ def _find(model: Coefficients, _: Scalar | None) -> Optimum:
     best = Optimum.measure(model.replace(budget=zero), found, 0.0)
     bound = most_per_watt(model, lambda energy: best.bound + best.price * energy, zero)
     ratio = quotient_or_zero(best.value, model.static_power + model.mean(found.shares.energy))
-    evidence = (
-        worst(violations(model, found.shares)),
-        found.ended,
-        gap_tolerance(zero, model.is_convex),
-    )
+    violation = worst(violations(model, found.shares))
+    evidence = violation, found.ended, gap_tolerance(zero, model.is_convex)
     gap, status = gap_and_status(jnp.where(model.budget > 0, bound, 0), ratio, *evidence)
     return best._replace(gap=gap, status=status)
 

@@ -116,9 +116,8 @@ def _solve(structure: Structure, solver: Solver, problem: Problem, nodes: Any) -
 
 @partial(jit_whole, static_argnums=[0], anew=False)
 def _allocate(structure: Structure, multiplier: Scalar, problem: Problem, nodes: Any) -> Allocation:
-    best = optimum_at_price(
-        Coefficients.of(problem, structure, nodes), price_of(problem, multiplier)
-    )
+    model = Coefficients.of(problem, structure, nodes)
+    best = optimum_at_price(model, price_of(problem, multiplier))
     return nan_unless(is_valid(problem) & (multiplier >= 0), best.shares.in_watts(problem))
 
 

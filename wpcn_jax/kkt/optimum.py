@@ -84,9 +84,8 @@ class Optimum(NamedTuple):
         violation = jnp.maximum(violation, overspending(model.budget, spent))
         verdict = gap_and_status(bound, value, violation, found.ended, tolerance)
         price, log_snr = duality.raised(found.price), jnp.where(sends, log_snr, found.point.log_snr)
-        return cls(
-            shares, price, log_snr, found.marginal, rates, value, bound, *verdict, found.steps
-        )
+        figures = found.marginal, rates, value, bound
+        return cls(shares, price, log_snr, *figures, *verdict, found.steps)
 
     @classmethod
     def of_response(cls, epochs: Epochs, response: Response) -> Self:

@@ -109,9 +109,11 @@ def respond(
     return response._replace(error=response.error * unsettled.astype(price.dtype))
 
 
-def first_response(
-    epochs: Epochs, price: Scalar, start: OperatingPoint | None = None, repairs: int = 1
-) -> Response:
+Hint = OperatingPoint | None
+"""A point to start from."""
+
+
+def first_response(epochs: Epochs, price: Scalar, start: Hint = None, repairs: int = 1) -> Response:
     """The response with the SNRs of `start`, or else a guess.
 
     With 2 repairs, one step takes a lone node from that guess to full precision.
@@ -220,8 +222,7 @@ def _highest_log_snr(like: PerLink | Scalar) -> float:
     return -0.55 * math.log(tiniest(like))
 
 
-_SAMPLE_SIZE = 4096
-_LEAST_STRIDE = 8
+_SAMPLE_SIZE, _LEAST_STRIDE = 4096, 8
 _STEPS = 4
 
 

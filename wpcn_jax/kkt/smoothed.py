@@ -74,9 +74,8 @@ class Smoothed(Solver):
             slope = used * jnp.where(active, energy_slope(epochs, response), 0)
             slope -= quotient_or_zero(energy * (1 - used), price * width)
             # A level that still moves hides some error.
-            error = weighed_error(model.probability, response.error) * (
-                30 if epochs.has_choice else 1
-            )
+            error = weighed_error(model.probability, response.error)
+            error *= 30 if epochs.has_choice else 1
             sums = sum_together(model.probability * energy, model.probability * slope, error)
             propose = secant if epochs.action_may_jump else newton
             return search.observe(Demand.smooth(*sums), propose), response

@@ -22,7 +22,7 @@ from wpcn_jax.kkt.charging import Action, between_unless_dip
 from wpcn_jax.kkt.demand import Spending, demand_of, shares_within_budget
 from wpcn_jax.kkt.derivative import find_simplified, with_derivatives
 from wpcn_jax.kkt.optimum import Candidate, Optimum
-from wpcn_jax.kkt.response import Response, first_price, first_response, improve
+from wpcn_jax.kkt.response import Hint, Response, first_price, first_response, improve
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.numerics.arrays import Count, Flag, Scalar, constant, select
 from wpcn_jax.numerics.kernels import LARGEST_COUNT, while_loop
@@ -114,9 +114,7 @@ class _KKTSolver(Solver):
         steps, ended = found.steps + chosen.steps, found.ended & chosen.ended
         return found._replace(price=price, point=point, steps=steps, ended=ended)
 
-    def _find_smooth(
-        self, epochs: Epochs, guess: Scalar, point: OperatingPoint | None
-    ) -> Candidate:
+    def _find_smooth(self, epochs: Epochs, guess: Scalar, point: Hint) -> Candidate:
         def advance(state: _State) -> _State:
             # One step per pass: the response carries over, and converges as the price does.
             response = improve(epochs, state.response, state.search.trial)
@@ -136,9 +134,7 @@ class _KKTSolver(Solver):
         response = response._replace(price=price).with_silent_at_threshold(epochs)
         return Candidate.of(epochs, response, shares, search.steps, search.done)
 
-    def _among_jumps(
-        self, epochs: Epochs, spending: Spending, search: Search
-    ) -> tuple[Search, Demand]:
+    def _among_jumps(self, epochs: Epochs, at: Spending, search: Search) -> tuple[Search, Demand]:
         """The probe at the spending's price with its demand, and more while its slopes suffice.
 
         A demand that jumps takes many probes, and these cost far less than a new response.
@@ -146,11 +142,11 @@ class _KKTSolver(Solver):
 
         def probe(state: tuple[Search, Demand, Flag]) -> tuple[Search, Demand, Flag]:
             before, first, _ = state
-            demand = spending.demand_near(epochs, before.trial)
+            demand = at.demand_near(epochs, before.trial)
             after = before.observe(demand, type(self)._propose)
             narrowed = (after.low.price > before.low.price) | (after.high.price < before.high.price)
-            near = jnp.abs(after.trial - spending.price) < _NEAR * spending.price
-            first = select(before.trial == spending.price, demand, first)
+            near = jnp.abs(after.trial - at.price) < _NEAR * at.price
+            first = select(before.trial == at.price, demand, first)
             return after, first, narrowed & near & self._unfinished(after)
 
         start = search, search.high.demand, jnp.asarray(True)

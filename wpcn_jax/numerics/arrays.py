@@ -108,8 +108,7 @@ def brief(value: Any) -> str:
     return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:g}".format})
 
 
-EVEN_PARTS = 8
-_SHORTEST = 4096
+EVEN_PARTS, _SHORTEST = 8, 4096
 _SHORT_BUCKETS = (64, 256, 1024, 4096)
 
 

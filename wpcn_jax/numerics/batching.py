@@ -46,9 +46,8 @@ def shard_by_shard(function: Function) -> Function:
         if (axes := jax.typeof(first).sharding.spec[0]) is None:
             return shard_by_shard(mapped)(*arguments)  # An outer batch may be the sharded one.
         specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), batched)
-        return jax.shard_map(mapped, in_specs=specs, out_specs=jax.P(axes), check_vma=False)(
-            *arguments
-        )
+        sharded = jax.shard_map(mapped, in_specs=specs, out_specs=jax.P(axes), check_vma=False)
+        return sharded(*arguments)
 
     return _batched_by(rule, function)
 
@@ -66,13 +65,10 @@ def few_at_a_time(function: Function, most: int) -> Function:
 
         # A last, smaller group would be compiled as well.
         size = max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
-        in_groups = partial(
-            jax.lax.map, lambda one: compiled(*one), batch_size=size if size > 1 else None
-        )
-        given, at_once = (
-            jax.tree.map(spread, batched, arguments),
-            jax.vmap(lambda one: compiled(*one)),
-        )
+        width = size if size > 1 else None
+        in_groups = partial(jax.lax.map, lambda one: compiled(*one), batch_size=width)
+        given = jax.tree.map(spread, batched, arguments)
+        at_once = jax.vmap(lambda one: compiled(*one))
         return jax.lax.platform_dependent(given, cpu=in_groups, default=at_once)
 
     return _batched_by(rule, function)
@@ -96,13 +92,11 @@ _LEFT_FOR_LATER = 4
 
 Unfinished = Callable[[Tree], Bool[Array, " loops"]]
 
+Turn = Callable[[Any, Tree], Tree]
+
 
 def until_finished(
-    advance: Callable[[Any, Tree], Tree],
-    unfinished: Unfinished[Tree],
-    data: Any,
-    start: Tree,
-    width: int,
+    advance: Turn[Tree], unfinished: Unfinished[Tree], data: Any, start: Tree, width: int
 ) -> Tree:
     """Advance each loop until it ends, `width` at a time. Loops lie on every leaf's last axis.
 
@@ -129,15 +123,11 @@ def until_finished(
         spared = jnp.where(count > width, jnp.int32(width // _LEFT_FOR_LATER), jnp.int32(0))
 
         def group(number: Count, state: Tree) -> Tree:
-            index, mode = (
-                jax.lax.dynamic_slice_in_dim(order, number * width, width),
-                "promise_in_bounds",
-            )
+            index = jax.lax.dynamic_slice_in_dim(order, number * width, width)
+            mode = "promise_in_bounds"
             own, part = jax.tree.map(lambda leaf: leaf.at[..., index].get(mode=mode), (data, state))
             moved = run(own, part, spared)
-            return jax.tree.map(
-                lambda leaf, new: leaf.at[..., index].set(new, mode=mode), state, moved
-            )
+            return jax.tree.map(lambda v, new: v.at[..., index].set(new, mode=mode), state, moved)
 
         return jax.lax.fori_loop(jnp.int32(0), (count + width - 1) // width, group, state)
 

@@ -114,9 +114,8 @@ def notice_edits(program: Any, *arguments: Any) -> None:
 
     It stands for the programs that take too long to trace for each call, such as a whole solve.
     """
-    arguments = jax.tree.map(
-        lambda v: jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)), arguments
-    )
+    shape_of = jax.ShapeDtypeStruct
+    arguments = jax.tree.map(lambda v: shape_of(jnp.shape(v), jnp.result_type(v)), arguments)
     with jax.core.eval_context(), assigned(_RUN, _RUN.get() or Run()), tracing_anew():
         if is_traced(jax.make_jaxpr(program)(*arguments).consts):
             raise ValueError("It reads a traced value from outside. Make that a parameter.")

@@ -30,26 +30,17 @@ class Tuning(NamedTuple):
         fewest_side_by_side: Fewer episodes than this take their small steps sooner on a CPU.
     """
 
-    epochs_per_turn: int
-    epochs_per_piece: int
-    gains_per_turn: int
-    gains_per_call: int
-    gains_of_topologies: int
-    loops_factor: int
-    speed: int
-    fewest_side_by_side: int
+    epochs_per_turn: int = 2**15
+    epochs_per_piece: int = 2**13 + 32
+    gains_per_turn: int = 2**22
+    gains_per_call: int = 2**25
+    gains_of_topologies: int = 2**18
+    loops_factor: int = 1
+    speed: int = 1
+    fewest_side_by_side: int = 0
 
 
-CPU = Tuning(
-    epochs_per_turn=2**15,
-    epochs_per_piece=2**13 + 32,
-    gains_per_turn=2**22,
-    gains_per_call=2**25,
-    gains_of_topologies=2**18,
-    loops_factor=1,
-    speed=1,
-    fewest_side_by_side=0,
-)
+CPU = Tuning()
 """A CPU is quickest on what fits its cache."""
 
 ACCELERATOR = Tuning(
@@ -126,18 +117,16 @@ def useful_threads(gains: int) -> int:
     return within_memory(min(usable_cores() // jax.device_count(), _MOST_THREADS), gains)
 
 
-def in_threads(
-    function: Work[Item, Answer], items: Iterable[Item], threads: int
-) -> Iterator[Answer]:
+def in_threads(work: Work[Item, Answer], items: Iterable[Item], threads: int) -> Iterator[Answer]:
     """`map`, which runs ahead by at most one call in each thread."""
     if threads == 1:
-        yield from map(function, items)
+        yield from map(work, items)
         return
     x64, context = working_precision() == np.float64, contextvars.copy_context()
 
     def call(item: Item) -> Answer:
         with jax.enable_x64(x64):  # Like the context, it may be local to the caller's thread.
-            return jax.block_until_ready(context.copy().run(function, item))
+            return jax.block_until_ready(context.copy().run(work, item))
 
     with ThreadPoolExecutor(threads) as pool:
         calls = (pool.submit(call, item) for item in items)
@@ -148,12 +137,10 @@ def in_threads(
             yield answer
 
 
-def in_like_parts(
-    work: Work[Item, Answer], items: Sequence[Item], threads: int
-) -> Iterator[Answer]:
+def in_like_parts(work: Work[Item, Answer], items: Sequence[Item], most: int) -> Iterator[Answer]:
     """`in_threads` for calls that share a program. The first runs alone, and compiles it."""
     yield work(items[0])
-    yield from in_threads(work, items[1:], threads)
+    yield from in_threads(work, items[1:], most)
 
 
 def fetched(array: jax.Array) -> np.ndarray:

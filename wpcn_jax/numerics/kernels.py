@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from wpcn_jax.numerics.arrays import Flag, Tree, Values, rows
 
-LARGEST_COUNT = 2**24
-_MOST_FUSED_PARTS = 8
+LARGEST_COUNT, _MOST_FUSED_PARTS = 2**24, 8
 
 
 def computed_once(values: Values) -> Values:

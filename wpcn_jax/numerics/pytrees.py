@@ -44,9 +44,7 @@ class Pytree:
     def __repr__(self) -> str:
         # The declared fields are settings, whose tables would swamp the rest.
         forms = {f.name: brief if f.metadata else repr for f in dataclass_fields(type(self))}
-        shown = (
-            f"{n}={form(v)}" for n, form in forms.items() if (v := getattr(self, n)) is not None
-        )
+        shown = (f"{n}={f(v)}" for n, f in forms.items() if (v := getattr(self, n)) is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Static]:

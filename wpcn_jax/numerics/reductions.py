@@ -17,8 +17,7 @@ from wpcn_jax.numerics.kernels import computed_once
 Rows = Float[Array, "rows length"]
 Row = Float[Array, " length"]
 
-_MOST_UNROLLED = 16
-_STRIPS = 4
+_MOST_UNROLLED, _STRIPS = 16, 4
 _TERMS_AT_ONCE = 8
 
 

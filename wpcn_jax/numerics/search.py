@@ -18,8 +18,7 @@ from wpcn_jax.numerics.devices import Work
 from wpcn_jax.numerics.kernels import while_loop
 from wpcn_jax.numerics.precision import epsilon, next_down, next_up, quotient_or_zero, resolution
 
-MOST_STEPS = 500
-_STALLS_BEFORE_BISECTION = 6
+MOST_STEPS, _STALLS_BEFORE_BISECTION = 500, 6
 _STEEPEST_HIDDEN = 3
 """As an elasticity."""
 
@@ -127,13 +126,10 @@ class Search(NamedTuple):
         met = (miss <= resolution(miss) * self.budget) | ((self.trial == 0) & ~overspends)
         inexact_will_do, halves = ~(met | self.exact_only), miss < self.least_miss / 2
         narrows = ~(demand.error > 0) | (inexact_will_do & (demand.error < miss / 2))
-        after = self._replace(
-            low=select(narrows & (met | overspends), probe, self.low),
-            high=select(narrows & (met | ~overspends), probe, self.high),
-            latest=probe,
-            least_miss=jnp.minimum(miss, self.least_miss),
-            stalls=jnp.where(halves, 0, self.stalls + 1),
-        )
+        low = select(narrows & (met | overspends), probe, self.low)
+        high = select(narrows & (met | ~overspends), probe, self.high)
+        least, stalls = jnp.minimum(miss, self.least_miss), jnp.where(halves, 0, self.stalls + 1)
+        after = self._replace(low=low, high=high, latest=probe, least_miss=least, stalls=stalls)
         lowest = jnp.where(after.has_low, next_up(after.low.price), 0)
         trial = jnp.clip(propose(after, self.latest), lowest, next_down(after.high.price))
         after = after._replace(trial=trial, done=(lowest >= after.high.price) | jnp.isnan(miss))
@@ -144,13 +140,10 @@ class Search(NamedTuple):
         """The search, reopened if it closed on an inexact end, which may have missed the price."""
         low, high = (self.done & (end.demand.error > 0) for end in (self.low, self.high))
         open_low, open_high = _open_ends(self.ceiling)
-        return self._replace(
-            low=select(low, open_low, self.low),
-            high=select(high, open_high, self.high),
-            trial=jnp.where(low, self.low.price, jnp.where(high, self.high.price, self.trial)),
-            exact_only=self.exact_only | low | high,
-            done=self.done & ~(low | high),
-        )
+        trial = jnp.where(low, self.low.price, jnp.where(high, self.high.price, self.trial))
+        ends = {"low": select(low, open_low, self.low), "high": select(high, open_high, self.high)}
+        flags = {"exact_only": self.exact_only | low | high, "done": self.done & ~(low | high)}
+        return self._replace(trial=trial, **ends, **flags)  # type: ignore[arg-type]
 
 
 def _open_ends(ceiling: Scalar) -> tuple[Probe, Probe]:

@@ -1,7 +1,7 @@
 """What an allocation does: its power, its time shares, its rates and its beams."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from wpcn_jax.core.allocation import Allocation
 from wpcn_jax.core.coefficients import Coefficients, multiplier_of
-from wpcn_jax.core.fields import PerEpoch
+from wpcn_jax.core.fields import Names, PerEpoch
 from wpcn_jax.core.objective import epoch_rates, node_throughput
 from wpcn_jax.core.problem import Problem, require_single
 from wpcn_jax.io.units import format_power
@@ -22,13 +22,12 @@ from wpcn_jax.plot.batteries import levels
 from wpcn_jax.plot.labels import Axis, measure_field
 from wpcn_jax.plot.style import COLOURS, DASHES, as_text, column_figure, legend_below, styled
 
-_MOST_DOTS = 4000
-_MOST_NAMED_NODES = 12
+_MOST_DOTS, _MOST_NAMED_NODES = 4000, 12
 _HATCHES = ("", "////", "....", "\\\\\\\\", "xxxx", "----")
 
 
 @styled
-def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None = None) -> Figure:
+def policy(problem: Problem, allocation: Allocation, names: Names = None) -> Figure:
     """Draw the power and the charging time against the channel's strength, and the nodes' rates.
 
     The strength is the epoch's threshold: the multiplier at which it falls silent. For a single
@@ -47,8 +46,7 @@ def policy(problem: Problem, allocation: Allocation, names: Sequence[str] | None
     if problem.epochs == 1:
         return time_shares(problem, allocation, names)
     stride = -(-problem.epochs // _MOST_DOTS)
-    strength = np.asarray(_strength(problem))[::stride]
-    figure = column_figure(6)
+    strength, figure = np.asarray(_strength(problem))[::stride], column_figure(6)
     power, charging, by_node, rates = figure.subplots(4, height_ratios=(3, 3, 3, 4))
     power.sharex(charging)
     for axes, values in ((power, allocation.power), (charging, allocation.tau0)):
@@ -90,7 +88,7 @@ def rate_cdf(problem: Problem, allocations: Allocation | Mapping[str, Allocation
 
 @styled
 def time_shares(
-    problem: Problem, allocation: Allocation, names: Sequence[str] | None = None, epoch: int = 0
+    problem: Problem, allocation: Allocation, names: Names = None, epoch: int = 0
 ) -> Figure:
     """Draw one epoch as a bar: the charging, and then each node in turn. Below are their rates.
 
@@ -110,8 +108,7 @@ def time_shares(
     axes, by_node = figure.subplots(2, height_ratios=(1, 2))
     colours = list(itertools.islice(itertools.cycle(COLOURS[:3] + COLOURS[4:]), problem.nodes))
     hatches = list(itertools.islice(itertools.cycle(_HATCHES), problem.nodes))
-    look = {"edgecolor": "white", "linewidth": 0.5}
-    starts = np.cumsum(shares) - shares
+    look, starts = {"edgecolor": "white", "linewidth": 0.5}, np.cumsum(shares) - shares
     bars = axes.barh(0, shares, left=starts, color=["0.8", *colours], hatch=["", *hatches], **look)
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
     texts = [f"{share:.2f}" if share > 0.08 else "" for share in shares]
@@ -129,9 +126,7 @@ def _strength(problem: Problem) -> PerEpoch:
     return multiplier_of(problem, Epochs.of(Coefficients.of(problem)).threshold)
 
 
-def _draw_nodes(
-    axes: Axes, throughputs: np.ndarray, names: Sequence[str] | None, **look: object
-) -> None:
+def _draw_nodes(axes: Axes, throughputs: np.ndarray, names: Names, **look: object) -> None:
     nodes = np.arange(1, len(throughputs) + 1)
     axes.barh(nodes, throughputs, **{"color": COLOURS[0]} | look)  # type: ignore[arg-type]
     if len(nodes) <= _MOST_NAMED_NODES:
@@ -176,29 +171,22 @@ def beam_pattern(
         The figure, for `save`.
     """
     if not isinstance(problem, MultiAntennaProblem) or not isinstance(allocation, BeamAllocation):
-        raise ValueError(
-            "A beam pattern needs a MultiAntennaProblem, and an allocation with beams."
-        )
+        raise ValueError("A beam pattern needs a MultiAntennaProblem, and a BeamAllocation.")
     epoch = int(np.argmax(np.asarray(allocation.tau0) > 0)) if epoch is None else epoch
     _check_epoch(problem, epoch)
     beam = np.asarray(beams_for(problem, allocation.beam))[epoch]
-    channels = np.asarray(problem.channels)[epoch]
-    angles = np.linspace(-90, 90, 1441)
-    steering = np.exp(
-        1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(problem.antennas))
-    )
+    channels, angles = np.asarray(problem.channels)[epoch], np.linspace(-90, 90, 1441)
+    steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians(angles)), range(problem.antennas)))
     top = 10 * np.log10(problem.antennas)
 
     def decibels(rows: np.ndarray) -> np.ndarray:
         isotropic = np.maximum(np.mean(np.abs(rows) ** 2, axis=1), np.finfo(float).tiny)
-        return 10 * np.log10(
-            np.maximum(np.abs(rows @ beam) ** 2 / isotropic, 10 ** ((top - _DEPTH_DB) / 10))
-        )
+        floor = 10 ** ((top - _DEPTH_DB) / 10)
+        return 10 * np.log10(np.maximum(np.abs(rows @ beam) ** 2 / isotropic, floor))
 
     figure = column_figure(2.5)
-    axes = figure.add_subplot(
-        xlim=(-90, 90), ylim=(top - _DEPTH_DB, top + 4), xticks=range(-90, 91, 30)
-    )
+    axes = figure.add_subplot(xlim=(-90, 90), ylim=(top - _DEPTH_DB, top + 4))
+    axes.set_xticks(range(-90, 91, 30))
     nodes = angles[np.abs(channels @ steering.conj().T).argmax(axis=1)], decibels(channels)
     lines = axes.plot(angles, decibels(steering), color=COLOURS[0])
     lines += axes.plot(*nodes, "s", color=COLOURS[1], clip_on=False)

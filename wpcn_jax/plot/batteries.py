@@ -12,8 +12,7 @@ from wpcn_jax.core.problem import Problem
 from wpcn_jax.models.batteries.problem import BatteryProblem
 from wpcn_jax.plot.style import COLOURS, as_text, column_figure, legend_below, styled
 
-_MOST_STEPS = 1000
-_MOST_NODES = 6
+_MOST_STEPS, _MOST_NODES = 1000, 6
 _TIME_UNITS = {"days": 86_400, "h": 3600}
 
 
@@ -58,9 +57,7 @@ def levels(problem: Problem, allocation: Allocation, names: Sequence[str] | None
     charging.set(ylabel=label, title=", ".join(notes), xlim=times[[0, -1]])
     capacities, looks = np.broadcast_to(problem.capacity, problem.nodes), {}
     for node, axes in enumerate(panels):
-        looks["Level"] = axes.stairs(
-            means(level[node]), times, fill=True, color=COLOURS[0], alpha=0.4
-        )
+        looks["Level"] = axes.stairs(means(level[node]), times, fill=True, color=(COLOURS[0], 0.4))
         looks["Spent"] = axes.stairs(means(spent[node]), times, fill=True, color=COLOURS[1])
         if capacities[node] <= 2 * level[node].max():  # A far higher one would flatten the rest.
             looks["Capacity"] = axes.axhline(capacities[node], color="black", ls="--", lw=0.7)

@@ -1,6 +1,5 @@
 """Which points form a curve, and what each curve is called."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -71,8 +70,7 @@ class Curve(NamedTuple):
     is_infeasible: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class CurveSet:
+class CurveSet(NamedTuple):
     """A figure's curves.
 
     Attributes:
@@ -101,9 +99,8 @@ class CurveSet:
         measured: list[Any] = [each.pop(MEASURED_X, None) for each in settings]
         key = along or x.key or default_x(settings)
         if key not in blank:
-            raise ValueError(
-                f"Cannot draw {y.key!r} against {key!r}. x is one of {', '.join(blank)}."
-            )
+            fault = f"Cannot draw {y.key!r} against {key!r}"
+            raise ValueError(f"{fault}. x is one of {', '.join(blank)}.")
         settings = _with_references(settings, key, wording)
         primary, secondary = _telling_keys(settings, (key, by_panel))
         steps, panels = _values(settings, key), _values(settings, by_panel)
@@ -119,35 +116,26 @@ class CurveSet:
             looks = [tuple(each[k] for k in keys) for keys in (primary, secondary)]
             outcome = *_interval(y, point), isinstance(point, InfeasiblePoint)
             # A point without such a setting is drawn at every value of it.
-            for panel, step in itertools.product(
-                panels if each.get(by_panel) is None else [each[by_panel]],
-                steps if each[key] is None else [each[key]],
-            ):
-                at = (
-                    _interval(x, across)
-                    if along
-                    else (places[step] if places else x.shown(step), 0)
-                )
+            own_panels = panels if each.get(by_panel) is None else [each[by_panel]]
+            own_steps = steps if each[key] is None else [each[key]]
+            for panel, step in itertools.product(own_panels, own_steps):
+                place = places[step] if places else step if along else x.shown(step)
+                at = _interval(x, across) if along else (place, 0)
                 # Lists, such as the weights of a region, have no order of their own.
                 rank = step if along and is_number(step) else at[0]
                 groups.setdefault((panel, *looks), []).append((rank, *at, *outcome))
-        curves = [
-            Curve(*group, *map(np.array, [*zip(*sorted(marks), strict=True)][1:]))
-            for group, marks in groups.items()
-        ]
+        columns = {group: [*zip(*sorted(marks), strict=True)] for group, marks in groups.items()}
+        curves = [Curve(*group, *map(np.array, each[1:])) for group, each in columns.items()]
 
         def named(keys: list[Any], values: tuple) -> str:
             own = label if keys is secondary and keys else None
             return (own or wording.legend)(dict(zip(keys, values, strict=True)))
 
-        return cls(
-            layout._replace(x=x, y=y),
-            curves,
-            {curve.scheme: named(primary, curve.scheme) for curve in curves},
-            {curve.family: named(secondary, curve.family) for curve in curves},
-            {panel: named([str(by_panel)], (panel,)) for panel in panels},
-            [wording.value(key, step) for step in places],
-        )
+        schemes = {curve.scheme: named(primary, curve.scheme) for curve in curves}
+        families = {curve.family: named(secondary, curve.family) for curve in curves}
+        titles = {panel: named([str(by_panel)], (panel,)) for panel in panels}
+        ticks = [wording.value(key, step) for step in places]
+        return cls(layout._replace(x=x, y=y), curves, schemes, families, titles, ticks)
 
 
 def references(key: str) -> dict[Any, str]:
@@ -179,10 +167,8 @@ def _with_references(settings: list[dict], x: str, wording: Wording) -> list[dic
 
     def as_reference(each: dict[str, Any]) -> dict[str, Any]:
         name, scheme = levels[each[x]], wording.value("scheme", each.get("scheme"))
-        return each | {
-            x: None,
-            "scheme": f"{scheme}, {name}" if len(schemes) > 1 else name.capitalize(),
-        }
+        name = f"{scheme}, {name}" if len(schemes) > 1 else name.capitalize()
+        return each | {x: None, "scheme": name}
 
     return [as_reference(each) if each[x] in levels else each for each in settings]
 

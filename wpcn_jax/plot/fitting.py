@@ -3,6 +3,7 @@
 import itertools
 import textwrap
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -56,15 +57,11 @@ def _fit_names(figure: Figure, room: float, rows: int) -> None:
     wrapped = [label.get_text() for label in labels]
     is_upright = any(t.get_fontsize() != size or t.get_text().count("\n") > 2 for t in labels)
     if is_upright:
-        wrapped = [
-            textwrap.fill(name, _LONGEST_UPRIGHT_LINE, break_long_words=False) for name in names
-        ]
+        wrapped = [textwrap.fill(n, _LONGEST_UPRIGHT_LINE, break_long_words=False) for n in names]
     for axes in figure.axes:
         axes.set_xticks(range(len(names)), wrapped, rotation=90 * is_upright, fontsize=size)
-    widest, tallest = (
-        max(label.get_window_extent().size[side] for label in figure.axes[-1].get_xticklabels())
-        for side in (0, 1)
-    )
+    sizes = [label.get_window_extent().size for label in figure.axes[-1].get_xticklabels()]
+    widest, tallest = np.max(sizes, axis=0)
     every = int(widest * 1.15 * len(names) // room) + 1 if is_upright else 1
     for axes in figure.axes:
         axes.set_xticks(range(0, len(names), every), wrapped[::every])

@@ -38,8 +38,7 @@ def harvester(
         levels = _dbm(np.concatenate(points))
         dbm = levels[np.isfinite(levels)].min() - 1, levels.max() + 1
     lowest, highest = dbm or (-30, 20)
-    grid = 10 ** (np.linspace(lowest, highest, 400) / 10 - 3)
-    figure = column_figure(3.6)
+    grid, figure = 10 ** (np.linspace(lowest, highest, 400) / 10 - 3), column_figure(3.6)
     power, efficiency = figure.subplots(2, sharex=True)
     lines, dashes, markers = [], itertools.cycle(DASHES), itertools.cycle(MARKERS)
     for curve, colour in zip(curves, itertools.cycle(COLOURS)):

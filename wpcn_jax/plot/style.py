@@ -1,6 +1,7 @@
 """The look that all figures share, and saving them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -11,37 +12,16 @@ from wpcn_jax.io.files import FIGURE_SUFFIXES, PathLike, atomic_write, known_suf
 from wpcn_jax.plot.fitting import wrap
 
 # Colours that colour-blind readers can tell apart. Markers and dashes do that in grey.
-COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7"),
-    *("#E69F00", "#56B4E9", "#882255", "#999933", "#777777", "#8C510A", "#AA4499"),
-)
+COLOURS: tuple[str, ...] = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"
+COLOURS += "#56B4E9", "#882255", "#999933", "#777777", "#8C510A", "#AA4499"
 MARKERS = "osD^vP*Xh<>p"
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 LONGEST_LABEL = 200
 _COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16
 _CHARACTERS_IN_INCH = 17.8
-_STYLE: dict[Any, Any] = {
-    "font.size": 8,
-    "axes.titlesize": 8,
-    "figure.titlesize": 8,
-    "axes.linewidth": 0.6,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
-    "axes.formatter.limits": (-3, 4),
-    "grid.color": "0.9",
-    "grid.linewidth": 0.5,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 4,
-    "lines.markeredgewidth": 0.8,
-    "legend.fontsize": 7,
-    "legend.frameon": False,
-    "legend.handlelength": 2.6,
-    "legend.columnspacing": 1.2,
-    "hatch.linewidth": 0.5,
-    "pdf.fonttype": 42,  # Journals reject Type 3 fonts.
-}
+_STYLE_SHEET = Path(__file__).with_name("journal.mplstyle")
+_STYLE = matplotlib.rc_params_from_file(_STYLE_SHEET, use_default_template=False)
 
 styled = matplotlib.rc_context(_STYLE)
 """A decorator that draws in our style, and leaves the user's settings as they were."""

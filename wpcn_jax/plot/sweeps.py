@@ -31,13 +31,7 @@ _MOST_MARKERS = 30
 _UNNAMED: dict[str, Any] = {"color": "0.75", "marker": ".", "ms": 2, "lw": 0.5, "zorder": 1}
 """The curves beyond those that a legend can tell apart."""
 _OFF_SCALE: dict[str, Any] = {"marker": "v", "color": "0.35", "mfc": "white", "linestyle": ""}
-_CROSS: dict[str, Any] = {
-    "marker": "x",
-    "color": "red",
-    "markersize": 8,
-    "linestyle": "",
-    "zorder": 5,
-}
+_CROSS: dict[str, Any] = {"marker": "x", "color": "red", "ms": 8, "linestyle": "", "zorder": 5}
 
 
 def curves(
@@ -164,9 +158,8 @@ def _horizontal_axis(axes: Axes, found: CurveSet) -> None:
             axes.set_xticks((steps := np.unique(values))[:: -(-len(steps) // 8)])
             axes.xaxis.set_minor_formatter(NullFormatter())
         else:
-            axes.xaxis.set_major_locator(
-                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-            )
+            whole = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+            axes.xaxis.set_major_locator(whole)
         axes.xaxis.set_major_formatter("{x:.0f}")
 
 
@@ -186,17 +179,9 @@ def _draw_curve(axes: Axes, curve: Curve, look: dict, log_y: bool) -> None:
     known = np.pad(np.isfinite(values), 1)
     is_on_line = (known[:-2] | known[2:]) & (look.get("linestyle") != "")
     marked = ~is_on_line | (np.arange(len(values)) % math.ceil(len(values) / _MOST_MARKERS) == 0)
-    axes.errorbar(
-        curve.x,
-        values,
-        curve.y_error if curve.y_error.any() else None,
-        curve.x_error if curve.x_error.any() else None,
-        capsize=1.5,
-        elinewidth=0.7,
-        markevery=None if marked.all() else marked,
-        errorevery=marked,
-        **look,
-    )
+    up, across = (error if error.any() else None for error in (curve.y_error, curve.x_error))
+    look = look | {"markevery": None if marked.all() else marked, "errorevery": marked}
+    axes.errorbar(curve.x, values, up, across, capsize=1.5, elinewidth=0.7, **look)
 
 
 def _mark(axes: Axes, curve: Curve, log_y: bool) -> None:
@@ -225,10 +210,7 @@ def convergence(histories: Mapping[str, History]) -> Figure:
     figure = column_figure(2.5)
     axes = figure.add_subplot(xlabel="Step", ylabel="Measured gap")
     looks = zip(histories.values(), itertools.cycle(COLOURS), itertools.cycle(DASHES), strict=False)
-    lines = [
-        axes.loglog(np.arange(1, len(history.gap) + 1), history.gap, color=colour, ls=dash)[0]
-        for history, colour, dash in looks
-    ]
+    lines = [axes.loglog(1 + np.arange(len(h.gap)), h.gap, c=c, ls=d)[0] for h, c, d in looks]
     if lines:
         legend_below(figure, lines, list(map(as_text, histories)))
     return figure

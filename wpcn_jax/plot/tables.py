@@ -30,9 +30,8 @@ def _columns(found: CurveSet) -> Iterator[tuple[str, Iterable[Any]]]:
     steps = np.unique(np.concatenate([curve.x for curve in found.curves]))
     if found.places:
         yield "place", steps + 1
-        names = (
-            re.findall(r"[\w.][\w./-]*", _in_ascii(n).replace(", ", "/")) for n in found.places
-        )
+        texts = (_in_ascii(name).replace(", ", "/") for name in found.places)
+        names = (re.findall(r"[\w.][\w./-]*", text) for text in texts)
         yield _name([x.key]), ["-".join(words) or "none" for words in names]
     elif not has_own_x:
         yield _name([x.key], x.shown_unit), steps

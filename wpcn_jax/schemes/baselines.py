@@ -176,10 +176,8 @@ def printed_theorem(problem: Problem) -> Allocation:
     """
     require("printed_theorem", require_single(problem), {Model.LINEAR})
     if problem.nodes != 1:
-        raise ValueError(
-            f"The printed Theorem 2 is for one node, and this problem has {problem.nodes}. "
-            "Keep one column of the gains."
-        )
+        fault = f"The printed Theorem 2 is for one node, and this problem has {problem.nodes}"
+        raise ValueError(f"{fault}. Keep one column of the gains.")
     return without_derivative(_printed, "printed_theorem has no derivative. Use solve.")(problem)
 
 

@@ -19,11 +19,9 @@ from wpcn_jax.schemes.scheme import Key, Scheme
 from wpcn_jax.user_code import UserFunction, function_of, instance_of, takes_key
 
 # A new scheme takes one name here. It goes last, since the order also sets the colours in figures.
-_KINDS = (
-    *(Joint, ConstantPower, EqualEnergy, EqualTime, CommonThroughput, Fair, Online),
-    *(StrongestNode, Isotropic, Greedy, FixedFraction, EnergyEfficient, LeastPower),
-    *(AllLocal, AllOffload),
-)
+_KINDS: tuple[Any, ...] = Joint, ConstantPower, EqualEnergy, EqualTime, CommonThroughput, Fair
+_KINDS += Online, StrongestNode, Isotropic, Greedy, FixedFraction, EnergyEfficient, LeastPower
+_KINDS += AllLocal, AllOffload
 SCHEMES: dict[str, type[Scheme]] = {kind.traits.name: kind for kind in _KINDS}
 
 RESERVED_NAMES = tuple(SCHEMES)[:9]

@@ -43,8 +43,7 @@ from wpcn_jax.schemes.stepping import Causal, carried_fields
 
 __all__ = ["OnlineState", "init", "online", "step"]
 
-_OVERDRAFT = 0.004
-_STEP_DECAY = 0.7
+_OVERDRAFT, _STEP_DECAY = 0.004, 0.7
 
 _MEMORY = "It is the epochs that online remembers."
 _LEAST_PRICE = 1e-3
@@ -213,8 +212,7 @@ def _step(state: OnlineState, epoch: Any, weight: Scalar) -> tuple[OnlineState, 
     horizon = jnp.clip(elapsed / unit, 1, state._memory)
     limit = longest + _OVERDRAFT * budget * elapsed
     allowance = jnp.where(budget > 0, limit - state._debt + weight * budget, 0)
-    epoch = with_duration(epoch, weight)
-    left = state._spent.short_of(state._most_spent)
+    epoch, left = with_duration(epoch, weight), state._spent.short_of(state._most_spent)
     if state._learnt is None:
         wanted, shares, learnt = *_at_price(epochs, price, weight, allowance, left), None
     else:

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from wpcn_jax.core.coefficients import Coefficients
 from wpcn_jax.core.fields import FieldError, Numbers, as_array
@@ -39,10 +38,7 @@ class PowerSolution(Solution):
 
 @entry_point
 def solve_efficiency(
-    problem: Problem,
-    static_power: ArrayLike,
-    amplifier_efficiency: ArrayLike = 1,
-    min_rates: Numbers | None = None,
+    problem: Problem, static_power: Numbers, amplifier_efficiency: Any = 1, min_rates: Any = None
 ) -> PowerSolution:
     """Find the allocation with the most throughput for each watt that the base station draws.
 
@@ -138,9 +134,8 @@ class EnergyEfficient(_WeighingPower):
         return throughputs @ weights / np.where(drawn > 0, drawn, np.inf)
 
     def _optimum(self, problem: Problem, model: Coefficients) -> Solution:
-        has_optimum = _needs_power(problem.circuit_power, problem.harvester) | (
-            self.static_power > 0
-        )
+        has_optimum = _needs_power(problem.circuit_power, problem.harvester)
+        has_optimum |= self.static_power > 0
         has_optimum |= self.min_rates is not None and (self.min_rates > 0).any()
         valid = self._is_valid(problem) & has_optimum
         static_power = quotient(self.static_power * self.amplifier_efficiency, problem.p_max)

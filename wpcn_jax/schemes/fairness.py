@@ -72,9 +72,7 @@ MIN_RATES = Field("Guaranteed rate", "Guarantee", "bit/symbol", BY_NODE, default
 MIN_RATES = MIN_RATES.but(broadcasts=True)
 
 
-_ALPHA = Field(
-    "Fairness", r"$\alpha$", range="[0, inf]", hint="1 is proportional, and inf max-min."
-)
+_ALPHA = Field("Fairness", r"$\alpha$", range="[0, inf]", hint="1 is proportional, inf max-min.")
 
 
 class Guaranteeing(Proved):
@@ -100,9 +98,7 @@ class Guaranteeing(Proved):
         check_fields(self, nodes=nodes)
 
     def _padded(self, nodes: int, padded: Problem) -> Self:
-        given = {
-            name: as_array(name, value) for name, value in vars(self).items() if value is not None
-        }
+        given = {name: as_array(name, v) for name, v in vars(self).items() if v is not None}
         numpy = jnp if is_traced(given) else np
         values = {name: numpy.asarray(value, padded.dtype) for name, value in given.items()}
         if "min_rates" in values:

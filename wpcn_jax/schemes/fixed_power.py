@@ -38,7 +38,7 @@ from wpcn_jax.schemes.proved import PROVED, Proved
 from wpcn_jax.schemes.scheme import Aim, Key
 from wpcn_jax.schemes.streamed import Block, BlockDecision, Budgeted, Memoryless
 
-Counted = EpochFlags | bool
+Flags = EpochFlags | bool
 
 
 class _FixedPower(Proved):
@@ -74,7 +74,7 @@ class _FixedPower(Proved):
         return solution_of(problem, best, is_valid(problem))
 
     def _spend(
-        self, model: Coefficients, backoff: Scalar, counted: Counted
+        self, model: Coefficients, backoff: Scalar, counted: Flags
     ) -> tuple[Scalar, Optimum]:
         """The mean energy at a backoff, and the shares."""
         best = self._divide_time(model, _power_fraction_at(backoff))
@@ -181,7 +181,7 @@ class EqualEnergy(_BestShares, Budgeted):
     def has_hidden_jumps(self, model: Coefficients) -> bool:
         return False
 
-    def _with_slopes(self, model: Coefficients, backoff: Scalar, counted: Counted) -> BlockDecision:
+    def _with_slopes(self, model: Coefficients, backoff: Scalar, counted: Flags) -> BlockDecision:
         spend = partial(self._spend, model, counted=counted)
         energy, slope, best = jax.jvp(spend, (backoff,), (jnp.ones_like(backoff),), has_aux=True)
         return BlockDecision(lambda: best, Demand.smooth(energy, slope, jnp.zeros_like(slope)))

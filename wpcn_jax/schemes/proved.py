@@ -45,9 +45,8 @@ class Proved(Solving):
 
     def run_on(self, problem: Problem, key: Key = None) -> Solution:
         def compiled(padded: Problem, nodes: Scalar | None) -> Solution:
-            return _solution(
-                self._padded(problem.nodes, padded), Structure.of(problem), padded, nodes
-            )
+            scheme = self._padded(problem.nodes, padded)
+            return _solution(scheme, Structure.of(problem), padded, nodes)
 
         self._require(problem)
         return at_shared_size(compiled, problem)

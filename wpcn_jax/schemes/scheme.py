@@ -128,9 +128,8 @@ class Scheme(Pytree, abc.ABC):
 
     def _shares(self, problem: Problem, key: Key) -> tuple[Shares, Scalar]:
         """The allocation without units, and its multiplier or 0."""
-        is_users = holds_user_code(
-            self
-        )  # It gets a copy, since PyTorch can write into JAX's buffers.
+        # A user's scheme gets a copy, since PyTorch can write into JAX's buffers.
+        is_users = holds_user_code(self)
         given = jax.device_put(problem, may_alias=False) if is_users else problem
         with tracing_anew() if is_users else contextlib.nullcontext():
             allocation = self.allocate(given, key)

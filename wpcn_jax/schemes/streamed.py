@@ -106,11 +106,10 @@ class Streamed(Scheme):
         prices = np.array(self._checked_prices, problem.dtype)
         with self._reporting_errors():
             if _peeks(self, with_arrays(problem, arrays), prices, key):
-                raise ValueError(
-                    "An epoch's row changes with the other epochs, or with its place among them, "
-                    "so the result would depend on the size of a block. Sum over the nodes alone "
-                    "(axis=1), or subclass Scheme to see all epochs, or Causal to see the past."
-                )
+                fault = "An epoch's row changes with the other epochs, or with its place among them"
+                effect = "so the result would depend on the size of a block. Sum over the nodes"
+                other = "or subclass Scheme to see all epochs, or Causal to see the past"
+                raise ValueError(f"{fault}, {effect} alone (axis=1), {other}.")
 
 
 def demand_without_slope(model: Coefficients, shares: Shares) -> Demand:
@@ -145,8 +144,7 @@ def _peeks(scheme: Streamed, problem: Problem, prices: Values, key: PRNGKeyArray
     figures = jax.lax.map(rows_of, (np.array(factors, problem.dtype), orders, keys))
     slack = epsilon(figures) ** 0.4
     same = jnp.isclose(figures, figures[:1], slack, slack**2, equal_nan=True).all(axis=1)
-    is_random = ~same[1].all()
-    by_others = (~same[3:] & (np.array(factors[3:]) == 1)).any()
+    is_random, by_others = ~same[1].all(), (~same[3:] & (np.array(factors[3:]) == 1)).any()
     return by_others | ~(is_random | same[2].all())
 
 

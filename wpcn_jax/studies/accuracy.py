@@ -11,10 +11,8 @@ from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.stream import FIRST_SAMPLE
 
-MOST_EPOCHS = 2**30
-MOST_RUNS = 2**19
-_SHORTEST_RUN = 2**10
-_MOST_GAINS_IN_RUN = 2**22
+MOST_EPOCHS, MOST_RUNS = 2**30, 2**19
+_SHORTEST_RUN, _MOST_GAINS_IN_RUN = 2**10, 2**22
 
 
 def first_sizes(points: Sequence[Point]) -> dict[Point, Point]:
@@ -78,10 +76,8 @@ def warn_of_caps(results: Sequence[Result]) -> None:
     if short := [r for r in results if r.point.accuracy and not _is_reached(r)]:
         worst = max((error or math.inf) / value for value, error in map(_judged, short))
         fault = f"{len(short)} of {len(results)} points stopped short of accuracy"
-        fault, cap = (
-            f"{fault} = {short[0].point.accuracy:g}",
-            f"{MOST_EPOCHS:,} epochs or {MOST_RUNS:,}",
-        )
+        fault += f" = {short[0].point.accuracy:g}"
+        cap = f"{MOST_EPOCHS:,} epochs or {MOST_RUNS:,}"
         remedy = f"The worst has {worst:.2g}. For more, give epochs in place of accuracy."
         warnings.warn(f"{fault}, at the cap of {cap} runs. {remedy}", RuntimeWarning, stacklevel=4)
 

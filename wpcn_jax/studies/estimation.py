@@ -56,9 +56,7 @@ def results_of(batch: Batch, data_files: DataFiles, report: OnProgress) -> Itera
 def plain_results(batch: Batch, data_files: DataFiles) -> list[Result]:
     """The results at the points' own sizes, with no error bars."""
     found = _estimator(batch, data_files)(dict(enumerate(batch.points)), lambda _: None)
-    return [
-        Result.of(p, Estimate(each.summary)) for p, each in zip(batch.points, found, strict=True)
-    ]
+    return [*map(Result.of, batch.points, (Estimate(each.summary) for each in found))]
 
 
 def _estimator(batch: Batch, data_files: DataFiles) -> Estimator:

@@ -93,9 +93,8 @@ def expand(source: Table, users: Sequence[UserValue], data_files: DataFiles) -> 
     for key in given:
         if not any((setting := all_settings()[key]).applies(vars(p)) for p in joined(points)):
             needed = " or ".join(f'"{choice}"' for choice in setting.choices)
-            raise ValueError(
-                f"{key} has an effect only with {setting.chooser} = {needed}. Add or drop one."
-            )
+            fault = f"{key} has an effect only with {setting.chooser} = {needed}"
+            raise ValueError(f"{fault}. Add or drop one.")
     return points
 
 
@@ -114,10 +113,9 @@ def _typed(key: str, given: Any, users: Sequence[UserValue]) -> list[dict[str, A
         if word in CHOICES[key].kinds:
             return [{key: word}]
         names = dict.fromkeys([*CHOICES[key].kinds, *(value.name for value in own)])
-        raise ValueError(
-            f"{key} = {given!r} is refused: it should be one of {', '.join(map(repr, names))}. "
-            f"Your own needs a table [{CHOICES[key].table}.NAME] with its code."
-        )
+        fault = f"{key} = {given!r} is refused: it should be one of {', '.join(map(repr, names))}"
+        remedy = f"Your own needs a table [{CHOICES[key].table}.NAME] with its code."
+        raise ValueError(f"{fault}. {remedy}")
     if word == _OFF and any(model.key == key for model in Model):
         return [{key: _OFF}]
     try:
@@ -189,9 +187,8 @@ def _check_keys(settings: Table, chosen: Model) -> None:
     for kind in FILES.values():
         options = kind.keys.keys() & settings if kind.is_hashed else set()
         if options and kind.prefix + "file" not in settings:
-            raise ValueError(
-                f"{min(options)} says how to read a file. Add {kind.prefix}file, or drop it."
-            )
+            fault = f"{min(options)} says how to read a file"
+            raise ValueError(f"{fault}. Add {kind.prefix}file, or drop it.")
     drawn = {*drawing_keys()} & settings.keys() - ({"antennas"} if "axes" in settings else set())
     if "file" in settings and drawn:
         raise ValueError(f"file gives the gains whole, so {min(drawn)} cannot apply. Drop one.")
@@ -225,10 +222,8 @@ def refuse_conflicts(point: Point) -> None:
     for each in point.user_values:
         _ = each.value  # Code that does not fit its table is refused now, before any work.
     if point.is_sobol and point.independent_because:
-        raise ValueError(
-            f'sampling = "sobol" does not work with {point.independent_because}, since Sobol '
-            "points are no channel in time. Drop sampling."
-        )
+        fault = f'sampling = "sobol" does not work with {point.independent_because}'
+        raise ValueError(f"{fault}, since Sobol points are no channel in time. Drop sampling.")
 
 
 def refuse_idle_station(points: Sequence[Point]) -> None:
@@ -236,30 +231,23 @@ def refuse_idle_station(points: Sequence[Point]) -> None:
     for key in STATION:
         counted = (p.bandwidth or key in vars(p.chosen_scheme) for p in points)
         if any(key in dict(point.changed) for point in points) and not any(counted):
-            raise ValueError(
-                f"{key} has an effect only with the energy-efficient scheme, or with a bandwidth "
-                "for bits_per_joule. Add or drop one."
-            )
+            fault = f"{key} has an effect only with the energy-efficient scheme"
+            raise ValueError(f"{fault}, or with a bandwidth for bits_per_joule. Add or drop one.")
 
 
 def _check_channel(point: Point) -> None:
     if point.angle_deg and not point.antennas:
         raise ValueError("angle_deg needs antennas. Add them to [channel].")
     if point.is_in_disc and point.radius < point.min_distance:
-        raise ValueError(
-            f"radius = {point.radius:g} is below min_distance = {point.min_distance:g}. "
-            "Give both in metres, with the radius the larger."
-        )
+        fault = f"radius = {point.radius:g} is below min_distance = {point.min_distance:g}"
+        raise ValueError(f"{fault}. Give both in metres, with the radius the larger.")
     if [point.path_loss_db, point.distance, point.placement].count(None) != 2:
-        raise ValueError(
-            "give either path_loss_db or distance in [channel], or else placement or file."
-        )
+        raise ValueError("give either path_loss_db or distance in [channel], or placement or file.")
     if point.path_loss_db and (point.path_loss_exponent, point.reference_loss_db) != (None, None):
         raise ValueError("path_loss_exponent and reference_loss_db need a distance or a placement.")
     if not point.fading.is_random and any(point.shadowing_db):
-        raise ValueError(
-            f'model = "{point.model}" has no shadowing. For that alone, use model = "lognormal".'
-        )
+        fault = f'model = "{point.model}" has no shadowing'
+        raise ValueError(f'{fault}. For that alone, use model = "lognormal".')
 
 
 def refuse_size(point: Point) -> None:

@@ -119,10 +119,8 @@ class Runs:
         for part in in_like_parts(solved, range(turns), 1 if is_alone else threads):
             parts.append(jax.device_get(part))
             on_progress(len(parts) / turns)
-        own = concatenated(parts)
-        return (
-            multihost_utils.process_allgather(own, tiled=True) if jax.process_count() > 1 else own
-        )
+        own, is_shared = concatenated(parts), jax.process_count() > 1
+        return multihost_utils.process_allgather(own, tiled=True) if is_shared else own
 
 
 def _causal_device(scheme: Scheme, side_by_side: int) -> Any:

@@ -125,4 +125,4 @@ def topologies_of(point: Point, first: int, count: int) -> Links:
     geometry = jax.tree.map(dtype.type, (ring, point.path_loss_law))
     source, may_read_order = source_of(point, dtype), bool(point.user_values)
     with fixed_draws():
-        return draws.topologies(shape, *switches, source, indices, *geometry, may_read_order)
+        return draws.topologies(shape, switches, source, indices, geometry, may_read_order)

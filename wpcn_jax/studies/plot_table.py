@@ -42,9 +42,8 @@ def chart_of(
         parameters[key].add(value)
     swept, measures = [*grid, *parameters] or ["scheme"], _measures(points)
     choices = {"x": swept + measures, "along": swept, "panels": swept}
-    x, along, panels = placed = [
-        _named(k, table[k], choices[k]) if k in table else None for k in choices
-    ]
+    placed = [_named(k, table[k], choices[k]) if k in table else None for k in choices]
+    x, along, panels = placed
     given = {key for point in points for key, _ in point.changed}
     listed = [key for key in keys_where(chooser="scheme") if key in given] + [*grid]
     listed += [key for key, values in parameters.items() if len(values) > 1 or key in placed]

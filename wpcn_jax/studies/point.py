@@ -51,9 +51,8 @@ class Point:
         def __getattr__(self, key: str) -> Any: ...
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            {key: each.default for key, each in all_settings().items()} | dict(self.changed)
-        )
+        vars(self).update({key: each.default for key, each in all_settings().items()})
+        vars(self).update(self.changed)
 
     def but(self, user_values: Sequence[UserValue] | None = None, **changes: Any) -> "Point":
         """A copy with other settings, which are not checked."""
@@ -104,9 +103,7 @@ class Point:
 
     @property
     def epoch_measures(self) -> EpochMeasures:
-        return EpochMeasures(
-            self.outage_rate, {name: v.value for name, v in self.own_measures.items()}
-        )
+        return EpochMeasures(self.outage_rate, {n: v.value for n, v in self.own_measures.items()})
 
     @property
     def own_measures(self) -> dict[str, UserValue]:

@@ -27,8 +27,7 @@ Stepped = tuple[Search, Totals]
 Passes = Callable[[int, bool, PerPoint, PointFlags], Sums]
 """A pass over this many epochs, measured or not, at these trials. Unflagged points get 0."""
 
-_FEWEST_JUMPS = 1
-_SLOPE_ERROR = 0.05
+_FEWEST_JUMPS, _SLOPE_ERROR = 1, 0.05
 
 
 class Settlement(NamedTuple):

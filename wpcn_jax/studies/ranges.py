@@ -34,10 +34,8 @@ def plain(value: Any) -> Any:
 
 def check_size(points: int) -> None:
     if points > MOST_VALUES:
-        raise ValueError(
-            f"the grid has {points:,} points, past the limit of {MOST_VALUES:,}. "
-            "Split it into several studies."
-        )
+        fault = f"the grid has {points:,} points, past the limit of {MOST_VALUES:,}"
+        raise ValueError(f"{fault}. Split it into several studies.")
 
 
 def values_of(key: str, given: Any) -> list[Any]:

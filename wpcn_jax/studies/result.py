@@ -13,7 +13,7 @@ import numpy as np
 
 from wpcn_jax.core import audit, measures
 from wpcn_jax.core.fields import Numbers
-from wpcn_jax.core.solution import INFEASIBLE, is_success
+from wpcn_jax.core.solution import CAUSAL, FEASIBLE, INFEASIBLE, Status, status_name
 from wpcn_jax.io.files import printable, write_bytes
 from wpcn_jax.schemes.scheme import objective_of, verdict
 from wpcn_jax.studies.point import Point
@@ -91,28 +91,20 @@ class Result:
         own: dict[str, float | None] = {}
         for name in point.epoch_measures.functions:
             own |= {name: _mean(summary.means[name]), f"{name}_std_error": errors.pop(name, None)}
-        return cls(
-            point=point,
-            throughput=_mean(summary.throughput),
-            std_error=errors.pop("throughput", None),
-            average_power=_mean(summary.average_power),
-            multiplier=_mean(summary.multiplier) if has_multiplier else None,
-            gap=float(np.max(summary.gap)),
-            status=status,
-            outage=None if outage is None else min(_mean(outage), 1.0),
-            # An outage that never happened, or always did, says nothing of its own spread.
-            outage_std_error=errors.pop("outage", None) or None,
-            broken_constraint=broken,
-            user_measures=own,
-            std_errors=errors,
-            replicates=replicates and replicates.number,
-            device=(device or jax.devices()[0]).device_kind,
-            **node_measures(point, summary.node_throughput, summary.average_power),
-        )
+        found: dict[str, Any] = node_measures(point, summary.node_throughput, summary.average_power)
+        found |= {name: _mean(getattr(summary, name)) for name in ("throughput", "average_power")}
+        found["multiplier"] = _mean(summary.multiplier) if has_multiplier else None
+        found["outage"] = None if outage is None else min(_mean(outage), 1.0)
+        # An outage that never happened, or always did, says nothing of its own spread.
+        found["outage_std_error"] = errors.pop("outage", None) or None
+        found |= {"std_error": errors.pop("throughput", None), "std_errors": errors}
+        found |= {"gap": float(np.max(summary.gap)), "status": status, "broken_constraint": broken}
+        found |= {"user_measures": own, "replicates": replicates and replicates.number}
+        return cls(point, device=(device or jax.devices()[0]).device_kind, **found)
 
     @property
     def succeeded(self) -> bool:
-        return is_success(self.status)
+        return self.status in (status_name(Status.OPTIMAL), CAUSAL, FEASIBLE)
 
     @property
     def bit_rate(self) -> float | None:
@@ -148,10 +140,9 @@ class Result:
     def beside(self, optimum: float, optimums_gap: float) -> Self:
         """The result of a scheme with no proof, judged by the optimum on the same gains."""
         gap, excess = audit.beside_optimum(self.throughput, optimum, optimums_gap)
-        if excess and not self.broken_constraint:
-            fault: dict = {"status": INFEASIBLE, "broken_constraint": excess, "multiplier": None}
-            return dataclasses.replace(self, gap=gap, **fault)
-        return dataclasses.replace(self, gap=gap)
+        fault: dict = {"status": INFEASIBLE, "broken_constraint": excess, "multiplier": None}
+        is_new = excess and not self.broken_constraint
+        return dataclasses.replace(self, gap=gap, **fault if is_new else {})
 
     def settings(self) -> dict[str, Any]:
         return self.point.brief_settings()

@@ -39,12 +39,9 @@ def is_outdated(result: Result, revision: int, data_files: DataFiles) -> bool:
     is_curved = not point.network_model.is_linear_in_power
     # A mean over topologies hides a node that harvests nothing in one.
     left_out_a_node = 0 in rates or (point.topologies > 1 and is_curved)
-    corrected = {
-        "online": True,
-        "equal-time": result.status != "feasible",
-        # The rates differ only where a node was left out.
-        "common-throughput": not np.allclose(rates, rates[0], rtol=1e-6, atol=0),
-        "fair": left_out_a_node or (point.alpha == 0 and point.min_rates is not None),
-    }
+    corrected = {"online": True, "equal-time": result.status != "feasible"}
+    # The rates differ only where a node was left out.
+    corrected["common-throughput"] = not np.allclose(rates, rates[0], rtol=1e-6, atol=0)
+    corrected["fair"] = left_out_a_node or (point.alpha == 0 and point.min_rates is not None)
     was_one_epoch = point.model == "static" and is_curved and point.epochs > 1
     return revision < 1 and (was_one_epoch or corrected.get(point.scheme, False))

@@ -29,8 +29,7 @@ from wpcn_jax.studies.point import Point
 from wpcn_jax.studies.store import Behaviour
 from wpcn_jax.user_code import UserCodeError
 
-_EPOCHS = 256
-_LEAST_ACTIVE = 16
+_EPOCHS, _LEAST_ACTIVE = 256, 16
 
 
 def behaviour_of(point: Point, data_files: DataFiles, run: Run) -> Behaviour | None:
@@ -80,11 +79,10 @@ def check_streamed(point: Point, data_files: DataFiles) -> bool:
         if point.epochs <= BLOCK_EPOCHS and not (point.accuracy or point.is_sobol):
             return False
         with function.reporting_errors():
-            raise ValueError(
-                "An epoch's value changes with the other epochs, or with its place among "
-                f"them, but it would see only {BLOCK_EPOCHS:,} at a time. Sum over the nodes "
-                "alone (axis=1), or use no more epochs than that, with random sampling."
-            )
+            fault = "An epoch's value changes with the other epochs, or with its place among them"
+            other = "or use no more epochs than that, with random sampling"
+            remedy = f"Sum over the nodes alone (axis=1), {other}."
+            raise ValueError(f"{fault}, but it would see only {BLOCK_EPOCHS:,} at a time. {remedy}")
     return True
 
 

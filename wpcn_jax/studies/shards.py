@@ -126,9 +126,7 @@ class Sums(NamedTuple):
         return type(self)(jax.tree.map(lambda a, b: a + b, self.totals, other.totals), below, above)
 
 
-def block_sums(
-    request: "Request", drawn: Drawn, mean: Coefficients, each: "PointParameters"
-) -> Sums:
+def block_sums(request: "Request", drawn: Drawn, mean: Coefficients, each: "PointValues") -> Sums:
     """A block's sums at a point's trial price, divided by its size.
 
     `mean` is the network in one epoch without fading. Only a measured pass has measures.
@@ -141,9 +139,8 @@ def block_sums(
     core = coefficients()
     if shared_snr:  # These tables lie node by node, unlike a user's.
         core = core.merged(sum_nodes_once(core.gain))
-    block = Block(
-        core, drawn.counted, lambda: each.network.problem(drawn.links), drawn.keys, measured
-    )
+    problem = partial(each.network.problem, drawn.links)
+    block = Block(core, drawn.counted, problem, drawn.keys, measured)
     scheme = with_scalars(request.scheme, each.parameters)
     optimum, demand, slope_of_jumps = scheme.decide_block(block, each.trial)
 
@@ -199,7 +196,7 @@ class Kernel(NamedTuple):
         return self.piece or self.blocks * self.shape.block_epochs
 
 
-class PointParameters(NamedTuple):
+class PointValues(NamedTuple):
     """What differs between the points of a batch, which stack on a first axis.
 
     Attributes:
@@ -224,14 +221,14 @@ class Request(NamedTuple):
     """A pass for the first `points` of a batch but the `skipped` ones, each at its trial price."""
 
     scheme: Streamed
-    each: PointParameters
+    each: PointValues
     points: np.int32
     measured: np.bool_
     skipped: np.int32 = np.int32(0)
 
     @classmethod
     def of(cls, points: Sequence[Point], shape: BlockShape, dtype: np.dtype) -> Self:
-        each = stacked([PointParameters.of(p, shape, dtype) for p in points])
+        each = stacked([PointValues.of(p, shape, dtype) for p in points])
         scheme: Any = with_scalars(points[0].chosen_scheme, rows(each.parameters, 0))
         filled = rows(each, np.arange(POINTS_IN_BATCH) % len(points))
         return cls(scheme, filled, np.int32(len(points)), np.True_)
@@ -301,9 +298,8 @@ def sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Source, Request, Span], Sum
 def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, span: Span) -> Sums:
     """One device's sums. Each block is drawn once, and all points read it from the cache."""
     means = jax.vmap(lambda p: p.network.mean_epoch(kernel.structure, p.nodes))(request.each)
-    groups = jax.tree.map(
-        lambda v: v.reshape(-1, kernel.points, *v.shape[1:]), (means, request.each)
-    )
+    groups = means, request.each
+    groups = jax.tree.map(lambda v: v.reshape(-1, kernel.points, *v.shape[1:]), groups)
 
     def draw(first: Count) -> Drawn:
         indices = first + jnp.arange(kernel.blocks, dtype=jnp.int32)
@@ -322,7 +318,7 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         return Drawn(Fades(both, down, up.T), links, counted, keys, indices if is_tied else None)
 
     @jax.jit  # So that it is traced once.
-    def group_sums(group: tuple[Coefficients, PointParameters], drawn: Drawn) -> Sums:
+    def group_sums(group: tuple[Coefficients, PointValues], drawn: Drawn) -> Sums:
         return side_by_side(partial(block_sums, request, drawn), *group)
 
     def add_piece(whole: Drawn, number: Count, total: Sums) -> Sums:
@@ -347,9 +343,8 @@ def _on_device(kernel: Kernel, devices: int, source: Source, request: Request, s
         return first + devices * kernel.blocks, total
 
     start = jnp.asarray(span.first) + jax.lax.axis_index(_AXIS) * kernel.blocks
-    shapes = jax.eval_shape(
-        lambda n: group_sums(rows(groups, 0), draw(n).piece(n, kernel.piece)), start
-    )
+    first = rows(groups, 0)
+    shapes = jax.eval_shape(lambda n: group_sums(first, draw(n).piece(n, kernel.piece)), start)
     blank = jax.tree.map(lambda a: jnp.zeros((len(groups[1].trial), *a.shape), a.dtype), shapes)
     blank = blank._replace(jump_above=blank.jump_above + jnp.inf)
     # Devices may loop a different number of times, so no collective can go inside.

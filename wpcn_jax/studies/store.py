@@ -1,12 +1,12 @@
 """A result folder: its manifest, a file for each finished point, and one writer at a time."""
 
 import contextlib
-import dataclasses
 import importlib.metadata
 import itertools
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -58,8 +58,7 @@ class Stored(NamedTuple):
     behaviour: Behaviour | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Store:
+class Store(NamedTuple):
     """A result folder.
 
     Attributes:
@@ -136,16 +135,11 @@ def opened(folder: Path, study: Study, precision: str) -> Iterator[Store]:
     with locked(folder / _LOCK):
         earlier = _check_match(folder, study, precision)
         versions = earlier.get("versions", [])
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "seed": study.points[0].seed,
-            "precision": precision,
-            "study": study.source,
-            "files": list(study.data_files.records.values()),
-            "versions": versions if _versions() in versions else [*versions, _versions()],
-            "code": list({v.heading: v.record() for v in study.user_values}.values()),
-            "figures": [],
-        }
+        manifest: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": study.points[0].seed}
+        manifest |= {"precision": precision, "study": study.source, "figures": []}
+        manifest["files"] = list(study.data_files.records.values())
+        manifest["versions"] = versions if _versions() in versions else [*versions, _versions()]
+        manifest["code"] = list({v.heading: v.record() for v in study.user_values}.values())
         _write_json(folder / MANIFEST, (earlier or manifest) | {"versions": manifest["versions"]})
         (folder / _POINTS).mkdir(exist_ok=True)
         for place in (folder, folder / _POINTS):
@@ -172,19 +166,16 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         is_newer = manifest["format_version"] > FORMAT_VERSION
-        stored, stored_precision = (
-            (None, "") if is_newer else (stored_points(manifest), manifest["precision"])
-        )
+        stored = None if is_newer else stored_points(manifest)
+        stored_precision = "" if is_newer else manifest["precision"]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{folder / MANIFEST} is not the manifest of a sweep. {remedy}") from None
     if stored is None:
         raise ValueError(f"A newer wpcn-jax wrote {folder}. Upgrade to resume it.")
     if stored_precision != precision:
-        raise ValueError(
-            f"{folder} holds {stored_precision} results, not {precision}. To resume it, call "
-            f"jax.config.update('jax_enable_x64', {stored_precision == 'float64'}) first, or give "
-            f"the command --precision {stored_precision}."
-        )
+        fault = f"{folder} holds {stored_precision} results, not {precision}. To resume it"
+        call = f"call jax.config.update('jax_enable_x64', {stored_precision == 'float64'}) first"
+        raise ValueError(f"{fault}, {call}, or give the command --precision {stored_precision}.")
     edited = _edited(manifest, study)
     was_unasked = not any("units" in record for record in manifest.get("files", []))
 
@@ -196,11 +187,9 @@ def _check_match(folder: Path, study: Study, precision: str) -> dict[str, Any]:
 
     wanted = set(map(apart_from_edits, study.points))
     if lost := next((point for point in stored if apart_from_edits(point) not in wanted), None):
-        raise ValueError(
-            f"{folder} holds a different study: {_difference(lost, study, manifest)}. "
-            f"A grid may gain values, and nothing else but accuracy, plots and code may change. "
-            f"{remedy}"
-        )
+        fault = f"{folder} holds a different study: {_difference(lost, study, manifest)}"
+        rule = "A grid may gain values, and nothing else but accuracy, plots and code may change"
+        raise ValueError(f"{fault}. {rule}. {remedy}")
     return manifest
 
 
@@ -248,9 +237,7 @@ def _number(value: Any) -> Any:
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     """Write strict JSON atomically, with infinity and NaN as words, and code by its name."""
-    text = json.dumps(
-        content, default=lambda v: v.tolist() if hasattr(v, "tolist") else entry_of(v)
-    )
+    text = json.dumps(content, default=lambda v: getattr(v, "tolist", partial(entry_of, v))())
     strict = json.loads(text, parse_constant=lambda word: str(float(word)))
     write_bytes(path, json.dumps(strict, indent=2).encode() + b"\n")
 

@@ -78,8 +78,7 @@ class Stream:
             self.hidden_jumps = scheme.has_hidden_jumps(shapes)
 
     def __call__(self, points: Mapping[int, Point], on_progress: OnProgress) -> list[Estimate]:
-        first = next(iter(points.values()))
-        wanted = np.isin(np.arange(POINTS_IN_BATCH), [*points])
+        first, wanted = next(iter(points.values())), np.isin(np.arange(POINTS_IN_BATCH), [*points])
         budget, one_pass = np.where(wanted, self.budget, 0), self._passes(first, on_progress)
         if isinstance(self.request.scheme, Budgeted):
             outcome = self._searched(first, one_pass, wanted)
@@ -151,9 +150,8 @@ class Stream:
         for epochs in np.unique(samples[samples > self.sampled]).tolist():
             wanted = (samples == epochs) & (samples > self.sampled)
             step = 1 + min(epochs ** (-1 / 3), 0.1)
-            passes = (
-                (one_pass(epochs, True, at, wanted), at) for at in (price / step, price * step)
-            )
+            beside = price / step, price * step
+            passes = ((one_pass(epochs, True, at, wanted), at) for at in beside)
             lower, higher = (Parts.of(sums.totals, trial).means() for sums, trial in passes)
             saved = np.where(lower.energy > higher.energy, lower.energy - higher.energy, np.inf)
             slopes = jax.tree.map(lambda a, b, saved=saved: (a - b) / saved, lower, higher)

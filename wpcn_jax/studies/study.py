@@ -162,10 +162,9 @@ class Study:
             except UnicodeDecodeError:
                 raise ValueError("it is not UTF-8, as TOML must be. Save it as UTF-8.") from None
             except tomllib.TOMLDecodeError as error:
-                raise ValueError(
-                    f"it is not valid TOML: {error}. Numbers take a decimal point, and a value "
-                    'with a unit takes straight quotes, as in "10 uW". Paths take forward slashes.'
-                ) from None
+                fault = f"it is not valid TOML: {error}. Numbers take a decimal point, and a value"
+                remedy = 'with a unit takes straight quotes, as in "10 uW".'
+                raise ValueError(f"{fault} {remedy} Paths take forward slashes.") from None
             return cls._of(tables, file.absolute().parent)
 
     @classmethod

@@ -28,7 +28,7 @@ from wpcn_jax.studies.result import Result
 from wpcn_jax.studies.study import Study
 
 AnyStudy = Study | Mapping[str, Any] | PathLike
-Progress = Callable[[float, int], None]
+Progress = Callable[[float, int], None] | None
 TimedProgress = Callable[[float, int, TimeLeft | None], None]
 BehaviourOf = Callable[[Point], store.Behaviour | None]
 Scores = dict[Point, tuple[float, float]]
@@ -38,9 +38,7 @@ Scores = dict[Point, tuple[float, float]]
 _Claim = tuple[store.Store | None, dict[Point, Result], Scores]
 
 
-def sweep(
-    study: AnyStudy, out: PathLike | None = None, progress: Progress | None = None
-) -> list[Result]:
+def sweep(study: AnyStudy, out: PathLike | None = None, progress: Progress = None) -> list[Result]:
     """Solve every point of a study, streaming its epochs over all of JAX's devices.
 
     Args:

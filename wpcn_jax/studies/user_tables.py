@@ -129,9 +129,7 @@ def _combinations(table: Mapping[str, Any], free: set[str]) -> list[dict[str, An
     for name in (name for name in table if name != "code"):
         if name not in free:
             raise ValueError(f"{name} is already a column of results.csv. Rename that parameter.")
-        lists[name] = [
-            parse_parameter(name, value) for value in ranges.values_of(name, table[name])
-        ]
+        lists[name] = [parse_parameter(name, v) for v in ranges.values_of(name, table[name])]
         if not lists[name]:
             raise ValueError(f"{name} is an empty list. Give it a value.")
     ranges.check_size(math.prod(map(len, lists.values())))
@@ -154,10 +152,9 @@ def parse_parameter(name: str, value: Any) -> Any:
     if isinstance(value, list):
         return tuple(parse_parameter(name, item) for item in value)
     if not isinstance(value, numbers.Real | str) or value != value:
-        raise ValueError(
-            f"{name} is {value!r}. Give a number, text, true or false, or a list of them. From "
-            "Python, bind any other value with functools.partial, or give an instance."
-        )
+        fault = f"{name} is {value!r}. Give a number, text, true or false, or a list of them"
+        remedy = "From Python, bind any other value with functools.partial, or give an instance."
+        raise ValueError(f"{fault}. {remedy}")
     if not isinstance(value, str):
         return value
     if value.strip().lower() in ("inf", "-inf"):

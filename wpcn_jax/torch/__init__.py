@@ -3,9 +3,8 @@
 try:
     import torch as _torch  # noqa: F401
 except ImportError:
-    raise ImportError(
-        "wpcn_jax.torch needs PyTorch. In a checkout of wpcn-jax, run: pip install '.[torch]'"
-    ) from None
+    _REMEDY = "In a checkout of wpcn-jax, run: pip install '.[torch]'"
+    raise ImportError(f"wpcn_jax.torch needs PyTorch. {_REMEDY}") from None
 
 from wpcn_jax.torch import offloading
 from wpcn_jax.torch.network import epoch_rates, solve, solve_fair, throughput

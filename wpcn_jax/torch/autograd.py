@@ -11,9 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import torch
+from torch import Tensor
 
 Arrays = tuple[jax.Array, ...]
-Tensors = tuple[torch.Tensor, ...]
+Tensors = tuple[Tensor, ...]
+
+Axes = tuple[int | None, ...]
 
 
 class Operation(abc.ABC):
@@ -23,7 +26,7 @@ class Operation(abc.ABC):
     def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]: ...
 
 
-def apply(operation: Operation, tensors: Sequence[torch.Tensor]) -> Tensors:
+def apply(operation: Operation, tensors: Sequence[Tensor]) -> Tensors:
     """Run an operation on tensors. Its derivatives will use JAX's x64 setting as it is now."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     # The copies are saved, so that the caller may update a tensor in place before backward().
@@ -32,24 +35,20 @@ def apply(operation: Operation, tensors: Sequence[torch.Tensor]) -> Tensors:
     return _Function.apply(operation, x64, wants_gradient, *copies)[:-1]
 
 
-def are_plain(tensors: Sequence[torch.Tensor]) -> bool:
+def are_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether neither `torch.func` nor forward-mode differentiation is tracing them."""
-    return all(
-        torch.func.debug_unwrap(tensor) is tensor
-        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
-        for tensor in tensors
-    )
+    bare, dual = torch.func.debug_unwrap, torch.autograd.forward_ad.unpack_dual
+    return all(bare(tensor) is tensor and dual(tensor).tangent is None for tensor in tensors)
 
 
-def to_jax(tensor: torch.Tensor) -> jax.Array:
+def to_jax(tensor: Tensor) -> jax.Array:
     """A dense copy, which JAX may keep."""
     try:
         values = tensor.detach()
     except RuntimeError as error:  # The batches of torch.autograd hide their memory.
-        raise NotImplementedError(
-            "wpcn_jax.torch does not work with vectorize=True or is_grads_batched=True. Drop it, "
-            "or use torch.func.jacrev or torch.func.hessian."
-        ) from error
+        fault = "wpcn_jax.torch does not work with vectorize=True or is_grads_batched=True"
+        remedy = "Drop it, or use torch.func.jacrev or torch.func.hessian."
+        raise NotImplementedError(f"{fault}. {remedy}") from error
     return jnp.from_dlpack(values.resolve_conj().clone(memory_format=torch.contiguous_format))
 
 
@@ -81,7 +80,7 @@ class Mapped(Operation):
     """An operation on a batch, which runs along these axes of its inputs."""
 
     of: Operation
-    axes: tuple[int | None, ...]
+    axes: Axes
 
     def __call__(self, *arrays: jax.Array) -> tuple[Arrays, Arrays]:
         return jax.vmap(self.of, self.axes)(*arrays)
@@ -97,9 +96,7 @@ class _Record:
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(
-        operation: Operation, x64: bool, wants_gradient: bool, *tensors: torch.Tensor
-    ) -> tuple[Any, ...]:
+    def forward(operation: Operation, x64: bool, wants_gradient: bool, *tensors: Tensor) -> tuple:
         with jax.enable_x64(x64):
             arrays = map(to_jax, tensors)
             smooth, pull_back, rest = _finished(_run, operation, wants_gradient, *arrays)
@@ -121,7 +118,7 @@ class _Function(torch.autograd.Function):
 
     @staticmethod
     @torch.compiler.disable
-    def backward(context: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         saved, gradients = context.saved_tensors, gradients[: context.differentiable]
         tensors, residuals = saved[: context.inputs], saved[context.inputs :]
         if context.has_pull_back and not torch.is_grad_enabled() and are_plain(gradients):
@@ -134,16 +131,14 @@ class _Function(torch.autograd.Function):
         return None, None, None, *found
 
     @staticmethod
-    def jvp(context: Any, *tangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def jvp(context: Any, *tangents: Tensor) -> tuple[Tensor | None, ...]:
         tensors = (*context.saved_tensors[: context.inputs], *tangents[-context.inputs :])
         # Here any operation of torch's own, even a copy, would lose the tangents of an outer jvp.
         found = _Function.apply(_Tangent(context.operation), context.x64, False, *tensors)[:-1]
         return *found, *[None] * (context.outputs - len(found)), None
 
     @staticmethod
-    def vmap(
-        info: Any, axes: tuple[int | None, ...], operation: Operation, x64: bool, *others: Any
-    ) -> tuple[tuple[Any, ...], tuple[int | None, ...]]:
+    def vmap(info: Any, axes: Axes, operation: Operation, x64: bool, *others: Any) -> tuple:
         found = _Function.apply(Mapped(operation, tuple(axes[3:])), x64, False, *others[1:])
         return found, (*[0] * (len(found) - 1), None)
 

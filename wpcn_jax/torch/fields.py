@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import torch
+from torch import Tensor
 
 from wpcn_jax.core.fields import Field, Part
 from wpcn_jax.numerics.compiling import make_room_for_programs
@@ -58,7 +59,7 @@ class _Call(Operation):
         return outputs[:smooth], outputs[smooth:]
 
 
-def call(function: Function, gains: torch.Tensor, arguments: dict[str, Any]) -> Any:
+def call(function: Function, gains: Tensor, arguments: dict[str, Any]) -> Any:
     """Run a function on tensors. A field with one more axis in front is a batch."""
     _check_gains(gains)
     make_room_for_programs()
@@ -66,13 +67,10 @@ def call(function: Function, gains: torch.Tensor, arguments: dict[str, Any]) -> 
     if unknown := set(arguments) - set(others):
         kind = function.problem.__name__
         raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
-    given = {
-        name: jax.tree.map(
-            partial(_like, gains, name, declared[name]), value, is_leaf=_is_one_array
-        )
-        for name, value in ({first: gains} | arguments).items()
-        if value is not None
-    }
+    given = {name: v for name, v in ({first: gains} | arguments).items() if v is not None}
+    for name, value in given.items():
+        like_gains = partial(_like, gains, name, declared[name])
+        given[name] = jax.tree.map(like_gains, value, is_leaf=_is_one_array)
     named, structure = jax.tree.flatten_with_path(given)
     tensors, sizes, axes = [leaf for _, leaf in named if torch.is_tensor(leaf)], {}, []
     for path, tensor in (pair for pair in named if torch.is_tensor(pair[1])):
@@ -101,8 +99,8 @@ def _is_one_array(value: Any) -> bool:
     return not isinstance(value, Part | dict)
 
 
-def _check_gains(gains: torch.Tensor) -> None:
-    if not isinstance(gains, torch.Tensor) or gains.dtype not in _TYPES:
+def _check_gains(gains: Tensor) -> None:
+    if not isinstance(gains, Tensor) or gains.dtype not in _TYPES:
         raise TypeError("gains must be a float32 or float64 tensor. Convert it with .float().")
     _check_device(gains.device.type)
 
@@ -114,22 +112,20 @@ def _check_device(kind: str) -> None:
         if kind == "cuda":
             jax.devices("gpu")
     except RuntimeError:
-        raise ValueError(
-            f"gains is on CUDA, but JAX sees no GPU. Move it with .cpu(). {gpu_remedy()}"
-        ) from None
+        fault = "gains is on CUDA, but JAX sees no GPU"
+        raise ValueError(f"{fault}. Move it with .cpu(). {gpu_remedy()}") from None
 
 
-def _like(gains: torch.Tensor, name: str, field: Field, value: Any) -> Any:
+def _like(gains: Tensor, name: str, field: Field, value: Any) -> Any:
     """A tensor in the precision of the gains and on their device, unless it is a constant."""
     if field.kind in (object, Part) and (callable(value) or isinstance(value, str | int)):
         return value
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, Tensor):
         if value.is_complex() and field.kind is not complex:
             raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
         if value.real.dtype == torch.float64 and jnp.result_type(float) != jnp.float64:
-            raise TypeError(
-                f"{name} is float64, which JAX would silently round to float32. Call "
-                "jax.config.update('jax_enable_x64', True) first, or convert it with .float()."
-            )
+            fault = f"{name} is float64, which JAX would silently round to float32"
+            remedy = "Call jax.config.update('jax_enable_x64', True) first"
+            raise TypeError(f"{fault}. {remedy}, or convert it with .float().")
     dtype = gains.dtype if field.kind is complex else gains.real.dtype
     return torch.as_tensor(value, dtype=dtype, device=gains.device)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from wpcn_jax import models as models  # So that all are registered.
 from wpcn_jax.core import objective
@@ -41,7 +42,7 @@ _RESULTS = [_result_of(model) for model in Model if model.has_budget]
 
 
 @torch.compiler.disable
-def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> Any:
+def solve(gains: Tensor, *, solver: Solver = Newton(), **fields: Any) -> Any:
     """Run `wpcn_jax.solve` on tensors, with derivatives of any order.
 
     Any argument may have one more axis in front, which is a batch. So `circuit_power` and
@@ -73,7 +74,7 @@ def solve(gains: torch.Tensor, *, solver: Solver = Newton(), **fields: Any) -> A
 
 
 @torch.compiler.disable
-def solve_fair(gains: torch.Tensor, alpha: Any, min_rates: Any = None, **fields: Any) -> Any:
+def solve_fair(gains: Tensor, alpha: Any, min_rates: Any = None, **fields: Any) -> Any:
     """Run `wpcn_jax.solve_fair` on tensors, with the batches of `solve`.
 
     Args:
@@ -96,7 +97,7 @@ def _fair(problem: Any, **parameters: Any) -> fairness.Fair:
 
 
 @torch.compiler.disable
-def throughput(gains: torch.Tensor, power: Any, tau0: Any, tau: Any, **fields: Any) -> torch.Tensor:
+def throughput(gains: Tensor, power: Any, tau0: Any, tau: Any, **fields: Any) -> Tensor:
     """Run `wpcn_jax.throughput` on tensors: the loss for a network that gives an allocation.
 
     It has the batches of `solve`, and is differentiable by every argument. It does not check the
@@ -124,9 +125,7 @@ def throughput(gains: torch.Tensor, power: Any, tau0: Any, tau: Any, **fields: A
 
 
 @torch.compiler.disable
-def epoch_rates(
-    gains: torch.Tensor, power: Any, tau0: Any, tau: Any, **fields: Any
-) -> torch.Tensor:
+def epoch_rates(gains: Tensor, power: Any, tau0: Any, tau: Any, **fields: Any) -> Tensor:
     """Run `wpcn_jax.epoch_rates` on tensors.
 
     Args:
@@ -142,13 +141,10 @@ def epoch_rates(
     return _measured(objective.epoch_rates, gains, fields, power=power, tau0=tau0, tau=tau)
 
 
-def _measured(
-    measure: Callable[..., Any], gains: torch.Tensor, fields: dict[str, Any], **shares: Any
-) -> Any:
+def _measured(measure: Callable[..., Any], gains: Tensor, fields: dict, **shares: Any) -> Any:
     model = _model(gains, fields)
-    further = {
-        n: model.problem.FIELDS.get(n, f) for n, f in (_SHARES | extra_fields(model)).items()
-    }
+    own = model.problem.FIELDS
+    further = {name: own.get(name, f) for name, f in (_SHARES | extra_fields(model)).items()}
     switch = {model.key} - model.problem.FIELDS.keys()  # It chooses the model, and is no field.
     function = Function(_of_shares, model.problem, None, (measure,), tuple(further.items()))
     return call(function, gains, {n: v for n, v in fields.items() if n not in switch} | shares)
@@ -159,8 +155,8 @@ def _of_shares(problem: Any, measure: Callable[..., Any], **shares: Any) -> Any:
     return measure(problem, kind(**shares))
 
 
-def _model(gains: torch.Tensor, fields: dict[str, Any]) -> Model:
+def _model(gains: Tensor, fields: dict[str, Any]) -> Model:
     """The model that these arguments ask for."""
-    has_phases = isinstance(gains, torch.Tensor) and gains.is_complex()
+    has_phases = isinstance(gains, Tensor) and gains.is_complex()
     keys = [str(each.key) for each in Model if has_phases and each.has_phases]
     return model_with([*keys, *(name for name, value in fields.items() if value is not None)])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from wpcn_jax import offloading
 from wpcn_jax.core.fields import Field
@@ -13,13 +14,13 @@ from wpcn_jax.torch.network import result_type
 __all__ = ["allocate", "solve"]
 
 
-TorchSolution = result_type(
-    "TorchOffloadingSolution", "rate", "tau0", "tau", "mode", "gap", "status"
-)
+_FIELDS = "rate", "tau0", "tau", "mode", "gap", "status"
+
+TorchSolution = result_type("TorchOffloadingSolution", *_FIELDS)
 
 
 @torch.compiler.disable
-def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> Any:
+def allocate(gains: Tensor, mode: Any, **fields: Any) -> Any:
     """Find the best time shares for given modes.
 
     Args:
@@ -31,14 +32,13 @@ def allocate(gains: torch.Tensor, mode: Any, **fields: Any) -> Any:
         The solution's fields as tensors. `rate`, `tau0` and `tau` are differentiable.
     """
     further = (("mode", Field("Modes", kind=object)),)  # Its candidates are no batch.
-    function = Function(
-        offloading.allocate, offloading.Problem, TorchSolution, (), further, checked_modes
-    )
+    run, problem = offloading.allocate, offloading.Problem
+    function = Function(run, problem, TorchSolution, (), further, checked_modes)
     return call(function, gains, fields | {"mode": torch.as_tensor(mode).detach().float()})
 
 
 @torch.compiler.disable
-def solve(gains: torch.Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) -> Any:
+def solve(gains: Tensor, *, max_steps: int = MOST_STEPS, **fields: Any) -> Any:
     """Find the best modes and their time shares.
 
     Args:

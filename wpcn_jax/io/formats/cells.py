@@ -12,14 +12,11 @@ SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?]|#+(?![# ]))"
 _REAL = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _QUANTITY = re.compile(rf"([-+]?{_REAL}) ?({CELL_UNIT})?")
 _COMPLEX = re.compile(rf"\(?((?:[-+]?{_REAL} ?[-+]-? ?|[-+]?){_REAL})[ij]\)?")
-_TRUTHS = {"false": 0.0, "true": 1.0}
-_NOT_FINITE = r"[-+]?(?:nan|inf|infinity)"
+_TRUTHS, _NOT_FINITE = {"false": 0.0, "true": 1.0}, r"[-+]?(?:nan|inf|infinity)"
 _MISSING = re.compile(rf"(?i)|na|n/a|null|none|-+|\?|=.*|{_NOT_FINITE}|{SPREADSHEET_ERROR}")
-_UNIT = re.compile(
-    r"(?i)[\[(].*|-+|%|per ?cent|fraction|db[mwi]?|lin(?:ear)?|a\.u\.|deg|rad|\u00b0[cf]?|lu?x"
-    r"|(?:[kmgunp\u00b5\u03bc]?(?:[wvsmj]|wh|hz|ohms?|\u03a9|watts?|joules?)|[mun\u00b5\u03bc]a)"
-    r"(?:[/*\u00b7].+| (?:h|c?m\W?-2))?"
-)
+_BARE = r"[\[(].*|-+|%|per ?cent|fraction|db[mwi]?|lin(?:ear)?|a\.u\.|deg|rad|\u00b0[cf]?|lu?x"
+_SI = r"[kmgunp\u00b5\u03bc]?(?:[wvsmj]|wh|hz|ohms?|\u03a9|watts?|joules?)|[mun\u00b5\u03bc]a"
+_UNIT = re.compile(rf"(?i){_BARE}|(?:{_SI})(?:[/*\u00b7].+| (?:h|c?m\W?-2))?")
 _PLAIN = str.maketrans({",": ".", "d": "e", "D": "e", " ": None})
 
 

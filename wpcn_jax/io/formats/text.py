@@ -40,15 +40,13 @@ def read_text(text: str, options: Options, separator: str = "") -> Sheet:
     sheet = Sheet(columns[margin:], options, numbers, where, names[margin:], units[margin:])
     titles = [row for row in rows[:start] if cells_of(row, separator) not in (names, units)]
     sheet.remarks.extend([*titles, *comments.values(), *rows[end:]])
-    notes = {
-        f"separated by {SEPARATORS[separator]}": len(columns) > 1,
-        f"line {lines[0]} is a title or header": start > 0,
-        f"so is all down to line {lines[start - 1]}": start > 1,
-        f"the table starts in column {margin + 1}, which counts as column 1": margin > 0,
-        f"skipped {skipped} blank or comment line{'s' * (skipped > 1)}": skipped > 0,
-        f"skipped the text in lines {lines[end % len(rows)]} to {lines[-1]}": end < len(rows),
-    }
-    sheet.notes.extend(note for note, holds in notes.items() if holds)
+    notes = [f"separated by {SEPARATORS[separator]}"] * (len(columns) > 1)
+    notes += [f"line {lines[0]} is a title or header"] * (start > 0)
+    notes += [f"so is all down to line {lines[start - 1]}"] * (start > 1)
+    notes += [f"the table starts in column {margin + 1}, which counts as column 1"] * (margin > 0)
+    notes += [f"skipped {skipped} blank or comment line{'s' * (skipped > 1)}"] * (skipped > 0)
+    notes += [f"skipped the text in lines {first} to {lines[-1]}" for first in lines[end:][:1]]
+    sheet.notes.extend(notes)
     return sheet
 
 

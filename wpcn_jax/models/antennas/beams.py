@@ -48,9 +48,8 @@ class Antennas(Pytree):
     def gain(self, power_fraction: PerEpoch | Scalar, extra: Extra = None) -> PerLink:
         """Each node's gain under a beam. Without one, all directions get the same power."""
         if extra is None:
-            return (
-                self.per_watt * self.channels.power().mean(axis=1) * power_fraction.reshape(1, -1)
-            )
+            mean_gain = self.per_watt * self.channels.power().mean(axis=1)
+            return mean_gain * power_fraction.reshape(1, -1)
         return self.gain_along(Planar.of(extra)) * power_fraction.reshape(1, -1)
 
     def gain_along(self, beam: Planar) -> PerLink:

@@ -11,6 +11,8 @@ from wpcn_jax.models.antennas.beams import Beams, in_phase, unit_beams
 from wpcn_jax.numerics.matrices import Planar
 from wpcn_jax.numerics.precision import quotient_or_zero
 
+_CHANNELS = GAINS.but(axes=(*GAINS.axes, "antennas"), kind=complex, hint="Drop epochs with gaps.")
+
 
 class MultiAntennaProblem(Problem):
     """A `Problem` whose base station has an array, and chooses an energy beam in each epoch.
@@ -33,9 +35,7 @@ class MultiAntennaProblem(Problem):
         2.0e-06
     """
 
-    channels: Complex[Array, "epochs nodes antennas"] = GAINS.but(
-        axes=("epochs", "nodes", "antennas"), kind=complex, hint="Drop epochs with missing values."
-    ).declared(kw_only=False)
+    channels: Complex[Array, "epochs nodes antennas"] = _CHANNELS.declared(kw_only=False)
 
     @property  # type: ignore[misc]
     def gains(self) -> Table:
@@ -86,9 +86,8 @@ class BeamAllocation(Allocation):
 
     def completed(self, problem: Problem, shares: Shares) -> Shares:
         if not isinstance(problem, MultiAntennaProblem):
-            raise ValueError(
-                "The allocation has beams. Give the problem's channels and their axes."
-            )
+            fault = "The allocation has beams"
+            raise ValueError(f"{fault}. Give the problem's channels and their axes.")
         weights = Planar.of(beams_for(problem, self.beam).T)
         power_fraction = shares.power_fraction * weights.power().sum(axis=0)
         return shares._replace(power_fraction=power_fraction, extra=unit_beams(weights).joined())
@@ -97,7 +96,6 @@ class BeamAllocation(Allocation):
 def beams_for(problem: MultiAntennaProblem, beam: ArrayLike) -> Complex[Array, "epochs antennas"]:
     shape, beam = (problem.epochs, problem.antennas), as_array("beam", beam)
     if jnp.shape(beam) not in (shape, shape[1:]):
-        raise ValueError(
-            f"beam has shape {jnp.shape(beam)}. Give (epochs, antennas) = {shape}, or one beam."
-        )
+        fault = f"beam has shape {jnp.shape(beam)}"
+        raise ValueError(f"{fault}. Give (epochs, antennas) = {shape}, or one beam.")
     return jnp.broadcast_to(jnp.asarray(beam, problem.channels.dtype), shape)

@@ -49,12 +49,10 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
     retention, weights = (np.broadcast_to(v, shape) for v in (scaled.retention, scaled.weights))
     kept = cvxpy.multiply(retention, cvxpy.hstack([np.zeros((shape[0], 1)), left[:, :-1]]))
     inflow = cvxpy.multiply(harvest, cvxpy.vstack([charging] * shape[0])) + scaled.arrivals
-    limits = Limits(
-        spent + left <= kept + inflow,
-        spent + left <= np.minimum(scaled.capacity, 2 * np.maximum(scaled.most_income, 1)),
-        charging + cvxpy.sum(sending, axis=0) <= duration,
-        cvxpy.sum(charging) <= scaled.budget,
-    )
+    most = np.minimum(scaled.capacity, 2 * np.maximum(scaled.most_income, 1))
+    time = charging + cvxpy.sum(sending, axis=0) <= duration
+    budget = cvxpy.sum(charging) <= scaled.budget
+    limits = Limits(spent + left <= kept + inflow, spent + left <= most, time, budget)
     gain = scaled.snr_gain * (duration > 0)
     nats = conic_rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
     worth = cvxpy.sum(cvxpy.multiply(weights, nats))

@@ -62,9 +62,8 @@ def solution_of(
     gap, status = gap_and_status(*verdict, best.ended, tolerance)
     value, rates = quotient(best.value, duration.sum()), found.rates.T * BITS_PER_NAT
     in_units = in_bits(problem, value), multiplier_of(problem, best.prices.budget)
-    measured: tuple[Any, Table, Scalar, Scalar, Scalar] = nan_unless(
-        valid, (shares.in_watts(problem), rates, *in_units, gap)
-    )
+    found_for = shares.in_watts(problem), rates, *in_units, gap
+    measured: tuple[Any, Table, Scalar, Scalar, Scalar] = nan_unless(valid, found_for)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     return BatterySolution(*measured, status, best.steps, nan_unless(valid, found.state).T)
 
@@ -95,9 +94,7 @@ def warn_of_overdraft(problem: BatteryProblem, shares: AnyShares) -> None:
     overdrawn = np.asarray(found.violations["stored_energy"]) > audit_tolerance(found.rates)
     for epoch, node in np.argwhere(overdrawn)[:1]:
         spent, level = (np.asarray(table)[node, epoch] for table in (shares.extra, found.state))
-        warn(
-            WarningKind.UNREACHABLE,
-            f"At epoch index {epoch}, node index {node} spends {spent:.6g} J, but has {level:.6g} "
-            "J. The rates count what it spends, so they cannot be reached. `certify` shows every "
-            f"such place, {overdrawn.sum():,} in all, in `stored_energy`.",
-        )
+        fault = f"At epoch index {epoch}, node index {node} spends {spent:.6g} J, but has"
+        effect = f"{level:.6g} J. The rates count what it spends, so they cannot be reached."
+        others = f"`certify` shows all {overdrawn.sum():,} such places, in `stored_energy`."
+        warn(WarningKind.UNREACHABLE, f"{fault} {effect} {others}")

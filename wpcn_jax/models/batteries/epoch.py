@@ -104,8 +104,7 @@ def carried_over(problem: BatteryProblem, shares: AnyShares | None) -> Arrays:
 
 _TIME_PRICES = (1e-30, 80.0)
 """In nats for the largest weight. They span SNRs from 1e-15 to 1e35."""
-_BISECTIONS = 24
-_SLICES = 16
+_BISECTIONS, _SLICES = 24, 16
 _MOST_NATS = 80.0
 """Beyond this, the SNR would overflow float32."""
 _MOST_RISE = 20.0

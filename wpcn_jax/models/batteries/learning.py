@@ -64,12 +64,11 @@ class Learnt(NamedTuple):
         length, released = epoch.duration / seconds, self.reserve / self.epochs_left
         charging = jnp.minimum(problem.p_avg / problem.p_max, 0.5)
         income = epoch.harvest * charging + jnp.ravel(problem.arrivals) + released
-        seen = self._replace(
-            income=self.income + (income / seconds - length * self.income) / horizon,
-            snr_gain=self.snr_gain + length * (epoch.snr_gain - self.snr_gain) / horizon,
-            reserve=(self.reserve - released) * epoch.retention,
-            epochs_left=jnp.maximum(self.epochs_left - 1, 1),
-        )
+        income = self.income + (income / seconds - length * self.income) / horizon
+        snr_gain = self.snr_gain + length * (epoch.snr_gain - self.snr_gain) / horizon
+        reserve = (self.reserve - released) * epoch.retention
+        seen = self._replace(income=income, snr_gain=snr_gain, reserve=reserve)
+        seen = seen._replace(epochs_left=jnp.maximum(self.epochs_left - 1, 1))
         held = seen._worth(epoch, seconds, horizon)
         left = held._replace(height=held.height * epoch.retention)
         # The pair (1, most_charging). On a mesh, `stack` refuses to batch only one of the two.

@@ -104,25 +104,20 @@ def remaining(scaled: Scaled, given: Limits, amounts: Amounts) -> Limits:
     level = amounts.left + amounts.spent(scaled)
     kept = pieces.preceding(scaled.retention * amounts.left)
     inflow = given.income + scaled.harvest * amounts.charging[None] + kept
-    return Limits(
-        inflow - level - amounts.overflow,
-        given.storage - level - amounts.room,
-        given.time - amounts.charging - sum_nodes(scaled.airtime * amounts.sending) - amounts.idle,
-        given.budget - amounts.charging.sum() - amounts.unused,
-    )
+    income, storage = inflow - level - amounts.overflow, given.storage - level - amounts.room
+    time = given.time - amounts.charging - sum_nodes(scaled.airtime * amounts.sending)
+    budget = given.budget - amounts.charging.sum() - amounts.unused
+    return Limits(income, storage, time - amounts.idle, budget)
 
 
 def costs(scaled: Scaled, prices: Limits) -> Amounts:
     """What one unit of each amount costs at these prices. It is the transpose of `remaining`."""
     spending = prices.income + prices.storage
     lost_by_keeping = prices.income - scaled.retention * pieces.following(prices.income)
-    return Amounts(
-        *prices,
-        charging=prices.time + prices.budget - sum_nodes(scaled.harvest * prices.income),
-        left=lost_by_keeping + prices.storage,
-        radiated=spending,
-        sending=scaled.airtime * prices.time[None] + scaled.circuit * spending,
-    )
+    charging = prices.time + prices.budget - sum_nodes(scaled.harvest * prices.income)
+    sending = scaled.airtime * prices.time[None] + scaled.circuit * spending
+    left = lost_by_keeping + prices.storage
+    return Amounts(*prices, charging=charging, left=left, radiated=spending, sending=sending)
 
 
 def energy_value(scaled: Scaled, snr: PerLink) -> PerLink:
@@ -266,8 +261,7 @@ class NewtonSystem(NamedTuple):
         share = time.charging / time.pivot
         border = -(scaled.harvest * time.others[None] + time.to_now) * share[None]
         border -= pieces.preceding(time.to_next * share[None])
-        halfway = factors.halfway(border)
-        own = flexibility.unused + (share * time.others).sum()
+        halfway, own = factors.halfway(border), flexibility.unused + (share * time.others).sum()
         pivot = jnp.maximum(own - halfway.dot(halfway), epsilon(own) * own)
         parts = flexibility, sending, storage, time, factors
         return cls(scaled, point, damping, *parts, halfway, pivot)
@@ -311,9 +305,8 @@ class NewtonSystem(NamedTuple):
 
         alone = self.factors.halfway(-of_income)
         budget = -(of_budget + self.border.dot(alone)) / self.budget_pivot
-        income = self.factors.solution(
-            jax.tree.map(lambda a, b: a - b * budget, alone, self.border)
-        )
+        halfway = jax.tree.map(lambda a, b: a - b * budget, alone, self.border)
+        income = self.factors.solution(halfway)
         after = pieces.following(income)
         coupled = sum_nodes(to_now * income + time.to_next * after) + time.charging * budget
         time_step = -of_time - coupled / time.pivot
@@ -323,9 +316,8 @@ class NewtonSystem(NamedTuple):
         # Where a battery just fills, pi and nu - pi may trade far more than their sum moves.
         steps = costs(self.scaled, Limits(income, storage_step, time_step, budget))
         left = shift + storage.room * drop - spending * kept
-        return steps._replace(
-            left=left, radiated=shift + storage.room * income + storage.left * kept
-        )
+        radiated = shift + storage.room * income + storage.left * kept
+        return steps._replace(left=left, radiated=radiated)
 
 
 def _added(values: Amounts, some: Mapping[str, Values]) -> Amounts:

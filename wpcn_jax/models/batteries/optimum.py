@@ -217,10 +217,8 @@ def _central_point(posed: Scaled, tolerance: float, max_steps: int, order: int) 
 def _central_point_jvp(tolerance: float, max_steps: int, order: int, *given: tuple) -> tuple:
     """The point's derivative: the Newton step that undoes the change of the residuals."""
     if order == 2:  # The damping's own derivatives would swamp it.
-        raise NotImplementedError(
-            "With batteries, only first and second derivatives are accurate. Take finite "
-            "differences of the second."
-        )
+        fault = "With batteries, only first and second derivatives are accurate"
+        raise NotImplementedError(f"{fault}. Take finite differences of the second.")
     primals, tangents = given
     found = point, *verdict = _central_point(*primals, tolerance, max_steps, order + 1)
     _, changes = jax.jvp(lambda posed: residuals(posed, point), primals, tangents)

@@ -33,9 +33,7 @@ _LEAK = "It is the share that is kept: a leak of 2% is 0.98."
 _RETENTION = Field("Retention in an epoch", "Retention", "", BY_NODE, FRACTION, 1, hint=_LEAK)
 _BY_EPOCH = partial(Field, broadcasts=True)
 _ARRIVALS = _BY_EPOCH("Outside energy in an epoch", "Arrivals", "J", GAINS.axes, default=0)
-_DURATION = _BY_EPOCH(
-    "Duration of an epoch", "Epoch", "s", ("epochs",), default=1, weighs_epochs=True
-)
+_DURATION = _BY_EPOCH("Epoch duration", "Epoch", "s", ("epochs",), default=1, weighs_epochs=True)
 
 
 class BatteryProblem(Problem):
@@ -89,12 +87,11 @@ class BatteryProblem(Problem):
     @staticmethod
     def check_size(epochs: int, nodes: int) -> None:
         if epochs * nodes > MOST_GAINS or bucket_length(epochs) * nodes**3 > MOST_WORK:
-            raise ValueError(
-                f"{epochs:,} epochs of {nodes:,} nodes are too many with batteries: epochs x nodes "
-                f"is limited to {MOST_GAINS:,}, and epochs x nodes^3 to {MOST_WORK:,}, where these "
-                f"epochs count as {bucket_length(epochs):,}. Use fewer nodes, or cut the epochs "
-                "into episodes and solve each."
-            )
+            fault = f"{epochs:,} epochs of {nodes:,} nodes are too many with batteries"
+            most = f"is limited to {MOST_GAINS:,}, and epochs x nodes^3 to {MOST_WORK:,}"
+            counted = f"where these epochs count as {bucket_length(epochs):,}"
+            remedy = "Use fewer nodes, or cut the epochs into episodes and solve each."
+            raise ValueError(f"{fault}: epochs x nodes {most}, {counted}. {remedy}")
 
     @staticmethod
     def check_together(fields: Mapping[str, Any]) -> None:
@@ -124,7 +121,6 @@ class BatteryAllocation(Allocation):
     def completed(self, problem: Problem, shares: Shares) -> Shares:
         spent = real_field(problem, self, "spent", problem.epochs, problem.nodes)
         if not isinstance(problem, BatteryProblem):
-            raise ValueError(
-                "The allocation has `spent`, which needs batteries. Give their capacity."
-            )
+            fault = "The allocation has `spent`, which needs batteries"
+            raise ValueError(f"{fault}. Give their capacity.")
         return shares._replace(extra=spent.T)

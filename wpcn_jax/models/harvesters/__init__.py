@@ -17,18 +17,17 @@ def _coefficients(problem: Problem) -> Coefficients:
     return Coefficients.linear(problem).replace(harvest=Rectifiers(curve, received.T, per_watt.T))
 
 
-HARVESTER = register(
-    Model(
-        "HARVESTER",
-        Problem,
-        key="harvester",
-        noun="a harvester",
-        otherwise="Drop it, or use the joint optimum.",
-        coefficients=_coefficients,
-        has_actions=True,
-        is_linear_in_power=False,
-        merges_nodes=True,
-        conic=partial(conic_solution, form_of=conic_form),
-        cones=cones,
-    )
+HARVESTER = Model(
+    "HARVESTER",
+    Problem,
+    key="harvester",
+    noun="a harvester",
+    otherwise="Drop it, or use the joint optimum.",
+    coefficients=_coefficients,
+    has_actions=True,
+    is_linear_in_power=False,
+    merges_nodes=True,
+    conic=partial(conic_solution, form_of=conic_form),
+    cones=cones,
 )
+register(HARVESTER)

@@ -168,10 +168,9 @@ class Clipped(StraightLines):
 
     def _check_together(self) -> None:
         if not self.sensitivity < self.saturation:
-            raise ValueError(
-                f"sensitivity is {self.sensitivity:g} W, and saturation {self.saturation:g} W. "
-                "Both are received powers, so give a saturation above the sensitivity."
-            )
+            fault = f"sensitivity is {self.sensitivity:g} W, and saturation {self.saturation:g} W"
+            remedy = "Both are received powers, so give a saturation above the sensitivity."
+            raise ValueError(f"{fault}. {remedy}")
 
 
 class Measured(StraightLines):
@@ -205,27 +204,20 @@ class Measured(StraightLines):
     def _check_together(self) -> None:
         received, harvested = np.asarray(self.received), np.asarray(self.harvested)
         if len(received) != len(harvested) or not received.any():
-            raise ValueError(
-                f"received has {len(received)} points and harvested {len(harvested)}. Give the "
-                "same number, and at least one above 0 W."
-            )
+            fault = f"received has {len(received)} points and harvested {len(harvested)}"
+            raise ValueError(f"{fault}. Give the same number, and at least one above 0 W.")
         if len(received) > MOST_CURVE_POINTS:
-            raise ValueError(
-                f"received has {len(received)} points, and a curve may have at most "
-                f"{MOST_CURVE_POINTS}. Keep fewer, or read them from a file with "
-                "io.read_harvester, which thins them."
-            )
+            fault = f"received has {len(received)} points, and a curve may have at most"
+            remedy = "Keep fewer, or read them from a file with io.read_harvester, which thins them"
+            raise ValueError(f"{fault} {MOST_CURVE_POINTS}. {remedy}.")
         if (above := harvested > received).any():
-            raise ValueError(
-                f"{harvested[above][0]:g} W is harvested from {received[above][0]:g} W, which is "
-                "more than was received. Check the units, and which of the two is which."
-            )
+            fault = f"{harvested[above][0]:g} W is harvested from {received[above][0]:g} W"
+            remedy = "Check the units, and which of the two is which."
+            raise ValueError(f"{fault}, which is more than was received. {remedy}")
         inputs = np.unique(np.column_stack([received, harvested]), axis=0)[:, 0]
         if (repeated := np.diff(inputs) == 0).any():
-            raise ValueError(
-                f"{inputs[1:][repeated][0]:g} W has two outputs, as in a table of several "
-                "frequencies or loads. Keep the points of one curve."
-            )
+            fault = f"{inputs[1:][repeated][0]:g} W has two outputs, as with several frequencies"
+            raise ValueError(f"{fault} or loads. Keep the points of one curve.")
 
 
 HARVESTERS: dict = {each.__name__.lower(): each for each in (Logistic, Clipped, Rational, Measured)}
@@ -263,10 +255,8 @@ def fit(
     x, y = np.asarray(points.received, float), np.asarray(points.harvested, float)
     starts = _starts(model, x[x > 0], y.max())
     if len(np.unique(x[x > 0])) < len(starts[0]) or not y.any():
-        raise ValueError(
-            f"{model.__name__} has {len(starts[0])} parameters. Give at least as many points "
-            "above 0 W, and not all without harvest."
-        )
+        remedy = "Give at least as many points above 0 W, and not all without harvest."
+        raise ValueError(f"{model.__name__} has {len(starts[0])} parameters. {remedy}")
 
     def curve(logs: Any, exp: Any) -> Curve:
         values = list(exp(logs))
@@ -278,9 +268,8 @@ def fit(
         return (curve(logs, jax.numpy.exp)(x) - y) / y.max()
 
     with jax.enable_x64(True):
-        fitted = partial(
-            scipy.optimize.least_squares, jax.jit(errors), jac=jax.jit(jax.jacfwd(errors))
-        )
+        slopes = jax.jit(jax.jacfwd(errors))
+        fitted = partial(scipy.optimize.least_squares, jax.jit(errors), jac=slopes)
         fits = [fitted(logs, bounds=(logs - 25, logs + 25)) for logs in np.log(starts)]
     return model(*vars(curve(min(fits, key=lambda fit: fit.cost).x, np.exp)).values())
 
@@ -304,10 +293,8 @@ def harvester_from(what: str, target: Any, parameters: Mapping[str, Any]) -> Har
             curve = function_of(what, target, parameters, [])() if is_given else None
     with reporting_user_errors(what, getattr(curve, "harvest", target)):
         if not isinstance(curve, Concave | StraightLines | Logistic):
-            raise ValueError(
-                "The search for the best power needs to know the curve's shape. Subclass "
-                "wpcn.harvesters.Concave or StraightLines, or return a harvester from a function "
-                "of the table's parameters alone."
-            )
+            fault = "The search for the best power needs to know the curve's shape"
+            other = "or return a harvester from a function of the table's parameters alone"
+            raise ValueError(f"{fault}. Subclass harvesters.Concave or StraightLines, {other}.")
         check_user_curve(curve)
     return curve

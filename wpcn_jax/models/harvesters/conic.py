@@ -22,10 +22,9 @@ def conic_form(cvxpy: Any, model: Coefficients, energy: Any, tau0: Any) -> Form:
     if isinstance(curve, StraightLines) and curve.is_concave():
         return _lines(cvxpy, model.harvest, curve, energy, tau0)
     fault = "has no conic form" if curve.is_concave() else "is not concave"
-    raise ValueError(
-        f"solve_conic does not work with this {type(curve).__name__} curve, which {fault}. "
-        "It takes Rational, and straight lines whose slope only falls. Use solve for others."
-    )
+    refusal = f"solve_conic does not work with this {type(curve).__name__} curve, which {fault}"
+    remedy = "It takes Rational, and straight lines whose slope only falls. Use solve for others."
+    raise ValueError(f"{refusal}. {remedy}")
 
 
 def cones(problem: Problem, links: int) -> int:

@@ -79,9 +79,7 @@ class Harvester(Part, abc.ABC):
         return self.harvest(received)
 
     def is_valid(self) -> Flag:
-        flags = [
-            self.declaration_of(name).accepts(value).all() for name, value in vars(self).items()
-        ]
+        flags = [self.declaration_of(name).accepts(v).all() for name, v in vars(self).items()]
         return jnp.stack(flags).all()
 
     def known_range(self) -> tuple[float, float]:
@@ -109,16 +107,12 @@ class Harvester(Part, abc.ABC):
             sample = sample_of_epochs(gains)
         if (below := np.mean(sample * float(p_max) < lowest)) > 0.5:
             limit = "measured range" if highest < np.inf else "sensitivity"
-            warn(
-                WarningKind.HARVESTER_RANGE,
-                f"Even at p_max, {below:.0%} of the received powers are below the {limit} of this "
-                f"{name} harvester, {lowest:.3g} W, so expect little throughput. Real rectifiers "
-                "need path losses of about 30 to 40 dB.",
-            )
+            fault = f"Even at p_max, {below:.0%} of the received powers are below the {limit} of"
+            effect = f"this {name} harvester, {lowest:.3g} W, so expect little throughput."
+            remedy = "Real rectifiers need path losses of about 30 to 40 dB."
+            warn(WarningKind.HARVESTER_RANGE, f"{fault} {effect} {remedy}")
         if (above := np.mean(sample * min(float(p_avg), float(p_max)) > highest)) > 0.5:
-            fault = (
-                f"Even at p_avg, {above:.0%} of the received powers are above the measured range"
-            )
+            fault = f"Even at p_avg, {above:.0%} of the inputs are above the measured range"
             end = f"which ends at {highest:.3g} W. The curve is taken as flat there."
             warn(WarningKind.HARVESTER_RANGE, f"{fault}, {end}")
 
@@ -232,10 +226,8 @@ def check_user_curve(curve: Harvester) -> None:
     wrong = ~(np.isfinite(harvested) & (harvested >= -rounding))
     wrong[0] |= harvested[0] > rounding
     if wrong.any():
-        raise ValueError(
-            f"It harvests {harvested[wrong][0]:g} W from {received[wrong][0]:g} W. Give finite "
-            "watts of 0 or more, and 0 for 0."
-        )
+        fault = f"It harvests {harvested[wrong][0]:g} W from {received[wrong][0]:g} W"
+        raise ValueError(f"{fault}. Give finite watts of 0 or more, and 0 for 0.")
     _check_concave(curve, received, harvested, slopes)
 
 
@@ -243,10 +235,8 @@ def _check_concave(curve: Harvester, received: np.ndarray, _: Any, slopes: np.nd
     """Refuse a `Concave` curve whose sample is not so: its bound would not be true."""
     rises = np.diff(slopes[1:]) > 1e-4 * np.abs(slopes[1:]).max()
     if isinstance(curve, Concave) and rises.any():
-        raise ValueError(
-            f"Its slope rises at {received[1:-1][rises][0]:.2g} W, so it is not concave. "
-            "Give its points as StraightLines."
-        )
+        fault = f"Its slope rises at {received[1:-1][rises][0]:.2g} W, so it is not concave"
+        raise ValueError(f"{fault}. Give its points as StraightLines.")
 
 
 def _sampled(curve: Harvester, highest: float) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ cells. The optimum at one level gives SNRs and a price, at which the most profit
 bounds the whole cell. The cells with the highest bounds are cut again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from wpcn_jax.core import duality, objective
 from wpcn_jax.core.coefficients import Settings
 from wpcn_jax.core.fields import Extra, PerEpoch, PerLink
-from wpcn_jax.kkt.charging import Action, Choice
+from wpcn_jax.kkt.charging import Action, Choice, Refined
 from wpcn_jax.kkt.thresholds import Epochs
 from wpcn_jax.models.harvesters import concave, corners, long_lines, s_curve
 from wpcn_jax.models.harvesters.curves import Concave, Harvester, StraightLines
@@ -133,9 +133,7 @@ class Levels(Choice):
         nearest, _ = best_row(sharp, -jnp.abs(sharp - middle[None]))
         return jnp.where((low < nearest) & (nearest <= high), nearest, middle)
 
-    def most_profit_within(
-        self, cell: tuple[PerEpoch, ...], values: PerLink, price: Any
-    ) -> PerEpoch:
+    def most_profit_within(self, cell: Sequence[PerEpoch], values: PerLink, price: Any) -> PerEpoch:
         """At least the profit of every level between a cell's ends, and tightest at its middle."""
         profit, (low, level, high) = self._profit(values, price), cell
         if self._has_corners:
@@ -170,9 +168,7 @@ class Levels(Choice):
         one, other = first.power_fraction, second.power_fraction
         return self.at(other + share * (one - other))
 
-    def refined(
-        self, epochs: Epochs, action: Level, exact: Flag, with_action: Any
-    ) -> tuple[Level, Any]:
+    def refined(self, epochs: Epochs, action: Level, exact: Flag, with_action: Any) -> Refined:
         """A single epoch's action, or else its best level if the action was rounded.
 
         The second result bounds the throughput at any one level. It is infinite without a search.
@@ -192,9 +188,8 @@ class Levels(Choice):
 
         def searched() -> tuple[Action, Scalar]:
             end = _branch_and_bound(try_cell, epochs.threshold_action.power_fraction)
-            return select(
-                exact, unsearched, (self.at(end.level), jnp.maximum(end.bound, end.value))
-            )
+            best = self.at(end.level), jnp.maximum(end.bound, end.value)
+            return select(exact, unsearched, best)
 
         return jax.lax.cond(in_every_instance(exact), lambda: unsearched, searched)
 
@@ -222,8 +217,7 @@ class Levels(Choice):
 PerCell = Float[Array, " cells"]
 
 _CUT_AT_ONCE, _PARTS = 4, 8
-_KEPT_CELLS = 256
-_MOST_ROUNDS = 100
+_KEPT_CELLS, _MOST_ROUNDS = 256, 100
 _DEPTH = 8
 """The lowest of the first cells ends this far below the lower peak."""
 

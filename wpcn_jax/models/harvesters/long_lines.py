@@ -79,14 +79,11 @@ def _cell(lines: Lines, profit: Profit, level: PerEpoch) -> _Cell:
     # `stored` takes floats. Without it, a CPU would search the lines again for each lookup.
     index = stored(lines.index_at(inputs).astype(inputs.dtype)).astype(jnp.int32)
     start, end, output, slope = (look_up(values, index) for values in lines)
-    return _Cell(
-        level,
-        index,
-        earnings=stored(sum_nodes(profit.worth * (output + slope * (inputs - start)))),
-        slope=stored(sum_nodes(profit.worth * profit.received * slope)),
-        start=stored(max_nodes(quotient_or_zero(start, profit.received))),
-        end=stored(jnp.minimum(-max_nodes(-end / profit.received), 1)),
-    )
+    earnings = sum_nodes(profit.worth * (output + slope * (inputs - start)))
+    rise = sum_nodes(profit.worth * profit.received * slope)
+    first = max_nodes(quotient_or_zero(start, profit.received))
+    last = jnp.minimum(-max_nodes(-end / profit.received), 1)
+    return _Cell(level, index, *map(stored, (earnings, rise, first, last)))
 
 
 def _better_end(profit: Profit, cell: _Cell) -> tuple[PerEpoch, PerEpoch]:

@@ -13,8 +13,7 @@ from wpcn_jax.numerics.arrays import Count, Scalar, select
 from wpcn_jax.numerics.precision import quotient_or_zero, resolution
 from wpcn_jax.numerics.reductions import best_row
 
-_MOST_STEPS = 2000
-_MANY_EPOCHS = 4096
+_MOST_STEPS, _MANY_EPOCHS = 2000, 4096
 _CLEAR_LEAD = 0.1
 """As a share of the earnings."""
 

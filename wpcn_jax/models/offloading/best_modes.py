@@ -51,9 +51,8 @@ class Merits(NamedTuple):
         most_time_price = jnp.log1p(sum_nodes(gain)) + sum_nodes(local) / 3
         most_log_snr = 1 + quotient_or_zero(most_time_price[None], weights)
         longest_share = 1.5 * quotient_or_zero(max_nodes(local)[None], weights)
-        if_short = jnp.minimum(
-            1 / (1 + longest_share * (1 + most_log_snr)), _ELASTICITY_UP_TO_3_NATS
-        )
+        if_short = 1 / (1 + longest_share * (1 + most_log_snr))
+        if_short = jnp.minimum(if_short, _ELASTICITY_UP_TO_3_NATS)
         elasticity = jnp.maximum(1 / (1 + most_log_snr), if_short)
         rank = jnp.zeros_like(gain) - jnp.arange(len(gain), dtype=gain.dtype)[:, None]
         log_gain = jnp.log(jnp.maximum(gain, tiniest(gain)))
@@ -131,8 +130,7 @@ def search(model: Coefficients, max_steps: Count) -> tuple[LinkFlags, PerEpoch, 
     # A node that earns nothing computes, and is never branched on.
     path = _Path(-(model.weights * model.gain == 0).astype(zero.dtype), nobody, 0 * model.gain)
     price = first_price(model, model.weights * model.gain > model.local)
-    done = ~(sum_nodes(model.weights * model.gain) > 0)
-    all_local = sum_nodes(model.local)
+    done, all_local = ~(sum_nodes(model.weights * model.gain) > 0), sum_nodes(model.local)
     branch = path, price, no_probe, no_probe, zero + jnp.inf, none
     start = _Search(*branch, nobody, all_local, left_bound=all_local, steps=none, done=done)
     width = group_width(max(_LINKS_IN_CACHE // len(nobody) // 8, 1) * 8)
@@ -147,9 +145,8 @@ def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
     model, merits = data
     probe, plan = _probe(model, state.path, state.price)
     is_better = plan.worth > state.best_worth
-    best, best_worth = select(
-        is_better, (probe.offloads, plan.worth), (state.best, state.best_worth)
-    )
+    best = select(is_better, probe.offloads, state.best)
+    best_worth = select(is_better, plan.worth, state.best_worth)
     bound = jnp.minimum(state.branch_bound, probe.bound)
     enough = best_worth * (1 + default_tolerance(best_worth) / 10)
     low, high = select(probe.slope < 0, (probe, state.high), (state.low, probe))
@@ -179,19 +176,11 @@ def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
 
     moves = leaves | splits
     low, high = (end._replace(price=jnp.where(moves, 0, end.price)) for end in (low, high))
-    return _Search(
-        path=select(moves, _with_followers(merits, path, node), state.path),
-        price=price,
-        low=low,
-        high=high,
-        branch_bound=jnp.where(leaves, returned_bound, bound),
-        prices_tried=jnp.where(moves, 0, state.prices_tried + 1),
-        best=best,
-        best_worth=best_worth,
-        left_bound=jnp.where(leaves, jnp.maximum(state.left_bound, bound), state.left_bound),
-        steps=state.steps + 1,
-        done=leaves & ~(returned_bound > 0),
-    )
+    path = select(moves, _with_followers(merits, path, node), state.path)
+    branch = jnp.where(leaves, returned_bound, bound), jnp.where(moves, 0, state.prices_tried + 1)
+    left_bound = jnp.where(leaves, jnp.maximum(state.left_bound, bound), state.left_bound)
+    steps, done = state.steps + 1, leaves & ~(returned_bound > 0)
+    return _Search(path, price, low, high, *branch, best, best_worth, left_bound, steps, done)
 
 
 def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, Plan]:
@@ -199,8 +188,7 @@ def _probe(model: Coefficients, path: _Path, price: PerEpoch) -> tuple[_Probe, P
 
     At any charging time, those free nodes offload that have the most earnings / local.
     """
-    offers = Offers.at(model, price)
-    endless = constant(jnp.inf, price)
+    offers, endless = Offers.at(model, price), constant(jnp.inf, price)
     fixed_ratio = jnp.where(path.offloads, endless, -endless)
     free, last = path.depth == 0, jnp.full_like(price[None], jnp.inf)
     ratio = stored(jnp.where(free, quotient_or_zero(offers.earnings, model.local), fixed_ratio))

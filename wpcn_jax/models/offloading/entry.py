@@ -16,7 +16,7 @@ from wpcn_jax.core.solution import Status, default_tolerance, earned_status
 from wpcn_jax.models.offloading import best_modes
 from wpcn_jax.models.offloading.given_modes import Allocated, Groups, best_shares, groups_of
 from wpcn_jax.models.offloading.problem import Coefficients, Problem
-from wpcn_jax.numerics.arrays import Count, is_traced, nan_unless
+from wpcn_jax.numerics.arrays import Count, Flag, is_traced, nan_unless
 from wpcn_jax.numerics.batching import shard_by_shard
 from wpcn_jax.numerics.compiling import entry_point
 from wpcn_jax.numerics.pytrees import Pytree
@@ -96,10 +96,8 @@ def checked_modes(problem: Problem, mode: Numbers) -> Any:
         values = np.asarray(array)
         if (wrong := (values != 0) & (values != 1)).any():
             place = tuple(np.argwhere(wrong)[0].tolist())
-            raise ValueError(
-                f"mode{list(place)} is {values[place]:g}. Give 1 to offload and 0 to compute, "
-                "and round a network's outputs first."
-            )
+            remedy = "Give 1 to offload and 0 to compute, and round a network's outputs first."
+            raise ValueError(f"mode{list(place)} is {values[place]:g}. {remedy}")
     return array
 
 
@@ -135,9 +133,7 @@ def _solve(problem: Problem, max_steps: Count) -> Solution:
     return _solution(best, offloads, unit, jnp.broadcast_to(valid, ended.shape), ended)
 
 
-def _solution(
-    best: Allocated, offloads: Array, unit: Array, valid: Array, ended: Array
-) -> Solution:
+def _solution(best: Allocated, offloads: Array, unit: Array, valid: Flag, ended: Flag) -> Solution:
     gap = stop_gradient(relative_gap(best.bound, best.worth))
     status = earned_status(gap, jnp.zeros_like(gap), ended, default_tolerance(gap))
     tau0, tau, rate, gap = nan_unless(valid, (best.tau0, best.tau, best.worth * unit, gap))

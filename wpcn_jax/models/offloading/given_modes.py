@@ -160,9 +160,8 @@ def _node_by_node(model: Coefficients, offloads: jax.Array) -> Allocated:
     plan = Plan.of(model, offers, offloads, price)
     local, earnings, answered = stop_gradient((plan.local, plan.earnings, offers.price))
     # The least price only keeps the numbers finite, where nothing can be earned.
-    bound = jnp.where(
-        local + earnings > 0, answered + best_charging(local, earnings, answered)[0], 0
-    )
+    bound = answered + best_charging(local, earnings, answered)[0]
+    bound = jnp.where(local + earnings > 0, bound, 0)
     tau = jnp.where(offloads, offers.airtime * plan.tau0[None], 0)
     return Allocated(plan.tau0, tau, plan.worth, bound)
 

@@ -113,7 +113,6 @@ class Coefficients(NamedTuple):
 
         stored = problem.gains.T * by_node(problem.efficiency * problem.power)
         slowness = by_node(cbrt(problem.capacitance)) * by_node(problem.cycles_per_bit)
-        local = cbrt(stored) * (1 / (slowness * bits_per_nat))
-        weights = by_node(weights / largest)
+        local, weights = cbrt(stored) * (1 / (slowness * bits_per_nat)), by_node(weights / largest)
         gain = stored * quotient(problem.gains.T, problem.noise)
         return cls(gain, local * weights, weights), bits_per_nat * largest

@@ -56,9 +56,8 @@ class Search(NamedTuple):
 def search(simplex: Simplex, budget: Scalar, first: tuple, target: float, most: int) -> Search:
     """Follow the barrier's optima from the first points, price and weight, for `most` steps."""
     (points, price, weight), zero = first, jnp.int32(0)
-    proof = Proof(
-        Tangent(points, points[0], points), price, unknown := jnp.full_like(price, jnp.inf)
-    )
+    unknown = jnp.full_like(price, jnp.inf)
+    proof = Proof(Tangent(points, points[0], points), price, unknown)
     start = Search(points, weight / points, price, weight, points, -unknown, proof, zero, zero)
     advance = partial(_advanced, simplex, budget)
     return kernels.while_loop(lambda now: now.goes_on(target) & (now.steps < most), advance, start)
@@ -86,16 +85,12 @@ def _advanced(simplex: Simplex, budget: Scalar, state: Search) -> Search:
     change = step * _length(simplex, tangent, step, next_price, weight)[None]
     moved = points * (1 + jnp.nan_to_num(change))
     is_higher, is_lower = value > state.value, proof.bound < state.proof.bound
-    return Search(
-        moved / sum_nodes(moved)[None],
-        jnp.maximum(weight - barrier * step, barrier / 100) / points,
-        next_price,
-        weight,
-        *select(is_higher, (points, value), (state.best, state.value)),
-        select(is_lower if simplex.problem.concave else is_higher, proof, state.proof),
-        state.steps + 1,
-        jnp.where(is_higher | (is_lower & simplex.problem.concave), 0, state.without_progress + 1),
-    )
+    slacks = jnp.maximum(weight - barrier * step, barrier / 100) / points
+    iterate = moved / sum_nodes(moved)[None], slacks, next_price, weight
+    best = select(is_higher, (points, value), (state.best, state.value))
+    proof = select(is_lower if simplex.problem.concave else is_higher, proof, state.proof)
+    idle = jnp.where(is_higher | is_lower & simplex.problem.concave, 0, state.without_progress + 1)
+    return Search(*iterate, *best, proof, state.steps + 1, idle)
 
 
 def _balancing(left: Scalar, slope: Scalar, weight: Scalar) -> Scalar:

@@ -84,9 +84,7 @@ def check_formula(problem: Any) -> None:
         for fault, trial, epoch in np.argwhere(sample.faults)[:1]:
             full, *tau, rest, _ = sample.tangents.at[trial, :, epoch]
             place = f"at epoch index {epoch}, with energy {full * float(problem.p_max):.2g} W"
-            shares = (
-                f"tau0 {full + rest:.2g} and tau [{', '.join(f'{share:.2g}' for share in tau)}]"
-            )
+            shares = f"tau0 {full + rest:.2g} and tau [{', '.join(f'{t:.2g}' for t in tau)}]"
             raise ValueError(_FAULTS[fault].format(f"{place}, {shares}"))
 
 
@@ -99,10 +97,8 @@ def _rates(problem: Any) -> Table:
     allocation = EnergyAllocation(problem.gains[:, 0], problem.gains[:, 0], problem.gains)
     found = problem.formula(problem, allocation, **problem.parameters)
     if getattr(found, "shape", None) != problem.gains.shape or jnp.iscomplexobj(found):
-        raise ValueError(
-            f"It returns {brief(found)}. Return real rates of shape {problem.gains.shape}, which "
-            "is (epochs, nodes)."
-        )
+        remedy = f"Return real rates of shape {problem.gains.shape}, which is (epochs, nodes)."
+        raise ValueError(f"It returns {brief(found)}. {remedy}")
     return found
 
 

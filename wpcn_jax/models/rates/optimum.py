@@ -31,8 +31,7 @@ def solve(problem: Any, solver: Solver) -> Solution:
     simplex, valid = Simplex(problem), is_valid(problem)
     frozen = stop_gradient(simplex)
     papers = None if problem.concave else Newton().optimum(frozen.model).shares
-    found = _optimum(solver, simplex, papers)
-    is_concave = jnp.asarray(problem.concave)
+    found, is_concave = _optimum(solver, simplex, papers), jnp.asarray(problem.concave)
     if holds_user_code(problem):
         sample = checks.sample_of(frozen.problem)
         valid &= ~sample.faults.any()
@@ -127,8 +126,7 @@ def _searched(solver: Solver, simplex: Simplex, papers: Shares | None) -> _Found
     end = barrier.search(simplex, budget, first, target, solver.max_steps)
 
     points, spent, (tangent, price, bound) = end.best, mean(end.best[0]), end.proof
-    corner = identity(points)
-    excess = (1 - factor_within(simplex.budget, spent)) * points[0]
+    corner, excess = identity(points), (1 - factor_within(simplex.budget, spent)) * points[0]
     points += (corner[-1] - corner[0]) * excess[None]
     points = _tidied(simplex, points, tolerance / 10 * jnp.abs(bound))
     if papers is not None:

@@ -73,10 +73,8 @@ class CustomProblem(Problem):
     @staticmethod
     def check_size(epochs: int, nodes: int) -> None:
         if nodes > MOST_NODES:
-            raise ValueError(
-                f"{nodes:,} nodes are too many with a rate model, whose limit is {MOST_NODES}. "
-                "Use fewer nodes."
-            )
+            fault = f"{nodes:,} nodes are too many with a rate model, whose limit is {MOST_NODES}"
+            raise ValueError(f"{fault}. Use fewer nodes.")
 
     @staticmethod
     def check_together(fields: Mapping[str, Any]) -> None:
@@ -144,10 +142,8 @@ class RateModel(Part):
             raise ValueError(f"parameters is {given!r}. Give a dictionary of values by name.")
         if not callable(formula):
             if str(formula).lower() != NOMA or given:
-                raise ValueError(
-                    f'rate_model is {formula!r}. Give a function, or "noma" with no parameters. '
-                    "For TDMA, use the paper's problem."
-                )
+                fault = f'rate_model is {formula!r}. Give a function, or "noma" with no parameters'
+                raise ValueError(f"{fault}. For TDMA, use the paper's problem.")
             return {"rate_model": NOMA, "concave": True, "parameters": {}}
         if not isinstance(formula, UserFunction):
             formula = UserFunction(f"The rate model {entry_of(formula)}", formula)
