@@ -145,6 +145,7 @@ FEATURES = {
     "printed_theorem": scheme(printed_theorem),
     "Newton": scheme(lambda p: wpcn.solve(p, wpcn.Newton())),
     "Bisection": scheme(lambda p: wpcn.solve(p, wpcn.Bisection())),
+    "Smoothed": scheme(lambda p: wpcn.solve(p, wpcn.Smoothed())),
     "allocate": scheme(lambda p: wpcn.allocate(p, 0.1)),
     "certify": scheme(lambda p: wpcn.certify(p, wpcn.solve(p).allocation)),
     "online": scheme(wpcn.online),

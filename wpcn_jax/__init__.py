@@ -6,7 +6,7 @@ importing the package, and `wpcn --help`, do not wait for JAX.
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, _, _NAMES = lazy_loader.attach_stub(__name__, __file__)
 
