@@ -6,6 +6,8 @@ the commit that is its name. None of them may change.
 
 import inspect
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -83,3 +85,18 @@ def test_a_stored_allocation_opens_whole(path):
     }.get(path.stem, {})
     found = wpcn.io.read_allocation(path)
     assert {name: values.tolist() for name, values in vars(found).items()} == expected
+
+
+@pytest.mark.slow
+def test_each_name_loads_when_it_is_the_first_to_be_used():
+    names = [*wpcn.__all__, "env.step", "io.read_gains", "plot.save", "schemes.Model.BATTERIES"]
+    program = (
+        "import importlib, operator, sys\n"
+        "for name in sys.argv[1:]:\n"
+        "    for module in [m for m in sys.modules if m.startswith('wpcn_jax')]:\n"
+        "        del sys.modules[module]\n"
+        "    print(name, operator.attrgetter(name)(importlib.import_module('wpcn_jax')))\n"
+    )
+    run = subprocess.run([sys.executable, "-c", program, *names], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert [line.split()[0] for line in run.stdout.splitlines()] == names

@@ -227,17 +227,17 @@ def test_the_price_is_not_silently_held_fixed_under_grad():
 def test_a_built_in_scheme_takes_its_file_and_one_line(tmp_path):
     package = shutil.copytree(Path(wpcn.__file__).parent, tmp_path / "wpcn_jax")
     (package / "schemes" / "half.py").write_text(
-        "import dataclasses\nfrom wpcn_jax.core.fields import declare\n"
+        "from wpcn_jax.core.fields import declare\n"
         "from wpcn_jax.schemes.fixed_power import EqualTime\n"
-        "@dataclasses.dataclass(frozen=True)\nclass Dimmed(EqualTime):\n"
+        "class Dimmed(EqualTime):\n"
         "    dimming: float = declare('Dimming', range='[0, 1]')\n    label = 'Dimmed'\n"
         "    traits = EqualTime.traits._replace(name='dimmed')\n"
         "    def _divide_time(self, model, power):\n"
         "        return super()._divide_time(model, power * self.dimming)\n"
     )
     catalogue = package / "schemes" / "catalogue.py"
-    entered = "from wpcn_jax.schemes.half import Dimmed\n_KINDS = (Dimmed,"
-    catalogue.write_text(catalogue.read_text().replace("_KINDS = (", entered))
+    entered = "from wpcn_jax.schemes.half import Dimmed\n_KINDS += (Dimmed,)\n_KINDS += AllLocal"
+    catalogue.write_text(catalogue.read_text().replace("_KINDS += AllLocal", entered))
     (tmp_path / "study.toml").write_text(TEXT + 'scheme = ["dimmed"]\ndimming = [0.5, 1]\n')
     np.save(tmp_path / "h.npy", np.full((4, 1), 1e-6))
 

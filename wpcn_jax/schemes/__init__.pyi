@@ -1,4 +1,5 @@
 from . import baselines as baselines
+from . import causal as causal
 from .batteries import FixedFraction as FixedFraction
 from .batteries import Greedy as Greedy
 from .causal import Online as Online
