@@ -13,6 +13,7 @@ import scipy.sparse
 from scipy.io import matlab
 
 from wpcn_jax.io.files import check_size
+from wpcn_jax.io.formats.sheet import as_text
 from wpcn_jax.io.formats.variables import LOGICAL, Variable, Variables, as_damage
 
 _COMPRESSED = 15
@@ -32,7 +33,7 @@ def mat_variables(path: Path) -> Variables:
 def _variables_of(file: BinaryIO) -> Iterator[tuple[str, Variable]]:
     for name, value in scipy.io.loadmat(file, struct_as_record=False).items():
         if isinstance(value, matlab.MatlabOpaque):
-            texts = [f.decode("latin1") for f in value.item(0) if isinstance(f, bytes)]
+            texts = [as_text(field) for field in value.item(0) if isinstance(field, bytes | str)]
             yield texts[0] if name == "None" else name, Variable(texts[-1] if texts else "object")
         elif not name.startswith("__"):
             is_logical = (name, LOGICAL) in [(n, kind) for n, _, kind in scipy.io.whosmat(file)]
