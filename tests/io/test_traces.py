@@ -281,3 +281,11 @@ def test_a_study_says_which_rows_count(wpcn_reads):
     for part in ("only rows 1 to 4 count", "only rows 4 to 7 count", "with arrivals_window"):
         assert part in said
     np.testing.assert_allclose(study.data_files.array("arrivals", study.points[1])[:, 0] * 1e6, SUN)
+
+
+@pytest.mark.parametrize("stamp", ["2001-03-15 0{}:00", "15.3.2001 {}:00", "{}:00"])
+def test_a_first_row_without_its_reading_is_no_title(stamp, tmp_path):
+    rows = [f"{stamp.format(hour)},{reading}" for hour, reading in [(7, ""), (8, 1.5), (9, 3.25)]]
+    (path := tmp_path / "sun.csv").write_text("\n".join(["time,P (mW)", *rows, ""]))
+    with pytest.raises(ValueError, match="line 2, column 2: the cell is empty"):
+        io.read_arrivals(path)

@@ -112,6 +112,8 @@ class Grid(NamedTuple):
         counts_any = self.is_integer or (is_whole and is_headed and not self.is_small)
         numbers = [is_number(c) * counts_any for c in self._expected(cells)]
         measured = sum(map(max, numbers, map(is_measurement, expected)))
+        # Under the header, a time stamp alone is a row that lacks its reading.
+        measured += is_headed and bool(re.match(r"\d+[-/.]\d+[-/.]\d|\d\d?:\d\d", cells[0]))
         return measured > 0 if is_whole else 2 * measured > len(expected) - is_full
 
     def _ends_in_units(self, rows: list[Cells]) -> bool:
