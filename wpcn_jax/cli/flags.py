@@ -26,6 +26,7 @@ from wpcn_jax.keys import (
 )
 
 Flags = dict[str, Any]
+"""The values that were given, by their flags' names with underscores."""
 
 
 def option(text: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
@@ -45,7 +46,6 @@ GainsPath = Annotated[Path, typer.Argument(help=GAINS_FILE, metavar="FILE")]
 Json = Annotated[bool, option("Print one JSON object instead.", None, "--json")]
 _OF_USERS_CODE = "Of the scheme or the rate model. Repeat it for several."
 Parameters = Annotated[list[str] | None, option(_OF_USERS_CODE, "NAME=VALUE")]
-"""The values that were given, by their flags' names with underscores."""
 
 _BY_UNIT = {"W": ("POWER", "1, 500mW, -90dBm"), "J": ("ENERGY", "10uJ, 2mWh")}
 _BY_UNIT |= {"s": ("TIME", "1, 10ms"), "Hz": ("HZ", "1MHz")}

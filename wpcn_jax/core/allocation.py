@@ -84,8 +84,10 @@ class Shares(NamedTuple):
 
     def in_watts(self, problem: Problem) -> Allocation:
         shares = self.power_fraction * problem.p_max, self.tau0, self.tau.T
-        kind: Any = Allocation if self.extra is None else model_of(problem).allocation
-        return kind(*shares) if self.extra is None else kind(*shares, kind.from_extra(self.extra))
+        if self.extra is None:
+            return Allocation(*shares)
+        kind: Any = model_of(problem).allocation
+        return kind(*shares, kind.from_extra(self.extra))
 
 
 class EnergyShares(NamedTuple):

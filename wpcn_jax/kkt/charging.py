@@ -16,9 +16,8 @@ from wpcn_jax.numerics.precision import resolution
 from wpcn_jax.numerics.pytrees import Pytree
 
 Action = Any
-
-Refined = tuple[Action, Any]
 """A pytree of arrays with the epochs on their last axis."""
+Refined = tuple[Action, Any]
 
 
 class Charging(Pytree):

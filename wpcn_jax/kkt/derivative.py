@@ -63,9 +63,8 @@ class _Effect(NamedTuple):
 
 
 Rule = Callable[[Coefficients, Scalar | None, Optimum], Optimum]
-
-Arguments = tuple[Coefficients, Scalar | None, Optimum]
 """From a model, any given price and what was found for them, to the result with derivatives."""
+Arguments = tuple[Coefficients, Scalar | None, Optimum]
 
 
 @jax.custom_jvp

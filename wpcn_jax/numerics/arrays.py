@@ -39,10 +39,6 @@ def or_one(values: Values) -> Values:
     return jnp.where(values > 0, values, 1)
 
 
-def zeros_like(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.zeros_like, tree)
-
-
 def select(condition: Bool[Array, "..."], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on every leaf of a pytree. The condition lies along their last axes."""
 
