@@ -107,6 +107,11 @@ def test_curves_beyond_the_legend_are_drawn_too():
     assert figure.legends[0].texts[-1].get_text() == "8 more curves"
 
 
+def test_a_legend_names_a_files_transmit_power_briefly():
+    given = [CurvePoint({"p_avg": x, "tx_power": p}, p, None) for p in (1.0, 2.0) for x in (1, 2)]
+    assert curves(given).legends[0].texts[0].get_text() == "Sent = 1 W"
+
+
 def test_the_axis_says_that_common_throughput_is_summed():
     (axes,) = curves(points(["common-throughput"], p_avg=[1, 2])).axes
     assert axes.get_ylabel() == "Sum throughput (bit/symbol)"

@@ -32,7 +32,7 @@ class GainOptions(Options):
     """A table's options, and what its numbers are. See `read_channel_file` and `read_channels`."""
 
     unit: Unit | None = option("What the numbers are", get_args(Unit))
-    tx_power: str | float | None = _POSITIVE("Transmit power, for received dBm", unit="W")
+    tx_power: str | float | None = _POSITIVE("Power sent, for received dBm", short="Sent", unit="W")
     normalised: bool | None = option("The gains are relative, and may exceed 1", bool)
     gain_scale: str | float | None = _POSITIVE("Factor of every power gain", unit="times")
     axes: str | Sequence[str] | None = option("Of an array's channels: node,antenna,epoch", list)
