@@ -236,7 +236,7 @@ def score(
         core = inner
     is_vector = hasattr(core, "get_attr")
     params, *others = core.get_attr("params") if is_vector else [getattr(core, "params", core)]
-    if any(contents_of(each) != contents_of(params) for each in others):
+    if others and len({*map(contents_of, (params, *others))}) > 1:
         raise ValueError("The vector's environments differ. Score the policy in each of them.")
     if isinstance(policy, Scheme):
         return env.score(policy, params, episodes, seed)

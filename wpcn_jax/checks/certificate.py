@@ -69,8 +69,9 @@ class Certificate(Pytree):
         if is_traced(self.gap) or jnp.ndim(self.gap) > 0:
             return f"Certificate(gap={self.gap!r}, feasible={self.feasible!r}, ...)"
         earned = f"throughput={self.throughput:.6g} of at most {self.upper_bound:.6g} bit/symbol"
-        text = f"feasible, {earned}, gap={self.gap:.1e}, violation={self.violation:.1e})"
-        return f"Certificate({text}" if self.feasible else f"Certificate(in{text}\n{self._worst()}"
+        figures = f"{earned}, gap={self.gap:.1e}, violation={self.violation:.1e}"
+        verdict, fault = ("feasible", "") if self.feasible else ("infeasible", f"\n{self._worst()}")
+        return f"Certificate({verdict}, {figures}){fault}"
 
     def _worst(self) -> str:
         figures = {n: np.asarray(self.figures[n]) for n in constraints() if n in self.figures}

@@ -3,7 +3,7 @@
 import math
 import tempfile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from wpcn_jax import plot
 from wpcn_jax.cli import output, runtime
@@ -33,7 +33,7 @@ def command(
     seed: Annotated[int, option("The seed of the fading.", "S")] = 0,
 ) -> int:
     check_folder(out)
-    study = paper_study(epochs, peak_ratio, seed, accuracy)
+    study = paper_study(peak_ratio, seed, epochs=epochs, accuracy=accuracy)
     runtime.announce_device()
     with output.progress():
         results = sweep(study)
@@ -43,12 +43,12 @@ def command(
     return exit_status(results, study)
 
 
-def paper_study(epochs: float | None, peak_ratio: float, seed: int, accuracy: Any = None) -> Study:
+def paper_study(peak_ratio: float, seed: int, **size: float | None) -> Study:
     if not 1 <= peak_ratio < math.inf:
         raise ValueError(f"--peak-ratio is {peak_ratio}. Give p_max / p_avg, 1 or more.")
     network = {"noise": 1e-12, "peak_ratio": peak_ratio}
     tables = {"channel": {"path_loss_db": 60}, "network": network, "grid": _GRID}
-    size = {k: v for k, v in {"epochs": epochs, "accuracy": accuracy}.items() if v is not None}
+    size = {key: value for key, value in size.items() if value is not None}
     return Study.from_dict({"seed": seed, **(size or {"epochs": _PAPERS_EPOCHS}), **tables})
 
 

@@ -92,12 +92,12 @@ def exit_status(results: Sequence[Result], study: Study) -> int:
     broken = collections.defaultdict(list)
     for result, settings in zip(results, _settings_shown(results, study), strict=True):
         if result.broken_constraint:
-            told = (f"{key} = {text}" for key, text in [*settings.items()][1:] if text != "-")
+            told = (f"{k} = {v}" for k, v in settings.items() if k != "scheme" and v != "-")
             broken[result.point.scheme].append((result, ", ".join(told)))
     for (first, place), *others in broken.values():
-        more = others and f" {len(others)} more of its points are infeasible: see {store.TABLE}."
-        scheme = named(first.point.chosen_scheme)
-        output.note(f"{scheme} is infeasible at {place}: {first.broken_constraint}.{more or ''}")
+        fault = f"{named(first.point.chosen_scheme)} is infeasible at {place}"
+        more = f" {len(others)} more of its points are infeasible: see {store.TABLE}."
+        output.note(f"{fault}: {first.broken_constraint}.{more if others else ''}")
     if failed := [r.status for r in results if not (r.succeeded or r.broken_constraint)]:
         count = f"{len(failed)} of {len(results)}"
         output.note(f"{count} points are not optimal. See their gap and status.")

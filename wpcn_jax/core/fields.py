@@ -220,13 +220,13 @@ class Part(Pytree):
 
 
 _NUMBERS = "Give an array of numbers."
+IS_COMPLEX = "is complex. Give real values: a power gain is abs(h) ** 2"
 
 
 def as_real_array(name: str, value: Any, remedy: str = _NUMBERS) -> Any:
     if jnp.iscomplexobj(value := as_array(name, value, remedy)):
         array = ", and an array's channels have a problem of their own" * (value.ndim > 2)
-        fault = f"{name} is complex"
-        raise ValueError(f"{fault}. Give real values: a power gain is abs(h) ** 2{array}.")
+        raise ValueError(f"{name} {IS_COMPLEX}{array}.")
     return value
 
 

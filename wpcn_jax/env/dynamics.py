@@ -201,8 +201,8 @@ def _step(key: PRNGKeyArray, state: State, action: Action, params: Params) -> St
     rates = stored(epoch.rates(decision) * BITS_PER_NAT)
     length = quotient(epoch.duration * params.epochs, totals.duration)
     elapsed, charged = state.elapsed.plus(epoch.duration), state.charged.plus(tau0 * epoch.duration)
-    after = state._replace(time=state.time + 1, elapsed=elapsed, charged=charged)
-    after = after._replace(kept=epoch.kept(tau0, spent))
+    kept = epoch.kept(tau0, spent)
+    after = state._replace(time=state.time + 1, kept=kept, elapsed=elapsed, charged=charged)
     terminated, truncated = after.time >= params.epochs, jnp.zeros((), bool)
     # The seed is chosen before the draw, so that a step draws once, also under `vmap`.
     start = _start(key, params)._replace(scattered=state.scattered)  # A first draw forgets it.

@@ -91,18 +91,21 @@ class Episodes:
         self.times = self.times + (1 if waiting is None else ~waiting)
         return reward
 
-    def episode(self, *index: int, before: bool = False) -> Played:
-        """A network's present episode so far, or the one before, with a budget that covers it."""
-        side = self._side[index] ^ before
+    def allocation(self, *index: int, before: bool = False) -> BatteryAllocation:
+        """A network's decisions in its present episode so far, or in the one before."""
         count = (self._times_before if before else self.times)[index]
         if not count:
             raise ValueError("No such episode has an epoch yet. Take a step first, or finish one.")
-        table = self._decisions[side, :count, *index]
+        table = self._decisions[self._side[index] ^ before, :count, *index]
         tables = table[:, 0], table[:, 1], *np.split(table[:, 2:], 2, axis=1)
-        allocation = BatteryAllocation(*map(jnp.array, tables))
-        key = key_from(self._kept_seeds[side, *index].copy())
+        return BatteryAllocation(*map(jnp.array, tables))
+
+    def episode(self, *index: int, before: bool = False) -> Played:
+        """The problem of that allocation, with a budget that covers it, and the allocation."""
+        allocation = self.allocation(*index, before=before)
+        key = key_from(self._kept_seeds[self._side[index] ^ before, *index].copy())
         problem = dynamics.episode_problem(key, self._params)
-        if count == problem.epochs:
+        if (count := jnp.size(allocation.tau0)) == problem.epochs:
             return problem, allocation
         with ignoring(*WarningKind):
             problem = problem.replace(**rows(varying_arrays(problem), slice(count)))

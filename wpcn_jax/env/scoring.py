@@ -124,7 +124,7 @@ def allocate(policy: Policy, problem: Problem, params: Params | None = None) -> 
     """
     replay = Params(problem)
     replay = replay if params is None else in_units_of(replay, required(params))
-    found = _run(policy, replay, np.zeros(2, np.uint32))[0].episode()[1]
+    found = _run(policy, replay, np.zeros(2, np.uint32))[0].allocation()
     plain = Allocation(found.power, found.tau0, found.tau)
     return found if isinstance(problem, BatteryProblem) else plain
 

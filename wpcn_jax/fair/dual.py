@@ -106,7 +106,7 @@ def evaluate(
 
     totals = model.mean(terms * used[None])
     stiffness = jnp.where(ratio > 0, choice.odds * unused / width, 0)
-    hessian = _curvature(epochs, response, weights, used, stiffness) + choice.spread / width
+    hessian = _curvature(epochs, response, terms, weights, used, stiffness) + choice.spread / width
     drift = choice.drift - model.mean(terms * (choice.odds * ratio * unused)[None])
 
     def others(change: Prices) -> Scalar:
@@ -212,8 +212,7 @@ def fractions_after(base: Epochs, fairness: Fairness, point: DualPoint, move: Pr
     epochs, _ = weighted_epochs(base, fairness.weights(point.prices))
     move = jnp.where(point.size_of(move) < point.softness, move, 0)
     shift = sum_nodes(_terms(epochs, point.response, fairness.weights(point.prices * move)))
-    ratio = point.ratio + shift / point.width
-    fraction = -jnp.expm1(-jnp.maximum(ratio, 0))
+    fraction = -jnp.expm1(-jnp.maximum(point.ratio + shift / point.width, 0))
     energy, tau = _usage(epochs, point.response)
     if fairness.per_watt is not None:
         usage = usage_of(tau * point.response.point.log_snr, energy)
@@ -294,7 +293,12 @@ def usage_of(rates: PerLink, energy: PerEpoch) -> Terms:
 
 
 def _curvature(
-    epochs: Epochs, response: Response, weights: Weights, used: PerEpoch, stiffness: PerEpoch
+    epochs: Epochs,
+    response: Response,
+    terms: Terms,
+    weights: Weights,
+    used: PerEpoch,
+    stiffness: PerEpoch,
 ) -> WeightsMatrix:
     """The weighted solver's second derivatives, with those of the rounded kinks.
 
@@ -303,7 +307,6 @@ def _curvature(
     """
     model, divisors = epochs.model, epochs.weights * weights[:-1].max()
     point, tau = response.point, _usage(epochs, response)[1]
-    terms = _terms(epochs, response, weights)
     inverse_slope = (1 + point.snr) / epochs.consumption(point)
     compliance = used[None] * tau * inverse_slope * inverse_slope / divisors
     own = jnp.pad(divisors * point.time_value(model.circuit_cost), ((0, 1), (0, 0)))

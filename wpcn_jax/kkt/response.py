@@ -38,8 +38,7 @@ class Response(NamedTuple):
     @classmethod
     def of(cls, epochs: Epochs, price: Scalar, action: Action, point: OperatingPoint) -> Self:
         """The response with these SNRs: tau = gain tau0 / (SNR + c), and the shares sum to 1."""
-        gain = epochs.charging.gain(action)
-        tau_over_tau0 = gain * (1 / epochs.consumption(point))
+        tau_over_tau0 = epochs.charging.gain(action) * (1 / epochs.consumption(point))
         tau0 = 1 / (1 + sum_nodes(tau_over_tau0))
         if epochs.is_lone:  # The same, from a division that is needed anyway.
             tau0 = (epochs.consumption(point) * _lone_tau_per_gain(epochs, action, point))[0]

@@ -1,12 +1,11 @@
 """The batteries' levels over time."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from wpcn_jax.core.allocation import Allocation, shares_of
+from wpcn_jax.core.fields import Names
 from wpcn_jax.core.objective import compiled_outcome
 from wpcn_jax.core.problem import Problem
 from wpcn_jax.models.batteries.problem import BatteryProblem
@@ -17,7 +16,7 @@ _TIME_UNITS = {"days": 86_400, "h": 3600}
 
 
 @styled
-def levels(problem: Problem, allocation: Allocation, names: Sequence[str] | None = None) -> Figure:
+def levels(problem: Problem, allocation: Allocation, names: Names = None) -> Figure:
     """Draw the charging share over time, and each battery's level and what its node spends.
 
     If the station never charges, the nodes' mean arrivals take the share's place. It shows the

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
+from wpcn_jax.core.fields import Names
 from wpcn_jax.models.harvesters.built_in import Measured
 from wpcn_jax.models.harvesters.curves import Harvester
 from wpcn_jax.plot.style import (
@@ -20,7 +21,7 @@ from wpcn_jax.plot.style import (
 
 @styled
 def harvester(
-    *curves: Harvester, names: list[str] | None = None, dbm: tuple[float, float] | None = None
+    *curves: Harvester, names: Names = None, dbm: tuple[float, float] | None = None
 ) -> Figure:
     """Draw the harvested power and the efficiency against the received power.
 

@@ -38,7 +38,10 @@ class PowerSolution(Solution):
 
 @entry_point
 def solve_efficiency(
-    problem: Problem, static_power: Numbers, amplifier_efficiency: Any = 1, min_rates: Any = None
+    problem: Problem,
+    static_power: Numbers,
+    amplifier_efficiency: Numbers = 1,
+    min_rates: Numbers | None = None,
 ) -> PowerSolution:
     """Find the allocation with the most throughput for each watt that the base station draws.
 

@@ -178,8 +178,7 @@ class Point:
     def path_loss_law(self) -> dict[str, float]:
         """The arguments of `channels.distance_loss_db`."""
         loss = gains.REFERENCE_LOSS_DB if self.reference_loss_db is None else self.reference_loss_db
-        exponent = self.path_loss_exponent or gains.EXPONENT
-        return {"exponent": exponent, "reference_loss_db": loss}
+        return {"exponent": self.path_loss_exponent or gains.EXPONENT, "reference_loss_db": loss}
 
     @property
     def peak_power(self) -> float:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import torch
 from torch import Tensor
 
-from wpcn_jax.core.fields import Field, Part
+from wpcn_jax.core.fields import IS_COMPLEX, Field, Part
 from wpcn_jax.numerics.compiling import make_room_for_programs
 from wpcn_jax.numerics.devices import gpu_remedy
 from wpcn_jax.torch.autograd import Arrays, Mapped, Operation, apply, are_plain, to_jax
@@ -69,8 +69,8 @@ def call(function: Function, gains: Tensor, arguments: dict[str, Any]) -> Any:
         raise TypeError(f"{kind} has no field {min(unknown)!r}. It has {', '.join(others)}.")
     given = {name: v for name, v in ({first: gains} | arguments).items() if v is not None}
     for name, value in given.items():
-        like_gains = partial(_like, gains, name, declared[name])
-        given[name] = jax.tree.map(like_gains, value, is_leaf=_is_one_array)
+        like = partial(_like, gains, name, declared[name])
+        given[name] = jax.tree.map(like, value, is_leaf=lambda v: not isinstance(v, Part | dict))
     named, structure = jax.tree.flatten_with_path(given)
     tensors, sizes, axes = [leaf for _, leaf in named if torch.is_tensor(leaf)], {}, []
     for path, tensor in (pair for pair in named if torch.is_tensor(pair[1])):
@@ -93,10 +93,6 @@ def call(function: Function, gains: Tensor, arguments: dict[str, Any]) -> Any:
         function.check(problem, **further)
     outputs = apply(operation, tensors)
     return function.result(*outputs) if function.result else outputs[0]
-
-
-def _is_one_array(value: Any) -> bool:
-    return not isinstance(value, Part | dict)
 
 
 def _check_gains(gains: Tensor) -> None:
@@ -122,7 +118,7 @@ def _like(gains: Tensor, name: str, field: Field, value: Any) -> Any:
         return value
     if isinstance(value, Tensor):
         if value.is_complex() and field.kind is not complex:
-            raise ValueError(f"{name} is complex. Give real values: a power gain is abs(h) ** 2.")
+            raise ValueError(f"{name} {IS_COMPLEX}.")
         if value.real.dtype == torch.float64 and jnp.result_type(float) != jnp.float64:
             fault = f"{name} is float64, which JAX would silently round to float32"
             remedy = "Call jax.config.update('jax_enable_x64', True) first"

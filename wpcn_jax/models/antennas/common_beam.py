@@ -40,8 +40,7 @@ def best_beam(model: Coefficients) -> tuple[Beams, PerEpoch]:
     bound = quotient_or_zero(jnp.full_like(time, 1 + resolution(time)), time)
 
     start = _settings(frozen[-1], values, charging.action_at_threshold(values).weights)
-    settings = peak(_log_rate, _MOST_STEPS_ON_BEAMS, links, start)
-    return _beam(links[-1], settings).joined(), bound
+    return _beam(links[-1], peak(_log_rate, _MOST_STEPS_ON_BEAMS, links, start)).joined(), bound
 
 
 def _values(links: ArrayLinks, logs: PerLink) -> PerLink:

@@ -55,7 +55,6 @@ def _clarabel(scaled: Any) -> tuple[Plan, Limits, int]:
     limits = Limits(spent + left <= kept + inflow, spent + left <= most, time, budget)
     gain = scaled.snr_gain * (duration > 0)
     nats = conic_rates(cvxpy, sending, spent, gain, gain * scaled.circuit)
-    worth = cvxpy.sum(cvxpy.multiply(weights, nats))
-    steps = maximise(cvxpy, worth, list(limits), careful=True)
+    steps = maximise(cvxpy, cvxpy.sum(cvxpy.multiply(weights, nats)), list(limits), careful=True)
     prices = jax.tree.map(lambda limit: np.asarray(limit.dual_value), limits)
     return Plan(charging.value, sending.value, spent.value), prices, steps

@@ -67,8 +67,8 @@ class Learnt(NamedTuple):
         income = self.income + (income / seconds - length * self.income) / horizon
         snr_gain = self.snr_gain + length * (epoch.snr_gain - self.snr_gain) / horizon
         reserve = (self.reserve - released) * epoch.retention
-        seen = self._replace(income=income, snr_gain=snr_gain, reserve=reserve)
-        seen = seen._replace(epochs_left=jnp.maximum(self.epochs_left - 1, 1))
+        to_come = jnp.maximum(self.epochs_left - 1, 1)
+        seen = self._replace(income=income, snr_gain=snr_gain, reserve=reserve, epochs_left=to_come)
         held = seen._worth(epoch, seconds, horizon)
         left = held._replace(height=held.height * epoch.retention)
         # The pair (1, most_charging). On a mesh, `stack` refuses to batch only one of the two.

@@ -49,8 +49,7 @@ def _is_contested(profit: Profit, level: PerEpoch, rivals: PerLink, scores: PerL
 
 def _likely_peaks(profit: Profit) -> tuple[PerLink, PerLink]:
     """Where each node's own slope falls to the price, with the profits there."""
-    price = profit.epoch_price[None]
-    slopes = quotient_or_zero(price, profit.worth * profit.received)
+    slopes = quotient_or_zero(profit.epoch_price[None], profit.worth * profit.received)
     # Nodes of like gain share a peak, although no one of them would pay for it.
     inputs = jnp.maximum(profit.curve.input_with_slope(slopes), _efficient_input(profit))
     return scored_inputs(profit, inputs)

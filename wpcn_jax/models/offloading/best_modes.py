@@ -137,8 +137,7 @@ def search(model: Coefficients, max_steps: Count) -> tuple[LinkFlags, PerEpoch, 
     data = model, Merits.of(model)
     end = until_finished(_advance, lambda s: ~s.done & (s.steps < max_steps), data, start, width)
     still_open = jnp.maximum(max_nodes(end.path.other_bound), end.branch_bound)
-    bound = jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open))
-    return end.best, bound, end.done
+    return end.best, jnp.maximum(end.left_bound, jnp.where(end.done, 0, still_open)), end.done
 
 
 def _advance(data: tuple[Coefficients, Merits], state: _Search) -> _Search:
