@@ -86,8 +86,9 @@ def _common_throughput(rng):
     power = min(case.fields["p_avg"], case.fields["p_max"])
     case = case.changed(p_avg=power, p_max=power, node_weights=np.ones(3))
     found = wpcn.baselines.common_throughput(case.problem)
-    if not case.counted_weights.any():
-        return found.status, found.gap, np.nan
+    if not case.counted_weights.all():  # A node without gain holds the common rate at 0.
+        assert not case.node_throughput(found).any()
+        return found.status, found.gap, 0
     return _audited(found, case.fair_mean(found, np.inf), lambda: case.fairest(np.inf))
 
 
