@@ -15,6 +15,7 @@ from benchmarks import (
     environment,
     gradients,
     large_inputs,
+    limits,
     offloading,
     rates,
     scaling,
@@ -45,6 +46,7 @@ ON_REQUEST = [
     *(stress.stress, stress.stress_models, stress_pairs.stress_pairs, batteries.stress_batteries),
     *(rates.stress_rates, efficiency.stress_efficiency),
     *(large_inputs.billion, waits.shapes, accuracy.coverage),
+    *(limits.largest, limits.fair_compiling),
 ]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in USUAL + ON_REQUEST}
 
