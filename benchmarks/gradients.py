@@ -67,11 +67,14 @@ def smoothed(report):
     report.table(f"Gradients of a mean whose slope is {slope:.3f}, 100,000 x 3", header, rows)
 
     channels = wpcn.channels.array(jax.random.key(0), 10_000, 3, 4, 60)
+    s_curve, inputs = wpcn.harvesters.Logistic(1e-5, 5e5, 8e-6), np.geomspace(1e-6, 3e-5, 5)
     problems = {
         "The paper's": problem,
         "With no circuit": problem.replace(circuit_power=0),
         "`Rational`": problem.replace(harvester=wpcn.harvesters.Rational(1e-5, 1e-5)),
         "`Clipped`": problem.replace(harvester=wpcn.harvesters.Clipped(1e-6, 1e-5)),
+        "`Logistic`": problem.replace(harvester=s_curve),
+        "`Measured`": problem.replace(harvester=wpcn.harvesters.Measured(inputs, s_curve(inputs))),
         "4 antennas, 10,000 epochs": wpcn.MultiAntennaProblem(
             channels, **PAPER, circuit_power=10e-6
         ),
